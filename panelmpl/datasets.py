@@ -1,0 +1,66 @@
+"""The data sets of the examples."""
+
+from pathlib import Path
+
+import pandas as pd
+
+__all__ = ["load_hiv_mac", "load_toenail", "load_union"]
+
+
+def _read(name: str) -> pd.DataFrame:
+    package = Path(__file__).parent
+    # An installed package holds the files; a checkout keeps them beside it.
+    folder = package / "_data" if (package / "_data").is_dir() else package.parent / "datasets"
+    return pd.read_csv(folder / f"{name}.csv")
+
+
+def load_toenail() -> pd.DataFrame:
+    """Load a trial of two oral treatments for toenail infection.
+
+    Returns
+    -------
+    DataFrame
+        294 patients at 7 scheduled visits: ``patient``, ``visit``, the scheduled ``month``,
+        ``treatment`` (1 terbinafine, 0 itraconazole) and ``severe`` (1 moderate or severe;
+        NaN for the 150 missed visits).
+
+    Notes
+    -----
+    From De Backer et al. (1998), analysed by Lesaffre and Spiessens (2001), by way of the
+    R package HSAUR3 (GPL-2).
+    """
+    return _read("toenail")
+
+
+def load_hiv_mac() -> pd.DataFrame:
+    """Load a trial of two treatments for Mycobacterium avium complex in people with HIV.
+
+    Returns
+    -------
+    DataFrame
+        69 patients in 11 centres: ``center``, ``treatment`` (1 for "Tx 2"), ``time`` in
+        half-days and ``death`` (0 if censored).
+
+    Notes
+    -----
+    From Carlin and Hodges (1999). A language model re-entered the table from memory, with
+    no copy at hand. It reproduces the published counts and estimates, but these do not pin
+    the times of the six rows in centres B, C and K, which enter only the censoring curve.
+    """
+    return _read("hiv_mac")
+
+
+def load_union() -> pd.DataFrame:
+    """Load a panel of union membership among young men in the United States.
+
+    Returns
+    -------
+    DataFrame
+        545 men from 1980 to 1987: ``person``, ``year``, ``union``, ``married``, ``lwage``,
+        ``exper``, ``hours``, ``poorhlth`` and ``educ``, which is constant within a person.
+
+    Notes
+    -----
+    From Vella and Verbeek (1998), by way of ``wagepan`` in the R package wooldridge (GPL-3).
+    """
+    return _read("union")
