@@ -1,0 +1,1 @@
+"""The likelihood engine: it knows the MPL, no distribution, and arrays only."""

@@ -1,0 +1,59 @@
+"""Reductions over rows that are sorted into clusters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from panelmpl._arrays import Array, Integers, Mask
+
+
+class Clusters:
+    """Consecutive runs of rows. Every method works along the last axis."""
+
+    def __init__(self, sizes: Integers) -> None:
+        self.sizes = sizes
+        self.starts = np.cumsum(sizes) - sizes
+        self.n_rows = int(sizes.sum())
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def sum(self, rows: Array) -> Array:
+        return np.add.reduceat(rows, self.starts, axis=-1)
+
+    def product(self, rows: Array) -> Array:
+        return np.multiply.reduceat(rows, self.starts, axis=-1)
+
+    def max(self, rows: Array) -> Array:
+        return np.maximum.reduceat(rows, self.starts, axis=-1)
+
+    def mean(self, rows: Array) -> Array:
+        return self.sum(rows) / self.sizes
+
+    def spread(self, per_cluster: Array) -> Array:
+        """Give each row the value of its cluster."""
+        return per_cluster.repeat(self.sizes, axis=-1)
+
+    def centre(self, rows: Array) -> Array:
+        return rows - self.spread(self.mean(rows))
+
+    def select(self, chosen: Mask) -> tuple[Clusters, Integers]:
+        """Return the chosen clusters and the positions of their rows."""
+        return Clusters(self.sizes[chosen]), np.flatnonzero(self.spread(chosen))
+
+    def thinned(self, max_rows: int) -> Mask:
+        """Choose about `max_rows` rows' worth of clusters, the same on every call."""
+        # Multiples of the golden ratio cannot fall into step with a pattern in the data.
+        scattered = np.arange(len(self)) * 0.6180339887498949 % 1
+        return scattered < max_rows / self.n_rows
+
+    def split(self, max_rows: int) -> Iterator[tuple[Clusters, slice, slice]]:
+        """Yield runs of whole clusters, each with its rows and its cluster numbers."""
+        _, firsts = np.unique(self.starts // max_rows, return_index=True)
+        for first, end in pairwise([*firsts, len(self)]):
+            part = Clusters(self.sizes[first:end])
+            start = self.starts[first]
+            yield part, slice(start, start + part.n_rows), slice(first, end)

@@ -1,0 +1,101 @@
+"""Newton's method with a line search, within a subspace."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from panelmpl._arrays import Array
+from panelmpl._engine.objective import Point
+from panelmpl._engine.subspace import Subspace
+
+# The decrement is the squared length of the next step, in standard errors.
+_DECREMENT = 1e-11
+_NEAR_TOP = 1e-6
+_SHORTEST_STEP = 1e-8
+_FIRST_RADIUS = 3.0
+_MAX_HALVINGS = 30
+_ROUNDING = 1e-11
+POLE_HEADROOM = 1e-7
+
+
+class Evaluate(Protocol):
+    def __call__(self, x: Array, near: Point | None = None, *, rough: bool = False) -> Point: ...
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the user controls of a maximisation."""
+
+    maxiter: int = 100
+    report: Callable[[str], None] = lambda message: None
+
+
+@dataclass(frozen=True)
+class Climb:
+    """Where Newton's method stopped, and the step that it would have taken next."""
+
+    point: Point
+    space: Subspace
+    converged: bool
+    iterations: int
+    step: Array
+
+    @property
+    def summit(self) -> float:
+        """The maximum that the last quadratic model promises."""
+        if not self.point.is_valid:
+            return -np.inf
+        return self.point.value + 0.5 * float(self.point.gradient @ self.step)
+
+
+def uphill(hessian: Array, gradient: Array, basis: Array) -> Array:
+    """Return Newton's step, with curvatures of the wrong sign turned over."""
+    if basis.shape[1] == 0:
+        return np.zeros(len(gradient))
+    curvatures, axes = np.linalg.eigh(basis.T @ hessian @ basis)
+    sizes = np.abs(curvatures)
+    axes = basis @ axes
+    step: Array = axes @ (axes.T @ gradient / np.maximum(sizes, 1e-14 * sizes.max() + 1e-30))
+    return step
+
+
+def climb(
+    objective: Evaluate,
+    x: Array,
+    space: Subspace,
+    settings: Settings,
+    near: Point | None = None,
+    enough: Callable[[float, float], bool] | None = None,
+) -> Climb:
+    """Climb from the point of `space` nearest to `x` to a local maximum.
+
+    `enough(value, decrement)` ends a rough climb, which spares the exact Hessian.
+    """
+    rough = enough is not None
+    point = objective(space.nearest(x), near, rough=rough)
+    if not point.is_valid:
+        return Climb(point, space, False, 0, np.zeros(len(x)))
+    radius, iteration = _FIRST_RADIUS, 0
+    while True:
+        step = uphill(point.hessian, point.gradient, space.basis)
+        decrement, length = float(point.gradient @ step), float(np.sqrt(step @ step))
+        settings.report(f"iteration {iteration}: log-likelihood {point.value:.6f}")
+        done = decrement < _DECREMENT or (length < _SHORTEST_STEP and decrement < _NEAR_TOP)
+        if done or (enough is not None and enough(point.value, decrement)):
+            return Climb(point, space, True, iteration, step)
+        if iteration == settings.maxiter or point.headroom < POLE_HEADROOM:
+            return Climb(point, space, False, iteration, step)
+        taken = step * min(1.0, radius / length)
+        # Close to the top the gradient is a better guide than the last digits of the value.
+        slack = _ROUNDING * (1 + abs(point.value)) + (_NEAR_TOP if decrement < _NEAR_TOP else 0.0)
+        for _ in range(_MAX_HALVINGS):
+            trial = objective(point.x + taken, point, rough=rough)
+            if trial.is_valid and trial.value >= point.value - slack:
+                break
+            taken = taken / 2
+        else:
+            return Climb(point, space, decrement < _NEAR_TOP, iteration, step)
+        radius = max(_FIRST_RADIUS, 2 * float(np.sqrt(taken @ taken)))
+        point, iteration = trial, iteration + 1

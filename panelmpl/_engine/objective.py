@@ -1,0 +1,112 @@
+"""Functions of the common parameters, summed over blocks of clusters."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelmpl._arrays import Array, Mask
+from panelmpl._engine.family import Family
+from panelmpl._engine.panel import Block, Panel
+from panelmpl._engine.threads import map_blocks
+
+_LONGEST_PREDICTION = 3.0
+
+
+@dataclass(frozen=True)
+class Point:
+    """An objective at `x`, with what it found of each cluster.
+
+    `information` is the observed information of an intercept, and `drift` its derivative
+    in `x`. `scores` are the clusters' gradients, present on request. `n_repaired` counts
+    the clusters that could not use their simulated I as it stood. `headroom` is the least
+    I relative to its natural size: the MPL has a pole where it reaches zero.
+    """
+
+    x: Array
+    value: float
+    gradient: Array
+    hessian: Array
+    intercepts: Array
+    information: Array
+    drift: Array
+    scores: Array | None = None
+    n_repaired: int = 0
+    headroom: float = 1.0
+
+    @property
+    def is_valid(self) -> bool:
+        return bool(np.isfinite(self.value + self.gradient.sum() + self.hessian.sum()))
+
+
+@dataclass(frozen=True)
+class Request:
+    """What an evaluation must give. A `rough` Hessian serves for steps, not for errors."""
+
+    x: Array
+    rough: bool
+    scores: bool
+
+
+class Objective(ABC):
+    """A log-likelihood in which the intercepts are solved for at every `x`."""
+
+    def __init__(self, panel: Panel, family: Family) -> None:
+        self.panel, self.family = panel, family
+
+    def __call__(
+        self, x: Array, near: Point | None = None, *, rough: bool = False, scores: bool = False
+    ) -> Point:
+        """Evaluate at `x`, starting the intercepts from the point `near`."""
+        request = Request(x, rough, scores)
+
+        def evaluate(block: Block) -> Point:
+            indices = block.panel.values(x)
+            start = None if near is None else _predict_intercepts(near, x, block)
+            intercepts = self.family.intercepts(block.panel, indices, start)
+            indices[0] += block.panel.clusters.spread(intercepts)
+            return self._evaluate_block(block, indices, intercepts, request)
+
+        return _join(map_blocks(evaluate, self.panel.blocks))
+
+    def cluster_scores(self, at: Point) -> Array:
+        """Return the gradient of each cluster's share, a column per cluster."""
+        scores = self(at.x, at, rough=True, scores=True).scores
+        assert scores is not None
+        return scores
+
+    def on_clusters(self, chosen: Mask) -> Objective:
+        """Return the same kind of objective on some of the clusters."""
+        return type(self)(self.panel.select(chosen), self.family)
+
+    @abstractmethod
+    def _evaluate_block(
+        self, block: Block, indices: list[Array], intercepts: Array, request: Request
+    ) -> Point: ...
+
+
+def _predict_intercepts(near: Point, x: Array, block: Block) -> Array:
+    longest = _LONGEST_PREDICTION * block.panel.indices[0].unit
+    shift = np.einsum("k,km->m", x - near.x, near.drift[:, block.span])
+    start: Array = near.intercepts[block.span] + np.minimum(np.maximum(shift, -longest), longest)
+    return start
+
+
+def _join(parts: list[Point]) -> Point:
+    if len(parts) == 1:
+        return parts[0]
+    scores = [part.scores for part in parts if part.scores is not None]
+    return Point(
+        x=parts[0].x,
+        value=sum(part.value for part in parts),
+        gradient=np.sum([part.gradient for part in parts], axis=0),
+        hessian=np.sum([part.hessian for part in parts], axis=0),
+        intercepts=np.concatenate([part.intercepts for part in parts]),
+        information=np.concatenate([part.information for part in parts]),
+        drift=np.hstack([part.drift for part in parts]),
+        scores=np.hstack(scores) if scores else None,
+        n_repaired=sum(part.n_repaired for part in parts),
+        headroom=min(part.headroom for part in parts),
+    )

@@ -1,0 +1,109 @@
+"""The data as the engine sees them: blocks of clusters, and linear indices."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from panelmpl._arrays import Array, Integers, Mask
+from panelmpl._engine.clusters import Clusters
+
+# Sized for the processor's cache. Each block has its own random stream, so a change
+# here changes the draws behind saved results.
+BLOCK_ROWS = 32_768
+
+
+@dataclass(frozen=True)
+class Index:
+    """One argument of the row density, linear in some of the parameters.
+
+    `columns` has a row per parameter. A single column stands for every data row, as
+    for a shape. `unit` is a change in the index that matters, and sets tolerances.
+    """
+
+    columns: Array
+    parameters: slice
+    unit: float = 1.0
+
+    @property
+    def is_constant(self) -> bool:
+        return bool(self.columns.shape[1] == 1)
+
+    def take(self, rows: slice | Integers) -> Index:
+        return self if self.is_constant else replace(self, columns=self.columns[:, rows])
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Rows sorted into clusters.
+
+    `y` holds whatever the family knows of a row, one line per item. The first index is
+    the linear predictor: it takes the offset and the cluster's intercept.
+    """
+
+    y: Array
+    indices: tuple[Index, ...]
+    offset: Array
+    clusters: Clusters
+    n_params: int
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        parts = enumerate(self.clusters.split(BLOCK_ROWS))
+        return [Block(k, self._take(part, rows), span) for k, (part, rows, span) in parts]
+
+    def select(self, chosen: Mask) -> Panel:
+        return self._take(*self.clusters.select(chosen))
+
+    def _take(self, clusters: Clusters, rows: slice | Integers) -> Panel:
+        indices = tuple(index.take(rows) for index in self.indices)
+        return Panel(self.y[:, rows], indices, self.offset[rows], clusters, self.n_params)
+
+    def values(self, x: Array, intercepts: Array | None = None) -> list[Array]:
+        """Return each index at the parameters `x`."""
+        values = [np.einsum("k,kn->n", x[i.parameters], i.columns) for i in self.indices]
+        values[0] = values[0] + self.offset
+        if intercepts is not None:
+            values[0] += self.clusters.spread(intercepts)
+        return values
+
+    def gradient(self, slopes: dict[int, Array]) -> Array:
+        """Turn row derivatives in the indices into the total derivative in `x`."""
+        total = np.zeros(self.n_params)
+        for a, slope in slopes.items():
+            index = self.indices[a]
+            total[index.parameters] += np.einsum("kn,n->k", index.columns, slope)
+        return total
+
+    def cluster_gradients(self, slopes: dict[int, Array]) -> Array:
+        """Like `gradient`, with a column per cluster."""
+        totals = np.zeros((self.n_params, len(self.clusters)))
+        for a, slope in slopes.items():
+            index = self.indices[a]
+            totals[index.parameters] += self.clusters.sum(index.columns * slope)
+        return totals
+
+    def hessian(self, curvatures: dict[tuple[int, int], Array]) -> Array:
+        """Turn row second derivatives, keyed (a, b) with a <= b, into a Hessian in `x`."""
+        total = np.zeros((self.n_params, self.n_params))
+        for (a, b), curvature in curvatures.items():
+            left, right = self.indices[a], self.indices[b]
+            weighted = left.columns * curvature
+            if right.is_constant:
+                weighted = weighted.sum(axis=1, keepdims=True)
+            part = weighted @ right.columns.T
+            total[left.parameters, right.parameters] += part
+            if a != b:
+                total[right.parameters, left.parameters] += part.T
+        return total
+
+
+@dataclass(frozen=True)
+class Block:
+    """A run of whole clusters; `span` gives their place in the full panel."""
+
+    number: int
+    panel: Panel
+    span: slice

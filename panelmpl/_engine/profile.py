@@ -1,0 +1,45 @@
+"""The profile log-likelihood."""
+
+import numpy as np
+
+from panelmpl._arrays import Array
+from panelmpl._engine.family import Derivatives
+from panelmpl._engine.objective import Objective, Point, Request
+from panelmpl._engine.panel import Block, Panel
+
+
+def slopes_of(d: Derivatives, *taken: int) -> dict[int, Array]:
+    """Return the first derivatives of the derivative `taken`, by index."""
+    return {key[-1]: value for key, value in d.items() if key and key[:-1] == taken}
+
+
+def curvatures_of(d: Derivatives) -> dict[tuple[int, int], Array]:
+    return {(key[0], key[1]): value for key, value in d.items() if len(key) == 2}
+
+
+def information_and_drift(panel: Panel, d: Derivatives) -> tuple[Array, Array]:
+    """Return each intercept's observed information, and its derivative in `x`."""
+    # The floor is for clusters predicted so well that their information underflows.
+    information = np.maximum(-panel.clusters.sum(d[0, 0]), 1e-300)
+    return information, panel.cluster_gradients(slopes_of(d, 0)) / information
+
+
+class ProfileLikelihood(Objective):
+    """The log-likelihood with each intercept at its best value."""
+
+    def _evaluate_block(
+        self, block: Block, indices: list[Array], intercepts: Array, request: Request
+    ) -> Point:
+        panel = block.panel
+        d = self.family.derivatives(panel.y, indices)
+        information, drift = information_and_drift(panel, d)
+        return Point(
+            x=request.x,
+            value=float(d[()].sum()),
+            gradient=panel.gradient(slopes_of(d)),
+            hessian=panel.hessian(curvatures_of(d)) + (drift * information) @ drift.T,
+            intercepts=intercepts,
+            information=information,
+            drift=drift,
+            scores=panel.cluster_gradients(slopes_of(d)) if request.scores else None,
+        )

@@ -1,0 +1,138 @@
+"""The global maximum when one parameter may have several modes and flat tails."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from panelmpl._arrays import Array
+from panelmpl._engine.newton import Climb, Settings, climb, uphill
+from panelmpl._engine.objective import Objective
+from panelmpl._engine.subspace import Subspace
+
+# A log-odds this far out stands in for infinity: no sum can tell the difference.
+FAR = 200.0
+STOPS = (1.0, 2.0, 3.5, 6.0, 10.0, FAR)
+_ROUGH_DECREMENT = 0.01
+_HOPELESS = 8.0
+_WORTH_POLISHING = 2.0
+_TIE = 1e-7
+
+
+@dataclass(frozen=True)
+class Tails:
+    """The parameter to scan, and the directions in which it can go to -inf and +inf.
+
+    Each ray changes that parameter by one. `up` is None if the likelihood vanishes there.
+    """
+
+    parameter: int
+    down: Array
+    up: Array | None
+
+    def ray(self, value: float) -> Array | None:
+        return self.down if value < 0 else self.up
+
+    def hold(self, space: Subspace, value: float) -> Subspace:
+        return space.where(np.eye(len(self.down))[[self.parameter]], np.array([value]))
+
+    def is_free(self, space: Subspace) -> bool:
+        return space.share_along(np.eye(len(self.down))[self.parameter]) > 1e-8
+
+
+@dataclass(frozen=True)
+class Summit:
+    """The best climb, with the ray that it went out along, and the scan behind it."""
+
+    best: Climb
+    ray: Array | None = None
+    stops: dict[float, Climb] = field(default_factory=dict)
+
+
+def walk(
+    objective: Objective, tails: Tails, x: Array, space: Subspace, settings: Settings
+) -> dict[float, Climb]:
+    """Maximise roughly at each stop, walking outward from zero in both directions."""
+    best = -np.inf
+
+    def enough(value: float, decrement: float) -> bool:
+        return decrement < _ROUGH_DECREMENT or value + 2 * decrement < best - _HOPELESS
+
+    stops = {0.0: climb(objective, x, tails.hold(space, 0.0), settings, enough=enough)}
+    for sign in (-1, 1):
+        last, ray = stops[0.0], tails.ray(sign)
+        reaches_infinity = ray is not None and space.share_along(ray) > 1 - 1e-9
+        for value in (sign * stop for stop in STOPS if stop < FAR or reaches_infinity):
+            if not last.point.is_valid:
+                break
+            best = max(best, last.point.value)
+            if not reaches_infinity and last.summit < best - 2 * _HOPELESS:
+                break
+            held = tails.hold(space, value)
+            start = step_to(last, tails, held, value)
+            last = stops[value] = climb(objective, start, held, settings, last.point, enough)
+        best = max(best, last.point.value)
+    return dict(sorted(stops.items()))
+
+
+def step_to(last: Climb, tails: Tails, held: Subspace, value: float) -> Array:
+    """Predict the maximum at `value` from the maximum at the last stop."""
+    point, ray = last.point, tails.ray(value)
+    if abs(value) > STOPS[-2] and ray is not None:
+        along: Array = point.x + ray * abs(value - point.x[tails.parameter])
+        return along
+    moved = held.nearest(point.x)
+    step = uphill(point.hessian, point.gradient + point.hessian @ (moved - point.x), held.basis)
+    longest = 1 + 2 * np.linalg.norm(moved - point.x)
+    predicted: Array = moved + step * min(1.0, longest / max(np.linalg.norm(step), 1e-300))
+    return predicted
+
+
+def revisit(
+    objective: Objective, scouted: dict[float, Climb], settings: Settings
+) -> dict[float, Climb]:
+    """Repeat on all clusters the stops that a scan of some of them left in doubt."""
+    best = max(stop.summit for stop in scouted.values())
+    in_doubt = {v: stop for v, stop in scouted.items() if stop.summit > best - 2 * _HOPELESS}
+    if len(in_doubt) == 1:
+        return in_doubt
+
+    def enough(value: float, decrement: float) -> bool:
+        return decrement < _ROUGH_DECREMENT
+
+    return {
+        value: climb(objective, stop.point.x + stop.step, stop.space, settings, enough=enough)
+        for value, stop in in_doubt.items()
+    }
+
+
+def polish(
+    objective: Objective,
+    tails: Tails,
+    stops: dict[float, Climb],
+    space: Subspace,
+    settings: Settings,
+) -> Summit:
+    """Climb in earnest from every peak of the scan, and keep the highest."""
+    heights = np.array([-np.inf, *(stop.summit for stop in stops.values()), -np.inf])
+    # Rough heights cannot order the stops of a flat tail, so near-ties count as peaks.
+    slack = np.where(np.abs(list(stops)) == FAR, _WORTH_POLISHING, 0.0)
+    peaks = heights[1:-1] + slack >= np.maximum(heights[:-2], heights[2:])
+    peaks &= heights[1:-1] >= heights.max() - _WORTH_POLISHING
+    summits = []
+    for (value, stop), is_peak in zip(stops.items(), peaks, strict=True):
+        if not is_peak:
+            continue
+        is_same_data = len(stop.point.intercepts) == len(objective.panel.clusters)
+        near = stop.point if is_same_data and stop.point.is_valid else None
+        at_end = abs(value) == FAR
+        top = climb(objective, stop.point.x, stop.space if at_end else space, settings, near)
+        summits.append(Summit(top, tails.ray(value) if at_end else None))
+
+    def rank(summit: Summit) -> float:
+        # A free climb that drifts down a tail only approaches the value at its end.
+        bonus = _TIE * (1 + 1e-4 * abs(summit.best.summit)) if summit.ray is not None else 0.0
+        return summit.best.summit + bonus if summit.best.point.is_valid else -np.inf
+
+    return replace(max(summits, key=rank), stops=stops)

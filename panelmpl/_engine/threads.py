@@ -1,0 +1,43 @@
+"""Work on blocks of clusters, in threads where that is safe."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MOST_THREADS = 8
+
+
+def thread_count() -> int:
+    """Return how many threads a fit may use.
+
+    Workers of joblib and Dask are either threads themselves or processes with
+    OMP_NUM_THREADS set to their share, so threads never pile up under them.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        return 1
+    setting = os.environ.get("OMP_NUM_THREADS", "")
+    if setting.isdigit():
+        return max(int(setting), 1)
+    affinity = getattr(os, "sched_getaffinity", None)
+    return min(len(affinity(0)) if affinity else os.cpu_count() or 1, _MOST_THREADS)
+
+
+def map_blocks(work: Callable[[Item], Result], blocks: Sequence[Item]) -> list[Result]:
+    """Apply `work` to each block and return the results in order."""
+
+    def quietly(block: Item) -> Result:
+        # A trial step may overflow; the optimiser sees the non-finite value and retreats.
+        with np.errstate(all="ignore"):
+            return work(block)
+
+    if len(blocks) == 1 or (threads := thread_count()) == 1:
+        return [quietly(block) for block in blocks]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(quietly, blocks))

@@ -1,0 +1,50 @@
+"""The package's own errors and warnings."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+_held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+
+
+class EstimationError(ValueError):
+    """The data are well formed, but the estimate that was asked for does not exist.
+
+    Examples are a covariate that separates the response, data with no informative
+    cluster, and a modified likelihood with no local maximum.
+    """
+
+    __module__ = "panelmpl"
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect this package's warnings. Unlike `catch_warnings`, it is safe in threads."""
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the user's own line."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """Show the first few items, for a message."""
+    shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
