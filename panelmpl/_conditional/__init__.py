@@ -1,0 +1,1 @@
+"""Logit estimators that are consistent for a fixed cluster size."""

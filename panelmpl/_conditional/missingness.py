@@ -1,0 +1,160 @@
+"""Estimating equations for the missingness model that involve no intercepts.
+
+With a = gamma1'z, u = (1 - M) exp(a + gamma2 y) - M has mean zero given the covariates,
+the intercept and the cluster's other rows, and it needs y only where y was seen. So u
+times any function of those has mean zero. The covariates z identify gamma1. A guess of
+the row's response from the cluster's other rows identifies gamma2.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import optimize
+from scipy.special import expit
+
+from panelmpl._arrays import Array
+from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.newton import Climb, Settings, climb
+from panelmpl._engine.objective import Point
+from panelmpl._engine.scan import FAR, STOPS
+from panelmpl._engine.subspace import Subspace
+from panelmpl._families.links import Logit
+
+RowTerms = Callable[[Array], tuple[Array, Array, Array]]
+
+
+def _maximise_pooled(terms: RowTerms, columns: Array, start: Array) -> Climb:
+    """Maximise a concave sum over rows; `terms` gives it with two derivatives."""
+    nothing = np.empty(0)
+
+    def evaluate(x: Array, near: Point | None = None, *, rough: bool = False) -> Point:
+        with np.errstate(all="ignore"):
+            value, slope, curvature = terms(np.einsum("k,kn->n", x, columns))
+            gradient, hessian = (
+                np.einsum("kn,n->k", columns, slope),
+                (columns * curvature) @ columns.T,
+            )
+        return Point(x, float(value.sum()), gradient, hessian, nothing, nothing, nothing)
+
+    return climb(evaluate, start, Subspace.whole(len(start)), Settings(maxiter=400))
+
+
+def _pooled_logit(
+    ones: Array, weight: Array | float, columns: Array, offset: Array | float
+) -> Array:
+    """Return the fitted linear predictor of an ordinary logit."""
+    sign = 2 * ones - 1
+
+    def terms(eta: Array) -> tuple[Array, Array, Array]:
+        at = Logit(sign * (eta + offset))
+        return weight * at.log_success(), weight * sign * at.slope1, weight * at.curvature1
+
+    slopes = _maximise_pooled(terms, columns, np.zeros(len(columns))).point.x
+    predictor: Array = np.einsum("k,kn->n", slopes, columns) + offset
+    return predictor
+
+
+@dataclass(frozen=True)
+class Solution:
+    """gamma1 at a given gamma2, with each row's weighted u and its derivative in a."""
+
+    gamma1: Array
+    gamma2: float
+    residual: Array
+    slope: Array
+    hessian: Array
+    converged: bool
+
+
+class MissingnessEquations:
+    """The equations on all clusters, constant ones too.
+
+    `y` is as for the selection family. `x` is standardised. If a constant is among the
+    combinations of `z`, then `constant` is that combination.
+    """
+
+    def __init__(
+        self,
+        y: Array,
+        x: Array,
+        z: Array,
+        offset: Array,
+        clusters: Clusters,
+        constant: Array | None,
+    ) -> None:
+        self.y, self.x, self.z, self.clusters, self.constant = y, x, z, clusters, constant
+        _, one, missing = y
+        # The weight keeps the large odds of rows that are rarely seen from taking over.
+        self.weight = expit(-_pooled_logit(missing, 1.0, z, 0.0))
+        eta = _pooled_logit(one, 1 - missing, np.vstack([np.ones(len(one)), x]), offset)
+        fitted = expit(eta)
+        own = (1 - missing) * np.array([one - fitted, fitted * (1 - fitted)])
+        residuals, variances = clusters.spread(clusters.sum(own)) - own
+        self.guess = expit(eta + residuals / (1 + variances))
+
+    def solve(self, gamma2: float, near: Solution | None = None) -> Solution:
+        """Solve the equations for gamma1."""
+        zero, one, missing = self.y * self.weight
+        odds_at_zero = zero + one * np.exp(gamma2)
+
+        def terms(a: Array) -> tuple[Array, Array, Array]:
+            odds = odds_at_zero * np.exp(a)
+            return missing * a - odds, missing - odds, -odds
+
+        start = np.zeros(len(self.z)) if near is None else near.gamma1
+        if self.constant is not None:
+            level = terms(np.einsum("k,kn->n", start, self.z))[2].sum()
+            start = start - self.constant * np.log(-level / missing.sum())
+        top = _maximise_pooled(terms, self.z, start)
+        _, slope, curvature = terms(np.einsum("k,kn->n", top.point.x, self.z))
+        return Solution(top.point.x, gamma2, -slope, -curvature, top.point.hessian, top.converged)
+
+    def moments(self, solution: Solution, instruments: Array) -> Array:
+        """Return each cluster's sums of u times instruments, net of fitting gamma1."""
+        cross = (self.z * solution.slope) @ instruments.T
+        explained = np.linalg.lstsq(-solution.hessian, cross, rcond=1e-12)[0].T @ self.z
+        return self.clusters.sum((instruments - explained) * solution.residual)
+
+    def statistic(self, solution: Solution, instruments: Array) -> float:
+        """Return the chi-squared score statistic for the instruments."""
+        moments = self.moments(solution, instruments)
+        total = moments.sum(axis=1)
+        return float(total @ np.linalg.lstsq(moments @ moments.T, total, rcond=1e-12)[0])
+
+    def walk(self) -> Iterator[Solution]:
+        """Solve at stops along gamma2, out to each end that exists."""
+        origin = self.solve(0.0)
+        yield origin
+        for sign in (-1, 1):
+            last = origin
+            for stop in STOPS if sign < 0 or self.constant is not None else STOPS[:-1]:
+                last = self.solve(sign * stop, last)
+                yield last
+
+    def roots(self) -> list[Solution]:
+        """Return the solutions in gamma2, nearest zero first; failing that, the best end."""
+
+        def imbalance(solution: Solution) -> float:
+            return float((solution.residual * self.guess).sum())
+
+        stops = sorted(self.walk(), key=lambda solution: solution.gamma2)
+        roots = []
+        for left, right in pairwise(stops):
+            inner = min(left, right, key=lambda solution: abs(solution.gamma2))
+            if min(abs(imbalance(left)), abs(imbalance(right))) < 1e-7:
+                continue
+            if imbalance(left) * imbalance(right) < 0:
+                gamma2 = optimize.brentq(
+                    lambda g, near=inner: imbalance(self.solve(g, near)),
+                    left.gamma2,
+                    right.gamma2,
+                    xtol=1e-9,
+                )
+                roots.append(self.solve(gamma2, inner))
+        ends = [stop for stop in stops if abs(stop.gamma2) == FAR]
+        nearest_end = min(ends, key=lambda end: abs(imbalance(end)))
+        return sorted(roots, key=lambda root: abs(root.gamma2)) or [nearest_end]

@@ -1,0 +1,1 @@
+"""Distributions. Each knows its density, its derivatives and how to simulate."""

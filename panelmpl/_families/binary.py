@@ -1,0 +1,71 @@
+"""Binary responses, complete or missing completely at random."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from panelmpl._arrays import Array, Mask
+from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.family import Derivatives, Family, ScoreProduct
+from panelmpl._engine.montecarlo import Draws, uniforms
+from panelmpl._engine.panel import Panel
+from panelmpl._families.links import Link
+from panelmpl._families.outcomes import binary_limits, outcome_weights
+
+
+class Binary(Family):
+    """`y[0]` is 1 for a success and -1 for a failure; both links are symmetric."""
+
+    def __init__(self, link: type[Link]) -> None:
+        self.link = link
+
+    def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
+        return binary_limits(clusters.max(y[0] < 0), clusters.max(y[0] > 0))
+
+    def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
+        return self.link.quantile((1 + clusters.mean(y[0])) / 2) - clusters.mean(eta)
+
+    def score(self, eta: Array, given: Sequence[Array]) -> tuple[Array, Array]:
+        sign = given[0][0]
+        at = self.link(sign * eta)
+        return sign * at.slope1, at.curvature1
+
+    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+        sign = y[0]
+        at = self.link(sign * indices[0])
+        return {
+            (): at.log_success(),
+            (0,): sign * at.slope1,
+            (0, 0): at.curvature1,
+            (0, 0, 0): sign * at.third()[1],
+        }
+
+    def outcomes(self) -> list[Array]:
+        """Return each value that a row's `y` can take."""
+        return [np.array([[-1.0]]), np.array([[1.0]])]
+
+    def score_product(
+        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
+    ) -> ScoreProduct:
+        at_ml, success = self.link(fitted[0]), self.link.cdf(fitted[0])
+        threshold = success.astype(np.float32)
+
+        def simulate(rng: np.random.Generator, size: int) -> list[Mask]:
+            ones = uniforms(rng, size, len(threshold)) < threshold
+            return [~ones, ones]
+
+        scores = np.array([at_ml.slope0, at_ml.slope1])
+        exact = scores * [self.link.cdf(-fitted[0]), success]
+        zero, one = outcome_weights(exact, scores, simulate, panel.clusters, draws)
+
+        def product(indices: Sequence[Array]) -> Derivatives:
+            at = self.link(indices[0])
+            return {
+                (): zero * at.slope0 + one * at.slope1,
+                (0,): zero * at.curvature0 + one * at.curvature1,
+            }
+
+        return product
+
+    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
+        return np.where(rng.random(y.shape) < self.link.cdf(indices[0]), 1.0, -1.0)

@@ -1,0 +1,58 @@
+"""The estimated censoring law, and draws from it given what each row showed."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from panelmpl._arrays import Array, Mask
+from panelmpl._engine.montecarlo import uniforms
+
+_FEWEST_CELLS, _MOST_CELLS, _CELLS_PER_ATOM = 2**17, 2**20, 64
+
+
+class CensoringLaw:
+    """A discrete law of log censoring times. Mass left over is "never censored".
+
+    `survival` is the probability of exceeding each of the sorted `log_times`.
+    """
+
+    def __init__(self, log_times: Array, survival: Array) -> None:
+        self.log_times = log_times
+        self.at_least = np.concatenate([[1.0], survival])
+        self.masses = -np.diff(self.at_least)
+        self._table: tuple[Array, Array] | None = None
+
+    def first_atom(self, log_time: Array) -> Array:
+        """Return the first censoring time that an event at `log_time` leaves possible."""
+        return np.searchsorted(self.log_times, log_time, side="left")
+
+    def sampler(self, log_time: Array, event: Mask) -> Callable[[np.random.Generator, int], Array]:
+        """Return a function that draws log censoring times, a line per sample.
+
+        A censored row keeps its own time. An event at y draws from C >= y.
+        """
+        quantiles, cells_at_least = self._quantile_table()
+        cells = np.where(event, cells_at_least[self.first_atom(log_time)], 0).astype(np.float32)
+        own = np.where(event, np.inf, log_time).astype(np.float32)
+
+        def draw(rng: np.random.Generator, size: int) -> Array:
+            position = uniforms(rng, size, len(cells))
+            position *= cells
+            drawn: Array = quantiles.take(position.astype(np.intp), mode="clip")
+            return np.minimum(drawn, own, out=drawn)
+
+        return draw
+
+    def _quantile_table(self) -> tuple[Array, Array]:
+        """Tabulate the law on equally likely cells, latest time first.
+
+        A look-up is many times faster than a search, and rounds each probability by
+        less than 4e-6. The first cell always holds the latest time.
+        """
+        if self._table is None:
+            size = np.clip(_CELLS_PER_ATOM * len(self.masses), _FEWEST_CELLS, _MOST_CELLS)
+            cells = np.where(self.at_least > 0, np.maximum(np.rint(self.at_least * size), 1), 0)
+            counts = -np.diff(cells, append=0).astype(np.intp)
+            times = np.append(self.log_times, np.inf).astype(np.float32)
+            self._table = times[::-1].repeat(counts[::-1]), cells
+        return self._table

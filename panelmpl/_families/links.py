@@ -1,0 +1,101 @@
+"""Binary links, accurate in both tails.
+
+A link evaluated at `eta` holds the derivatives of the log-probabilities of failure (0)
+and success (1): `slope`, `curvature` and, on request, `third`.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy import special
+
+from panelmpl._arrays import Array
+
+_LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+
+
+class Link(ABC):
+    slope0: Array
+    slope1: Array
+    curvature0: Array
+    curvature1: Array
+
+    def __init__(self, eta: Array) -> None:
+        self.eta = eta
+
+    @staticmethod
+    @abstractmethod
+    def cdf(eta: Array) -> Array: ...
+
+    @staticmethod
+    @abstractmethod
+    def quantile(p: Array) -> Array: ...
+
+    @abstractmethod
+    def log_success(self) -> Array: ...
+
+    @abstractmethod
+    def log_odds(self) -> Array: ...
+
+    @abstractmethod
+    def third(self) -> tuple[Array, Array]: ...
+
+
+def logistic_pair(eta: Array) -> tuple[Array, Array]:
+    """Return the probabilities of success and of failure, each to full precision."""
+    odds = np.exp(np.maximum(np.minimum(eta, 300.0), -300.0))
+    failure = 1 / (1 + odds)
+    return odds * failure, failure
+
+
+class Logit(Link):
+    cdf = staticmethod(special.expit)
+    quantile = staticmethod(special.logit)
+
+    def __init__(self, eta: Array) -> None:
+        super().__init__(eta)
+        self.success, self.slope1 = logistic_pair(eta)
+        self.slope0 = -self.success
+        self.curvature0 = self.curvature1 = self.slope0 * self.slope1
+
+    def log_success(self) -> Array:
+        return np.minimum(self.eta, 0.0) + np.log(np.maximum(self.success, self.slope1))
+
+    def log_odds(self) -> Array:
+        return self.eta
+
+    def third(self) -> tuple[Array, Array]:
+        both = self.curvature1 * (self.slope0 + self.slope1)
+        return both, both
+
+
+class Probit(Link):
+    cdf = staticmethod(special.ndtr)
+    quantile = staticmethod(special.ndtri)
+
+    def __init__(self, eta: Array) -> None:
+        super().__init__(eta)
+        self._log_density = -0.5 * eta * eta - _LOG_ROOT_TWO_PI
+        density = np.exp(self._log_density)
+        # The density over the probability, for the less and the more likely outcome.
+        self._unlikely = np.sqrt(2 / np.pi) / special.erfcx(np.abs(eta) * np.sqrt(0.5))
+        self._body = 1 - density / self._unlikely
+        likely = density / self._body
+        self._positive = eta > 0
+        self.slope1 = np.where(self._positive, likely, self._unlikely)
+        self.slope0 = -np.where(self._positive, self._unlikely, likely)
+        self.curvature0 = -self.slope0 * (self.slope0 + eta)
+        self.curvature1 = -self.slope1 * (self.slope1 + eta)
+
+    def log_success(self) -> Array:
+        log_tail = self._log_density - np.log(self._unlikely)
+        return np.where(self._positive, np.log(self._body), log_tail)
+
+    def log_odds(self) -> Array:
+        return np.sign(self.eta) * (np.log(self._body * self._unlikely) - self._log_density)
+
+    def third(self) -> tuple[Array, Array]:
+        return (
+            -self.curvature0 * (2 * self.slope0 + self.eta) - self.slope0,
+            -self.curvature1 * (2 * self.slope1 + self.eta) - self.slope1,
+        )

@@ -1,0 +1,166 @@
+"""A family made from a log-density and a simulator, with numerical derivatives."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import optimize
+
+from panelmpl._arrays import Array
+from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.family import Derivatives, Family, Pilot, ScoreProduct
+from panelmpl._engine.intercepts import solve_intercepts
+from panelmpl._engine.montecarlo import Draws
+from panelmpl._engine.panel import Panel
+
+RowFunction = Callable[[Array, Sequence[Array]], Array]
+
+_STEP = 1e-3
+_PROBES = np.concatenate([-(2.0 ** np.arange(40, -1, -1)), [0.0], 2.0 ** np.arange(41)])
+_PILOT_ROUNDS = 3
+
+
+class Numerical(Family):
+    """The indices are the linear predictor and then each extra parameter."""
+
+    has_exact_product = False
+    difference_step = 1e-3
+
+    def __init__(
+        self,
+        log_density: RowFunction,
+        simulate: Callable[[np.random.Generator, Sequence[Array]], Array],
+        score_eta: RowFunction | None,
+        extras: Sequence[float],
+        positive: Sequence[bool],
+    ) -> None:
+        self._log_density, self._simulate, self._score_eta = log_density, simulate, score_eta
+        self._extras, self._positive = np.array(extras, dtype=float), np.array(positive, dtype=bool)
+        self._units = np.ones(1 + len(extras))
+
+    def _slope(self, function: RowFunction, a: int, precise: bool = False) -> RowFunction:
+        """Return the derivative in index `a` by central differences."""
+
+        def slope(y: Array, indices: Sequence[Array]) -> Array:
+            step = _STEP * (indices[a] if a and self._positive[a - 1] else self._units[a])
+
+            def change(size: int) -> Array:
+                up, down = (
+                    [*indices[:a], indices[a] + k * step, *indices[a + 1 :]] for k in (size, -size)
+                )
+                return np.asarray((function(y, up) - function(y, down)) / (2 * size * step))
+
+            return (4 * change(1) - change(2)) / 3 if precise else change(1)
+
+        return slope
+
+    def _score(self, precise: bool) -> RowFunction:
+        return self._score_eta or self._slope(self._log_density, 0, precise)
+
+    def score(self, eta: Array, given: Sequence[Array]) -> tuple[Array, Array]:
+        y, indices = given[0][0], [eta, *given[1:]]
+        return self._score(True)(y, indices), self._slope(self._score(False), 0)(y, indices)
+
+    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+        count = len(indices)
+        functions = {(): self._log_density, (0,): self._score(True)}
+        for a in range(count):
+            functions.setdefault((a,), self._slope(self._log_density, a, precise=True))
+            rough = self._slope(self._log_density, a) if a else self._score(False)
+            functions.update({(a, b): self._slope(rough, b) for b in range(a, count)})
+        functions.update({(0, 0, a): self._slope(functions[0, 0], a) for a in range(count)})
+        d = {key: function(y[0], indices) for key, function in functions.items()}
+        if any(
+            positive and not u > 0 for positive, u in zip(self._positive, indices[1:], strict=True)
+        ):
+            d[()] = d[()] * np.nan
+        return d
+
+    def _probe(self, y: Array, eta: Array, clusters: Clusters) -> Array:
+        """Return each cluster's log-likelihood at intercepts of every magnitude."""
+        extras = list(self._extras[:, None])
+        with np.errstate(all="ignore"):
+            values = np.array(
+                [clusters.sum(self._log_density(y[0], [eta + p, *extras])) for p in _PROBES]
+            )
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
+        values = self._probe(y, np.zeros(clusters.n_rows), clusters)
+        finite, each = np.isfinite(values), np.arange(len(clusters))
+        if not finite.any(axis=0).all():
+            raise ValueError(
+                f"logpdf is not finite at any intercept in {np.sum(~finite.any(axis=0))} clusters. "
+                "Check that the response is in the model's range, and the values in extra_params."
+            )
+        ends = values[finite.argmax(axis=0), each], values[-1 - finite[::-1].argmax(axis=0), each]
+        falls, rises = (end >= values.max(axis=0) - 1e-6 for end in ends)
+        return np.where(rises, np.where(falls, np.nan, np.inf), np.where(falls, -np.inf, 0.0))
+
+    def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
+        mean = clusters.mean(eta)
+        return np.asarray(
+            _PROBES[self._probe(y, eta - clusters.spread(mean), clusters).argmax(axis=0)] - mean
+        )
+
+    def pilot(self, y: Array, columns: Array, offset: Array, clusters: Clusters) -> Pilot:
+        """Fit the model without covariates, to learn the scales for differencing."""
+        intercepts = self.rough_intercepts(y, offset, clusters)
+        self._units[0] = max(1.0, np.median(np.abs(intercepts)) / 10)
+        with np.errstate(all="ignore"):
+            for _ in range(_PILOT_ROUNDS):
+                given = [y, *self._extras[:, None]]
+                solved = solve_intercepts(
+                    self.score, offset, given, clusters, intercepts, self._units[0]
+                )
+                intercepts = np.where(np.isfinite(solved), solved, intercepts)
+                eta = offset + clusters.spread(intercepts)
+                self._extras = self._best_extras(y[0], eta)
+                d = self.derivatives(y, [eta, *self._extras[:, None]])
+                units = np.array([-d[a, a].mean() for a in range(len(self._units))]) ** -0.5
+                self._units = np.where(np.isfinite(units) & (units > 0), units, self._units)
+        units = np.where(self._positive, self._extras, self._units[1:])
+        return Pilot(np.zeros(len(columns)), self._units[0], tuple(self._extras), tuple(units))
+
+    def _best_extras(self, y: Array, eta: Array) -> Array:
+        def moved(t: Array) -> Array:
+            return np.where(
+                self._positive, self._extras * np.exp(t), self._extras + t * self._units[1:]
+            )
+
+        def loss(t: Array) -> float:
+            value = -float(self._log_density(y, [eta, *moved(t)[:, None]]).mean())
+            # The penalty stops a parameter that this rough fit would send to its edge.
+            return value + 1e-3 * float(t @ t) if np.isfinite(value) else np.inf
+
+        count = len(self._extras)
+        if not count:
+            return self._extras
+        options = {"initial_simplex": np.vstack([np.zeros(count), np.eye(count)]), "xatol": 1e-2}
+        return moved(
+            optimize.minimize(loss, np.zeros(count), method="Nelder-Mead", options=options).x
+        )
+
+    def score_product(
+        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
+    ) -> ScoreProduct:
+        """Make the same samples again at every call, as nothing shorter is known."""
+        assert draws is not None
+        score, clusters = self._score(False), panel.clusters
+        functions = {(): score} | {(a,): self._slope(score, a) for a in range(len(fitted))}
+
+        def product(indices: Sequence[Array]) -> Derivatives:
+            total: Derivatives = {key: np.zeros((1, clusters.n_rows)) for key in functions}
+            for rng, size in draws.batches(clusters.n_rows):
+                at_ml, here = ([np.tile(eta, size), *rest] for eta, *rest in (fitted, indices))
+                y = self._simulate(rng, at_ml)
+                weight = (
+                    clusters.spread(clusters.sum(score(y, at_ml).reshape(size, -1))) / draws.count
+                )
+                for key, function in functions.items():
+                    total[key] += np.einsum("rn,rn->n", weight, function(y, here).reshape(size, -1))
+            return total
+
+        return product
+
+    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
+        return self._simulate(rng, indices)[None]

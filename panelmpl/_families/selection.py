@@ -1,0 +1,139 @@
+"""Binary responses missing not at random: the paper's selection model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import expit
+
+from panelmpl._arrays import Array, Mask
+from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.family import Derivatives, Family, ScoreProduct
+from panelmpl._engine.montecarlo import Draws, uniforms
+from panelmpl._engine.panel import Panel
+from panelmpl._families.links import Link, Logit, logistic_pair
+from panelmpl._families.outcomes import binary_limits, outcome_weights
+
+
+class Selection(Family):
+    """A binary response that goes missing with probability expit(a + gamma2 * y).
+
+    The indices are eta, a and gamma2. The lines of `y` indicate an observed zero, an
+    observed one and a missing row. Every row is a mixture of a zero and a one: an
+    observed row puts all its weight on its value, and a missing row uses Bayes' rule.
+    """
+
+    def __init__(self, link: type[Link]) -> None:
+        self.link = link
+
+    def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
+        return binary_limits(clusters.max(y[0] > 0), clusters.max(y[1] > 0))
+
+    def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
+        zeros, ones = clusters.sum(y[:2])
+        seen = zeros + ones
+        return self.link.quantile(ones / seen) - clusters.sum(eta * (1 - y[2])) / seen
+
+    def held_fixed(self, y: Array, others: Sequence[Array]) -> Sequence[Array]:
+        a, gamma2 = others
+        return [y, Logit(a + gamma2).log_success() - Logit(a).log_success()]
+
+    def score(self, eta: Array, given: Sequence[Array]) -> tuple[Array, Array]:
+        (zero, one, missing), tilt = given
+        at = self.link(eta)
+        was_one, was_zero = logistic_pair(at.log_odds() + tilt)
+        w0, w1 = zero + missing * was_zero, one + missing * was_one
+        gap = at.slope1 - at.slope0
+        curvature = w0 * at.curvature0 + w1 * (at.curvature1 + w0 * gap * gap)
+        return w0 * at.slope0 + w1 * at.slope1, curvature
+
+    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+        zero, one, missing = y
+        eta, a, gamma2 = indices
+        at, lost0, lost1 = self.link(eta), Logit(a), Logit(a + gamma2)
+        log_odds, log_lost1 = at.log_odds(), lost1.log_success()
+        posterior = Logit(log_odds + log_lost1 - lost0.log_success())
+        w0, w1 = zero + missing * posterior.slope1, one + missing * posterior.success
+        variance = w0 * w1
+
+        # Each outcome's log-probability is that of a missing one plus a difference.
+        value = at.log_success() + log_lost1 - one * lost1.eta - zero * (posterior.eta + a)
+        value -= missing * posterior.log_success()
+
+        # Derivatives in each index of the log-odds of a one against a zero.
+        gap, gap_a, gap_g = at.slope1 - at.slope0, lost0.success - lost1.success, lost1.slope1
+        gap_slope = at.curvature1 - at.curvature0
+        skewed = (w0 - w1) * gap * gap
+        by_eta, twice_by_eta = variance * gap, variance * (gap_slope + skewed)
+        third0, third1 = at.third()
+        residual1, bend1 = w1 * (missing - lost1.success), w1 * lost1.curvature1
+        return {
+            (): value,
+            (0,): w0 * at.slope0 + w1 * at.slope1,
+            (1,): w0 * (missing - lost0.success) + residual1,
+            (2,): residual1,
+            (0, 0): w0 * at.curvature0 + w1 * at.curvature1 + by_eta * gap,
+            (0, 1): by_eta * gap_a,
+            (0, 2): by_eta * gap_g,
+            (1, 1): w0 * lost0.curvature1 + bend1 + variance * gap_a * gap_a,
+            (1, 2): bend1 + variance * gap_a * gap_g,
+            (2, 2): bend1 + variance * gap_g * gap_g,
+            (0, 0, 0): w0 * third0 + w1 * third1 + by_eta * (3 * gap_slope + skewed),
+            (0, 0, 1): twice_by_eta * gap_a,
+            (0, 0, 2): twice_by_eta * gap_g,
+        }
+
+    def outcomes(self) -> list[Array]:
+        """Return each value that a row's `y` can take."""
+        return list(np.eye(3)[:, :, None])
+
+    def score_product(
+        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
+    ) -> ScoreProduct:
+        eta, a, gamma2 = fitted
+        failure, success = self.link.cdf(-eta), self.link.cdf(eta)
+        (lost0, kept0), (lost1, kept1) = logistic_pair(a), logistic_pair(a + gamma2)
+        chances = [failure * kept0, success * kept1, failure * lost0 + success * lost1]
+        at_ml = self.link(eta)
+        if_missing = self.score(eta, self.held_fixed(self.outcomes()[2], fitted[1:]))[0]
+        scores = np.array([at_ml.slope0, at_ml.slope1, if_missing])
+        thresholds = np.array([success, lost0, lost1], dtype=np.float32)
+
+        def simulate(rng: np.random.Generator, size: int) -> list[Mask]:
+            return _two_stages(
+                uniforms(rng, size, len(eta)), uniforms(rng, size, len(eta)), thresholds
+            )
+
+        zero, one, missing = outcome_weights(
+            scores * chances, scores, simulate, panel.clusters, draws
+        )
+
+        def product(indices: Sequence[Array]) -> Derivatives:
+            at = self.link(indices[0])
+            lost0, lost1 = Logit(indices[1]), Logit(indices[1] + indices[2])
+            was_one, was_zero = logistic_pair(
+                at.log_odds() + lost1.log_success() - lost0.log_success()
+            )
+            w0, w1 = zero + missing * was_zero, one + missing * was_one
+            gap = at.slope1 - at.slope0
+            moved = missing * (was_zero * was_one * gap)
+            return {
+                (): w0 * at.slope0 + w1 * at.slope1,
+                (0,): w0 * at.curvature0 + w1 * at.curvature1 + moved * gap,
+                (1,): moved * (lost0.success - lost1.success),
+                (2,): moved * lost1.slope1,
+            }
+
+        return product
+
+    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
+        eta, a, gamma2 = indices
+        thresholds = np.array([self.link.cdf(eta), expit(a), expit(a + gamma2)])
+        return np.array(_two_stages(rng.random(len(eta)), rng.random(len(eta)), thresholds), float)
+
+
+def _two_stages(first: Array, second: Array, thresholds: Array) -> list[Mask]:
+    """Draw the complete responses, then delete some by the missingness model."""
+    success, lost0, lost1 = thresholds
+    complete = first < success
+    zero, one = ~complete & (second >= lost0), complete & (second >= lost1)
+    return [zero, one, ~(zero | one)]
