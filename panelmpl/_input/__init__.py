@@ -1,0 +1,1 @@
+"""From formulas and data as users bring them to checked arrays."""

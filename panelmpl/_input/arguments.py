@@ -1,0 +1,75 @@
+"""Checks of keywords and settings, and the size limits."""
+
+from collections.abc import Collection, Mapping
+from difflib import get_close_matches
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from panelmpl._errors import listing
+
+MAX_COLUMNS = 1_000
+MAX_DESIGN_CELLS = 500_000_000
+MAX_SAMPLES = 1_000_000
+MAX_SIMULATED_ROWS = 10**11
+
+# What other packages call things.
+_SYNONYMS = {
+    "groups": ["cluster", "clusters", "strata", "id", "entity"],
+    "status": ["event", "event_col", "censored"],
+    "time": ["period", "wave"],
+    "rng": ["seed", "random_state"],
+    "R": ["r", "nsim", "nrep"],
+    "profile": ["ml", "mle", "newton", "bfgs", "nm", "lbfgs"],
+    "conditional": ["clogit"],
+    "cluster": ["robust", "sandwich", "hc0", "hc1"],
+}
+
+
+def _suggestion(given: object, known: Collection[str]) -> str:
+    word = str(given).lower()
+    meant = [name for name in known if word in _SYNONYMS.get(name, [])]
+    meant += get_close_matches(word, known, n=1)
+    hint = f"Did you mean {meant[0]!r}? " if meant else ""
+    return f"{hint}The choices are {listing(known, 12)}."
+
+
+def reject_unknown(caller: str, given: Mapping[str, Any], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise TypeError(f"{caller} has no argument {name!r}. {_suggestion(name, known)}")
+
+
+def choice(argument: str, given: object, known: Collection[str]) -> str:
+    if not isinstance(given, str) or given not in known:
+        raise ValueError(f"{argument}={given!r} is not available. {_suggestion(given, known)}")
+    return given
+
+
+def whole_number(argument: str, given: Any, least: int = 1, most: int = MAX_SAMPLES) -> int:
+    is_number = isinstance(given, Real) and not isinstance(given, bool)
+    if not is_number or not float(given).is_integer() or given < least:
+        raise ValueError(f"{argument} must be a whole number of at least {least}, not {given!r}.")
+    if given > most:
+        raise ValueError(f"{argument}={given:g} is over the limit of {most:,}. Ask for less.")
+    return int(given)
+
+
+def significance(alpha: Any) -> float:
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise ValueError(f"alpha must lie between 0 and 1 (0.05 for 95%), not {alpha!r}.")
+    return float(alpha)
+
+
+def seed_from(rng: Any) -> int:
+    """Reduce any source of randomness to one number, from which it can be replayed."""
+    if isinstance(rng, int | np.integer) and not isinstance(rng, bool) and rng >= 0:
+        return int(rng)
+    if isinstance(rng, np.random.RandomState):
+        return int(rng.randint(2**31))
+    if rng is None or isinstance(rng, np.random.Generator | np.random.SeedSequence):
+        return int(np.random.default_rng(rng).integers(2**63))
+    raise TypeError(
+        f"rng must be a whole number from 0 up, a NumPy Generator or None, not {rng!r}."
+    )

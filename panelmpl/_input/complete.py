@@ -1,0 +1,94 @@
+"""Put back the rows of missed visits."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelmpl._arrays import Integers
+from panelmpl._input import coding
+from panelmpl._input.arguments import MAX_DESIGN_CELLS
+from panelmpl._input.frames import as_frame, count_and_rows, named_column, plain
+
+
+def complete_panel(data: Any, groups: str, time: str) -> pd.DataFrame:
+    """Add a row for every cluster and time that the data lack.
+
+    A model for missing responses can only see a missed visit if it has a row.
+
+    Parameters
+    ----------
+    data : DataFrame
+        At most one row per cluster and time. It is not changed.
+    groups, time : str
+        The columns or index levels that hold the cluster and the scheduled time.
+
+    Returns
+    -------
+    DataFrame
+        One row for each cluster at each time that occurs in the data, sorted by both,
+        with a new index. In the added rows, a column is filled if it is constant within
+        every cluster or set by time alone. Other columns, the response among them, are
+        missing there. Existing rows keep their values.
+
+    Examples
+    --------
+    >>> visits = {"id": [1, 1, 2], "week": [0, 4, 0], "arm": ["a", "a", "b"], "y": [0, 1, 1]}
+    >>> complete_panel(visits, groups="id", time="week")
+       id  week arm    y
+    0   1     0   a  0.0
+    1   1     4   a  1.0
+    2   2     0   b  1.0
+    3   2     4   b  NaN
+    """
+    frame = as_frame(data)
+    (cluster, n_clusters), (period, n_periods) = (_codes(frame, name) for name in (groups, time))
+    if n_clusters * n_periods * (frame.shape[1] + 2) > MAX_DESIGN_CELLS:
+        raise ValueError(
+            f"{n_clusters:,} clusters at {n_periods:,} times are over the limit of {MAX_DESIGN_CELLS:,} "
+            f"cells. {time!r} should be the scheduled visit, not the date of attendance."
+        )
+    slot = cluster * n_periods + period
+    repeated = pd.Series(slot).duplicated().to_numpy()
+    if repeated.any():
+        raise ValueError(
+            f"A pair of {groups!r} and {time!r} is repeated in {count_and_rows(frame.index, repeated)}. "
+            "Keep one row for each."
+        )
+    levels = [name for name in frame.index.names if name in (groups, time) and name not in frame]
+    frame = (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
+    source = np.full(n_clusters * n_periods, -1)
+    source[slot] = np.arange(len(frame))
+    keys = list(zip((cluster, period), np.divmod(np.arange(len(source)), n_periods), strict=True))
+
+    def completed(column: pd.Series) -> pd.Series:
+        rows = source
+        for old_key, new_key in keys:
+            donors = _donors(column, old_key)
+            if donors is not None:
+                rows = np.where(rows < 0, donors[new_key], rows)
+        return column.reindex(rows).reset_index(drop=True)
+
+    return pd.concat([completed(column) for _, column in frame.items()], axis=1)
+
+
+def _codes(frame: pd.DataFrame, name: str) -> tuple[Integers, int]:
+    column = plain(named_column(frame, name))
+    coding.warn_of_near_duplicates(column, name)
+    codes, labels = coding.labels(column)
+    if (codes < 0).any():
+        raise ValueError(
+            f"{name!r} is missing in {count_and_rows(frame.index, codes < 0)}. "
+            "Fill it in, or drop those rows first."
+        )
+    return codes, len(labels)
+
+
+def _donors(column: pd.Series, key: Integers) -> Integers | None:
+    """Return a row to copy from for each key, if the key determines the column."""
+    values = coding.labels(plain(column))[0]
+    known = np.flatnonzero(values >= 0)
+    donors = np.full(key.max(initial=0) + 1, -1)
+    donors[key[known]] = known
+    was_tested = len(known) > np.count_nonzero(donors >= 0) or len(known) == len(column)
+    return donors if was_tested and (values[donors[key[known]]] == values[known]).all() else None

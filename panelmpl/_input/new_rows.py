@@ -1,0 +1,121 @@
+"""Rows to predict for: the model's own, or new ones in the training encoding."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from panelmpl._arrays import Array, Integers
+from panelmpl._errors import listing, warn
+from panelmpl._input import coding
+from panelmpl._input.design import Column
+from panelmpl._input.expressions import Columns
+from panelmpl._input.frames import as_frame
+from panelmpl._input.periods import lagged, period_numbers
+from panelmpl._input.readers import exog_frame
+from panelmpl._input.sample import Sample, Specification
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Factor values, clusters (-1 if unknown) and offsets of the `rows` within `index`."""
+
+    index: pd.Index
+    rows: Integers
+    groups: Integers
+    offset: Array
+    values: Mapping[str, Array]
+
+    @classmethod
+    def of(cls, sample: Sample) -> Rows:
+        return cls(sample.index, sample.rows, sample.groups, sample.offset, sample.values)
+
+    def in_input_order(self, values: Array) -> pd.Series:
+        """Return one value for each input row, with NaN outside the subset."""
+        full = np.full(len(self.index), np.nan)
+        full[self.rows] = values
+        return pd.Series(full, self.index)
+
+
+def new_frame(spec: Specification, exog: Any) -> pd.DataFrame:
+    if spec.array_columns is None:
+        if isinstance(exog, pd.Series):
+            return exog.to_frame().T.infer_objects()
+        is_one_row = isinstance(exog, Mapping) and all(np.ndim(v) == 0 for v in exog.values())
+        return pd.DataFrame([exog]) if is_one_row else as_frame(exog)
+    if hasattr(exog, "columns") or isinstance(exog, Mapping):
+        return exog_frame(exog)
+    if isinstance(exog, pd.Series) and len(spec.array_columns) == 1:
+        return exog.to_frame(spec.array_columns[0])
+    matrix, width = np.asarray(exog), len(spec.array_columns)
+    if matrix.ndim < 2:
+        matrix = matrix.reshape((-1, 1) if width == 1 else (1, -1))
+    if matrix.shape[1] != width:
+        raise ValueError(
+            f"exog needs the {width} columns that the model was given, not {matrix.shape[1]}."
+        )
+    return pd.DataFrame(matrix, columns=spec.array_columns)
+
+
+def read_new_rows(
+    spec: Specification,
+    design: Sequence[Column],
+    labels: pd.Index,
+    frame: pd.DataFrame,
+    **given: Any,
+) -> Rows:
+    """Encode `frame`. Groups and offset come from `given`, or from their training columns."""
+    data = Columns(frame)
+
+    def column(role: str) -> pd.Series:
+        source = spec.arguments.get(role) if given.get(role) is None else given[role]
+        if isinstance(source, str) and source in data:
+            return data[source]
+        if given.get(role) is None:
+            wanted = f"a column {source!r} or " if source else ""
+            raise ValueError(f"The model was fitted with {role}, so new rows need {wanted}{role}=.")
+        return data.resolve([source] * len(frame) if np.isscalar(source) else source, role)
+
+    clusters = column("groups")
+    groups = labels.get_indexer(pd.Index(np.asarray(clusters)))
+    unseen = clusters[(groups < 0) & clusters.notna().to_numpy()].unique()
+    if len(unseen):
+        warn(
+            f"The cluster {listing(unseen)} was not in the data that were fitted. It has no "
+            "intercept, so its predictions are NaN.",
+            ValueWarning,
+        )
+    offset = np.zeros(len(frame))
+    if "offset" in spec.arguments or given.get("offset") is not None:
+        offset = coding.numbers(column("offset"), "offset")
+    if spec.period is not None and spec.lag not in data:
+        data.add(spec.lag, _lag_from_history(spec, data, groups))
+    codes = {code for column in design for code in column.pieces}
+    values = {code: spec.factors[code].values(data) for code in codes}
+    return Rows(frame.index, np.arange(len(frame)), groups, offset, values)
+
+
+def _lag_from_history(spec: Specification, data: Columns, groups: Integers) -> Array:
+    time = spec.arguments["time"]
+    if time not in data or spec.response not in data:
+        raise ValueError(
+            f"New rows need a column {spec.lag!r}, or the response and time columns to build it from."
+        )
+    column = data[spec.response]
+    is_binary = spec.response in spec.ones
+    response = (
+        coding.binary(column, spec.response)[0]
+        if is_binary
+        else coding.numbers(column, spec.response)
+    )
+    periods, period = period_numbers(data[time])
+    if period != spec.period:
+        raise ValueError(
+            f"The new rows step by {period}, not {spec.period}. Give them a column {spec.lag!r}."
+        )
+    return lagged(response, groups, periods, data.index, time)
