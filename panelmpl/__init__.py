@@ -1,0 +1,33 @@
+"""Modified profile likelihood for clustered data with one intercept per cluster."""
+
+from panelmpl import datasets, simulation
+from panelmpl._errors import EstimationError
+from panelmpl._input.complete import complete_panel
+from panelmpl._models.binary import PanelLogit, PanelProbit
+from panelmpl._models.custom import ClusterModel
+from panelmpl._models.dynamic import DynamicPanelLogit, DynamicPanelProbit, PanelAR1
+from panelmpl._models.selection import PanelLogitMNAR, PanelProbitMNAR
+from panelmpl._models.survival import StratGamma, StratLogLogistic, StratLogNormal, StratWeibull
+from panelmpl._results.results import PanelResults
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ClusterModel",
+    "DynamicPanelLogit",
+    "DynamicPanelProbit",
+    "EstimationError",
+    "PanelAR1",
+    "PanelLogit",
+    "PanelLogitMNAR",
+    "PanelProbit",
+    "PanelProbitMNAR",
+    "PanelResults",
+    "StratGamma",
+    "StratLogLogistic",
+    "StratLogNormal",
+    "StratWeibull",
+    "complete_panel",
+    "datasets",
+    "simulation",
+]

@@ -1,0 +1,1 @@
+"""Results, and the inference, predictions and reports made from them."""

@@ -1,0 +1,53 @@
+"""The constraints that turn one model into another."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import linalg
+
+from panelmpl._arrays import Array
+
+if TYPE_CHECKING:
+    from panelmpl._models.base import PanelModel
+
+
+def nesting_constraints(full: PanelModel, restricted: PanelModel) -> tuple[Array, Array]:
+    """Return constraints on the full model's `x`, or say why there are none."""
+    if type(full) is not type(restricted):
+        raise ValueError(
+            f"A {type(restricted).__name__} is not nested in a {type(full).__name__}. "
+            "Use lr_test() for constraints within one model."
+        )
+    big, small = full._layout.problem.panel, restricted._layout.problem.panel
+    if not (
+        np.array_equal(big.clusters.sizes, small.clusters.sizes) and np.array_equal(big.y, small.y)
+    ):
+        raise ValueError(
+            f"The fits are not on the same rows in the same order ({big.clusters.n_rows} and "
+            f"{small.clusters.n_rows} rows). Fit both to one frame with no missing covariates, "
+            "or use lr_test() on the larger model."
+        )
+    matrices, values = [], []
+    for a, (outer, inner) in enumerate(zip(big.indices, small.indices, strict=True)):
+        if outer.is_constant:
+            continue
+        # The response's columns are compared net of what the intercepts absorb.
+        shift = small.offset - big.offset if a == 0 else np.zeros(big.clusters.n_rows)
+        net = big.clusters.centre if a == 0 else np.asarray
+        columns, targets = net(outer.columns).T, net(np.vstack([inner.columns, shift])).T
+        weights = np.linalg.lstsq(columns, targets, rcond=None)[0]
+        if np.abs(columns @ weights - targets).max() > 1e-6 * outer.unit:
+            raise ValueError(
+                "The fits are not nested: the restricted one has a term or an offset that this one "
+                "cannot reproduce. Call compare_lr_test() on the larger model."
+            )
+        held = (
+            linalg.null_space(weights[:, :-1].T).T if len(inner.columns) else np.eye(len(weights))
+        )
+        matrices.append(held @ np.eye(big.n_params)[outer.parameters])
+        values.append(held @ weights[:, -1])
+    if not sum(map(len, values)):
+        raise ValueError("The two fits are of the same model, so there is nothing to test.")
+    return np.vstack(matrices), np.concatenate(values)

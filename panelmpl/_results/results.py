@@ -1,0 +1,352 @@
+"""The results that `fit` returns."""
+
+from __future__ import annotations
+
+import os
+import pickle
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.wrapper import ResultsWrapper
+
+from panelmpl import _saving
+from panelmpl._input.arguments import choice, seed_from, whole_number
+from panelmpl._input.new_rows import Rows
+from panelmpl._results import plots, summary
+from panelmpl._results.bootstrap import BootstrapResults, run_bootstrap
+from panelmpl._results.likelihood_ratio import LikelihoodRatioInference
+from panelmpl._results.partial_effects import PartialEffects, partial_effects
+from panelmpl._results.prediction import Prediction, Predictor
+from panelmpl._results.sensitivity import DEFAULT_GAMMA2, SensitivityTable, sensitivity_table
+from panelmpl._results.tables import FrameReport, Report
+from panelmpl._results.wald import WaldInference
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _residual(name: str, doc: str) -> property:
+    def read(results: PanelResults) -> pd.Series:
+        model = results.model
+        # Other packages probe for residuals with hasattr, which only AttributeError answers.
+        if model._held is None:
+            raise AttributeError("Residuals need the data, which remove_data() discarded.")
+        rows = Rows.of(model._sample)
+        extras = results._fit.params[len(results._description.design) :]
+        with np.errstate(all="ignore"):
+            residuals = model._residuals(results._predictor.indices(rows)[0], extras)
+        if name not in residuals:
+            raise AttributeError(
+                f"{type(model).__name__} has no {name}. Its residuals: {', '.join(residuals) or 'none'}."
+            )
+        return rows.in_input_order(residuals[name])
+
+    return property(read, doc=doc)
+
+
+class PanelResults(WaldInference, LikelihoodRatioInference):
+    """The outcome of `fit`, labelled with pandas.
+
+    Row-wise outputs have a value for every input row, in the input's order. It is NaN
+    where the row lacks what is needed.
+
+    Attributes
+    ----------
+    model
+        The model that was fitted.
+    """
+
+    resid = _residual("resid", "The AR(1) response less its fitted mean.")
+    resid_response = _residual("resid_response", "A binary or AR(1) response less its fitted mean.")
+    resid_pearson = _residual("resid_pearson", "`resid_response` over its standard deviation.")
+    resid_dev = _residual("resid_dev", "Deviance residuals of a binary or survival model.")
+    resid_coxsnell = _residual("resid_coxsnell", "The fitted cumulative hazard at each row's time.")
+    resid_martingale = _residual("resid_martingale", "The event indicator less `resid_coxsnell`.")
+
+    @property
+    def _predictor(self) -> Predictor:
+        return Predictor(self.model, self._fit.params, self._fit.intercepts)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The same as ``predict()``."""
+        return self.predict()
+
+    def predict(self, exog: Any = None, which: str | None = None, **rows: Any) -> pd.Series:
+        """Predict for the model's own rows, or for new rows of its clusters.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            New rows, with the columns that the model was given.
+        which : str, optional
+            Binary models: ``"mean"`` (the probability, the default), ``"linear"`` and, with
+            a missingness model, ``"missing"``. Survival models: ``"median"`` (the default),
+            ``"mean"``, ``"linear"``, ``"survival"`` and ``"hazard"``.
+        **rows
+            ``groups`` and ``offset`` for new rows that lack those columns, and ``times`` for
+            survival and hazard. Each is a column name, one value, or one for each row.
+
+        Returns
+        -------
+        Series
+            NaN, with a warning, for a cluster that the model has not seen.
+        """
+        return self._predictor.predict(exog, which, **rows)
+
+    def get_prediction(self, exog: Any = None, which: str | None = None, **rows: Any) -> Prediction:
+        """Predict with errors that include the uncertainty of the cluster's intercept.
+
+        Parameters
+        ----------
+        exog, which, **rows
+            As for `predict`.
+
+        Returns
+        -------
+        Prediction
+            With ``predicted``, ``se``, ``conf_int()`` and ``summary_frame()``. A dropped
+            cluster has no interval.
+        """
+        self.model._data()
+        return self._predictor.with_errors(self._fit.covariance, exog, which, **rows)
+
+    def get_margeff(
+        self, at: str = "overall", method: str = "dydx", dummy: bool = True
+    ) -> PartialEffects:
+        """Return the average partial effects of a static binary model.
+
+        They are averaged over all rows, dropped clusters counting as zero, and corrected
+        for the estimated intercepts unless the method is ``"profile"``. A variable's effect
+        runs through all its terms, so an interaction has no row of its own.
+
+        Parameters
+        ----------
+        at : {"overall"}
+        method : {"dydx"}
+        dummy : bool
+            Treat a 0/1 covariate as a discrete change. Factors always are.
+
+        Returns
+        -------
+        PartialEffects
+            With ``margeff``, ``margeff_se``, ``conf_int()`` and ``summary()``.
+        """
+        choice("at", at, ["overall"])
+        choice("method", method, ["dydx"])
+        return partial_effects(self.model, self._fit, dummy)
+
+    def sensitivity(self, gamma2: Any = DEFAULT_GAMMA2, alpha: float = 0.05) -> SensitivityTable:
+        """Refit a model for missing responses with gamma2 held at each of some values.
+
+        Parameters
+        ----------
+        gamma2 : array_like
+            Log odds ratios of being missing, for a 1 against a 0. Zero is missing
+            completely at random, and -inf and inf are allowed.
+        alpha : float
+            One minus the level of the Wald intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``gamma2``, ``term``, ``estimate``, ``std_err``, ``lower``, ``upper``
+            and ``pvalue``. Its ``plot(names=None, ax=None)`` returns a figure.
+        """
+        return sensitivity_table(self, gamma2, alpha)
+
+    def bootstrap(
+        self, nrep: int = 200, rng: Any = 0, n_jobs: int | None = None, *, progress: bool = True
+    ) -> BootstrapResults:
+        """Refit samples drawn from this fit, to measure and remove its remaining bias.
+
+        Parameters
+        ----------
+        nrep : int
+            The number of samples.
+        rng : int, numpy.random.Generator or None
+        n_jobs : int, optional
+            As in joblib. The answer does not depend on it.
+        progress : bool
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        BootstrapResults
+            With bias-corrected ``params``, ``bse``, ``conf_int()`` and ``summary()``.
+        """
+        return run_bootstrap(
+            self, whole_number("nrep", nrep, least=2), seed_from(rng), n_jobs, progress
+        )
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Report:
+        """Return a report of the fit, with notes on how to read it.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Other names for the response and the parameters, and another title.
+        alpha : float
+            One minus the level of the Wald intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        return summary.report(self, yname, xname, title, alpha)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> FrameReport:
+        """Return `summary` in a form whose ``tables`` are data frames.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha
+            As for `summary`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+        """
+        return summary.frame_report(self, yname, xname, title, alpha)
+
+    def plot_profile(
+        self, names: Any = None, compare: Any = None, *, alpha: float = 0.05, ax: Any = None
+    ) -> Figure:
+        """Draw relative log-likelihoods, with their likelihood-ratio intervals.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            The parameters; by default those of the response model.
+        compare : PanelResults, str or a list of them, optional
+            Other fits to draw, or methods by which to fit this model.
+        alpha : float
+            One minus the level of the intervals.
+        ax : Axes or a list of them, optional
+            One for each parameter.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        description, options = self._description, self._fit.options
+        names = description.names[: description.n_response_params] if names is None else names
+        others = (
+            [] if compare is None else compare if isinstance(compare, list | tuple) else [compare]
+        )
+        fits = [
+            self.model.fit(o, options.R, options.seed) if isinstance(o, str) else o for o in others
+        ]
+        return plots.plot_profiles(
+            [self, *fits], [names] if isinstance(names, str) else list(names), alpha, ax
+        )
+
+    def plot_survival(
+        self,
+        exog: Any = None,
+        *,
+        groups: Any = None,
+        times: Any = None,
+        alpha: float | None = 0.05,
+        ax: Any = None,
+    ) -> Figure:
+        """Draw fitted survival curves.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            Rows to draw a curve for, as in `predict`. By default the curves of the model's
+            own rows are averaged, by the first covariate if it is a factor or has up to
+            four values.
+        groups : optional
+            As in `predict`.
+        times : array_like, optional
+            The grid; by default from zero to the longest time.
+        alpha : float or None
+            One minus the level of the bands around the curves of `exog`; None for no bands.
+        ax : Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.plot_survival(self, exog, groups, times, alpha, ax)
+
+    def remove_data(self) -> None:
+        """Discard every row of the data. The model that was fitted keeps its own.
+
+        Summaries, Wald inference, ratios and `predict` on new rows go on working. Cluster
+        labels, intercepts and the levels of factors stay.
+        """
+        self._mc_errors = self.mc_bse.to_numpy()
+        # An intercept's slopes are its cluster's mean covariates, which can be one row's.
+        self._fit = replace(self._fit, intercepts=replace(self._fit.intercepts, slopes=np.empty(0)))
+        self.model, self._known_surface = self.model._twin(None), None
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the results in a form that every later release can open.
+
+        Parameters
+        ----------
+        fname : path or binary file
+        remove_data : bool
+            Leave the data out of the file. These results keep theirs.
+        """
+        saved = PanelResults(self.model, self._fit, self._known_surface, self.mc_bse.to_numpy())
+        if remove_data:
+            saved.remove_data()
+        # Pickling first means that a failure cannot spoil an existing file.
+        contents = pickle.dumps(saved, protocol=4)
+        if hasattr(fname, "write"):
+            fname.write(contents)
+            return
+        with open(os.fspath(fname), "wb") as file:
+            file.write(contents)
+
+    @classmethod
+    def load(cls, fname: Any) -> PanelResults:
+        """Open saved results. They are pickles, so open only files that you trust.
+
+        Parameters
+        ----------
+        fname : path or binary file
+
+        Returns
+        -------
+        PanelResults
+        """
+        results: PanelResults = super().load(fname)
+        return results
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _saving.open_results, (_saving.results_state(self),)
+
+
+class PanelResultsWrapper(ResultsWrapper):
+    """Table packages recognise statsmodels results by this base class."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._results.__reduce__()  # type: ignore[no-any-return]
+
+    def __repr__(self) -> str:
+        return f"<{type(self.model).__name__} results, method={self.method!r}; see summary()>"
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        self._results.save(fname, remove_data)
+
+    save.__doc__ = PanelResults.save.__doc__

@@ -1,0 +1,29 @@
+"""Each model's ``from_formula`` under a snake-case name, as in ``statsmodels.formula.api``."""
+
+import panelmpl as _models
+
+dynamic_panel_logit = _models.DynamicPanelLogit.from_formula
+dynamic_panel_probit = _models.DynamicPanelProbit.from_formula
+panel_ar1 = _models.PanelAR1.from_formula
+panel_logit = _models.PanelLogit.from_formula
+panel_logit_mnar = _models.PanelLogitMNAR.from_formula
+panel_probit = _models.PanelProbit.from_formula
+panel_probit_mnar = _models.PanelProbitMNAR.from_formula
+strat_gamma = _models.StratGamma.from_formula
+strat_log_logistic = _models.StratLogLogistic.from_formula
+strat_log_normal = _models.StratLogNormal.from_formula
+strat_weibull = _models.StratWeibull.from_formula
+
+__all__ = [
+    "dynamic_panel_logit",
+    "dynamic_panel_probit",
+    "panel_ar1",
+    "panel_logit",
+    "panel_logit_mnar",
+    "panel_probit",
+    "panel_probit_mnar",
+    "strat_gamma",
+    "strat_log_logistic",
+    "strat_log_normal",
+    "strat_weibull",
+]
