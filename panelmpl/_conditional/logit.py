@@ -43,11 +43,13 @@ class ConditionalLogit(Objective):
             weighted = clusters.spread(share) * tilted
             mean += weighted.real
             variance += (weighted * (1 - tilted)).real
-            totals = clusters.sum(columns * (tilted - p))
+            totals = clusters.weighted_sum(columns, tilted.real - p) + 1j * clusters.weighted_sum(
+                columns, tilted.imag.copy()
+            )
             second_moment += ((totals * share) @ totals.T).real
-        centre = clusters.sum(columns * (mean - p))
+        centre = clusters.weighted_sum(columns, mean - p)
         covariance = (columns * variance) @ columns.T + second_moment - centre @ centre.T
-        scores = clusters.sum(columns * (ones - mean))
+        scores = clusters.weighted_sum(columns, ones - mean)
         period = _period(clusters.sum(ones), information, clusters)
         return Point(
             x=request.x,

@@ -29,7 +29,7 @@ RowTerms = Callable[[Array], tuple[Array, Array, Array]]
 
 def _maximise_pooled(terms: RowTerms, columns: Array, start: Array) -> Climb:
     """Maximise a concave sum over rows; `terms` gives it with two derivatives."""
-    nothing = np.empty(0)
+    nothing, no_drift = np.empty(0), np.empty((len(start), 0))
 
     def evaluate(x: Array, near: Point | None = None, *, rough: bool = False) -> Point:
         with np.errstate(all="ignore"):
@@ -38,7 +38,7 @@ def _maximise_pooled(terms: RowTerms, columns: Array, start: Array) -> Climb:
                 np.einsum("kn,n->k", columns, slope),
                 (columns * curvature) @ columns.T,
             )
-        return Point(x, float(value.sum()), gradient, hessian, nothing, nothing, nothing)
+        return Point(x, float(value.sum()), gradient, hessian, nothing, nothing, no_drift)
 
     return climb(evaluate, start, Subspace.whole(len(start)), Settings(maxiter=400))
 

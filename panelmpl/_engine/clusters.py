@@ -17,12 +17,27 @@ class Clusters:
         self.sizes = sizes
         self.starts = np.cumsum(sizes) - sizes
         self.n_rows = int(sizes.sum())
+        # Clusters of one size are rows of a matrix, which sums several times faster.
+        self._size = int(sizes[0]) if self.n_rows > 2000 and (sizes == sizes[0]).all() else 0
 
     def __len__(self) -> int:
         return len(self.sizes)
 
+    def _folded(self, rows: Array) -> Array:
+        return rows.reshape(*rows.shape[:-1], len(self), self._size)
+
     def sum(self, rows: Array) -> Array:
+        if self._size and rows.dtype.kind in "fc":
+            return np.einsum("...t->...", self._folded(rows))
         return np.add.reduceat(rows, self.starts, axis=-1)
+
+    def weighted_sum(self, lines: Array, weights: Array) -> Array:
+        """Return `sum(lines * weights)`; `lines` may have one column for all rows."""
+        if lines.shape[1] == 1:
+            return lines * self.sum(weights)
+        if self._size:
+            return np.einsum("kmt,mt->km", self._folded(lines), self._folded(weights))
+        return self.sum(lines * weights)
 
     def product(self, rows: Array) -> Array:
         return np.multiply.reduceat(rows, self.starts, axis=-1)

@@ -8,11 +8,12 @@ import numpy as np
 from panelmpl._arrays import Array
 from panelmpl._engine.clusters import Clusters
 
-_TILE = 131_072  # Simulated rows in memory at once; like the block size, it fixes the draws.
+# A tile of simulated rows fits the cache. Like the block size, these fix the draws.
+_TILE, _TILE_ROWS = 65_536, 2048
 
-# Given a generator and a number of samples, a simulator returns the rows' scores at the
-# ML fit and the features of the simulated rows, each with a line per sample.
-Simulator = Callable[[np.random.Generator, int], tuple[Array, Iterable[Array]]]
+# Given a generator, a number of samples and some whole clusters' rows, a simulator returns
+# the rows' scores at the ML fit and their features, each with a line per sample.
+Simulator = Callable[[np.random.Generator, int, slice], tuple[Array, Iterable[Array]]]
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,16 @@ class Draws:
         """Return a recipe whose samples are independent of this one's."""
         return Draws(self.count, self.seed, (*self.stream, number))
 
-    def batches(self, n_rows: int) -> Iterator[tuple[np.random.Generator, int]]:
+    def tiles(
+        self, clusters: Clusters
+    ) -> Iterator[tuple[np.random.Generator, int, Clusters, slice]]:
+        """Yield the generator, a number of samples, and some clusters with their rows."""
         seed = np.random.SeedSequence(self.seed, spawn_key=self.stream)
         rng = np.random.Generator(np.random.SFC64(seed))
-        size = max(_TILE // n_rows, 1)
-        for done in range(0, self.count, size):
-            yield rng, min(size, self.count - done)
+        for part, rows, _ in clusters.split(_TILE_ROWS):
+            size = max(_TILE // part.n_rows, 1)
+            for done in range(0, self.count, size):
+                yield rng, min(size, self.count - done), part, rows
 
 
 def simulated_moments(
@@ -44,21 +49,31 @@ def simulated_moments(
     average of score products is the same combination of these moments.
     """
     moments = np.zeros((n_features, clusters.n_rows))
-    for rng, size in draws.batches(clusters.n_rows):
-        scores, features = simulate(rng, size)
-        totals = clusters.spread(clusters.sum(scores))
-        for moment, feature in zip(moments, features, strict=True):
-            moment += np.einsum("rn,rn->n", totals, feature)
+    for rng, size, part, rows in draws.tiles(clusters):
+        scores, features = simulate(rng, size, rows)
+        totals = part.spread(part.sum(scores))
+        moments[:, rows] += [np.einsum("rn,rn->n", totals, feature) for feature in features]
     moments /= draws.count
     return moments
 
 
-def uniforms(rng: np.random.Generator, samples: int, n_rows: int) -> Array:
-    """Return single-precision draws on the open unit interval, two per 64 random bits."""
+def random_bits(rng: np.random.Generator, samples: int, n_rows: int) -> Array:
+    """Return uniform 32-bit integers, the cheapest draw there is."""
     count = samples * n_rows
-    bits = rng.bit_generator.random_raw((count + 1) // 2).view(np.uint32)[:count]
+    bits: Array = rng.bit_generator.random_raw((count + 1) // 2).view(np.uint32)
+    return bits[:count].reshape(samples, n_rows)
+
+
+def as_thresholds(probabilities: Array) -> Array:
+    """Return what `random_bits` falls below with these probabilities."""
+    return np.minimum(probabilities * 2.0**32, 2.0**32 - 1).astype(np.uint32)
+
+
+def uniforms(rng: np.random.Generator, samples: int, n_rows: int) -> Array:
+    """Return single-precision draws on the open unit interval."""
+    bits = random_bits(rng, samples, n_rows)
     bits >>= 9
     bits |= 0x3F800000  # With this exponent the 23 random bits spell a float in [1, 2).
-    values: Array = bits.view(np.float32).reshape(samples, n_rows)
+    values = bits.view(np.float32)
     values -= np.float32(1 - 2.0**-24)
     return values

@@ -13,7 +13,9 @@ from panelmpl._engine.subspace import Subspace
 # The decrement is the squared length of the next step, in standard errors.
 _DECREMENT = 1e-11
 _NEAR_TOP = 1e-6
-_SHORTEST_STEP = 1e-8
+# A last step this short is taken on trust. It is the relative error left in the Hessian,
+# and its square is the error left in the estimates; many clusters are allowed the longer.
+_LAST_STEP, _LAST_STEP_IF_MANY, _MANY = 1e-7, 1e-4, 10_000
 _FIRST_RADIUS = 3.0
 _MAX_HALVINGS = 30
 _ROUNDING = 1e-11
@@ -82,8 +84,10 @@ def climb(
         step = uphill(point.hessian, point.gradient, space.basis)
         decrement, length = float(point.gradient @ step), float(np.sqrt(step @ step))
         settings.report(f"iteration {iteration}: log-likelihood {point.value:.6f}")
-        done = decrement < _DECREMENT or (length < _SHORTEST_STEP and decrement < _NEAR_TOP)
-        if done or (enough is not None and enough(point.value, decrement)):
+        last_step = _LAST_STEP if len(point.intercepts) < _MANY else _LAST_STEP_IF_MANY
+        if length < last_step and decrement < 1e4 * last_step:
+            return Climb(point.advanced(step), space, True, iteration + 1, 0 * step)
+        if decrement < _DECREMENT or (enough is not None and enough(point.value, decrement)):
             return Climb(point, space, True, iteration, step)
         if iteration == settings.maxiter or point.headroom < POLE_HEADROOM:
             return Climb(point, space, False, iteration, step)

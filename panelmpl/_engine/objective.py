@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +39,16 @@ class Point:
     @property
     def is_valid(self) -> bool:
         return bool(np.isfinite(self.value + self.gradient.sum() + self.hessian.sum()))
+
+    def advanced(self, step: Array) -> Point:
+        """Return the point a very short step away, without another pass over the data."""
+        return replace(
+            self,
+            x=self.x + step,
+            value=self.value + float(step @ (self.gradient + self.hessian @ step / 2)),
+            gradient=self.gradient + self.hessian @ step,
+            intercepts=self.intercepts + np.einsum("k,km->m", step, self.drift),
+        )
 
 
 @dataclass(frozen=True)

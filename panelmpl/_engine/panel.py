@@ -82,7 +82,7 @@ class Panel:
         totals = np.zeros((self.n_params, len(self.clusters)))
         for a, slope in slopes.items():
             index = self.indices[a]
-            totals[index.parameters] += self.clusters.sum(index.columns * slope)
+            totals[index.parameters] += self.clusters.weighted_sum(index.columns, slope)
         return totals
 
     def hessian(self, curvatures: dict[tuple[int, int], Array]) -> Array:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._engine.family import Family
-from panelmpl._engine.newton import Settings, climb
+from panelmpl._engine.newton import Climb, Settings, climb
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.panel import Panel
 from panelmpl._engine.profile import ProfileLikelihood
@@ -39,9 +39,21 @@ class Problem:
         settings: Settings,
         near: Point | None = None,
     ) -> Summit:
-        """Return the maximum within `space`: the global one if there are tails to scan."""
+        """Return the maximum within `space`: the global one if there are tails to scan.
+
+        `near` warms up the intercepts. If it lies within `space` it is taken for the ML
+        fit, which sharpens the starting values on large data.
+        """
+        scout = self._scout(objective)
+        ml = near if near is not None and np.allclose(space.nearest(near.x), near.x) else None
+
+        def finish(start: Array, within: Subspace, near: Point | None) -> Climb:
+            if scout is not objective:
+                start = _head_start(scout, start, within, ml)
+            return climb(objective, start, within, settings, near)
+
         if self.tails is None:
-            return Summit(climb(objective, x, space, settings, near))
+            return Summit(finish(x, space, near))
         is_free, held = self.tails.is_free(space), space.origin[self.tails.parameter]
         if is_free or not np.allclose(space.nearest(x), x):
             # Nothing can be learnt of the way back from a point that stands for infinity.
@@ -49,16 +61,40 @@ class Problem:
             if not is_free and (ray := self.tails.ray(held)) is not None and abs(held) > 5:
                 x = x + ray * abs(held - x[self.tails.parameter])
         if not is_free:
-            return Summit(climb(objective, x, space, settings))
-        scout = self._scout(objective)
-        stops = walk(scout, self.tails, x, space, settings)
+            return Summit(finish(x, space, None))
+
+        def finish_stop(stop: Point, within: Subspace) -> Climb:
+            is_whole = stop.is_valid and len(stop.intercepts) == len(self.panel.clusters)
+            return (
+                climb(objective, stop.x, within, settings, stop)
+                if is_whole
+                else finish(stop.x, within, near)
+            )
+
+        stops = walk(scout, self.tails, x, space, replace(settings, report=lambda message: None))
         if scout is not objective:
             stops = revisit(objective, stops, settings)
-        return polish(objective, self.tails, stops, space, settings)
+        return polish(stops, self.tails, space, finish_stop)
 
     def _scout(self, objective: Objective) -> Objective:
-        """Return a likeness of the objective that is cheap enough to scan."""
+        """Return the objective on so few clusters that it is cheap to explore."""
         clusters = self.panel.clusters
         if clusters.n_rows < 3 * _SCOUT_ROWS or len(clusters) < 3000:
             return objective
         return objective.on_clusters(clusters.thinned(_SCOUT_ROWS))
+
+
+def _head_start(scout: Objective, x: Array, space: Subspace, ml: Point | None) -> Array:
+    """Return the scout's maximum, less the sampling error that it shows for the ML fit."""
+
+    def top(objective: Objective, start: Array) -> Array | None:
+        found = climb(objective, start, space, Settings(maxiter=10))
+        return found.point.x if found.converged else None
+
+    guess = top(scout, x)
+    if guess is None:
+        return x
+    rough_ml = None if ml is None else top(ProfileLikelihood(scout.panel, scout.family), ml.x)
+    if ml is None or rough_ml is None or np.abs(rough_ml - ml.x).max() > 0.5:
+        return guess
+    return guess + ml.x - rough_ml

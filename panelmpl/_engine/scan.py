@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._engine.newton import Climb, Settings, climb, uphill
-from panelmpl._engine.objective import Objective
+from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.subspace import Subspace
 
 # A log-odds this far out stands in for infinity: no sum can tell the difference.
@@ -108,11 +109,10 @@ def revisit(
 
 
 def polish(
-    objective: Objective,
-    tails: Tails,
     stops: dict[float, Climb],
+    tails: Tails,
     space: Subspace,
-    settings: Settings,
+    finish: Callable[[Point, Subspace], Climb],
 ) -> Summit:
     """Climb in earnest from every peak of the scan, and keep the highest."""
     heights = np.array([-np.inf, *(stop.summit for stop in stops.values()), -np.inf])
@@ -124,10 +124,8 @@ def polish(
     for (value, stop), is_peak in zip(stops.items(), peaks, strict=True):
         if not is_peak:
             continue
-        is_same_data = len(stop.point.intercepts) == len(objective.panel.clusters)
-        near = stop.point if is_same_data and stop.point.is_valid else None
         at_end = abs(value) == FAR
-        top = climb(objective, stop.point.x, stop.space if at_end else space, settings, near)
+        top = finish(stop.point, stop.space if at_end else space)
         summits.append(Summit(top, tails.ray(value) if at_end else None))
 
     def rank(summit: Summit) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.family import Derivatives, Family, ScoreProduct
-from panelmpl._engine.montecarlo import Draws, uniforms
+from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
 from panelmpl._engine.panel import Panel
 from panelmpl._families.links import Link
 from panelmpl._families.outcomes import binary_limits, outcome_weights
@@ -48,10 +48,10 @@ class Binary(Family):
         self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
     ) -> ScoreProduct:
         at_ml, success = self.link(fitted[0]), self.link.cdf(fitted[0])
-        threshold = success.astype(np.float32)
+        threshold = as_thresholds(success)
 
-        def simulate(rng: np.random.Generator, size: int) -> list[Mask]:
-            ones = uniforms(rng, size, len(threshold)) < threshold
+        def simulate(rng: np.random.Generator, size: int, rows: slice) -> list[Mask]:
+            ones = random_bits(rng, size, rows.stop - rows.start) < threshold[rows]
             return [~ones, ones]
 
         scores = np.array([at_ml.slope0, at_ml.slope1])

@@ -7,7 +7,7 @@ import numpy as np
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.montecarlo import uniforms
 
-_FEWEST_CELLS, _MOST_CELLS, _CELLS_PER_ATOM = 2**17, 2**20, 64
+_CELLS = 2**16
 
 
 class CensoringLaw:
@@ -26,7 +26,9 @@ class CensoringLaw:
         """Return the first censoring time that an event at `log_time` leaves possible."""
         return np.searchsorted(self.log_times, log_time, side="left")
 
-    def sampler(self, log_time: Array, event: Mask) -> Callable[[np.random.Generator, int], Array]:
+    def sampler(
+        self, log_time: Array, event: Mask
+    ) -> Callable[[np.random.Generator, int, slice], Array]:
         """Return a function that draws log censoring times, a line per sample.
 
         A censored row keeps its own time. An event at y draws from C >= y.
@@ -35,11 +37,11 @@ class CensoringLaw:
         cells = np.where(event, cells_at_least[self.first_atom(log_time)], 0).astype(np.float32)
         own = np.where(event, np.inf, log_time).astype(np.float32)
 
-        def draw(rng: np.random.Generator, size: int) -> Array:
-            position = uniforms(rng, size, len(cells))
-            position *= cells
+        def draw(rng: np.random.Generator, size: int, rows: slice) -> Array:
+            position = uniforms(rng, size, rows.stop - rows.start)
+            position *= cells[rows]
             drawn: Array = quantiles.take(position.astype(np.intp), mode="clip")
-            return np.minimum(drawn, own, out=drawn)
+            return np.minimum(drawn, own[rows], out=drawn)
 
         return draw
 
@@ -47,11 +49,10 @@ class CensoringLaw:
         """Tabulate the law on equally likely cells, latest time first.
 
         A look-up is many times faster than a search, and rounds each probability by
-        less than 4e-6. The first cell always holds the latest time.
+        less than 2e-5. The first cell always holds the latest time.
         """
         if self._table is None:
-            size = np.clip(_CELLS_PER_ATOM * len(self.masses), _FEWEST_CELLS, _MOST_CELLS)
-            cells = np.where(self.at_least > 0, np.maximum(np.rint(self.at_least * size), 1), 0)
+            cells = np.where(self.at_least > 0, np.maximum(np.rint(self.at_least * _CELLS), 1), 0)
             counts = -np.diff(cells, append=0).astype(np.intp)
             times = np.append(self.log_times, np.inf).astype(np.float32)
             self._table = times[::-1].repeat(counts[::-1]), cells

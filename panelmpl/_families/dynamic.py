@@ -13,7 +13,7 @@ import numpy as np
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.family import Derivatives, Family, Pilot, ScoreProduct
-from panelmpl._engine.montecarlo import Draws, simulated_moments, uniforms
+from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits, simulated_moments
 from panelmpl._engine.panel import Panel
 from panelmpl._families.binary import Binary
 from panelmpl._families.least_squares import within_least_squares
@@ -59,10 +59,11 @@ class DynamicBinary(Binary):
         own = np.array([lag_is_zero, lag_is_one]) * transitions * scores
         earlier = lagged_path(own[1].sum(axis=0), persistence, np.zeros(len(lag)), continues)
         exact = own + transitions * np.array([-earlier, earlier])
-        thresholds = success.astype(np.float32)
+        thresholds = as_thresholds(success)
 
-        def simulate(rng: np.random.Generator, size: int) -> list[Mask]:
-            before, now = _run_chain(uniforms(rng, size, len(lag)), thresholds, panel.y)
+        def simulate(rng: np.random.Generator, size: int, rows: slice) -> list[Mask]:
+            bits = random_bits(rng, size, rows.stop - rows.start)
+            before, now = _run_chain(bits, thresholds[:, rows], panel.y[:, rows])
             return [~now & ~before, ~now & before, now & ~before, now & before]
 
         weights = outcome_weights(
@@ -123,9 +124,9 @@ class AutoRegression(Family):
         ml_mean, ml_sigma, ml_rho = fitted
         zeros, ones = np.zeros(len(ml_mean)), np.ones(len(ml_mean))
 
-        def simulate(rng: np.random.Generator, size: int) -> tuple[Array, list[Array]]:
-            errors = rng.standard_normal((size, len(ones)))
-            changes = self._lag_changes(panel.y, fitted, errors)
+        def simulate(rng: np.random.Generator, size: int, rows: slice) -> tuple[Array, list[Array]]:
+            errors = rng.standard_normal((size, rows.stop - rows.start))
+            changes = self._lag_changes(panel.y[:, rows], [ml_mean[rows], ml_sigma, ml_rho], errors)
             return errors / ml_sigma, [errors * ml_sigma, np.ones(errors.shape), changes]
 
         versions = [np.array([ones, zeros, lagged_path(ones, ones * ml_rho, zeros, panel.y[2])])]

@@ -43,7 +43,7 @@ class Link(ABC):
 
 def logistic_pair(eta: Array) -> tuple[Array, Array]:
     """Return the probabilities of success and of failure, each to full precision."""
-    odds = np.exp(np.maximum(np.minimum(eta, 300.0), -300.0))
+    odds = np.exp(eta.clip(-300.0, 300.0))
     failure = 1 / (1 + odds)
     return odds * failure, failure
 
@@ -59,7 +59,7 @@ class Logit(Link):
         self.curvature0 = self.curvature1 = self.slope0 * self.slope1
 
     def log_success(self) -> Array:
-        return np.minimum(self.eta, 0.0) + np.log(np.maximum(self.success, self.slope1))
+        return self.eta.clip(-np.inf, 0.0) + np.log(np.maximum(self.success, self.slope1))
 
     def log_odds(self) -> Array:
         return self.eta

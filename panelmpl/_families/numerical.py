@@ -150,14 +150,15 @@ class Numerical(Family):
 
         def product(indices: Sequence[Array]) -> Derivatives:
             total: Derivatives = {key: np.zeros((1, clusters.n_rows)) for key in functions}
-            for rng, size in draws.batches(clusters.n_rows):
-                at_ml, here = ([np.tile(eta, size), *rest] for eta, *rest in (fitted, indices))
-                y = self._simulate(rng, at_ml)
-                weight = (
-                    clusters.spread(clusters.sum(score(y, at_ml).reshape(size, -1))) / draws.count
+            for rng, size, part, rows in draws.tiles(clusters):
+                at_ml, here = (
+                    [np.tile(eta[rows], size), *rest] for eta, *rest in (fitted, indices)
                 )
+                y = self._simulate(rng, at_ml)
+                weight = part.spread(part.sum(score(y, at_ml).reshape(size, -1))) / draws.count
                 for key, function in functions.items():
-                    total[key] += np.einsum("rn,rn->n", weight, function(y, here).reshape(size, -1))
+                    values = function(y, here).reshape(size, -1)
+                    total[key][0, rows] += np.einsum("rn,rn->n", weight, values)
             return total
 
         return product

@@ -12,7 +12,7 @@ from panelmpl._arrays import Array, Mask
 from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.montecarlo import Draws, simulated_moments
 
-OutcomeSimulator = Callable[[np.random.Generator, int], Sequence[Mask]]
+OutcomeSimulator = Callable[[np.random.Generator, int, slice], Sequence[Mask]]
 
 
 def outcome_weights(
@@ -26,10 +26,12 @@ def outcome_weights(
         return exact[:, None]
     single = scores.astype(np.float32)
 
-    def scores_and_outcomes(rng: np.random.Generator, size: int) -> tuple[Array, list[Array]]:
-        outcomes = [occurred.astype(np.float32) for occurred in simulate(rng, size)]
-        total = outcomes[0] * single[0]
-        for occurred, score in zip(outcomes[1:], single[1:], strict=True):
+    def scores_and_outcomes(
+        rng: np.random.Generator, size: int, rows: slice
+    ) -> tuple[Array, list[Array]]:
+        outcomes = [occurred.astype(np.float32) for occurred in simulate(rng, size, rows)]
+        total = outcomes[0] * single[0, rows]
+        for occurred, score in zip(outcomes[1:], single[1:, rows], strict=True):
             total += occurred * score
         return total, outcomes
 

@@ -8,7 +8,7 @@ from scipy.special import expit
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.family import Derivatives, Family, ScoreProduct
-from panelmpl._engine.montecarlo import Draws, uniforms
+from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
 from panelmpl._engine.panel import Panel
 from panelmpl._families.links import Link, Logit, logistic_pair
 from panelmpl._families.outcomes import binary_limits, outcome_weights
@@ -96,12 +96,11 @@ class Selection(Family):
         at_ml = self.link(eta)
         if_missing = self.score(eta, self.held_fixed(self.outcomes()[2], fitted[1:]))[0]
         scores = np.array([at_ml.slope0, at_ml.slope1, if_missing])
-        thresholds = np.array([success, lost0, lost1], dtype=np.float32)
+        thresholds = as_thresholds(np.array([success, lost0, lost1]))
 
-        def simulate(rng: np.random.Generator, size: int) -> list[Mask]:
-            return _two_stages(
-                uniforms(rng, size, len(eta)), uniforms(rng, size, len(eta)), thresholds
-            )
+        def simulate(rng: np.random.Generator, size: int, rows: slice) -> list[Mask]:
+            first, second = (random_bits(rng, size, rows.stop - rows.start) for _ in range(2))
+            return _two_stages(first, second, thresholds[:, rows])
 
         zero, one, missing = outcome_weights(
             scores * chances, scores, simulate, panel.clusters, draws

@@ -98,7 +98,7 @@ class Survival(Family):
         return self.terms(residual.astype(float), event, np.array(shape))[0,]
 
     def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
-        limit = self.censoring().sampler(y[0], y[1] > 0)(rng, 1)[0]
+        limit = self.censoring().sampler(y[0], y[1] > 0)(rng, 1, slice(0, y.shape[1]))[0]
         failure = indices[0] + self.draw_residuals(rng, 1, len(limit), indices[1].item())[0]
         return np.array([np.minimum(failure, limit), failure <= limit])
 
@@ -116,12 +116,12 @@ class Survival(Family):
         draw_limits = self.censoring().sampler(panel.y[0], panel.y[1] > 0)
         single = location.astype(np.float32)
 
-        def simulate(rng: np.random.Generator, size: int) -> tuple[Array, Iterable[Array]]:
-            failure, limit = (
-                self.draw_residuals(rng, size, len(single), shape),
-                draw_limits(rng, size),
-            )
-            limit -= single
+        def simulate(
+            rng: np.random.Generator, size: int, rows: slice
+        ) -> tuple[Array, Iterable[Array]]:
+            failure = self.draw_residuals(rng, size, rows.stop - rows.start, shape)
+            limit = draw_limits(rng, size, rows)
+            limit -= single[rows]
             event = failure <= limit
             residual = np.minimum(failure, limit, out=limit)
             score = self.simulated_score(residual, event, shape).astype(np.float32, copy=False)

@@ -59,7 +59,8 @@ class Layout:
     """A sample as the engine takes it; `rows` are its fitted rows, in the engine's order.
 
     The engine's parameters `x` are `to_params @ x` for the user. Its covariates are
-    centred, so its intercepts exceed the user's by `centres.T @ beta`.
+    centred, so its intercepts exceed the user's by `centres.T @ beta`. The last fields
+    remember work that is the same for every method.
     """
 
     description: Description
@@ -68,6 +69,7 @@ class Layout:
     to_params: Array
     centres: Array
     ml_fits: dict[int, Summit] = field(default_factory=dict)
+    misfits: bool | None = None
 
     def to_engine(self, params: Array) -> Array:
         return np.asarray(np.linalg.solve(self.to_params, params), dtype=float)

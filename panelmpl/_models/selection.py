@@ -76,7 +76,10 @@ class SelectionModel(BinaryModel):
 
     def _check(self, fit: Fit, surface: Surface | None) -> None:
         super()._check(fit, surface)
-        if missingness_misfits(self._sample, self._layout):
+        layout = self._layout
+        if layout.misfits is None:
+            layout.misfits = missingness_misfits(self._sample, layout)
+        if layout.misfits:
             diagnostics.report_misfit(fit, self._description)
 
 

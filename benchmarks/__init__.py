@@ -1,0 +1,1 @@
+"""Speed benchmarks and simulation studies. Run each as `python -m benchmarks.<name>`."""

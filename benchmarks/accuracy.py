@@ -1,0 +1,195 @@
+"""Measure the methods and checks that go beyond the paper's tables."""
+
+import argparse
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.polynomial.hermite_e import hermegauss
+from scipy import stats
+
+import panelmpl
+from benchmarks import designs
+from benchmarks.common import run_cell, save, study_parser
+from panelmpl.simulation import BinaryDesign, WeibullDesign
+
+WITH_INTERCEPT = (-2.0, 0.5, 1.5)
+# A cell: its labels, its generator, its estimators, the true values and its sample count.
+Cell = tuple[dict[str, Any], Any, dict[str, Any], dict[str, Any], int]
+
+
+def fit(model: str, method: str, data: pd.DataFrame, rng: Any = 0, **options: Any) -> Any:
+    formula = "y ~ 1" if model == "PanelAR1" else "y ~ x"
+    if model.startswith("Strat"):
+        formula, options = "time ~ x1 + x2", {"status": "event"}
+    elif "period" in data:
+        options = {"time": "period"}
+    return (
+        getattr(panelmpl, model).from_formula(formula, data, "id", **options).fit(method, rng=rng)
+    )
+
+
+def with_share(results: Any, name: str, phrase: str) -> pd.DataFrame:
+    """Add whether the summary has a phrase, as a parameter whose bias is then its share."""
+    found = phrase in results.summary().extra_txt
+    rows = [[results.params[name], results.bse[name]], [float(found), 0.0]]
+    return pd.DataFrame(rows, [name, "share"], ["estimate", "std_err"])
+
+
+def conditional() -> Iterator[Cell]:
+    def cell(
+        label: str, design: BinaryDesign, formula: str | None, mpl: bool, **truth: float
+    ) -> Cell:
+        methods = ["conditional", "mpl"][: 1 + mpl]
+        estimators = {
+            m: partial(fit, "PanelLogitMNAR", m, missing_formula=formula) for m in methods
+        }
+        labels = {
+            "design": label,
+            "N": design.N,
+            "T": design.T,
+            "missing_formula": formula or "default",
+        }
+        return labels, design, estimators, {"x": 1.0} | truth, 1000
+
+    for N in (250, 5000):
+        for T in (4, 6, 10):
+            yield cell("mnar", BinaryDesign(N, T), None, mpl=(N, T) == (5000, 4))
+    yield cell("intercept", BinaryDesign(2000, 8, WITH_INTERCEPT), "x", mpl=False)
+    yield cell("mcar", BinaryDesign(250, 6, "mcar"), None, mpl=False, missing_y=0.0)
+    yield cell("mnar", BinaryDesign(250, 4), "x", mpl=True)
+    yield cell("intercept", BinaryDesign(250, 4, WITH_INTERCEPT), "x", mpl=True)
+
+
+def bootstrap() -> Iterator[Cell]:
+    def corrected(model: str, data: pd.DataFrame, rng: np.random.Generator) -> Any:
+        return fit(model, "mpl", data).bootstrap(50, rng, n_jobs=1, progress=False)
+
+    for model, design, truth in [
+        ("StratWeibull", WeibullDesign(2000, 4, 0.4), {"shape": 1.5}),
+        ("PanelProbit", BinaryDesign(2000, 4, "none", "probit"), {"x": 1.0}),
+    ]:
+        estimators = {"mpl": partial(fit, model, "mpl"), "bootstrap": partial(corrected, model)}
+        yield {"model": model}, design, estimators, truth, 300
+
+
+def misfit() -> Iterator[Cell]:
+    def warned(link: str, data: pd.DataFrame) -> pd.DataFrame:
+        return with_share(fit(f"Panel{link.title()}MNAR", "profile", data), "x", "does not fit")
+
+    for label, design in [
+        *(
+            (m, BinaryDesign(N, T, m))
+            for m in ("mcar", "mnar")
+            for N, T in [(50, 4), (250, 10), (2000, 4)]
+        ),
+        ("probit", BinaryDesign(250, 6, "mnar", "probit")),
+        ("intercept", BinaryDesign(600, 8, WITH_INTERCEPT)),
+        ("intercept", BinaryDesign(50, 4, WITH_INTERCEPT)),
+    ]:
+        labels = {"design": label, "N": design.N, "T": design.T}
+        yield labels, design, {"check": partial(warned, design.link)}, {"share": 0.0}, 300
+
+
+def partial_effects() -> Iterator[Cell]:
+    def effect(model: str, method: str, data: pd.DataFrame) -> pd.DataFrame:
+        effects = fit(model, method, data).get_margeff()
+        return pd.DataFrame({"estimate": effects.margeff, "std_err": effects.margeff_se})
+
+    nodes, weights = hermegauss(60)
+    for link, law in [("logit", stats.logistic), ("probit", stats.norm)]:
+        model, truth = (
+            f"Panel{link.title()}",
+            np.average(law.pdf(-0.7 + 2**0.5 * nodes), weights=weights),
+        )
+        estimators = {method: partial(effect, model, method) for method in ("profile", "mpl")}
+        yield (
+            {"model": model, "truth": truth},
+            BinaryDesign(250, 10, "none", link),
+            estimators,
+            {"x": truth},
+            1000,
+        )
+
+
+def other_models() -> Iterator[Cell]:
+    def cell(model: str, T: int, generator: Any, truth: dict[str, float]) -> Cell:
+        estimators = {method: partial(fit, model, method) for method in ("profile", "mpl", "mcmpl")}
+        return {"model": model, "T": T}, partial(generator, model, 250, T), estimators, truth, 300
+
+    for model, (_, name, value) in designs.LAWS.items():
+        yield cell(model, 6, designs.survival, {name: value})
+    for model, T in [
+        ("DynamicPanelLogit", 8),
+        ("DynamicPanelProbit", 8),
+        ("PanelAR1", 4),
+        ("PanelAR1", 8),
+    ]:
+        yield cell(model, T, designs.dynamic, {"lag_y": designs.RHO})
+
+
+def guidance() -> Iterator[Cell]:
+    def noted(model: str, name: str, data: pd.DataFrame) -> pd.DataFrame:
+        return with_share(fit(model, "mpl", data), name, "remaining bias")
+
+    for model, design, name, value, sizes in [
+        (
+            "PanelLogit",
+            partial(BinaryDesign, missing="none"),
+            "x",
+            1.0,
+            [(100, 4), (2000, 4), (250, 10), (5000, 10)],
+        ),
+        ("PanelLogitMNAR", BinaryDesign, "x", 1.0, [(100, 4), (2000, 4), (100, 10), (2000, 6)]),
+        (
+            "PanelProbit",
+            partial(BinaryDesign, missing="none", link="probit"),
+            "x",
+            1.0,
+            [(100, 4), (5000, 4)],
+        ),
+        (
+            "StratWeibull",
+            partial(WeibullDesign, censored=0.4),
+            "shape",
+            1.5,
+            [(100, 4), (2000, 4), (250, 10)],
+        ),
+    ]:
+        for N, T in sizes:
+            estimators = {"mpl": partial(noted, model, name)}
+            yield (
+                {"model": model, "N": N, "T": T},
+                design(N, T),
+                estimators,
+                {name: value, "share": 0.0},
+                200,
+            )
+
+
+STUDIES = {
+    f.__name__: f for f in (conditional, misfit, partial_effects, other_models, bootstrap, guidance)
+}
+
+
+def run(study: str, settings: argparse.Namespace) -> None:
+    tables = []
+    for labels, *cell in STUDIES[study]():
+        name = "_".join([study, *(str(v) for v in labels.values() if not isinstance(v, float))])
+        table = run_cell(name, *cell, settings)
+        tables.append(pd.concat([pd.DataFrame(labels, table.index), table], axis=1))
+    save(tables, study)
+
+
+def main() -> None:
+    parser = study_parser(__doc__)
+    parser.add_argument("studies", nargs="*", default=list(STUDIES), help=", ".join(STUDIES))
+    settings = parser.parse_args()
+    for study in settings.studies:
+        run(study, settings)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,116 @@
+"""Regenerate the paper's nine simulation tables, and the further designs at N = 250."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import panelmpl
+from benchmarks import peers
+from benchmarks.common import run_cell, save, study_parser
+from panelmpl.simulation import BinaryDesign, WeibullDesign
+
+MARGINAL_SLOPE = 0.862
+PAPER = {
+    "logit_mcar": partial(BinaryDesign, missing="mcar"),
+    "logit_mnar": partial(BinaryDesign, missing="mnar"),
+    "weibull_censored_20": partial(WeibullDesign, censored=0.2),
+    "weibull_censored_40": partial(WeibullDesign, censored=0.4),
+}
+FURTHER = {
+    "probit_mcar": partial(BinaryDesign, missing="mcar", link="probit"),
+    "probit_mnar": partial(BinaryDesign, missing="mnar", link="probit"),
+    "correlated_mcar": partial(BinaryDesign, missing="mcar", correlated=True),
+    "correlated_mnar": partial(BinaryDesign, missing="mnar", correlated=True),
+}
+
+
+@dataclass
+class Models:
+    """One sample's models, each built once so that its methods share the ML fit."""
+
+    data: pd.DataFrame
+    link: str
+
+    @cached_property
+    def mcar(self) -> Any:
+        model = getattr(panelmpl, f"Panel{self.link.title()}")
+        return model(self.data["y"], self.data["x"].rename("beta"), self.data["id"])
+
+    @cached_property
+    def mnar(self) -> Any:
+        model = getattr(panelmpl, f"Panel{self.link.title()}MNAR")
+        return model(self.data["y"], self.data["x"].rename("beta"), self.data["id"])
+
+    @cached_property
+    def weibull(self) -> Any:
+        data = self.data
+        return panelmpl.StratWeibull(
+            data["time"], data[["x1", "x2"]], data["id"], status=data["event"]
+        )
+
+
+def draw(design: Any, rng: np.random.Generator) -> Models:
+    return Models(design(rng), getattr(design, "link", ""))
+
+
+def fit(model: str, method: str, models: Models, rng: np.random.Generator) -> Any:
+    results = getattr(models, model).fit(method, R=500, rng=rng)
+    if model != "weibull" or not results.converged:
+        return results
+    # Like the paper's, these intervals are symmetric about the ratio itself.
+    ratios = results.hazard_ratios()[["estimate", "std_err"]].to_numpy()
+    shape = results.params["shape"], results.bse["shape"]
+    return pd.DataFrame([*ratios, shape], ["rr1", "rr2", "shape"], ["estimate", "std_err"])
+
+
+def peer(estimator: Callable[[pd.DataFrame], pd.DataFrame], models: Models) -> pd.DataFrame:
+    return estimator(models.data)
+
+
+def estimators_and_truths(design: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    if design.startswith("weibull"):
+        ours = ["weibull profile", "weibull mcmpl"]
+        ratios = {"rr1": np.exp(1.5), "rr2": np.exp(-1.5)}
+        truth, others = ratios | {"shape": 1.5}, {" cox": (peers.cox, ratios)}
+    else:
+        ours = ["mnar profile", "mnar mcmpl", "mcar mpl"]
+        ours += ["mcar profile", "mcar mcmpl"] * design.endswith("mcar")
+        truth = {"beta": 1.0}
+        others = {" gee": (peers.gee, {"beta": MARGINAL_SLOPE})} if design in PAPER else {}
+    estimators = {name: partial(fit, *name.split()) for name in ours}
+    estimators |= {name: partial(peer, estimator) for name, (estimator, _) in others.items()}
+    return estimators, dict.fromkeys(ours, truth) | {name: pair[1] for name, pair in others.items()}
+
+
+def cell(design: str, N: int, T: int, nrep: int, settings: argparse.Namespace) -> pd.DataFrame:
+    generator = partial(draw, (PAPER | FURTHER)[design](N, T))
+    table = run_cell(f"{design}_{N}_{T}", generator, *estimators_and_truths(design), nrep, settings)
+    model, method = table.pop("estimator").str.split(" ", expand=True).T.to_numpy()
+    keys = {
+        "design": design,
+        "target": table.pop("parameter"),
+        "N": N,
+        "T": T,
+        "model": model,
+        "method": method,
+    }
+    return pd.concat([pd.DataFrame(keys), table], axis=1)
+
+
+def main() -> None:
+    settings = study_parser(__doc__).parse_args()
+    sizes = (4, 6, 10)
+    save(
+        [cell(d, N, T, 2000, settings) for d in PAPER for N in (50, 100, 250) for T in sizes],
+        "paper_tables",
+    )
+    save([cell(d, 250, T, 1000, settings) for d in FURTHER for T in sizes], "further_designs")
+
+
+if __name__ == "__main__":
+    main()
