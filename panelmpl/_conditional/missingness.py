@@ -9,7 +9,7 @@ the row's response from the cluster's other rows identifies gamma2.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -24,10 +24,13 @@ from panelmpl._engine.scan import FAR, STOPS
 from panelmpl._engine.subspace import Subspace
 from panelmpl._families.links import Logit
 
+# With one more Newton step, a decrement this small leaves an error of about its square.
+_ROUGH = 1e-4
+
 RowTerms = Callable[[Array], tuple[Array, Array, Array]]
 
 
-def _maximise_pooled(terms: RowTerms, columns: Array, start: Array) -> Climb:
+def _maximise_pooled(terms: RowTerms, columns: Array, start: Array, tolerance: float) -> Climb:
     """Maximise a concave sum over rows; `terms` gives it with two derivatives."""
     nothing, no_drift = np.empty(0), np.empty((len(start), 0))
 
@@ -40,7 +43,9 @@ def _maximise_pooled(terms: RowTerms, columns: Array, start: Array) -> Climb:
             )
         return Point(x, float(value.sum()), gradient, hessian, nothing, nothing, no_drift)
 
-    return climb(evaluate, start, Subspace.whole(len(start)), Settings(maxiter=400))
+    space, settings = Subspace.whole(len(start)), Settings(maxiter=400)
+    top = climb(evaluate, start, space, settings, enough=lambda _, decrement: decrement < tolerance)
+    return replace(top, point=top.point.advanced(top.step))
 
 
 def _pooled_logit(
@@ -53,7 +58,7 @@ def _pooled_logit(
         at = Logit(sign * (eta + offset))
         return weight * at.log_success(), weight * sign * at.slope1, weight * at.curvature1
 
-    slopes = _maximise_pooled(terms, columns, np.zeros(len(columns))).point.x
+    slopes = _maximise_pooled(terms, columns, np.zeros(len(columns)), _ROUGH).point.x
     predictor: Array = np.einsum("k,kn->n", slopes, columns) + offset
     return predictor
 
@@ -96,7 +101,7 @@ class MissingnessEquations:
         residuals, variances = clusters.spread(clusters.sum(own)) - own
         self.guess = expit(eta + residuals / (1 + variances))
 
-    def solve(self, gamma2: float, near: Solution | None = None) -> Solution:
+    def solve(self, gamma2: float, near: Solution | None = None, rough: bool = True) -> Solution:
         """Solve the equations for gamma1."""
         zero, one, missing = self.y * self.weight
         odds_at_zero = zero + one * np.exp(gamma2)
@@ -109,7 +114,7 @@ class MissingnessEquations:
         if self.constant is not None:
             level = terms(np.einsum("k,kn->n", start, self.z))[2].sum()
             start = start - self.constant * np.log(-level / missing.sum())
-        top = _maximise_pooled(terms, self.z, start)
+        top = _maximise_pooled(terms, self.z, start, _ROUGH if rough else 0.0)
         _, slope, curvature = terms(np.einsum("k,kn->n", top.point.x, self.z))
         return Solution(top.point.x, gamma2, -slope, -curvature, top.point.hessian, top.converged)
 
@@ -141,20 +146,25 @@ class MissingnessEquations:
         def imbalance(solution: Solution) -> float:
             return float((solution.residual * self.guess).sum())
 
+        def root_between(left: Solution, right: Solution) -> Solution:
+            last = min(left, right, key=lambda solution: abs(solution.gamma2))
+            known = {left.gamma2: left, right.gamma2: right}
+
+            def at(gamma2: float) -> float:
+                nonlocal last
+                if gamma2 not in known:
+                    last = known[gamma2] = self.solve(gamma2, last)
+                return imbalance(known[gamma2])
+
+            root = optimize.brentq(at, left.gamma2, right.gamma2, xtol=1e-8)
+            return self.solve(root, last, rough=False)
+
         stops = sorted(self.walk(), key=lambda solution: solution.gamma2)
-        roots = []
-        for left, right in pairwise(stops):
-            inner = min(left, right, key=lambda solution: abs(solution.gamma2))
-            if min(abs(imbalance(left)), abs(imbalance(right))) < 1e-7:
-                continue
-            if imbalance(left) * imbalance(right) < 0:
-                gamma2 = optimize.brentq(
-                    lambda g, near=inner: imbalance(self.solve(g, near)),
-                    left.gamma2,
-                    right.gamma2,
-                    xtol=1e-9,
-                )
-                roots.append(self.solve(gamma2, inner))
+        # Far down a tail the imbalance can be mere rounding, whose sign means nothing.
+        signed = [stop for stop in stops if stop.converged and abs(imbalance(stop)) > 1e-3]
+        roots = [root_between(a, b) for a, b in pairwise(signed) if imbalance(a) * imbalance(b) < 0]
+        if roots:
+            return sorted(roots, key=lambda root: abs(root.gamma2))
         ends = [stop for stop in stops if abs(stop.gamma2) == FAR]
-        nearest_end = min(ends, key=lambda end: abs(imbalance(end)))
-        return sorted(roots, key=lambda root: abs(root.gamma2)) or [nearest_end]
+        nearest = min(ends, key=lambda end: abs(imbalance(end)))
+        return [self.solve(nearest.gamma2, nearest, rough=False)]

@@ -12,7 +12,7 @@ from panelmpl._engine.newton import Climb, Settings, climb
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.panel import Panel
 from panelmpl._engine.profile import ProfileLikelihood
-from panelmpl._engine.scan import Summit, Tails, polish, revisit, walk
+from panelmpl._engine.scan import Summit, Tails, polish, revisit, stands_alone, walk
 from panelmpl._engine.subspace import Subspace
 
 _SCOUT_ROWS = 30_000
@@ -31,6 +31,18 @@ class Problem:
     def profile(self) -> Objective:
         return ProfileLikelihood(self.panel, self.family)
 
+    def improve(
+        self, objective: Objective, ml: Summit, space: Subspace, settings: Settings
+    ) -> Summit:
+        """Return the maximum of a corrected objective, given the ML fit within `space`."""
+        point = ml.best.point
+        if ml.ray is None:
+            start = _head_start(objective, self._scout(objective), point.x, space, point)
+            top = climb(objective, start, space, settings, point)
+            if not ml.stops or stands_alone(objective, top, ml, settings):
+                return Summit(top)
+        return self.maximise(objective, point.x, space, settings, point)
+
     def maximise(
         self,
         objective: Objective,
@@ -39,18 +51,13 @@ class Problem:
         settings: Settings,
         near: Point | None = None,
     ) -> Summit:
-        """Return the maximum within `space`: the global one if there are tails to scan.
-
-        `near` warms up the intercepts. If it lies within `space` it is taken for the ML
-        fit, which sharpens the starting values on large data.
-        """
+        """Return the maximum within `space`: the global one if there are tails to scan."""
         scout = self._scout(objective)
-        ml = near if near is not None and np.allclose(space.nearest(near.x), near.x) else None
 
         def finish(start: Array, within: Subspace, near: Point | None) -> Climb:
-            if scout is not objective:
-                start = _head_start(scout, start, within, ml)
-            return climb(objective, start, within, settings, near)
+            return climb(
+                objective, _head_start(objective, scout, start, within), within, settings, near
+            )
 
         if self.tails is None:
             return Summit(finish(x, space, near))
@@ -84,14 +91,16 @@ class Problem:
         return objective.on_clusters(clusters.thinned(_SCOUT_ROWS))
 
 
-def _head_start(scout: Objective, x: Array, space: Subspace, ml: Point | None) -> Array:
+def _head_start(
+    objective: Objective, scout: Objective, x: Array, space: Subspace, ml: Point | None = None
+) -> Array:
     """Return the scout's maximum, less the sampling error that it shows for the ML fit."""
 
     def top(objective: Objective, start: Array) -> Array | None:
         found = climb(objective, start, space, Settings(maxiter=10))
         return found.point.x if found.converged else None
 
-    guess = top(scout, x)
+    guess = None if scout is objective else top(scout, x)
     if guess is None:
         return x
     rough_ml = None if ml is None else top(ProfileLikelihood(scout.panel, scout.family), ml.x)

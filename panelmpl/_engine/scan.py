@@ -15,7 +15,7 @@ from panelmpl._engine.subspace import Subspace
 # A log-odds this far out stands in for infinity: no sum can tell the difference.
 FAR = 200.0
 STOPS = (1.0, 2.0, 3.5, 6.0, 10.0, FAR)
-_ROUGH_DECREMENT = 0.01
+_ROUGH_DECREMENT = 0.05
 _HOPELESS = 8.0
 _WORTH_POLISHING = 2.0
 _TIE = 1e-7
@@ -51,16 +51,25 @@ class Summit:
     stops: dict[float, Climb] = field(default_factory=dict)
 
 
+def _enough(best: float) -> Callable[[float, float], bool]:
+    """End a rough climb near its top, or as soon as it cannot come close to `best`."""
+    return lambda value, decrement: (
+        decrement < _ROUGH_DECREMENT or value + 2 * decrement < best - _HOPELESS
+    )
+
+
+def _peaks(stops: dict[float, Climb]) -> list[float]:
+    heights = np.array([-np.inf, *(stop.summit for stop in stops.values()), -np.inf])
+    is_peak = heights[1:-1] >= np.maximum(heights[:-2], heights[2:])
+    return [value for value, peak in zip(stops, is_peak, strict=True) if peak]
+
+
 def walk(
     objective: Objective, tails: Tails, x: Array, space: Subspace, settings: Settings
 ) -> dict[float, Climb]:
     """Maximise roughly at each stop, walking outward from zero in both directions."""
     best = -np.inf
-
-    def enough(value: float, decrement: float) -> bool:
-        return decrement < _ROUGH_DECREMENT or value + 2 * decrement < best - _HOPELESS
-
-    stops = {0.0: climb(objective, x, tails.hold(space, 0.0), settings, enough=enough)}
+    stops = {0.0: climb(objective, x, tails.hold(space, 0.0), settings, enough=_enough(best))}
     for sign in (-1, 1):
         last, ray = stops[0.0], tails.ray(sign)
         reaches_infinity = ray is not None and space.share_along(ray) > 1 - 1e-9
@@ -72,7 +81,7 @@ def walk(
                 break
             held = tails.hold(space, value)
             start = step_to(last, tails, held, value)
-            last = stops[value] = climb(objective, start, held, settings, last.point, enough)
+            last = stops[value] = climb(objective, start, held, settings, last.point, _enough(best))
         best = max(best, last.point.value)
     return dict(sorted(stops.items()))
 
@@ -99,13 +108,25 @@ def revisit(
     if len(in_doubt) == 1:
         return in_doubt
 
-    def enough(value: float, decrement: float) -> bool:
-        return decrement < _ROUGH_DECREMENT
-
     return {
-        value: climb(objective, stop.point.x + stop.step, stop.space, settings, enough=enough)
+        value: climb(
+            objective, stop.point.x + stop.step, stop.space, settings, enough=_enough(-np.inf)
+        )
         for value, stop in in_doubt.items()
     }
+
+
+def stands_alone(objective: Objective, top: Climb, ml: Summit, settings: Settings) -> bool:
+    """Say whether the ML scan's ends and lesser peaks fall far short of `top`.
+
+    If they do so under the modified objective, a second scan would find nothing new.
+    """
+    highest = max(ml.stops, key=lambda value: ml.stops[value].summit)
+    rivals = {*_peaks(ml.stops), *(value for value in ml.stops if abs(value) == FAR)} - {highest}
+    enough = _enough(top.summit)
+    stops = (ml.stops[value] for value in rivals)
+    heights = (climb(objective, s.point.x, s.space, settings, enough=enough).summit for s in stops)
+    return top.converged and all(height < top.summit - _HOPELESS for height in heights)
 
 
 def polish(
@@ -115,14 +136,11 @@ def polish(
     finish: Callable[[Point, Subspace], Climb],
 ) -> Summit:
     """Climb in earnest from every peak of the scan, and keep the highest."""
-    heights = np.array([-np.inf, *(stop.summit for stop in stops.values()), -np.inf])
-    # Rough heights cannot order the stops of a flat tail, so near-ties count as peaks.
-    slack = np.where(np.abs(list(stops)) == FAR, _WORTH_POLISHING, 0.0)
-    peaks = heights[1:-1] + slack >= np.maximum(heights[:-2], heights[2:])
-    peaks &= heights[1:-1] >= heights.max() - _WORTH_POLISHING
-    summits = []
-    for (value, stop), is_peak in zip(stops.items(), peaks, strict=True):
-        if not is_peak:
+    # Rough heights cannot order the stops of a flat tail, so the ends always count.
+    lowest = max(stop.summit for stop in stops.values()) - _WORTH_POLISHING
+    summits, peaks = [], _peaks(stops)
+    for value, stop in stops.items():
+        if stop.summit < lowest or not (value in peaks or abs(value) == FAR):
             continue
         at_end = abs(value) == FAR
         top = finish(stop.point, stop.space if at_end else space)

@@ -50,7 +50,7 @@ def fit_likelihood(
     if options.method != "profile":
         settings.report(f"maximising the {options.method} likelihood")
         within = space or Subspace.whole(len(problem.start))
-        summit = problem.maximise(objective, ml.best.point.x, within, settings, ml.best.point)
+        summit = problem.improve(objective, ml, within, settings)
         _reject_pole(summit.best.point, options)
         curvature, (limits, escapes) = _examine(layout, summit)
 

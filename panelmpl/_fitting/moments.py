@@ -59,7 +59,7 @@ def fit_moments(
     assert problem.tails is not None
     equations, codes = missingness_equations(sample, layout)
     settings.report("solving the missingness equations")
-    roots = equations.roots() if gamma2 is None else [equations.solve(gamma2)]
+    roots = equations.roots() if gamma2 is None else [equations.solve(gamma2, rough=False)]
     informative = description.limits[codes] == 0
     joint = solve_jointly(
         problem.panel, equations, roots[0], informative, gamma2 is not None, settings
