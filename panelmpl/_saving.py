@@ -61,7 +61,7 @@ def model_state(model: PanelModel) -> State:
         "class": type(model).__name__ if is_ours else type(model),
         "attributes": own_attributes(model),
         "description": _encode(model._description),
-        "sample": None if model._held is None else _encode(model._sample),
+        "sample": _encode(None if model._held is None else model._sample),
     }
 
 
@@ -77,18 +77,16 @@ def open_model(state: State) -> PanelModel:
     kind = state["class"]
     kind = getattr(importlib.import_module("panelmpl"), kind) if isinstance(kind, str) else kind
     model: PanelModel = kind.__new__(kind)
-    vars(model).update(state["attributes"])
+    model.__dict__.update(state["attributes"])
     model._restore(_decode(state["description"]), _decode(state["sample"]))
     return model
 
 
-def open_results(state: State) -> Any:
-    from panelmpl._results.results import PanelResults, PanelResultsWrapper
+def open_results(state: State) -> PanelResults:
+    from panelmpl._results.results import PanelResults
 
     state = _up_to_date(state)
-    return PanelResultsWrapper(
-        PanelResults(open_model(state), _decode(state["fit"]), None, _decode(state["mc_errors"]))
-    )
+    return PanelResults(open_model(state), _decode(state["fit"]), None, _decode(state["mc_errors"]))
 
 
 def _up_to_date(state: State) -> State:
@@ -107,7 +105,11 @@ def _encode(value: Any) -> tuple[str, Any]:
         value = replace(value, namespace=_pack_names(value.namespace))
     if type(value) in _TAGS:
         return _TAGS[type(value)], {f.name: _encode(getattr(value, f.name)) for f in fields(value)}
+    if type(value).__module__.startswith("patsy."):
+        # Its contrasts and fitted transforms refuse to be pickled.
+        return "patsy", (type(value), _encode(vars(value)))
     if isinstance(value, np.ndarray) and value.dtype != object:
+        value = value.astype(float) if value.dtype == np.longdouble else value
         return "array", (value.dtype.str, value.shape, value.tobytes())
     if isinstance(value, np.ndarray):
         return "objects", value.tolist()
@@ -133,6 +135,10 @@ def _decode(encoded: tuple[str, Any]) -> Any:
             else record
         )
     match tag:
+        case "patsy":
+            instance = object.__new__(body[0])
+            vars(instance).update(_decode(body[1]))
+            return instance
         case "array":
             return np.frombuffer(body[2], body[0]).reshape(body[1]).copy()
         case "objects":
@@ -158,9 +164,9 @@ def _pack_names(namespace: State) -> State:
     """
     packed: State = {}
     for name, value in namespace.items():
-        with suppress(pickle.PicklingError, AttributeError, TypeError):
+        with suppress(pickle.PicklingError, AttributeError, TypeError, NotImplementedError):
             packed[name] = (
-                value.__name__ if isinstance(value, ModuleType) else pickle.dumps(value, 4)
+                value.__name__ if isinstance(value, ModuleType) else pickle.dumps(_encode(value), 4)
             )
     return packed
 
@@ -170,6 +176,8 @@ def _unpack_names(packed: State) -> State:
     for name, value in packed.items():
         with suppress(ImportError, AttributeError):
             namespace[name] = (
-                importlib.import_module(value) if isinstance(value, str) else pickle.loads(value)
+                importlib.import_module(value)
+                if isinstance(value, str)
+                else _decode(pickle.loads(value))
             )
     return namespace

@@ -34,7 +34,7 @@ class ConditionalLogit(Objective):
 
         # The term at frequency zero is real; the others come in conjugate pairs.
         terms = list(_fourier_terms(p, clusters.sum(ones), information, clusters))
-        mass = 1 + sum(weight.real for weight, _ in terms)
+        mass = sum((weight.real for weight, _ in terms), np.ones(len(clusters)))
         mean, variance = p / clusters.spread(mass), -d[0, 0] / clusters.spread(mass)
         second_moment = np.zeros((len(columns), len(columns)))
         for weight, shift in terms:

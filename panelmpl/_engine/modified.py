@@ -34,7 +34,7 @@ class ModifiedLikelihood(Objective):
         super().__init__(panel, family)
         self._ml, self._draws = ml, draws
 
-        def prepare(block: Block) -> tuple[ScoreProduct, Mask]:
+        def prepare(block: Block) -> tuple[ScoreProduct, Mask, Array]:
             fitted = block.panel.values(ml.x, ml.intercepts[block.span])
             own_draws = None if draws is None else draws.branch(block.number)
             product = family.score_product(block.panel, fitted, own_draws)
@@ -43,7 +43,7 @@ class ModifiedLikelihood(Objective):
             # A cluster whose j or I is lost to rounding has no adjustment to compute.
             usable = information * panel.indices[0].unit ** 2 > _LEAST_INFORMATION
             report(f"expected score products: block {block.number + 1} of {len(panel.blocks)}")
-            return product, usable & (at_ml > _LEAST_PRODUCT * information)
+            return product, usable & (at_ml > _LEAST_PRODUCT * information), at_ml
 
         self._prepared = map_blocks(prepare, panel.blocks)
 
@@ -59,7 +59,7 @@ class ModifiedLikelihood(Objective):
         self, block: Block, indices: list[Array], intercepts: Array, request: Request
     ) -> Point:
         panel, clusters = block.panel, block.panel.clusters
-        product, usable = self._prepared[block.number]
+        product, usable, at_ml = self._prepared[block.number]
         d, g = self.family.derivatives(panel.y, indices), product(indices)
         information, drift = information_and_drift(panel, d)
         blend = _blend(clusters.sum(g[()]))
@@ -88,7 +88,6 @@ class ModifiedLikelihood(Objective):
                 bent = _total_gradients(panel, _combine(bend, g), drift)
                 hessian -= bent @ bent.T
 
-        natural_size = np.sqrt(j * self._ml.information[block.span])
         return Point(
             x=request.x,
             value=float(d[()].sum() + (0.5 * np.log(j) - np.log(big_i)).sum()),
@@ -99,7 +98,7 @@ class ModifiedLikelihood(Objective):
             drift=drift,
             scores=panel.cluster_gradients(slopes) if request.scores else None,
             n_repaired=int((~usable | (blend.weights[0] < 1)).sum()),
-            headroom=float((big_i / natural_size).min(initial=1.0, where=usable)),
+            headroom=float((big_i / at_ml).min(initial=1.0, where=usable)),
         )
 
     def _difference(

@@ -22,7 +22,7 @@ class Point:
     `information` is the observed information of an intercept, and `drift` its derivative
     in `x`. `scores` are the clusters' gradients, present on request. `n_repaired` counts
     the clusters that could not use their simulated I as it stood. `headroom` is the least
-    I relative to its natural size: the MPL has a pole where it reaches zero.
+    I relative to its value at the ML fit: the MPL has a pole where it reaches zero.
     """
 
     x: Array

@@ -61,12 +61,12 @@ class Problem:
 
         if self.tails is None:
             return Summit(finish(x, space, near))
-        is_free, held = self.tails.is_free(space), space.origin[self.tails.parameter]
+        is_free, held = self.tails.is_free(space), space.origin[-1]
         if is_free or not np.allclose(space.nearest(x), x):
             # Nothing can be learnt of the way back from a point that stands for infinity.
             x = x if np.abs(x).max() < _FAR_OUT else self.start
             if not is_free and (ray := self.tails.ray(held)) is not None and abs(held) > 5:
-                x = x + ray * abs(held - x[self.tails.parameter])
+                x = x + ray * abs(held - x[-1])
         if not is_free:
             return Summit(finish(x, space, None))
 
@@ -80,7 +80,7 @@ class Problem:
 
         stops = walk(scout, self.tails, x, space, replace(settings, report=lambda message: None))
         if scout is not objective:
-            stops = revisit(objective, stops, settings)
+            stops = revisit(objective, stops, space, settings)
         return polish(stops, self.tails, space, finish_stop)
 
     def _scout(self, objective: Objective) -> Objective:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,21 +15,21 @@ from panelmpl._engine.subspace import Subspace
 
 # A log-odds this far out stands in for infinity: no sum can tell the difference.
 FAR = 200.0
-STOPS = (1.0, 2.0, 3.5, 6.0, 10.0, FAR)
-_ROUGH_DECREMENT = 0.05
+STOPS = (1.5, 3.5, 7.0, 12.0, FAR)
+_ROUGH_DECREMENT = 0.2
 _HOPELESS = 8.0
 _WORTH_POLISHING = 2.0
+_REACH = 2.0
 _TIE = 1e-7
 
 
 @dataclass(frozen=True)
 class Tails:
-    """The parameter to scan, and the directions in which it can go to -inf and +inf.
+    """The directions in which the last parameter, the one to scan, goes to -inf and +inf.
 
     Each ray changes that parameter by one. `up` is None if the likelihood vanishes there.
     """
 
-    parameter: int
     down: Array
     up: Array | None
 
@@ -36,10 +37,10 @@ class Tails:
         return self.down if value < 0 else self.up
 
     def hold(self, space: Subspace, value: float) -> Subspace:
-        return space.where(np.eye(len(self.down))[[self.parameter]], np.array([value]))
+        return space.where(np.eye(len(self.down))[-1:], np.array([value]))
 
     def is_free(self, space: Subspace) -> bool:
-        return space.share_along(np.eye(len(self.down))[self.parameter]) > 1e-8
+        return space.share_along(np.eye(len(self.down))[-1]) > 1e-8
 
 
 @dataclass(frozen=True)
@@ -59,9 +60,29 @@ def _enough(best: float) -> Callable[[float, float], bool]:
 
 
 def _peaks(stops: dict[float, Climb]) -> list[float]:
+    """Return the stops that top their neighbours, or have a turn of the slope beside them."""
     heights = np.array([-np.inf, *(stop.summit for stop in stops.values()), -np.inf])
     is_peak = heights[1:-1] >= np.maximum(heights[:-2], heights[2:])
-    return [value for value, peak in zip(stops, is_peak, strict=True) if peak]
+    peaks = {value for value, peak in zip(stops, is_peak, strict=True) if peak}
+    slopes = {
+        v: (s.point.gradient + s.point.hessian @ s.step)[-1]
+        for v, s in stops.items()
+        if abs(v) < FAR
+    }
+    for pair in pairwise(slopes):
+        if slopes[pair[0]] > 0 > slopes[pair[1]]:
+            peaks.add(max(pair, key=lambda value: stops[value].summit))
+    return sorted(peaks)
+
+
+def _promise(stop: Climb, space: Subspace) -> float:
+    """Guess generously how high a free climb would get: a sharp peak can hide between stops."""
+    point = stop.point
+    if not point.is_valid:
+        return -np.inf
+    step = uphill(point.hessian, point.gradient, space.basis)
+    gain = point.gradient @ step * min(1.0, _REACH / max(float(np.linalg.norm(step)), 1e-300))
+    return max(stop.summit, point.value + float(gain))
 
 
 def walk(
@@ -79,6 +100,8 @@ def walk(
             best = max(best, last.point.value)
             if not reaches_infinity and last.summit < best - 2 * _HOPELESS:
                 break
+            if abs(value) == STOPS[-2] and last.summit < best - _HOPELESS:
+                continue
             held = tails.hold(space, value)
             start = step_to(last, tails, held, value)
             last = stops[value] = climb(objective, start, held, settings, last.point, _enough(best))
@@ -90,7 +113,7 @@ def step_to(last: Climb, tails: Tails, held: Subspace, value: float) -> Array:
     """Predict the maximum at `value` from the maximum at the last stop."""
     point, ray = last.point, tails.ray(value)
     if abs(value) > STOPS[-2] and ray is not None:
-        along: Array = point.x + ray * abs(value - point.x[tails.parameter])
+        along: Array = point.x + ray * abs(value - point.x[-1])
         return along
     moved = held.nearest(point.x)
     step = uphill(point.hessian, point.gradient + point.hessian @ (moved - point.x), held.basis)
@@ -100,11 +123,16 @@ def step_to(last: Climb, tails: Tails, held: Subspace, value: float) -> Array:
 
 
 def revisit(
-    objective: Objective, scouted: dict[float, Climb], settings: Settings
+    objective: Objective, scouted: dict[float, Climb], space: Subspace, settings: Settings
 ) -> dict[float, Climb]:
     """Repeat on all clusters the stops that a scan of some of them left in doubt."""
     best = max(stop.summit for stop in scouted.values())
-    in_doubt = {v: stop for v, stop in scouted.items() if stop.summit > best - 2 * _HOPELESS}
+    peaks = _peaks(scouted)
+    in_doubt = {
+        value: stop
+        for value, stop in scouted.items()
+        if (_promise(stop, space) if value in peaks else stop.summit) > best - 2 * _HOPELESS
+    }
     if len(in_doubt) == 1:
         return in_doubt
 
@@ -136,11 +164,12 @@ def polish(
     finish: Callable[[Point, Subspace], Climb],
 ) -> Summit:
     """Climb in earnest from every peak of the scan, and keep the highest."""
-    # Rough heights cannot order the stops of a flat tail, so the ends always count.
     lowest = max(stop.summit for stop in stops.values()) - _WORTH_POLISHING
     summits, peaks = [], _peaks(stops)
     for value, stop in stops.items():
-        if stop.summit < lowest or not (value in peaks or abs(value) == FAR):
+        # Rough heights cannot order the stops of a flat tail, so an end always counts.
+        promise = stop.summit if abs(value) == FAR else _promise(stop, space)
+        if promise < lowest or not (value in peaks or abs(value) == FAR):
             continue
         at_end = abs(value) == FAR
         top = finish(stop.point, stop.space if at_end else space)

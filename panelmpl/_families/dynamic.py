@@ -84,7 +84,7 @@ class DynamicBinary(Binary):
 
     def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
         thresholds = self.link.cdf(self._after_each_lag(y, indices))
-        before, now = _run_chain(rng.random(y.shape[1]), thresholds, y)
+        before, now = _run_chain(rng.random(y[0].shape), thresholds, y)
         return np.array([2.0 * now - 1, before, y[2]])
 
 

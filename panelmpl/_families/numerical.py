@@ -23,7 +23,7 @@ class Numerical(Family):
     """The indices are the linear predictor and then each extra parameter."""
 
     has_exact_product = False
-    difference_step = 1e-3
+    difference_step = 3e-4
 
     def __init__(
         self,

@@ -8,13 +8,14 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from panelmpl._arrays import Array
+from panelmpl._engine.curvature import Curvature
 from panelmpl._errors import listing, warn
 from panelmpl._fitting.fit import Fit
 from panelmpl._fitting.layout import Description, Layout
 from panelmpl._fitting.likelihood import Surface
 from panelmpl._fitting.moments import WEAKLY_IDENTIFIED
 
-_SATURATED = 1e-6
+_SATURATED = 1e-3
 _UNDUE_SHIFT = 1.0
 # A bias of this many standard errors takes 95% coverage down to about 91%.
 BIAS_THAT_MATTERS = 0.6
@@ -33,15 +34,16 @@ def report_problems(fit: Fit, layout: Layout, surface: Surface | None) -> None:
     if not fit.converged:
         _tell(
             fit,
-            f"The fit did not converge (maxiter={fit.options.maxiter}), so these are not estimates. "
-            "Raise maxiter, pass start_params, or simplify the formula.",
+            f"The fit did not converge (maxiter={fit.options.maxiter}), so these are not "
+            "estimates. Raise maxiter, pass start_params, or simplify the formula.",
             ConvergenceWarning,
         )
     if fit.limits.any() and not is_at_an_end(fit, layout.description):
         _tell(
             fit,
-            f"The missingness model has no finite estimate for {listing(names[fit.limits != 0])}: some "
-            "rows are always or never missing. The response model stands. Simplify missing_formula.",
+            f"The missingness model has no finite estimate for {listing(names[fit.limits != 0])}: "
+            "some rows are always or never missing. The response model stands. Simplify "
+            "missing_formula.",
             PerfectSeparationWarning,
         )
     if surface is not None and fit.options.method in ("mcmpl", "mpl"):
@@ -63,17 +65,20 @@ def is_at_an_end(fit: Fit, description: Description) -> bool:
 
 def _report_undue_influence(fit: Fit, layout: Layout, surface: Surface) -> None:
     """The adjustment of an almost perfectly predicted cluster grows with its covariates."""
-    description = layout.description
-    saturated = surface.top.information * layout.problem.panel.indices[0].unit ** 2 < _SATURATED
+    description, ml = layout.description, surface.ml
+    saturated = ml.information * layout.problem.panel.indices[0].unit ** 2 < _SATURATED
     if not saturated.any():
         return
-    scores = np.linalg.solve(layout.to_params.T, surface.cluster_scores()[:, saturated].sum(axis=1))
-    if (np.abs(fit.covariance @ scores) > _UNDUE_SHIFT * fit.bse).any():
+    scores = surface.objective.on_clusters(saturated)(ml.x, rough=True, scores=True).scores
+    assert scores is not None
+    covariance = Curvature.of(ml.hessian, np.eye(len(ml.x)), description.nobs).covariance
+    undue = (scores * (covariance @ scores)).sum(axis=0) > _UNDUE_SHIFT**2
+    if undue.any():
         _tell(
             fit,
-            f"The cluster {listing(description.labels[description.fitted[saturated]])} is predicted almost "
-            "perfectly, yet its adjustment moves an estimate by more than a standard error. Look for "
-            "outlying covariates there, and refit without it.",
+            f"The cluster {listing(description.labels[description.fitted[saturated][undue]])} is "
+            "predicted almost perfectly, yet its adjustment alone moves the estimates by more than "
+            "a standard error. Look for outlying covariates there, and refit without it.",
             SpecificationWarning,
         )
 
@@ -86,8 +91,9 @@ def report_misfit(fit: Fit, description: Description) -> None:
     cause = "It lacks a covariate of the response model" if has_intercept else "It has no intercept"
     _tell(
         fit,
-        f"The missingness model does not fit the data, which can bias every estimate badly. {cause}. "
-        f"Pass missing_formula={advice!r}, which has an intercept, and add what else drives missingness.",
+        "The missingness model does not fit the data, which can bias every estimate badly. "
+        f"{cause}. Pass missing_formula={advice!r}, which has an intercept, and add what else "
+        "drives missingness. For a logit, fit that with method='conditional'.",
         SpecificationWarning,
     )
 

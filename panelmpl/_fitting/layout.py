@@ -177,9 +177,7 @@ def _tails(k: int, lost: Scaled) -> Tails:
     down = -np.eye(last + 1)[last]
     constant = lost.columns.mean(axis=1)
     has_constant = abs(constant @ constant - 1) < 1e-9
-    return Tails(
-        last, down, np.concatenate([np.zeros(k), -constant, [1.0]]) if has_constant else None
-    )
+    return Tails(down, np.concatenate([np.zeros(k), -constant, [1.0]]) if has_constant else None)
 
 
 def _count_dropped(
@@ -204,14 +202,15 @@ def _require_information(
 ) -> None:
     if everyone.sizes.max() == 1:
         raise EstimationError(
-            f"Every cluster of {sample.labels.name!r} has one row to fit, and its intercept fits that "
-            "row exactly. Check that groups identifies clusters, not rows."
+            f"Every cluster of {sample.labels.name!r} has one row to fit, and its intercept fits "
+            "that row exactly. Check that groups identifies clusters, not rows."
         )
     if informative.sizes.max(initial=0) <= 1:
         reasons = ", ".join(f"{reason}: {count}" for reason, (_, count) in dropped.items() if count)
+        coded = listing(sample.specification.ones) or "the response"
         raise EstimationError(
             f"No cluster of {sample.labels.name!r} is informative ({reasons}). The model compares "
-            f"rows within clusters, so check groups and the coding of {listing(sample.specification.ones) or 'the response'}."
+            f"rows within clusters, so check groups and the coding of {coded}."
         )
 
 

@@ -94,7 +94,7 @@ def _test_of_mcar(fit: Fit, name: str, equations: MissingnessEquations, n_roots:
     error = fit.bse[-1]
     if n_roots == 1 and error <= _WEAK_ERROR:
         pvalue = 2 * stats.norm.sf(abs(fit.params[-1] / error))
-        return f"Wald test of {name} = 0 (missing completely at random, in this model): p = {pvalue:.3f}."
+        return f"Wald test of {name} = 0 (missing completely at random): p = {pvalue:.3f}."
     why = (
         "its standard error is over 1"
         if np.isfinite(error)

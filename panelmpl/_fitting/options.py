@@ -86,7 +86,8 @@ def _by_position(layout: Layout, given: Any, argument: str) -> Array:
     if isinstance(given, Mapping | pd.Series) and all(isinstance(key, str) for key in given.keys()):  # noqa: SIM118
         if set(given.keys()) != set(names):
             raise ValueError(
-                f"{argument} must be labelled {listing(names, 12)}, not {listing(given.keys(), 12)}."
+                f"{argument} must be labelled {listing(names, 12)}, not "
+                f"{listing(given.keys(), 12)}."
             )
         given = [given[name] for name in names]
     values = np.atleast_1d(np.asarray(given, dtype=float))

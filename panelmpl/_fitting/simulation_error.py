@@ -49,4 +49,6 @@ def monte_carlo_errors(layout: Layout, fit: Fit, surface: Surface) -> Array:
         surface.top.hessian, np.eye(len(fit.params)), panel.clusters.n_rows
     ).covariance
     moves = layout.to_params @ bread @ np.hstack(list(gaps))
-    return np.where(fit.limits == 0, np.linalg.norm(moves, axis=1), np.nan)
+    errors = np.linalg.norm(moves, axis=1)
+    # In some models the draws cancel out, and leave only rounding.
+    return np.where(fit.limits == 0, errors * (errors > 1e-6 * fit.bse), np.nan)

@@ -45,15 +45,16 @@ def complete_panel(data: Any, groups: str, time: str) -> pd.DataFrame:
     (cluster, n_clusters), (period, n_periods) = (_codes(frame, name) for name in (groups, time))
     if n_clusters * n_periods * (frame.shape[1] + 2) > MAX_DESIGN_CELLS:
         raise ValueError(
-            f"{n_clusters:,} clusters at {n_periods:,} times are over the limit of {MAX_DESIGN_CELLS:,} "
-            f"cells. {time!r} should be the scheduled visit, not the date of attendance."
+            f"{n_clusters:,} clusters at {n_periods:,} times are over the limit of "
+            f"{MAX_DESIGN_CELLS:,} cells. {time!r} should be the scheduled visit, not the date of "
+            "attendance."
         )
     slot = cluster * n_periods + period
     repeated = pd.Series(slot).duplicated().to_numpy()
     if repeated.any():
         raise ValueError(
-            f"A pair of {groups!r} and {time!r} is repeated in {count_and_rows(frame.index, repeated)}. "
-            "Keep one row for each."
+            f"A pair of {groups!r} and {time!r} is repeated in "
+            f"{count_and_rows(frame.index, repeated)}. Keep one row for each."
         )
     levels = [name for name in frame.index.names if name in (groups, time) and name not in frame]
     frame = (frame.reset_index(levels) if levels else frame).reset_index(drop=True)

@@ -59,8 +59,9 @@ def code_terms(
         (info,) = patsy.design_matrix_builders([patsy_terms], lambda: iter([example]), 0)
     except (patsy.PatsyError, ValueError) as error:
         raise ValueError(
-            f"Cannot code the levels of {listing(sorted(present))}: {getattr(error, 'message', error)}. "
-            "A contrast may only name levels that occur in the informative clusters."
+            f"Cannot code the levels of {listing(sorted(present))}: "
+            f"{getattr(error, 'message', error)}. A contrast may only name levels that occur in "
+            "the informative clusters."
         ) from None
 
     names, design = iter(info.column_names), []

@@ -99,7 +99,7 @@ class Expression:
                 expression.columns.append(name)
             elif name in scope and name not in ("C", "Q", "I"):
                 value = scope[name]
-                if isinstance(value, pd.Series | np.ndarray) and value.shape == (len(data.frame),):
+                if holds_rows(value, len(data.frame)) and np.ndim(value) == 1:
                     data.add(name, value)
                     expression.columns.append(name)
                 else:
@@ -178,6 +178,14 @@ class Expression:
             return full
 
         return transform
+
+
+def holds_rows(value: Any, n_rows: int) -> bool:
+    """Say whether something from the caller's scope is data, not a function or a setting."""
+    if isinstance(value, Mapping):
+        return any(holds_rows(item, n_rows) for item in value.values())
+    shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", None)
+    return isinstance(shape, tuple) and shape[:1] == (n_rows,)
 
 
 class _WatchComparisons(ast.NodeTransformer):

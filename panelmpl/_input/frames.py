@@ -24,7 +24,8 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         return pd.DataFrame(data)
     raise TypeError(
-        f"data must be a pandas or polars DataFrame or a dict of columns, not {type(data).__name__}."
+        "data must be a pandas or polars DataFrame or a dict of columns, not "
+        f"{type(data).__name__}."
     )
 
 

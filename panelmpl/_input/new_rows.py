@@ -104,7 +104,8 @@ def _lag_from_history(spec: Specification, data: Columns, groups: Integers) -> A
     time = spec.arguments["time"]
     if time not in data or spec.response not in data:
         raise ValueError(
-            f"New rows need a column {spec.lag!r}, or the response and time columns to build it from."
+            f"New rows need a column {spec.lag!r}, or the response and time columns to build it "
+            "from."
         )
     column = data[spec.response]
     is_binary = spec.response in spec.ones

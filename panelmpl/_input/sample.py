@@ -14,7 +14,7 @@ from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._errors import warn
 from panelmpl._input import coding
 from panelmpl._input.design import Term
-from panelmpl._input.expressions import Columns, Expression
+from panelmpl._input.expressions import Columns, Expression, holds_rows
 from panelmpl._input.factors import Factor, is_missing
 from panelmpl._input.frames import count_and_rows
 from panelmpl._input.periods import lagged, period_numbers
@@ -144,7 +144,7 @@ def read_sample(
     for expression in expressions:
         # A frame from the caller's scope belongs to these rows alone.
         kept = expression.namespace.items()
-        expression.namespace = {k: v for k, v in kept if not isinstance(v, pd.DataFrame)}
+        expression.namespace = {k: v for k, v in kept if not holds_rows(v, len(data.frame))}
     rows = np.arange(len(y)) if data.rows is None else data.rows
     return Sample(
         spec, data.frame.index, rows, groups, labels, y, status, periods, offset,

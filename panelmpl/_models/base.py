@@ -28,7 +28,7 @@ from panelmpl._input.arguments import reject_unknown
 from panelmpl._input.frames import as_frame
 from panelmpl._input.sample import Needs, Sample
 from panelmpl._results.prediction import LINEAR, Predictor, Quantity
-from panelmpl._results.results import PanelResults, PanelResultsWrapper
+from panelmpl._results.results import PanelResults
 
 _FIT_ARGUMENTS = ("method", "R", "rng", "cov_type", "cov_kwds", "start_params", "maxiter", "disp")
 
@@ -43,6 +43,9 @@ class PanelModel(GenericLikelihoodModel):
     _ratios: ClassVar[tuple[str, ...]] = ()
     _bias_factor: ClassVar[float] = 1.0
     _bias_remedy: ClassVar[str] = "bootstrap()"
+
+    _held: tuple[Sample, Layout] | None
+    groups: pd.Index | None
 
     def __init__(
         self,
@@ -132,8 +135,7 @@ class PanelModel(GenericLikelihoodModel):
     def _describe(self, description: Description, endog: Array | pd.Series, exog: Array) -> None:
         users = set(vars(self))
         self._description = description
-        self._held: tuple[Sample, Layout] | None = None
-        self.groups: pd.Index | None = None
+        self._held = self.groups = None
         super().__init__(endog, exog if exog.size else None, hasconst=False)
         self.data.xnames, self.data.ynames = (
             list(description.names),
@@ -153,7 +155,7 @@ class PanelModel(GenericLikelihoodModel):
     def _twin(self, sample: Sample | None) -> Self:
         """Return a model like this one on other data, or on none."""
         twin = type(self).__new__(type(self))
-        vars(twin).update(_saving.own_attributes(self))
+        twin.__dict__.update(_saving.own_attributes(self))
         twin._restore(self._description, sample)
         return twin
 
@@ -233,13 +235,17 @@ class PanelModel(GenericLikelihoodModel):
         settings = Settings(options.maxiter, _show_progress) if disp else options.settings
         fit, surface = self._estimate(options, settings, starting_point(self._layout, start_params))
         self._check(fit, surface)
-        results: PanelResults = PanelResultsWrapper(PanelResults(self, fit, surface))
-        return results
+        return PanelResults(self, fit, surface)
 
     def _estimate(
         self, options: Options, settings: Settings, start: Array | None
     ) -> tuple[Fit, Surface | None]:
         return fit_likelihood(self._layout, options, settings, start)
+
+    def _estimate_holding(self, options: Options, gamma2: float) -> Fit:
+        raise NotImplementedError(
+            "sensitivity() needs a missingness model. Fit PanelLogitMNAR or PanelProbitMNAR."
+        )
 
     def _check(self, fit: Fit, surface: Surface | None) -> None:
         diagnostics.report_problems(fit, self._layout, surface)

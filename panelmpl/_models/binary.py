@@ -77,7 +77,7 @@ class PanelLogit(BinaryModel):
     _methods = ("mcmpl", "mpl", "profile", "conditional")
     _quantities = binary_quantities(Logit)
     _ratios = ("odds",)
-    _bias_factor = 1.1
+    _bias_factor = 1.0
     _bias_remedy = "method='conditional'"
 
 
@@ -96,4 +96,4 @@ class PanelProbit(BinaryModel):
 
     _link = Probit
     _quantities = binary_quantities(Probit)
-    _bias_factor = 0.4
+    _bias_factor = 0.35

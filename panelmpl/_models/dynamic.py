@@ -35,7 +35,7 @@ def _with_lags(sample: Sample, rows: Integers, lags: Array) -> Sample:
 
 class DynamicBinaryModel(BinaryModel):
     _needs = Needs("binary", ("time",))
-    _bias_factor = 0.8
+    _bias_factor = 1.2
 
     def _blueprint(self, sample: Sample) -> Blueprint:
         return Blueprint(DynamicBinary(self._link), _signed_history, REASONS)

@@ -44,10 +44,10 @@ class SelectionModel(BinaryModel):
     def _blueprint(self, sample: Sample) -> Blueprint:
         if not np.isnan(sample.response[sample.modelled]).any():
             raise EstimationError(
-                f"The response {sample.specification.response!r} is never missing in a usable row, so "
-                "there is no missingness to model. If missed visits have no rows, add them with "
-                "panelmpl.complete_panel(data, groups, time). If the data are complete, use "
-                "PanelLogit or PanelProbit."
+                f"The response {sample.specification.response!r} is never missing in a usable "
+                "row, so there is no missingness to model. If missed visits have no rows, add "
+                "them with panelmpl.complete_panel(data, groups, time). If the data are "
+                "complete, use PanelLogit or PanelProbit."
             )
         return Blueprint(Selection(self._link), _outcomes, REASONS, models_missing=True)
 
@@ -55,8 +55,9 @@ class SelectionModel(BinaryModel):
         super()._adopt(sample)
         if self._description.n_observed == self._description.nobs:
             raise EstimationError(
-                f"The response {sample.specification.response!r} is missing only in clusters that carry "
-                "no information, so its missingness cannot be modelled. Use PanelLogit or PanelProbit."
+                f"The response {sample.specification.response!r} is missing only in clusters that "
+                "carry no information, so its missingness cannot be modelled. Use PanelLogit or "
+                "PanelProbit."
             )
 
     def _store_outcomes(self, sample: Sample, rows: Integers, y: Array) -> Sample:
@@ -65,14 +66,19 @@ class SelectionModel(BinaryModel):
         )
 
     def _estimate(
-        self, options: Options, settings: Settings, start: Array | None, gamma2: float | None = None
+        self, options: Options, settings: Settings, start: Array | None
     ) -> tuple[Fit, Surface | None]:
         if options.method == "conditional":
-            return fit_moments(self._sample, self._layout, options, settings, gamma2), None
-        tails = self._layout.problem.tails
-        assert tails is not None
-        space = None if gamma2 is None else tails.hold(Subspace.whole(self.nparams), gamma2)
-        return fit_likelihood(self._layout, options, settings, start, space)
+            return fit_moments(self._sample, self._layout, options, settings), None
+        return super()._estimate(options, settings, start)
+
+    def _estimate_holding(self, options: Options, gamma2: float) -> Fit:
+        layout = self._layout
+        if options.method == "conditional":
+            return fit_moments(self._sample, layout, options, options.settings, gamma2)
+        assert layout.problem.tails is not None
+        space = layout.problem.tails.hold(Subspace.whole(self.nparams), gamma2)
+        return fit_likelihood(layout, options, options.settings, space=space)[0]
 
     def _check(self, fit: Fit, surface: Surface | None) -> None:
         super()._check(fit, surface)
@@ -125,7 +131,7 @@ class PanelLogitMNAR(SelectionModel):
     _methods = ("mcmpl", "mpl", "profile", "conditional")
     _quantities = _quantities(Logit)
     _ratios = ("odds",)
-    _bias_factor = 1.1
+    _bias_factor = 1.4
     _bias_remedy = "method='conditional'"
 
 
@@ -144,4 +150,4 @@ class PanelProbitMNAR(SelectionModel):
 
     _link = Probit
     _quantities = _quantities(Probit)
-    _bias_factor = 1.1
+    _bias_factor = 0.4

@@ -66,7 +66,7 @@ class SurvivalModel(PanelModel):
     _law: ClassVar[type[Survival]]
     _shape_name: ClassVar[str] = "shape"
     _ratios: ClassVar[tuple[str, ...]] = ("time",)
-    _bias_factor = 0.2
+    _bias_factor = 0.3
 
     def _blueprint(self, sample: Sample) -> Blueprint:
         # The censoring curve uses every row, those of clusters with no event too.

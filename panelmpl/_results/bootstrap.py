@@ -106,7 +106,8 @@ def run_bootstrap(
     results._require_likelihood("parametric bootstrap")
     if not results.converged:
         raise ValueError(
-            "The fit did not converge, so there is no model to draw from. Refit with a larger maxiter."
+            "The fit did not converge, so there is no model to draw from. Refit with a larger "
+            "maxiter."
         )
     if results.cov_type == "cluster":
         warn(
@@ -124,7 +125,10 @@ def run_bootstrap(
     failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
     estimates = {k: outcome for k, outcome in enumerate(outcomes) if not isinstance(outcome, str)}
     if failures:
-        message = f"{failures.total()} of {nrep} bootstrap replicates failed, most often thus: {failures.most_common(1)[0][0]}"
+        cause = failures.most_common(1)[0][0]
+        message = (
+            f"{failures.total()} of {nrep} bootstrap replicates failed, most often thus: {cause}"
+        )
         if len(estimates) < 2:
             raise EstimationError(message)
         warn(f"{message} The rest may misjudge the bias; see .failures.", ConvergenceWarning)

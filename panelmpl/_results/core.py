@@ -34,6 +34,7 @@ class Estimates(LikelihoodModelResults):
         mc_errors: Array | None = None,
     ) -> None:
         self.model, self._fit = model, fit
+        self._names = pd.Index(model._description.names)
         self._known_surface, self._mc_errors = surface, mc_errors
 
     @property
@@ -41,7 +42,7 @@ class Estimates(LikelihoodModelResults):
         return self.model._description
 
     def _labelled(self, values: Array) -> pd.Series:
-        return pd.Series(values, self._description.names, copy=True)
+        return pd.Series(values, self._names.copy(), copy=True)
 
     def _position(self, name: str) -> int:
         return self._description.names.index(choice("name", name, self._description.names))
@@ -49,8 +50,8 @@ class Estimates(LikelihoodModelResults):
     def _require_likelihood(self, wanted: str) -> None:
         if np.isnan(self._fit.llf):
             raise ValueError(
-                f"The conditional estimator for missing responses is not a likelihood, so it has no "
-                f"{wanted}. Use Wald inference: wald_test(), t_test() or conf_int()."
+                "The conditional estimator for missing responses is not a likelihood, so it has "
+                f"no {wanted}. Use Wald inference: wald_test(), t_test() or conf_int()."
             )
 
     @property

@@ -44,7 +44,8 @@ class LikelihoodRatioInference(Estimates):
         self._require_likelihood("likelihood ratio")
         if not self.converged:
             raise ValueError(
-                "The fit did not converge, so it has no likelihood ratio. Refit with a larger maxiter."
+                "The fit did not converge, so it has no likelihood ratio. Refit with a larger "
+                "maxiter."
             )
         if self.cov_type == "cluster":
             warn(
@@ -59,7 +60,8 @@ class LikelihoodRatioInference(Estimates):
         if np.isnan(statistic):
             raise EstimationError(
                 "The fitted function has no maximum under these constraints: they are outside its "
-                "range (a shape or sigma must be positive) or too far from the estimates. Use wald_test()."
+                "range (a shape or sigma must be positive) or too far from the estimates. Use "
+                "wald_test()."
             )
         return LikelihoodRatioTest(
             statistic, len(values), float(stats.chi2.sf(statistic, len(values)))
@@ -123,7 +125,7 @@ class LikelihoodRatioInference(Estimates):
         DataFrame
             The lower and upper ends, in the columns 0 and 1.
         """
-        z, names = critical_value(alpha), self._description.names
+        z, names = critical_value(alpha), self._names.copy()
         if choice("method", method, ["wald", "lr"]) == "wald":
             return pd.DataFrame(self._fit.params[:, None] + np.outer(self._fit.bse, [-z, z]), names)
         slices = self._slices()

@@ -59,7 +59,8 @@ def partial_effects(model: PanelModel, fit: Fit, dummy: bool) -> PartialEffects:
     description, panel, family = layout.description, layout.problem.panel, layout.problem.family
     if not isinstance(family, Binary | Selection) or sample.periods is not None:
         raise NotImplementedError(
-            "get_margeff is for the static binary models. Compare predict() on changed rows instead."
+            "get_margeff is for the static binary models. Compare predict() on changed rows "
+            "instead."
         )
     k, rows, clusters = len(description.design), layout.rows, panel.clusters
     beta, fitted = fit.params[:k], description.fitted

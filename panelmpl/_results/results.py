@@ -40,14 +40,15 @@ def _residual(name: str, doc: str) -> property:
             residuals = model._residuals(results._predictor.indices(rows)[0], extras)
         if name not in residuals:
             raise AttributeError(
-                f"{type(model).__name__} has no {name}. Its residuals: {', '.join(residuals) or 'none'}."
+                f"{type(model).__name__} has no {name}. Its residuals: "
+                f"{', '.join(residuals) or 'none'}."
             )
         return rows.in_input_order(residuals[name])
 
     return property(read, doc=doc)
 
 
-class PanelResults(WaldInference, LikelihoodRatioInference):
+class PanelResults(WaldInference, LikelihoodRatioInference, ResultsWrapper):
     """The outcome of `fit`, labelled with pandas.
 
     Row-wise outputs have a value for every input row, in the input's order. It is NaN
@@ -58,6 +59,10 @@ class PanelResults(WaldInference, LikelihoodRatioInference):
     model
         The model that was fitted.
     """
+
+    # Table packages know statsmodels results by the base ResultsWrapper. Here it wraps nothing.
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
 
     resid = _residual("resid", "The AR(1) response less its fitted mean.")
     resid_response = _residual("resid_response", "A binary or AR(1) response less its fitted mean.")
@@ -333,20 +338,8 @@ class PanelResults(WaldInference, LikelihoodRatioInference):
         results: PanelResults = super().load(fname)
         return results
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _saving.open_results, (_saving.results_state(self),)
-
-
-class PanelResultsWrapper(ResultsWrapper):
-    """Table packages recognise statsmodels results by this base class."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self._results.__reduce__()  # type: ignore[no-any-return]
-
     def __repr__(self) -> str:
         return f"<{type(self.model).__name__} results, method={self.method!r}; see summary()>"
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        self._results.save(fname, remove_data)
-
-    save.__doc__ = PanelResults.save.__doc__
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _saving.open_results, (_saving.results_state(self),)

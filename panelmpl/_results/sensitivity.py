@@ -64,10 +64,6 @@ class SensitivityTable(pd.DataFrame):
 
 def sensitivity_table(results: PanelResults, gamma2: Any, alpha: float) -> SensitivityTable:
     model, options, description = results.model, results._fit.options, results._description
-    if description.missing_design is None:
-        raise NotImplementedError(
-            "sensitivity() needs a missingness model. Fit PanelLogitMNAR or PanelProbitMNAR."
-        )
     values, z = np.atleast_1d(np.asarray(gamma2, dtype=float)), critical_value(alpha)
     if values.ndim != 1 or not len(values) or np.isnan(values).any():
         raise ValueError("gamma2 must be a list of numbers; -inf and inf are allowed.")
@@ -75,17 +71,15 @@ def sensitivity_table(results: PanelResults, gamma2: Any, alpha: float) -> Sensi
     estimate, error = np.full((2, len(values), k), np.nan)
     for row, value in enumerate(values):
         try:
-            fit, _ = model._estimate(
-                options, options.settings, None, float(np.clip(value, -FAR, FAR))
-            )
+            fit = model._estimate_holding(options, float(np.clip(value, -FAR, FAR)))
         except EstimationError:
             continue
         if fit.converged:
             estimate[row], error[row] = fit.params[:k], fit.bse[:k]
     if np.isnan(estimate).any():
         warn(
-            f"There is no fit at gamma2 = {listing(values[np.isnan(estimate[:, 0])])}, so those rows "
-            "are NaN. Large values need a missing_formula with an intercept.",
+            f"There is no fit at gamma2 = {listing(values[np.isnan(estimate[:, 0])])}, so those "
+            "rows are NaN. Large values need a missing_formula with an intercept.",
             ConvergenceWarning,
         )
     estimate, error = estimate.ravel(), error.ravel()

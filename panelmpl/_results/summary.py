@@ -126,23 +126,31 @@ def _notes_on_estimates(results: PanelResults) -> Iterator[str]:
             f"{last} stays biased under this method, so neither it nor its interval tests whether "
             f"responses are missing at random. See {remedy}sensitivity()."
         )
+        if () in (description.specification.missing_terms or []):
+            yield (
+                "With an intercept in the missingness model that bias is large, and in short "
+                f"clusters it spreads to the response model. Check it with {remedy}sensitivity()."
+            )
     if method == "profile":
         yield "These are uncorrected ML estimates, biased when clusters are small."
     if (
         method in ("mcmpl", "mpl")
         and (remaining_bias(fit, description, results.model._bias_factor) > BIAS_THAT_MATTERS).any()
     ):
-        yield f"With so many short clusters the remaining bias may matter: use {results.model._bias_remedy}."
+        remedy = results.model._bias_remedy
+        yield f"With N/T this large, remaining bias may matter: use {remedy}."
     share = (results.mc_bse / results.bse).max()
     if share > _LARGE_SIMULATION_ERROR:
         remedy = " or use method='mpl'" * ("mpl" in results.model._methods)
-        yield f"Monte Carlo error is up to {share:.1%} of a standard error, enough to move a borderline p-value. Raise R{remedy}."
-    if fit.n_repaired:
+        yield (
+            f"Monte Carlo error is up to {share:.1%} of a standard error, enough to move a "
+            f"borderline p-value. Raise R{remedy}."
+        )
+    if fit.n_repaired and method == "mpl":
+        yield f"{fit.n_repaired} clusters are predicted perfectly and have no adjustment."
+    elif fit.n_repaired:
         fate = "follows the exact value" if "mpl" in results.model._methods else "is left out"
-        if method == "mpl":
-            yield f"{fit.n_repaired} clusters are predicted perfectly and have no adjustment."
-        else:
-            yield f"In {fit.n_repaired} clusters the simulated adjustment was too near zero, and {fate}."
+        yield f"In {fit.n_repaired} clusters the simulated I was near zero, and {fate}."
 
 
 def _notes_on_data(results: PanelResults) -> Iterator[str]:
@@ -156,7 +164,8 @@ def _notes_on_data(results: PanelResults) -> Iterator[str]:
     if description.left_out:
         yield f"Left out as constant or collinear: {', '.join(description.left_out)}."
     for name, one in spec.ones.items():
-        yield f"{name} = {one} is {'the outcome modelled' if name == spec.response else 'an event'}."
+        meaning = "the outcome modelled" if name == spec.response else "an event"
+        yield f"{name} = {one} is {meaning}."
     if results.model._needs.response == "time":
         yield "Coefficients are on the log-time scale: a positive one means longer survival."
     if spec.period is not None:

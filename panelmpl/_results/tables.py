@@ -38,8 +38,9 @@ def number(value: float, digits: int = 4) -> str:
     """Show a number in a few characters, without ever rounding it away to zero."""
     if np.isnan(value):
         return ""
-    is_ordinary = value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e5
-    return f"{value:.{digits}f}" if is_ordinary or np.isinf(value) else f"{value:.2e}"
+    if value == 0 or np.isinf(value) or 10.0 ** (1 - digits) <= abs(value) < 1e5:
+        return f"{value:.{digits}f}"
+    return f"{value:#.2g}" if 1e-4 <= abs(value) < 1 else f"{value:.2e}"
 
 
 def coefficient_table(
@@ -63,7 +64,7 @@ def coefficient_table(
         test = ["", ""] if np.isnan(z) else [f"{z:.3f}", f"{p:.3f}"]
         ends, simulation = (
             [number(end, 3) for end in rest[:2]],
-            [f"{e:.1e}" if e >= 0 else "" for e in rest[2:]],
+            [f"{e:.1e}" if e > 0 else number(e, 0) for e in rest[2:]],
         )
         rows.append(
             [str(name), number(estimate) or "nan", number(error), *test, *ends, *simulation]

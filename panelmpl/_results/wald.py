@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy.special import ndtri
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from panelmpl._arrays import Array, Mask
@@ -17,7 +17,7 @@ from panelmpl._results.core import Estimates
 
 
 def critical_value(alpha: float) -> float:
-    return float(stats.norm.isf(significance(alpha) / 2))
+    return -float(ndtri(significance(alpha) / 2))
 
 
 class WaldInference(Estimates):
@@ -130,7 +130,8 @@ class WaldInference(Estimates):
         if not self._is_finite(matrix).all():
             names = np.array(self._description.names)[(self._fit.limits != 0) & matrix.any(axis=0)]
             raise ValueError(
-                f"The estimate of {listing(names)} is not finite, so it has no Wald test. Use lr_test()."
+                f"The estimate of {listing(names)} is not finite, so it has no Wald test. Use "
+                "lr_test()."
             )
         covariance = self._covariance(cov_p)
         unit = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
@@ -141,8 +142,8 @@ class WaldInference(Estimates):
                 "The covariance of these constraints is singular, as with sandwich errors over "
                 "few groups. Test fewer constraints, or use cov_type='nonrobust'."
             )
-        statistic, df = gaps @ np.linalg.solve(spread, gaps), len(gaps)
-        statistic = float(statistic) if scalar else np.atleast_2d(statistic)
+        square, df = float(gaps @ np.linalg.solve(spread, gaps)), len(gaps)
+        statistic = square if scalar else np.atleast_2d(square)
         if use_f:
             return ContrastResults(F=statistic / df, df_denom=self.df_resid, df_num=df)
         return ContrastResults(

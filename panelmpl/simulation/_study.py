@@ -163,8 +163,8 @@ class _Study:
                 }
             if causes:
                 warn(
-                    f"{name!r} failed on {causes.total()} of {len(records)} samples, which its measures "
-                    f"leave out. The commonest cause: {causes.most_common(1)[0][0]}",
+                    f"{name!r} failed on {causes.total()} of {len(records)} samples, which its "
+                    f"measures leave out. The commonest cause: {causes.most_common(1)[0][0]}",
                     ConvergenceWarning,
                 )
         index = pd.MultiIndex.from_tuples(list(rows), names=["estimator", "parameter"])
@@ -187,14 +187,9 @@ def _read(result: Any, parameters: list[str]) -> Outcome:
             result, "converged", getattr(result, "mle_retvals", {}).get("converged", True)
         ):
             return {"error": "The fit did not converge"}
-        names = list(
-            result.params.index if hasattr(result.params, "index") else result.model.exog_names
-        )
-        estimate, error, ends = (
-            np.asarray(result.params),
-            np.asarray(result.bse),
-            np.asarray(result.conf_int()),
-        )
+        params = result.params
+        names = list(params.index if isinstance(params, pd.Series) else result.model.exog_names)
+        estimate, error, ends = map(np.asarray, (params, result.bse, result.conf_int()))
     absent = [name for name in parameters if name not in names]
     if absent:
         return {"error": f"The results have no parameter {listing(absent)}"}
