@@ -1,0 +1,129 @@
+"""A small data set for each model, so that a test can run on all of them."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from scipy.special import expit
+
+import panelmpl
+
+DATA = Path(__file__).parent / "data"
+ROOT = Path(__file__).parent.parent
+TOENAIL_TERMS = "month + month:treatment"
+
+
+class PanelNormal(panelmpl.ClusterModel):
+    extra_params = {"sigma": 1.0}
+    positive_params = ["sigma"]
+
+    def logpdf(self, y, eta, sigma):
+        return -0.5 * ((y - eta) / sigma) ** 2 - np.log(sigma * np.sqrt(2 * np.pi))
+
+    def simulate(self, rng, eta, sigma):
+        return rng.normal(eta, sigma)
+
+
+@dataclass(frozen=True)
+class Example:
+    """Every data set has the columns id, period, x, w, arm, fixed and y; some have event."""
+
+    model: type
+    kind: str
+    options: dict = field(default_factory=dict)
+
+    def data(self, n_clusters=60, size=6, seed=3):
+        rng = np.random.default_rng(seed)
+        ids, periods = np.divmod(np.arange(n_clusters * size), size)
+        x, w = rng.normal(size=(2, len(ids)))
+        eta = rng.normal(0, 0.7, n_clusters)[ids] + 0.7 * x - 0.3 * w
+        frame = pd.DataFrame({"id": ids, "period": periods, "x": x, "w": w, "fixed": ids % 5 * 1.0})
+        frame["arm"] = rng.choice(["a", "b", "c"], len(ids))
+        if self.kind == "time":
+            failure = np.exp(eta) * rng.weibull(1.5, len(ids))
+            limit = rng.exponential(2.5, len(ids))
+            return frame.assign(y=np.minimum(failure, limit), event=(failure <= limit) * 1)
+        if self.kind == "real":
+            return frame.assign(y=eta + stats.norm.rvs(size=len(ids), random_state=rng))
+        y = 1.0 * (rng.random(len(ids)) < expit(eta))
+        lost = self.is_mnar & (rng.random(len(ids)) < expit(2.5 * x + 0.5 * y))
+        return frame.assign(y=np.where(lost, np.nan, y))
+
+    @property
+    def is_mnar(self):
+        return "MNAR" in self.model.__name__
+
+    @property
+    def is_dynamic(self):
+        return "time" in self.options
+
+    def build(self, data=None, formula="y ~ x + w", groups="id", **options):
+        data = self.data() if data is None else data
+        return self.model.from_formula(formula, data, groups, **self.options | options)
+
+    def fit(self, *args, **kwargs):
+        """Fit by a method that does not depend on the order of the rows."""
+        model = self.build(*args, **kwargs)
+        return model.fit("profile" if self.model is PanelNormal else "mpl")
+
+
+EXAMPLES = {
+    example.model.__name__: example
+    for example in [
+        Example(panelmpl.PanelLogit, "binary"),
+        Example(panelmpl.PanelProbit, "binary"),
+        Example(panelmpl.PanelLogitMNAR, "binary"),
+        Example(panelmpl.PanelProbitMNAR, "binary"),
+        Example(panelmpl.StratWeibull, "time", {"status": "event"}),
+        Example(panelmpl.StratLogLogistic, "time", {"status": "event"}),
+        Example(panelmpl.StratLogNormal, "time", {"status": "event"}),
+        Example(panelmpl.StratGamma, "time", {"status": "event"}),
+        Example(panelmpl.DynamicPanelLogit, "binary", {"time": "period"}),
+        Example(panelmpl.DynamicPanelProbit, "binary", {"time": "period"}),
+        Example(panelmpl.PanelAR1, "real", {"time": "period"}),
+        Example(PanelNormal, "real"),
+    ]
+}
+
+
+def for_models(wanted=lambda example: True):
+    chosen = {name: example for name, example in EXAMPLES.items() if wanted(example)}
+    return pytest.mark.parametrize("example", chosen.values(), ids=chosen)
+
+
+every_model = for_models()
+built_in_models = for_models(lambda example: example.model is not PanelNormal)
+binary_models = for_models(lambda example: example.kind == "binary")
+survival_models = for_models(lambda example: example.kind == "time")
+dynamic_models = for_models(lambda example: example.is_dynamic)
+mnar_models = for_models(lambda example: example.is_mnar)
+
+
+def hiv_model(model=panelmpl.StratWeibull, formula="time ~ treatment"):
+    return model.from_formula(formula, panelmpl.datasets.load_hiv_mac(), "center", status="death")
+
+
+def toenail_model(model=panelmpl.PanelLogitMNAR, **options):
+    data = panelmpl.datasets.load_toenail()
+    return model.from_formula(f"severe ~ {TOENAIL_TERMS}", data, "patient", **options)
+
+
+def union_model(formula="union ~ married + lwage + exper", model=panelmpl.PanelLogit, **options):
+    return model.from_formula(formula, panelmpl.datasets.load_union(), "person", **options)
+
+
+def assert_same(result, expected, tolerance=1e-5):
+    """Check that two fits agree to a small share of a standard error."""
+    assert result.converged
+    assert (result.nobs, result.n_groups) == (expected.nobs, expected.n_groups)
+    errors = expected.bse.fillna(1).to_numpy()
+    np.testing.assert_allclose(result.params / errors, expected.params / errors, atol=tolerance)
+    np.testing.assert_allclose(result.bse, expected.bse, rtol=10 * tolerance)
+
+
+def fitted_function(results, params):
+    """Return the function that a fit maximised, at other parameters."""
+    return results._surface.objective(results.model._layout.to_engine(np.asarray(params))).value

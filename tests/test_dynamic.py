@@ -1,0 +1,86 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks import designs
+from panelmpl import EstimationError, PanelAR1
+from tests.examples import assert_same, dynamic_models
+
+
+@dynamic_models
+def test_a_gap_starts_a_new_spell(example):
+    data = example.data(size=9)
+    gapped = data[data["period"] != 4]
+    results = example.fit(gapped)
+    assert results.dropped.loc["first row of a spell", "rows"] == 120
+    assert_same(example.fit(data.assign(y=data["y"].mask(data["period"] == 4))), results)
+    assert_same(
+        example.fit(gapped.assign(period=gapped["period"] + 10 * (gapped["period"] > 4))), results
+    )
+
+
+@dynamic_models
+def test_simulated_spells_restart_too(example):
+    data = example.data(30, 12)
+    model = example.build(data[data["period"] != 5])
+    simulated, exact = model.fit(R=8000), model.fit("mpl")
+    assert (np.abs(simulated.params - exact.params) < 4 * simulated.mc_bse).all()
+
+
+@dynamic_models
+def test_a_row_with_a_missing_covariate_still_gives_its_lag(example):
+    data = example.data()
+    assert_same(example.fit(data.assign(x=data["x"].mask(data["period"] == 0))), example.fit(data))
+
+
+@dynamic_models
+@pytest.mark.parametrize(
+    "recode",
+    [
+        lambda t: pd.date_range("2001-01-31", periods=6, freq="ME")[t],
+        lambda t: pd.date_range("2001-01-01", periods=6, freq="YS", tz="UTC")[t],
+        lambda t: pd.date_range("2001-01-03", periods=6, freq="7D").date[t],
+        lambda t: pd.period_range("2001Q3", periods=6, freq="Q")[t],
+        lambda t: pd.Categorical.from_codes(t, list("zyxwvu"), ordered=True),
+    ],
+)
+def test_time_as_dates_or_categories(example, recode):
+    data = example.data()
+    assert_same(
+        example.fit(data.assign(period=recode(data["period"].to_numpy()))), example.fit(data)
+    )
+
+
+@dynamic_models
+def test_bad_time(example):
+    data = example.data()
+    for message, period in {
+        "repeats a value of 'period' in 60 rows": data["period"].clip(upper=4),
+        "two consecutive periods": data["period"] * 2,
+        "fractional": data["period"] / 2,
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            example.build(data.assign(period=period))
+    with pytest.raises(TypeError, match="time is required"):
+        example.build(time=None)
+    with pytest.raises(ValueError, match="builds 'lag_y' itself"):
+        example.build(data.assign(lag_y=data["w"]), "y ~ lag_y")
+
+
+def test_ar1_without_a_local_maximum_says_so():
+    steps = np.random.default_rng(0).normal(size=(200, 4))
+    ids, periods = np.divmod(np.arange(800), 4)
+    y = (steps.cumsum(axis=1).cumsum(axis=1) / 3 + steps.cumsum(axis=1)).ravel()
+    model = PanelAR1(y, None, ids, time=periods)
+    for method in ("mpl", "mcmpl"):
+        with pytest.raises(EstimationError, match="no local maximum"):
+            model.fit(method)
+
+
+def test_ar1_biases_and_scale():
+    data = designs.dynamic("PanelAR1", 20_000, 4, np.random.default_rng(0))
+    model = PanelAR1.from_formula("y ~ 1", data, "id", time="period")
+    assert model.fit("profile").params["lag_y"] - 0.5 == pytest.approx(-0.19, abs=0.015)
+    assert model.fit("mpl").params["lag_y"] - 0.5 == pytest.approx(0.02, abs=0.02)
+    moved = PanelAR1.from_formula("I(1e8 * y + 1e12) ~ 1", data, "id", time="period").fit("mpl")
+    np.testing.assert_allclose(moved.params / [1, 1e8], model.fit("mpl").params, rtol=1e-6)

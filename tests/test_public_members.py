@@ -1,0 +1,102 @@
+"""Every public member, inherited ones too, is accounted for: it works or refuses clearly."""
+
+import inspect
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import panelmpl
+from tests.examples import every_model
+
+REFUSALS = {"expandparams", "reduceparams", "hessian_factor"}
+
+
+def public(thing):
+    return {name for name in dir(thing) if not name.startswith("_")}
+
+
+@every_model
+def test_model(example):
+    model = example.build()
+    results = model.fit("profile")
+    params, rows = results.params, example.data().loc[model.data.row_labels]
+    expected = {
+        "endog": rows["y"],
+        "groups": rows["id"],
+        "df_model": len(params),
+        "nparams": len(params),
+        "df_resid": len(rows) - len(params) - results.n_groups,
+        "k_constant": 0,
+    }
+    for name, value in expected.items():
+        np.testing.assert_array_equal(getattr(model, name), value)
+    np.testing.assert_array_equal(model.exog[:, :2], rows[["x", "w"]])
+    assert (model.endog_names, model.exog_names, model.formula) == (
+        "y",
+        list(params.index),
+        "y ~ x + w",
+    )
+    assert model.loglike(params) == pytest.approx(results.llf)
+    np.testing.assert_allclose(
+        np.linalg.inv(-model.hessian(params)), results.cov_params(), atol=1e-6
+    )
+    for name in REFUSALS:
+        with pytest.raises(NotImplementedError, match="Use "):
+            getattr(model, name)(params)
+    tested_elsewhere = {
+        *("fit", "from_formula", "predict", "initialize", "data"),
+        *("score", "score_obs", "loglikeobs", "nloglike", "information"),
+        *("extra_params", "positive_params", "logpdf", "simulate", "score_eta"),
+    }
+    here = {"exog", "endog_names", "exog_names", "formula", "loglike", "hessian"}
+    assert public(model) <= {*expected, *here, *REFUSALS, *tested_elsewhere}
+
+
+@every_model
+def test_results(example):
+    results, file = example.fit(example.data(40), "y ~ x"), io.BytesIO()
+    smaller = example.fit(example.data(40), "y ~ 1") if example.kind != "binary" else results
+    results.save(file)
+    arguments = {
+        **dict.fromkeys(["t_test", "wald_test", "f_test", "lr_test"], ("x = 0",)),
+        "profile": ("x", [0.5]),
+        "sensitivity": ([0.0],),
+        "bootstrap": (2,),
+        "compare_lr_test": (smaller,),
+        "save": (io.BytesIO(),),
+        "load": (io.BytesIO(file.getvalue()),),
+    }
+    slow_and_tested_elsewhere = {"plot_profile", "plot_survival", "remove_data"}
+    for name in sorted(public(results) - slow_and_tested_elsewhere):
+        try:
+            value = getattr(results, name)
+            value = value(*arguments.get(name, ())) if inspect.ismethod(value) else value
+        except (NotImplementedError, AttributeError, ValueError) as refusal:
+            assert any(
+                word in str(refusal)
+                for word in ("Use ", "Fit ", "instead", "residuals:", "for t_test", "same model")
+            ), name
+            continue
+        assert value is not None or name == "save"
+        if (
+            isinstance(value, pd.Series | pd.DataFrame)
+            and len(value) == len(results.params)
+            and name != "dropped"
+        ):
+            assert value.notna().all(axis=None), name
+
+
+def test_public_names_are_documented():
+    for module in (panelmpl, panelmpl.simulation, panelmpl.datasets):
+        for thing in (getattr(module, name) for name in module.__all__):
+            assert inspect.getdoc(thing)
+            members = (
+                [getattr(thing, name) for name in public(thing)] if inspect.isclass(thing) else []
+            )
+            assert all(
+                inspect.getdoc(m)
+                for m in members
+                if inspect.isfunction(m) or isinstance(m, property)
+            )
