@@ -168,6 +168,17 @@ def guidance() -> Iterator[Cell]:
                 200,
             )
 
+    model, estimators = "DynamicPanelLogit", {"mpl": partial(noted, "DynamicPanelLogit", "lag_y")}
+    for N, T in [(50, 8), (1000, 8)]:
+        generator = partial(designs.dynamic, model, N, T)
+        yield (
+            {"model": model, "N": N, "T": T},
+            generator,
+            estimators,
+            {"lag_y": designs.RHO, "share": 0.0},
+            200,
+        )
+
 
 STUDIES = {
     f.__name__: f for f in (conditional, misfit, partial_effects, other_models, bootstrap, guidance)

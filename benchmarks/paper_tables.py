@@ -2,8 +2,8 @@
 
 import argparse
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,23 +35,19 @@ class Models:
 
     data: pd.DataFrame
     link: str
+    built: dict[str, Any] = field(default_factory=dict)
 
-    @cached_property
-    def mcar(self) -> Any:
-        model = getattr(panelmpl, f"Panel{self.link.title()}")
-        return model(self.data["y"], self.data["x"].rename("beta"), self.data["id"])
-
-    @cached_property
-    def mnar(self) -> Any:
-        model = getattr(panelmpl, f"Panel{self.link.title()}MNAR")
-        return model(self.data["y"], self.data["x"].rename("beta"), self.data["id"])
-
-    @cached_property
-    def weibull(self) -> Any:
+    def __getitem__(self, name: str) -> Any:
         data = self.data
-        return panelmpl.StratWeibull(
-            data["time"], data[["x1", "x2"]], data["id"], status=data["event"]
-        )
+        if name not in self.built and name == "weibull":
+            covariates = pd.DataFrame({"x1": data["x1"], "x2": data["x2"]})
+            self.built[name] = panelmpl.StratWeibull(
+                data["time"], covariates, data["id"], status=data["event"]
+            )
+        elif name not in self.built:
+            model = getattr(panelmpl, f"Panel{self.link.title()}" + "MNAR" * (name == "mnar"))
+            self.built[name] = model(data["y"], data["x"].rename("beta"), data["id"])
+        return self.built[name]
 
 
 def draw(design: Any, rng: np.random.Generator) -> Models:
@@ -59,11 +55,11 @@ def draw(design: Any, rng: np.random.Generator) -> Models:
 
 
 def fit(model: str, method: str, models: Models, rng: np.random.Generator) -> Any:
-    results = getattr(models, model).fit(method, R=500, rng=rng)
+    results = models[model].fit(method, R=500, rng=rng)
     if model != "weibull" or not results.converged:
         return results
     # Like the paper's, these intervals are symmetric about the ratio itself.
-    ratios = results.hazard_ratios()[["estimate", "std_err"]].to_numpy()
+    ratios = results.hazard_ratios().to_numpy()[:, :2]
     shape = results.params["shape"], results.bse["shape"]
     return pd.DataFrame([*ratios, shape], ["rr1", "rr2", "shape"], ["estimate", "std_err"])
 
@@ -109,7 +105,7 @@ def main() -> None:
         [cell(d, N, T, 2000, settings) for d in PAPER for N in (50, 100, 250) for T in sizes],
         "paper_tables",
     )
-    save([cell(d, 250, T, 1000, settings) for d in FURTHER for T in sizes], "further_designs")
+    save([cell(d, 250, T, 500, settings) for d in FURTHER for T in sizes], "further_designs")
 
 
 if __name__ == "__main__":

@@ -33,11 +33,13 @@ def has_r() -> bool:
 
 
 def gee(data: pd.DataFrame) -> pd.DataFrame:
-    """Fit GEE with independence and model-based errors, which is a quasi-binomial GLM."""
-    seen = data[data["y"].notna()]
-    exog = np.column_stack([np.ones(len(seen)), seen["x"]])
-    fit = sm.GLM(seen["y"].to_numpy(), exog, sm.families.Binomial()).fit(scale="X2")
-    return pd.DataFrame({"estimate": fit.params[1], "std_err": fit.bse[1]}, ["beta"])
+    """Fit GEE with independence and model-based errors, which is a logit with Pearson's scale."""
+    x, y = data["x"].to_numpy(), data["y"].to_numpy()
+    seen = ~np.isnan(y)
+    exog = np.column_stack([np.ones(seen.sum()), x[seen]])
+    fit = sm.Logit(y[seen], exog, check_rank=False).fit(disp=False)
+    error = fit.bse[1] * np.sqrt((fit.resid_pearson**2).sum() / (seen.sum() - 2))
+    return pd.DataFrame({"estimate": fit.params[1], "std_err": error}, ["beta"])
 
 
 def cox(data: pd.DataFrame) -> pd.DataFrame:
@@ -68,6 +70,6 @@ def _cox_server() -> subprocess.Popen:
 
 def _cox_in_r(data: pd.DataFrame) -> np.ndarray:
     server = _cox_server()
-    values = data[["id", "time", "event", "x1", "x2"]].to_numpy().ravel()
+    values = data.to_numpy().ravel()
     print(" ".join(f"{value:.12g}" for value in values.tolist()), file=server.stdin, flush=True)
     return np.array(server.stdout.readline().split(), dtype=float).reshape(2, 2)
