@@ -168,6 +168,7 @@ def test_wrong_arguments(example):
         (lambda: example.build(data, "x + w"), ValueError, "needs one response"),
         (lambda: example.build(data, "y ~ x +"), ValueError, "Cannot read formula"),
         (lambda: example.build(data[:0]), ValueError, "No rows|No cluster"),
+        (lambda: example.build(subset=data["period"] % 2), ValueError, "boolean mask"),
         (lambda: example.build(missing="none"), ValueError, "'drop', 'raise'"),
     ]:
         with pytest.raises(error, match=message):

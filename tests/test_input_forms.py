@@ -150,6 +150,8 @@ def test_missing_covariates_inside_expressions(example):
     assert_same(
         example.fit(data, "y ~ I(w.shift() > 0) + center(w)"), example.fit(by_hand, "y ~ a + b")
     )
+    flagged = data.assign(flag=(data["w"] > 0).astype("boolean").mask(data["w"].isna()))
+    assert_same(example.fit(flagged, "y ~ I(~flag)"), example.fit(data, "y ~ I(w <= 0)"))
     assert "missing w.fillna(0)" not in example.fit(data, "y ~ x + w.fillna(0)").dropped.index
 
 

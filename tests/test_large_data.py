@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from panelmpl._engine import problem
+from panelmpl._engine import scout
 from panelmpl._engine.threads import thread_count
 from tests.examples import EXAMPLES, assert_same, built_in_models, for_models, survival_models
 
@@ -24,7 +24,7 @@ def test_threads_and_scouting_change_nothing(example, monkeypatch):
         fits.append(example.build(data).fit(R=10))
     assert fits[0].params.equals(fits[1].params)
     assert fits[0].bse.equals(fits[1].bse)
-    monkeypatch.setattr(problem, "_SCOUT_ROWS", 10**9)
+    monkeypatch.setattr(scout, "_SCOUT_ROWS", 10**9)
     assert_same(fits[0], example.build(data).fit(R=10), tolerance=1e-4)
 
 

@@ -56,6 +56,8 @@ def test_survival_quantities_equal_scipy(example):
         results.resid_martingale, data["event"] + law.logsf(data["y"], *arguments), atol=1e-9
     )
     assert (results.predict(which="survival", times=0) == 1).all()
+    with pytest.raises(ValueError, match="positive times"):
+        results.predict(which="hazard", times=0)
 
 
 def test_survival_intervals_use_the_full_information():

@@ -56,6 +56,7 @@ def test_every_form_shows_the_estimates(example):
             shown in form for form in (summary.as_text(), summary._repr_html_(), summary.as_latex())
         )
     assert shown in results.summary().as_csv()
+    assert f"{results.params['x']:.6f}" in str(results.summary2(float_format="%.6f"))
     pd.testing.assert_series_equal(
         results.summary2().tables[1]["Coef."], results.params, check_names=False
     )

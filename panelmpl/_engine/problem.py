@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,10 +13,11 @@ from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.panel import Panel
 from panelmpl._engine.profile import ProfileLikelihood
 from panelmpl._engine.scan import Summit, Tails, polish, revisit, stands_alone, walk
+from panelmpl._engine.scout import Scout
 from panelmpl._engine.subspace import Subspace
 
-_SCOUT_ROWS = 30_000
 _FAR_OUT = 15.0
+_WORTH_A_RAY = 5.0
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Problem:
         """Return the maximum of a corrected objective, given the ML fit within `space`."""
         point = ml.best.point
         if ml.ray is None:
-            start = _head_start(objective, self._scout(objective), point.x, space, point)
+            start = Scout(objective).head_start(point.x, space, point)
             top = climb(objective, start, space, settings, point)
             if not ml.stops or stands_alone(objective, top, ml, settings):
                 return Summit(top)
@@ -52,58 +53,30 @@ class Problem:
         near: Point | None = None,
     ) -> Summit:
         """Return the maximum within `space`: the global one if there are tails to scan."""
-        scout = self._scout(objective)
-
-        def finish(start: Array, within: Subspace, near: Point | None) -> Climb:
-            return climb(
-                objective, _head_start(objective, scout, start, within), within, settings, near
+        scout, tails = Scout(objective), self.tails
+        if tails is None:
+            return Summit(climb(objective, scout.head_start(x, space), space, settings, near))
+        if not tails.is_free(space):
+            start = (
+                x if np.allclose(space.nearest(x), x) else self._toward(space.origin[-1], x, tails)
             )
+            return Summit(climb(objective, scout.head_start(start, space), space, settings))
 
-        if self.tails is None:
-            return Summit(finish(x, space, near))
-        is_free, held = self.tails.is_free(space), space.origin[-1]
-        if is_free or not np.allclose(space.nearest(x), x):
-            # Nothing can be learnt of the way back from a point that stands for infinity.
-            x = x if np.abs(x).max() < _FAR_OUT else self.start
-            if not is_free and (ray := self.tails.ray(held)) is not None and abs(held) > 5:
-                x = x + ray * abs(held - x[-1])
-        if not is_free:
-            return Summit(finish(x, space, None))
+        def finish(stop: Point, within: Subspace) -> Climb:
+            if stop.is_valid and len(stop.intercepts) == len(self.panel.clusters):
+                return climb(objective, stop.x, within, settings, stop)
+            return climb(objective, scout.head_start(stop.x, within), within, settings, near)
 
-        def finish_stop(stop: Point, within: Subspace) -> Climb:
-            is_whole = stop.is_valid and len(stop.intercepts) == len(self.panel.clusters)
-            return (
-                climb(objective, stop.x, within, settings, stop)
-                if is_whole
-                else finish(stop.x, within, near)
-            )
-
-        stops = walk(scout, self.tails, x, space, replace(settings, report=lambda message: None))
-        if scout is not objective:
+        settings.report("scanning gamma2")
+        quietly = Settings(settings.maxiter)
+        stops = walk(scout.objective, tails, self._toward(0.0, x, tails), space, quietly)
+        if scout.is_partial:
             stops = revisit(objective, stops, space, settings)
-        return polish(stops, self.tails, space, finish_stop)
+        return polish(stops, tails, space, finish)
 
-    def _scout(self, objective: Objective) -> Objective:
-        """Return the objective on so few clusters that it is cheap to explore."""
-        clusters = self.panel.clusters
-        if clusters.n_rows < 3 * _SCOUT_ROWS or len(clusters) < 3000:
-            return objective
-        return objective.on_clusters(clusters.thinned(_SCOUT_ROWS))
-
-
-def _head_start(
-    objective: Objective, scout: Objective, x: Array, space: Subspace, ml: Point | None = None
-) -> Array:
-    """Return the scout's maximum, less the sampling error that it shows for the ML fit."""
-
-    def top(objective: Objective, start: Array) -> Array | None:
-        found = climb(objective, start, space, Settings(maxiter=10))
-        return found.point.x if found.converged else None
-
-    guess = None if scout is objective else top(scout, x)
-    if guess is None:
-        return x
-    rough_ml = None if ml is None else top(ProfileLikelihood(scout.panel, scout.family), ml.x)
-    if ml is None or rough_ml is None or np.abs(rough_ml - ml.x).max() > 0.5:
-        return guess
-    return guess + ml.x - rough_ml
+    def _toward(self, value: float, x: Array, tails: Tails) -> Array:
+        """Return a start for a climb that holds the scanned parameter at `value`."""
+        # Nothing can be learnt of the way back from a point that stands for infinity.
+        x = x if np.abs(x).max() < _FAR_OUT else self.start
+        ray = tails.ray(value)
+        return x + ray * abs(value - x[-1]) if ray is not None and abs(value) > _WORTH_A_RAY else x

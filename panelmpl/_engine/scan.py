@@ -17,6 +17,7 @@ from panelmpl._engine.subspace import Subspace
 FAR = 200.0
 STOPS = (1.5, 3.5, 7.0, 12.0, FAR)
 _ROUGH_DECREMENT = 0.2
+# Shortfalls in log-likelihood from the best stop.
 _HOPELESS = 8.0
 _WORTH_POLISHING = 2.0
 _REACH = 2.0
@@ -103,13 +104,13 @@ def walk(
             if abs(value) == STOPS[-2] and last.summit < best - _HOPELESS:
                 continue
             held = tails.hold(space, value)
-            start = step_to(last, tails, held, value)
+            start = _step_to(last, tails, held, value)
             last = stops[value] = climb(objective, start, held, settings, last.point, _enough(best))
         best = max(best, last.point.value)
     return dict(sorted(stops.items()))
 
 
-def step_to(last: Climb, tails: Tails, held: Subspace, value: float) -> Array:
+def _step_to(last: Climb, tails: Tails, held: Subspace, value: float) -> Array:
     """Predict the maximum at `value` from the maximum at the last stop."""
     point, ray = last.point, tails.ray(value)
     if abs(value) > STOPS[-2] and ray is not None:
@@ -168,10 +169,10 @@ def polish(
     summits, peaks = [], _peaks(stops)
     for value, stop in stops.items():
         # Rough heights cannot order the stops of a flat tail, so an end always counts.
-        promise = stop.summit if abs(value) == FAR else _promise(stop, space)
-        if promise < lowest or not (value in peaks or abs(value) == FAR):
-            continue
         at_end = abs(value) == FAR
+        promise = stop.summit if at_end else _promise(stop, space)
+        if promise < lowest or not (at_end or value in peaks):
+            continue
         top = finish(stop.point, stop.space if at_end else space)
         summits.append(Summit(top, tails.ray(value) if at_end else None))
 

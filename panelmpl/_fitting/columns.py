@@ -8,7 +8,7 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.clusters import Clusters
-from panelmpl._errors import listing, warn
+from panelmpl._errors import EstimationError, listing, warn
 from panelmpl._input.design import Column, Term, build, code_terms
 from panelmpl._input.sample import Sample
 
@@ -30,18 +30,22 @@ class Scaled:
     left_out: list[str]
 
 
-def response_columns(sample: Sample, rows: Integers, clusters: Clusters, seen: Mask) -> Scaled:
-    """Code the formula, leaving out what the intercepts absorb on the `seen` rows."""
+def response_columns(
+    sample: Sample, rows: Integers, clusters: Clusters, seen: Mask
+) -> tuple[Scaled, Array]:
+    """Code the formula, leaving out what the intercepts absorb on the `seen` rows.
+
+    Also return the cluster means on which the columns were centred.
+    """
     spec = sample.specification
     design = _code(sample, [(), *spec.terms], rows)[1:]
     if spec.period is not None:
         design.append(Column(spec.lag, spec.lag, {spec.lag: 0}))
     raw = build(design, sample.values, rows)
-    if seen.all():
-        centred = observed = clusters.centre(raw)
-    else:
-        centred = raw - clusters.spread(clusters.sum(raw * seen) / clusters.sum(1.0 * seen))
-        observed = centred * seen
+    centres = clusters.weighted_sum(raw, 1.0 * seen) / clusters.sum(seen)
+    centred = clusters.spread(centres)
+    np.subtract(raw, centred, out=centred)
+    observed = centred if seen.all() else centred * seen
     gram = observed @ observed.T / len(rows)
     absorbed = np.sqrt(gram.diagonal()) <= _CONSTANT * np.sqrt(
         np.einsum("kn,kn->k", raw, raw) / len(rows)
@@ -56,7 +60,15 @@ def response_columns(sample: Sample, rows: Integers, clusters: Clusters, seen: M
             "that vary can stay.",
             CollinearityWarning,
         )
-    return _orthonormal(design, raw, centred, gram, ~absorbed, names, "the cluster intercepts and ")
+    scaled = _orthonormal(
+        design, raw, centred, gram, ~absorbed, names, "the cluster intercepts and "
+    )
+    if spec.period is not None and spec.lag in scaled.left_out:
+        raise EstimationError(
+            f"{spec.lag!r} does not vary within clusters beyond the covariates, so its effect "
+            "cannot be estimated. The model needs longer spells or fewer covariates."
+        )
+    return scaled, centres[[column.name not in scaled.left_out for column in design]]
 
 
 def missingness_columns(sample: Sample, rows: Integers, response: Scaled) -> Scaled:

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.family import Family
-from panelmpl._engine.panel import Index, Panel
+from panelmpl._engine.panel import Panel
 from panelmpl._engine.problem import Problem
-from panelmpl._engine.scan import Summit, Tails
+from panelmpl._engine.scan import Summit
 from panelmpl._errors import EstimationError, listing
-from panelmpl._fitting.columns import Scaled, missingness_columns, response_columns
+from panelmpl._fitting.columns import missingness_columns, response_columns
+from panelmpl._fitting.parameters import Parameters
 from panelmpl._input.design import Column
 from panelmpl._input.sample import Sample, Specification
 
@@ -71,6 +70,11 @@ class Layout:
     ml_fits: dict[int, Summit] = field(default_factory=dict)
     misfits: bool | None = None
 
+    @property
+    def input_order(self) -> Integers | slice:
+        """Return what puts the fitted rows back in the order of the input."""
+        return np.argsort(self.rows) if (np.diff(self.rows) < 0).any() else slice(None)
+
     def to_engine(self, params: Array) -> Array:
         return np.asarray(np.linalg.solve(self.to_params, params), dtype=float)
 
@@ -114,44 +118,21 @@ def lay_out(sample: Sample, blueprint: Blueprint) -> tuple[Layout, Array]:
     _require_information(sample, everyone, clusters, dropped)
     rows, y = rows[kept], y.take(kept, axis=1)
 
-    seen = ~np.isnan(sample.response[rows])
-    response = response_columns(sample, rows, clusters, seen)
-    if spec.period is not None and spec.lag in response.left_out:
-        raise EstimationError(
-            f"{spec.lag!r} does not vary within clusters beyond the covariates, so its effect "
-            "cannot be estimated. The model needs longer spells or fewer covariates."
-        )
-    k, offset = len(response.design), sample.offset[rows]
+    seen, offset = ~np.isnan(sample.response[rows]), sample.offset[rows]
+    response, centres = response_columns(sample, rows, clusters, seen)
     pilot = family.pilot(y, response.columns, offset, clusters)
-    np.multiply(response.columns, pilot.unit, out=response.columns)
-    indices = [Index(response.columns, slice(0, k), pilot.unit)]
-    scales = [response.to_params * pilot.unit]
-    start = [*pilot.slopes / pilot.unit]
-    names = [column.name for column in response.design] + list(blueprint.extra_names)
-    for value, unit in zip(pilot.extras, pilot.extra_units, strict=True):
-        indices.append(Index(np.array([[unit]]), slice(len(start), len(start) + 1), unit))
-        scales.append(np.array([[unit]]))
-        start.append(value / unit)
+    parameters, lost = Parameters(response, pilot, blueprint.extra_names), None
     if spec.period is not None:
-        # The scaling is triangular, so the last coefficient depends on its own parameter alone.
-        indices.append(Index(scales[0][-1:, -1:], slice(k - 1, k), scales[0][-1, -1]))
-
-    tails, lost = None, None
+        parameters.expose_lag()
     if blueprint.models_missing:
         lost = missingness_columns(sample, rows, response)
-        end = k + len(lost.design)
-        indices += [Index(lost.columns, slice(k, end)), Index(np.ones((1, 1)), slice(end, end + 1))]
-        scales += [lost.to_params, np.ones((1, 1))]
-        start += [0.0] * (len(lost.design) + 1)
-        names += [f"missing_{name}" for name in [*(c.name for c in lost.design), spec.response]]
-        tails = _tails(k, lost)
-    _check_names(names, has_parameters=bool(k or blueprint.extra_names))
+        parameters.add_missingness(lost, spec.response)
 
     incomplete = np.isnan(sample.response) if sample.status is None else sample.status == 0
     counted = sample.modelled if sample.status is not None else sample.groups >= 0
     description = Description(
         specification=spec,
-        names=names,
+        names=parameters.names,
         design=response.design,
         missing_design=None if lost is None else lost.design,
         left_out=response.left_out + ([] if lost is None else lost.left_out),
@@ -162,22 +143,9 @@ def lay_out(sample: Sample, blueprint: Blueprint) -> tuple[Layout, Array]:
         dropped=dropped,
         share_incomplete=float(incomplete[counted].mean()),
     )
-    panel = Panel(y, tuple(indices), offset, clusters, len(names))
-    centres = clusters.sum(response.raw if seen.all() else response.raw * seen) / clusters.sum(
-        1.0 * seen
-    )
-    to_params = block_diag(*(scale for scale in scales if scale.size))
-    problem = Problem(panel, family, np.array(start), tails)
-    return Layout(description, problem, rows, to_params, centres), response.raw
-
-
-def _tails(k: int, lost: Scaled) -> Tails:
-    """At -inf no one goes missing. At +inf no zero does, if an intercept can follow."""
-    last = k + len(lost.design)
-    down = -np.eye(last + 1)[last]
-    constant = lost.columns.mean(axis=1)
-    has_constant = abs(constant @ constant - 1) < 1e-9
-    return Tails(down, np.concatenate([np.zeros(k), -constant, [1.0]]) if has_constant else None)
+    panel = Panel(y, tuple(parameters.indices), offset, clusters, len(parameters.names))
+    problem = Problem(panel, family, np.array(parameters.start), parameters.tails)
+    return Layout(description, problem, rows, parameters.to_params, centres), response.raw
 
 
 def _count_dropped(
@@ -211,18 +179,4 @@ def _require_information(
         raise EstimationError(
             f"No cluster of {sample.labels.name!r} is informative ({reasons}). The model compares "
             f"rows within clusters, so check groups and the coding of {coded}."
-        )
-
-
-def _check_names(names: list[str], has_parameters: bool) -> None:
-    if not has_parameters:
-        raise EstimationError(
-            "There is nothing to estimate: the formula has no covariate that varies within the "
-            "informative clusters. Add one."
-        )
-    clashes = [name for name, count in Counter(names).items() if count > 1]
-    if clashes:
-        raise ValueError(
-            f"The covariate {listing(clashes)} has the name of one of the model's own parameters. "
-            f"Rename the column, or write Q({clashes[0]!r})."
         )

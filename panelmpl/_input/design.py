@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -33,11 +34,13 @@ class Column:
 
 def build(design: Sequence[Column], values: Mapping[str, Array], rows: Integers) -> Array:
     """Return the design on `rows`, with a line per column."""
-    matrix = np.ones((len(design), len(rows)))
+    matrix = np.empty((len(design), len(rows)))
     for line, column in zip(matrix, design, strict=True):
-        for code, piece in column.pieces.items():
-            source = values[code]
-            line *= piece[source[rows]] if source.ndim == 1 else source[piece][rows]
+        parts = [
+            piece[values[code][rows]] if values[code].ndim == 1 else values[code][piece][rows]
+            for code, piece in column.pieces.items()
+        ]
+        line[:] = reduce(np.multiply, parts) if parts else 1.0
     return matrix
 
 

@@ -131,10 +131,7 @@ class Expression:
                 np.logical_or(unknown, np.asarray(pd.isna(operand)), out=unknown)
             return operand
 
-        # Narrow integers would wrap around in arithmetic.
-        wide = {
-            k: v.astype(np.int64) if v.dtype.kind in "iu" else v.copy() for k, v in inputs.items()
-        }
+        wide = {name: self._operand(column) for name, column in inputs.items()}
         names = self._functions() | wide | {"Q": wide.__getitem__, "_compared": compared}
         tree = ast.fix_missing_locations(
             _WatchComparisons().visit(ast.parse(self.program, mode="eval"))
@@ -151,6 +148,13 @@ class Expression:
             for name, column in inputs.items():
                 coding.reject_numbers_as_text(column, name)
             raise ValueError(f"Cannot evaluate {self.code!r} in the formula: {error}") from error
+
+    def _operand(self, column: pd.Series) -> pd.Series:
+        """Return a copy of the column that behaves in arithmetic as its user expects."""
+        if column.dtype.kind in "iu":
+            return column.astype(np.int64)  # Narrow integers would wrap around.
+        is_flag = column.dtype == object and pd.api.types.infer_dtype(column) == "boolean"
+        return column.eq(True) if is_flag and not self.handles_missing else column.copy()
 
     def _functions(self) -> dict[str, Any]:
         names = {"np": np} | _PATSY_NAMES | self.namespace | {"C": Categorical}

@@ -107,8 +107,12 @@ def subset_rows(frame: pd.DataFrame, subset: Any) -> Integers:
     values = subset if isinstance(subset, pd.Series) else pd.Series(list(np.atleast_1d(subset)))
     if types.infer_dtype(values, skipna=True) == "boolean":
         return np.flatnonzero(plain(column_or_values(frame, subset, "subset")).eq(True))
-    if isinstance(subset, str) or not values.isin(frame.index).all():
-        raise ValueError("subset must be a boolean mask, as in data.year > 1982, or index labels.")
+    # Zeros and ones are more likely a mask than labels, and must not pass for them.
+    is_repeated = frame.index.is_unique and not values.is_unique
+    if isinstance(subset, str) or is_repeated or not values.isin(frame.index).all():
+        raise ValueError(
+            "subset must be a boolean mask, as in data.year > 1982, or distinct index labels."
+        )
     return np.flatnonzero(frame.index.isin(values))
 
 

@@ -64,6 +64,8 @@ def exog_frame(exog: Any, n_rows: int = 0) -> pd.DataFrame:
         frame = exog.to_frame("x1" if exog.name is None else exog.name)
     elif hasattr(exog, "columns") or isinstance(exog, Mapping):
         frame = as_frame(exog)
+    elif isinstance(exog, patsy.DesignMatrix):
+        frame = pd.DataFrame(np.asarray(exog), columns=exog.design_info.column_names)
     else:
         frame = pd.DataFrame(np.asarray(exog)).rename(columns=lambda k: f"x{k + 1}")
     flags = {

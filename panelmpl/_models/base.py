@@ -4,36 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, NoReturn, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
-from statsmodels.base.model import GenericLikelihoodModel
 
 from panelmpl import _saving
 from panelmpl._arrays import Array, Integers
-from panelmpl._engine.family import Derivatives
 from panelmpl._engine.newton import Settings
-from panelmpl._engine.objective import Point
-from panelmpl._engine.profile import slopes_of
 from panelmpl._errors import held_warnings
 from panelmpl._fitting import diagnostics
 from panelmpl._fitting.fit import Fit, Intercepts, Options
 from panelmpl._fitting.layout import Blueprint, Description, Layout, lay_out
 from panelmpl._fitting.likelihood import Surface, fit_likelihood
-from panelmpl._fitting.options import parameter_vector, read_options, starting_point
+from panelmpl._fitting.options import read_options, starting_point
 from panelmpl._input import readers
 from panelmpl._input.arguments import reject_unknown
 from panelmpl._input.frames import as_frame
 from panelmpl._input.sample import Needs, Sample
+from panelmpl._models.likelihood import ProfileModel
 from panelmpl._results.prediction import LINEAR, Predictor, Quantity
 from panelmpl._results.results import PanelResults
 
 _FIT_ARGUMENTS = ("method", "R", "rng", "cov_type", "cov_kwds", "start_params", "maxiter", "disp")
 
 
-class PanelModel(GenericLikelihoodModel):
+class PanelModel(ProfileModel):
     """A likelihood with one intercept per cluster."""
 
     _needs: ClassVar[Needs]
@@ -125,7 +122,7 @@ class PanelModel(GenericLikelihoodModel):
 
     def _adopt(self, sample: Sample) -> None:
         layout, columns = lay_out(sample, self._blueprint(sample))
-        order = _input_order(layout)
+        order = layout.input_order
         rows = layout.rows[order]
         endog = pd.Series(sample.response[rows], sample.index[sample.rows[rows]])
         self._describe(layout.description, endog, columns[:, order].T)
@@ -250,54 +247,6 @@ class PanelModel(GenericLikelihoodModel):
     def _check(self, fit: Fit, surface: Surface | None) -> None:
         diagnostics.report_problems(fit, self._layout, surface)
 
-    def _profile_at(self, params: Any) -> Point:
-        layout = self._layout
-        return layout.problem.profile()(
-            layout.to_engine(parameter_vector(layout, params, "params"))
-        )
-
-    def _row_derivatives(self, point: Point) -> Derivatives:
-        problem = self._layout.problem
-        with np.errstate(all="ignore"):
-            return problem.family.derivatives(
-                problem.panel.y, problem.panel.values(point.x, point.intercepts)
-            )
-
-    def loglike(self, params: Any) -> float:
-        """Return the profile log-likelihood at `params`; -inf outside their range."""
-        value = self._profile_at(params).value
-        return -np.inf if np.isnan(value) else value
-
-    def nloglike(self, params: Any) -> float:
-        """Return minus the profile log-likelihood."""
-        return -self.loglike(params)
-
-    def score(self, params: Any) -> Array:
-        """Return the gradient of the profile log-likelihood."""
-        return np.linalg.solve(self._layout.to_params.T, self._profile_at(params).gradient)
-
-    def hessian(self, params: Any) -> Array:
-        """Return the Hessian of the profile log-likelihood."""
-        inverse = np.linalg.inv(self._layout.to_params)
-        return np.asarray(inverse.T @ self._profile_at(params).hessian @ inverse)
-
-    def information(self, params: Any) -> Array:
-        """Return the observed information: minus the Hessian."""
-        return -self.hessian(params)
-
-    def loglikeobs(self, params: Any) -> Array:
-        """Return each fitted row's share of `loglike`, in the order of `endog`."""
-        return self._row_derivatives(self._profile_at(params))[()][_input_order(self._layout)]
-
-    def score_obs(self, params: Any) -> Array:
-        """Return the Jacobian of `loglikeobs`. Rows of one cluster are not independent."""
-        layout, point = self._layout, self._profile_at(params)
-        panel, slopes = layout.problem.panel, slopes_of(self._row_derivatives(point))
-        scores = panel.clusters.spread(point.drift) * slopes[0]
-        for a, slope in slopes.items():
-            scores[panel.indices[a].parameters] += panel.indices[a].columns * slope
-        return np.linalg.solve(layout.to_params.T, scores).T[_input_order(self._layout)]
-
     def predict(
         self, params: Any, exog: Any = None, which: str | None = None, **rows: Any
     ) -> pd.Series:
@@ -310,19 +259,6 @@ class PanelModel(GenericLikelihoodModel):
         """Set the degrees of freedom; those of the residuals count the intercepts."""
         self.df_model = len(self._description.names)
         self.df_resid = self._description.nobs - self.df_model - len(self._description.fitted)
-
-    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available: it would ignore the cluster intercepts."""
-        raise NotImplementedError(
-            "This statsmodels helper would ignore the cluster intercepts. Use hessian() for "
-            "curvature, and the results' lr_test() or profile() to hold parameters fixed."
-        )
-
-    hessian_factor = expandparams = reduceparams = _refuse
-
-
-def _input_order(layout: Layout) -> Integers | slice:
-    return np.argsort(layout.rows) if (np.diff(layout.rows) < 0).any() else slice(None)
 
 
 def patched(values: Array, rows: Integers, new: Array) -> Array:

@@ -180,11 +180,10 @@ class Predictor:
             return rows, quantity, np.empty(0)
         if times is None and exog is None:
             return rows, quantity, np.log(self.model._sample.response)
-        return (
-            rows,
-            quantity,
-            _log_times(frame, times, description.specification.response)[rows.rows],
-        )
+        log_time = _log_times(frame, times, description.specification.response)[rows.rows]
+        if which == "hazard" and (log_time == -np.inf).any():
+            raise ValueError("The hazard needs positive times. Start the grid just above zero.")
+        return rows, quantity, log_time
 
 
 def of_rows(per_cluster: Array, rows: Rows) -> Array:

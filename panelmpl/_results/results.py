@@ -20,9 +20,9 @@ from panelmpl._results.bootstrap import BootstrapResults, run_bootstrap
 from panelmpl._results.likelihood_ratio import LikelihoodRatioInference
 from panelmpl._results.partial_effects import PartialEffects, partial_effects
 from panelmpl._results.prediction import Prediction, Predictor
+from panelmpl._results.ratios import Ratios
 from panelmpl._results.sensitivity import DEFAULT_GAMMA2, SensitivityTable, sensitivity_table
 from panelmpl._results.tables import FrameReport, Report
-from panelmpl._results.wald import WaldInference
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,7 +48,7 @@ def _residual(name: str, doc: str) -> property:
     return property(read, doc=doc)
 
 
-class PanelResults(WaldInference, LikelihoodRatioInference, ResultsWrapper):
+class PanelResults(Ratios, LikelihoodRatioInference, ResultsWrapper):
     """The outcome of `fit`, labelled with pandas.
 
     Row-wise outputs have a value for every input row, in the input's order. It is NaN
@@ -215,6 +215,7 @@ class PanelResults(WaldInference, LikelihoodRatioInference, ResultsWrapper):
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        float_format: str | None = None,
     ) -> FrameReport:
         """Return `summary` in a form whose ``tables`` are data frames.
 
@@ -222,12 +223,14 @@ class PanelResults(WaldInference, LikelihoodRatioInference, ResultsWrapper):
         ----------
         yname, xname, title, alpha
             As for `summary`.
+        float_format : str, optional
+            A format such as ``"%.3f"`` for the numbers in the coefficient table.
 
         Returns
         -------
         statsmodels.iolib.summary2.Summary
         """
-        return summary.frame_report(self, yname, xname, title, alpha)
+        return summary.frame_report(self, yname, xname, title, alpha, float_format)
 
     def plot_profile(
         self, names: Any = None, compare: Any = None, *, alpha: float = 0.05, ax: Any = None

@@ -29,6 +29,7 @@ def report(
     xname: Sequence[str] | None,
     title: str | None,
     alpha: float,
+    float_format: str | None = None,
 ) -> Report:
     frame, k = _coefficients(results, xname, alpha), results._description.n_response_params
     parts = (
@@ -39,7 +40,10 @@ def report(
     return Report(
         title or f"{type(results.model).__name__}: {METHOD_NAMES[results.method]}",
         _facts(results, yname),
-        [coefficient_table(caption, part, alpha) for caption, part in parts.items()],
+        [
+            coefficient_table(caption, part, alpha, float_format=float_format)
+            for caption, part in parts.items()
+        ],
         [*results._fit.notes, *_notes_on_estimates(results), *_notes_on_data(results)],
     )
 
@@ -50,9 +54,11 @@ def frame_report(
     xname: Sequence[str] | None,
     title: str | None,
     alpha: float,
+    float_format: str | None,
 ) -> FrameReport:
     return FrameReport(
-        report(results, yname, xname, title, alpha), [_coefficients(results, xname, alpha)]
+        report(results, yname, xname, title, alpha, float_format),
+        [_coefficients(results, xname, alpha)],
     )
 
 

@@ -44,7 +44,11 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def coefficient_table(
-    caption: str, frame: pd.DataFrame, alpha: float, first: str = "coef"
+    caption: str,
+    frame: pd.DataFrame,
+    alpha: float,
+    first: str = "coef",
+    float_format: str | None = None,
 ) -> Table:
     """Format estimates, errors, z, p, interval ends and, if given, Monte Carlo errors."""
     header = [
@@ -69,6 +73,9 @@ def coefficient_table(
         rows.append(
             [str(name), number(estimate) or "nan", number(error), *test, *ends, *simulation]
         )
+    if float_format is not None:
+        for row, values in zip(rows, frame.to_numpy(float), strict=True):
+            row[1:] = ["" if np.isnan(value) else float_format % value for value in values]
     return Table(header[: frame.shape[1] + 1], rows)
 
 

@@ -1,0 +1,30 @@
+"""Rewrite the manual's tables and figures from the files in `results/`.
+
+A table stands in a page between `<!-- table: name -->` and `<!-- end -->`.
+"""
+
+import re
+from pathlib import Path
+
+from benchmarks import figures, tables
+
+DOCS = Path(__file__).parent.parent / "docs"
+_MARKED = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def refreshed(page: Path) -> str:
+    def fill(match: re.Match) -> str:
+        return f"{match[1]}\n{getattr(tables, match[2])()}\n\n{match[3]}"
+
+    return _MARKED.sub(fill, page.read_text("utf-8"))
+
+
+def main() -> None:
+    for page in DOCS.glob("*.md"):
+        page.write_text(refreshed(page), "utf-8")
+    figures.hiv_profile().savefig(DOCS / "figures/hiv_profile.png", dpi=110)
+    figures.bias_and_coverage().savefig(DOCS / "figures/bias_and_coverage.png", dpi=110)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,253 @@
+"""The manual's tables, as Markdown, from the files in `results/`."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.common import RESULTS
+
+_KEYS = ["design", "target", "N", "T", "model", "method"]
+# Each target: our fit, its peer, and the most that our time may be as a share of the peer's.
+_TARGETS = [
+    ("PanelLogit", "mpl", "pyfixest", 0.2),
+    ("PanelLogit", "conditional", "clogit", 0.2),
+    ("PanelLogitMNAR", "mpl", "pyfixest", 1),
+    ("PanelLogitMNAR", "mcmpl", "pyfixest", 1.5),
+    ("StratWeibull", "mpl", "coxph", 0.5),
+    ("StratWeibull", "mcmpl", "coxph", 2),
+    ("PanelLogit", "mcmpl", "ConditionalLogit", 0.2),
+    ("PanelLogitMNAR", "mcmpl", "ConditionalLogit", 0.2),
+    ("StratWeibull", "mcmpl", "PHReg", 0.2),
+]
+
+
+def _read(name: str) -> pd.DataFrame:
+    table = pd.read_csv(RESULTS / f"{name}.csv")
+    return table.fillna({column: "" for column in ("model", "variant") if column in table})
+
+
+def _markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    def cell(value: object) -> str:
+        return f"{value:.3f}".replace("-", "−") if isinstance(value, float) else str(value)
+
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(map(cell, line))} |" for line in lines)
+
+
+def _columns(table: pd.DataFrame, *names: str) -> str:
+    header = [
+        {"sd": "SD", "rmse": "RMSE", "estimator": "method"}.get(n, n.replace("_", " "))
+        for n in names
+    ]
+    return _markdown(header, table[list(names)].itertuples(index=False))
+
+
+def beside_the_paper() -> pd.DataFrame:
+    """Join our results to the published ones, marking the rows that the paper duplicates."""
+    both = _read("published_tables").merge(_read("paper_tables"), on=_KEYS, suffixes=("_paper", ""))
+    repeated = (both["table"] >= 9) & (both["N"] == 100) & (both["T"] == 6)
+    both["duplicated"] = repeated & ~((both["table"] == 10) & (both["method"] == "cox"))
+    both["bias_gap"] = (both["bias"] - both["bias_paper"]) / both["sd_paper"]
+    both["coverage_gap"] = both["coverage"] - both["coverage_paper"]
+    both["close"] = (both["bias_gap"].abs() <= 0.25) & (both["coverage_gap"].abs() <= 0.03 + 1e-9)
+    return both
+
+
+def _corrected_cells() -> pd.DataFrame:
+    return beside_the_paper().query("method in ('mpl', 'mcmpl') and not duplicated")
+
+
+def agreement() -> str:
+    cells = _corrected_cells()
+    parts = [*cells.groupby("table"), ("all", cells)]
+    rows = [
+        (name, len(part), part["close"].sum(), part["failed"].max(), part["boundary"].max())
+        for name, part in parts
+    ]
+    return _markdown(
+        ["table", "cells", "close", "most failed fits", "most fits at a boundary"], rows
+    )
+
+
+def outside() -> str:
+    cells = _corrected_cells().query("not close")
+    return _columns(
+        cells,
+        "table",
+        "N",
+        "T",
+        "model",
+        "method",
+        "bias",
+        "bias_paper",
+        "sd_paper",
+        "coverage",
+        "coverage_paper",
+    )
+
+
+def paper() -> str:
+    text = []
+    for (number, design, target), part in beside_the_paper().groupby(["table", "design", "target"]):
+        part["fit"] = (
+            part["model"].str.replace("weibull", "").str.upper() + " " + part["method"]
+        ).str.strip()
+        rows = []
+        for row in part.itertuples():
+            pairs = [
+                (getattr(row, m), getattr(row, f"{m}_paper"))
+                for m in ("bias", "sd", "se_over_sd", "coverage")
+            ]
+            cells = [
+                f"{ours:.3f}" + ("" if row.duplicated else f" ({theirs:.3f})")
+                for ours, theirs in pairs
+            ]
+            rows.append(
+                [row.N, row.T, row.fit, *(cell.replace("-", "−") for cell in cells), row.failed]
+            )
+        header = ["N", "T", "fit", "bias", "SD", "SE/SD", "coverage", "failed"]
+        text.append(f"## Table {number}: `{design}`, `{target}`\n\n{_markdown(header, rows)}")
+    return "\n\n".join(text)
+
+
+def further_designs() -> str:
+    table = _read("further_designs").query("method != 'mcmpl' or model == 'mnar'")
+    table["cell"] = [
+        f"{b:.3f} / {c:.3f}".replace("-", "−")
+        for b, c in zip(table["bias"], table["coverage"], strict=True)
+    ]
+    table["fit"] = table["model"].str.upper() + " " + table["method"]
+    wide = table.pivot(index=["design", "T"], columns="fit", values="cell")
+    wide = wide[["MCAR mpl", "MNAR profile", "MNAR mcmpl"]].assign(
+        failed=table.groupby(["design", "T"])["failed"].max()
+    )
+    return _columns(wide.reset_index(), "design", "T", *wide.columns)
+
+
+def conditional() -> str:
+    table = (
+        _read("conditional")
+        .query("parameter == 'x'")
+        .assign(missing_formula=lambda t: t["missing_formula"].map({"default": "None", "x": '"x"'}))
+    )
+    return _columns(
+        table,
+        "design",
+        "missing_formula",
+        "N",
+        "T",
+        "estimator",
+        "bias",
+        "rmse",
+        "coverage",
+        "used",
+        "boundary",
+        "warned",
+    )
+
+
+def test_of_mcar() -> str:
+    row = _read("conditional").query("parameter == 'missing_y'").iloc[0]
+    return f"The 5% Wald test of γ₂ = 0 rejects {1 - row['coverage']:.1%} of the MCAR samples."
+
+
+def bootstrap() -> str:
+    return _columns(
+        _read("bootstrap"), "model", "parameter", "estimator", "bias", "sd", "coverage", "failed"
+    )
+
+
+def misfit() -> str:
+    table = _read("misfit")
+    return _columns(table.assign(share_warned=table["bias"]), "design", "N", "T", "share_warned")
+
+
+def partial_effects() -> str:
+    table = _read("partial_effects")
+    table["relative_bias"] = [
+        f"{share:.1%}".replace("-", "−") for share in table["bias"] / table["truth"]
+    ]
+    return _columns(table, "model", "estimator", "relative_bias", "coverage")
+
+
+def other_models() -> str:
+    rows = []
+    for (model, size, name), part in _read("other_models").groupby(
+        ["model", "T", "parameter"], sort=False
+    ):
+        bias, coverage = (part.set_index("estimator")[measure] for measure in ("bias", "coverage"))
+        removed = f"{1 - abs(bias['mpl'] / bias['profile']):.0%}"
+        rows.append([model, size, name, *bias, removed, *coverage, part["failed"].max()])
+    methods = ["profile", "mpl", "mcmpl"]
+    header = [
+        "model",
+        "T",
+        "parameter",
+        *(f"{m} bias" for m in methods),
+        "removed",
+        *(f"{m} coverage" for m in methods),
+        "failed",
+    ]
+    return _markdown(header, rows)
+
+
+def guidance() -> str:
+    table = _read("guidance")
+    shares = table.query("parameter == 'share'")["bias"].to_numpy()
+    table = table.query("parameter != 'share'").assign(share_with_note=shares)
+    return _columns(
+        table.assign(bias_in_SDs=table["bias"] / table["sd"]),
+        "model",
+        "N",
+        "T",
+        "bias_in_SDs",
+        "coverage",
+        "share_with_note",
+    )
+
+
+def speed_targets() -> str:
+    times, rows = _read("speed").query("variant == ''"), []
+    for tool, method, peer, most in _TARGETS:
+        for theirs in times[times["tool"] == peer].itertuples():
+            ours = times[
+                (times["tool"] == tool) & (times["method"] == method) & (times["N"] == theirs.N)
+            ].iloc[0]
+            ratio = ours["seconds"] / theirs.seconds
+            fit = [
+                f"`{tool}`, {method}",
+                f"{theirs.N:,}",
+                f"{ours['seconds']:.3g}",
+                f"{ours['peak_mb']:.0f}",
+            ]
+            verdict = f"{most:g}" + ("" if ratio <= most else ", **missed**")
+            rows.append(
+                [
+                    *fit,
+                    peer,
+                    f"{theirs.seconds:.3g}",
+                    f"{theirs.peak_mb:.0f}",
+                    f"{ratio:.2f}",
+                    verdict,
+                ]
+            )
+    return _markdown(
+        ["fit", "N", "seconds", "MB", "peer", "its seconds", "its MB", "ratio", "target"], rows
+    )
+
+
+def speed_others() -> str:
+    times = _read("speed")
+    last_peer = np.flatnonzero(times["N"] < 1000)[-1]
+    rows = [
+        [
+            f"`{row.tool}`, {row.method}",
+            f"{row.N:,}",
+            row.variant,
+            f"{row.seconds:.3g}",
+            f"{row.peak_mb:.0f}",
+        ]
+        for row in times[last_peer + 1 :].itertuples()
+    ]
+    return _markdown(["fit", "N", "variant", "seconds", "MB"], rows)

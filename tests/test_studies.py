@@ -1,0 +1,64 @@
+"""A seeded slice of the studies, and the manual's agreement with their committed results."""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+
+from benchmarks import accuracy, paper_tables, peers, report, tables
+from benchmarks.common import RESULTS, run_cell
+from panelmpl.simulation import BinaryDesign, WeibullDesign
+
+pytestmark = pytest.mark.newest_only
+
+
+@pytest.fixture
+def settings(tmp_path):
+    return argparse.Namespace(jobs=1, checkpoints=tmp_path)
+
+
+@pytest.mark.parametrize("design", ["logit_mcar", "logit_mnar", "weibull_censored_40"])
+def test_a_slice_of_the_papers_tables(design, settings):
+    ours = paper_tables.cell(design, 50, 10, 30, settings)
+    published = pd.read_csv(RESULTS / "published_tables.csv").fillna({"model": ""})
+    both = ours.merge(
+        published, on=["design", "target", "N", "T", "model", "method"], suffixes=("", "_paper")
+    )
+    assert len(both) == len(ours)
+    assert (both["used"] == 30).all()
+    assert (np.abs(both["bias"] - both["bias_paper"]) < 3.5 * both["sd_paper"] / np.sqrt(30)).all()
+
+
+def test_a_slice_of_the_partial_effects(settings):
+    _, generator, estimators, truth, _ = next(accuracy.partial_effects())
+    corrected = run_cell("effects", generator, estimators, truth, 40, settings).iloc[1]
+    assert abs(corrected["bias"]) < 0.05 * truth["x"]
+    assert 0.7 < corrected["se_over_sd"] < 1.4
+
+
+@pytest.mark.parametrize("number", range(5))
+def test_the_mpl_removes_most_of_the_bias_in_the_other_models(number):
+    labels, generator, estimators, truth, _ = list(accuracy.other_models())[number]
+    data = generator.func(labels["model"], 6000, labels["T"], np.random.default_rng(0))
+    ((name, value),) = truth.items()
+    ml, mpl = (estimators[method](data).params[name] - value for method in ("profile", "mpl"))
+    assert abs(mpl) < 0.3 * abs(ml)
+
+
+def test_the_peers_are_gee_and_cox():
+    data = BinaryDesign(100, 4, "mcar")(0).dropna()
+    family = sm.families.Binomial()
+    gee = sm.GEE.from_formula("y ~ x", "id", data, family=family).fit(cov_type="naive", scale="X2")
+    assert list(peers.gee(data).iloc[0]) == pytest.approx([gee.params["x"], gee.bse["x"]], rel=1e-3)
+    data = WeibullDesign(30, 4)(0)
+    np.testing.assert_allclose(
+        np.log(peers.cox(data)["estimate"]), peers.cox_in_statsmodels(data)[0], atol=1e-5
+    )
+
+
+def test_the_manual_shows_the_committed_results():
+    assert len(tables.beside_the_paper()) == len(pd.read_csv(RESULTS / "published_tables.csv"))
+    for page in report.DOCS.glob("*.md"):
+        assert report.refreshed(page) == page.read_text("utf-8"), page.name
