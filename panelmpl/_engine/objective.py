@@ -38,7 +38,7 @@ class Point:
 
     @property
     def is_valid(self) -> bool:
-        return bool(np.isfinite(self.value + self.gradient.sum() + self.hessian.sum()))
+        return all(np.isfinite(part).all() for part in (self.value, self.gradient, self.hessian))
 
     def advanced(self, step: Array) -> Point:
         """Return the point a very short step away, without another pass over the data."""
@@ -79,7 +79,8 @@ class Objective(ABC):
             indices[0] += block.panel.clusters.spread(intercepts)
             return self._evaluate_block(block, indices, intercepts, request)
 
-        return _join(map_blocks(evaluate, self.panel.blocks))
+        with np.errstate(invalid="ignore", over="ignore"):
+            return _join(map_blocks(evaluate, self.panel.blocks))
 
     def cluster_scores(self, at: Point) -> Array:
         """Return the gradient of each cluster's share, a column per cluster."""

@@ -46,7 +46,7 @@ def report_problems(fit: Fit, layout: Layout, surface: Surface | None) -> None:
             "missing_formula.",
             PerfectSeparationWarning,
         )
-    if surface is not None and fit.options.method in ("mcmpl", "mpl"):
+    if surface is not None and fit.converged and fit.options.method in ("mcmpl", "mpl"):
         _report_undue_influence(fit, layout, surface)
 
 

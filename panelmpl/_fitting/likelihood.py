@@ -46,8 +46,10 @@ def fit_likelihood(
     problem = layout.problem
     ml = _ml_fit(layout, settings, start, space)
     curvature, (limits, escapes) = _examine(layout, ml)
-    objective, summit = _objective(layout, options, ml.best.point, settings), ml
-    if options.method != "profile":
+    objective, summit = problem.profile(), ml
+    # A correction means nothing around a point that is not the ML fit.
+    if options.method != "profile" and ml.best.converged:
+        objective = _objective(layout, options, ml.best.point, settings)
         settings.report(f"maximising the {options.method} likelihood")
         within = space or Subspace.whole(len(problem.start))
         summit = problem.improve(objective, ml, within, settings)

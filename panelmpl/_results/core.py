@@ -85,6 +85,8 @@ class Estimates(LikelihoodModelResults):
         """The standard deviation of each estimate over seeds; zero unless ``"mcmpl"``."""
         if self.method != "mcmpl":
             return self.bse * 0.0
+        if not self.converged:
+            return self.bse * np.nan
         if self._mc_errors is None:
             self._mc_errors = monte_carlo_errors(self.model._layout, self._fit, self._surface)
         return self._labelled(self._mc_errors)
