@@ -3,9 +3,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import CollinearityWarning, ConvergenceWarning
 
-from panelmpl import PanelLogit, StratWeibull
+from panelmpl import PanelLogit, PanelProbit, StratWeibull
 from panelmpl.simulation import BinaryDesign, WeibullDesign, run_study
 from tests.examples import EXAMPLES, every_model, hiv_model
 
@@ -27,6 +27,24 @@ def test_removes_most_of_the_bias_of_plain_ml():
     results = StratWeibull.from_formula("time ~ x1 + x2", data, "id", status="event").fit("profile")
     corrected = results.bootstrap(10, progress=False).params["shape"]
     assert abs(corrected - 1.5) < 0.3 * (results.params["shape"] - 1.5)
+
+
+@pytest.mark.parametrize(
+    ("model", "link", "bias"), [(PanelLogit, "logit", 0.059), (PanelProbit, "probit", 0.011)]
+)
+def test_finds_the_bias_that_the_mpl_leaves(model, link, bias):
+    # The biases are those seen over many samples, in benchmarks/results.
+    results = model.from_formula("y ~ x", BinaryDesign(20_000, 4, "none", link)(0), "id").fit("mpl")
+    assert results.bootstrap(8, progress=False).bias["x"] == pytest.approx(bias, abs=0.015)
+
+
+def test_a_cluster_with_a_level_that_was_not_fitted_is_left_alone():
+    example = EXAMPLES["PanelLogit"]
+    data = example.data()
+    data.loc[data["id"] == 0, ["y", "arm"]] = [0, "z"]
+    with pytest.warns(CollinearityWarning):
+        results = example.fit(data, "y ~ x + arm")
+    assert results.bootstrap(5, progress=False).n_failed == 0
 
 
 def test_failures_are_counted_and_reported(capsys):

@@ -62,6 +62,9 @@ class Family(ABC):
     def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
         """Return a new `y`, drawn from the model at these indices."""
 
+    def log_density(self, y: Array, indices: Sequence[Array]) -> Array:
+        return self.derivatives(y, indices)[()]
+
     def intercepts(self, panel: Panel, indices: Sequence[Array], start: Array | None) -> Array:
         """Return each cluster's best intercept; `indices[0]` does not include it."""
         if start is None:

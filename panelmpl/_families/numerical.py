@@ -75,6 +75,9 @@ class Numerical(Family):
             d[()] = d[()] * np.nan
         return d
 
+    def log_density(self, y: Array, indices: Sequence[Array]) -> Array:
+        return self._log_density(y[0], indices)
+
     def _probe(self, y: Array, eta: Array, clusters: Clusters) -> Array:
         """Return each cluster's log-likelihood at intercepts of every magnitude."""
         extras = list(self._extras[:, None])

@@ -15,7 +15,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, InvalidTestWarni
 
 from panelmpl._arrays import Array
 from panelmpl._errors import EstimationError, warn
-from panelmpl._fitting.fit import Options
+from panelmpl._fitting.fit import Fit
+from panelmpl._fitting.resampling import Resampler
 from panelmpl._input.arguments import seed_from, significance
 from panelmpl._parallel import replicate_rng, run_batches
 from panelmpl._results.tables import Report, Table, number
@@ -114,11 +115,8 @@ def run_bootstrap(
             "The parametric bootstrap takes the model as correct and ignores cov_type='cluster'.",
             InvalidTestWarning,
         )
-    fit = results._fit
     results.model._data()
-    work = partial(
-        _replicate, results.model, fit.params, replace(fit.options, cov_type="nonrobust"), seed
-    )
+    work = partial(_replicate, results.model, results._fit, seed)
     outcomes = [
         o for batch in run_batches(work, range(nrep), n_jobs, progress, "bootstrap") for o in batch
     ]
@@ -136,23 +134,20 @@ def run_bootstrap(
     return BootstrapResults(results.params, replicates, dict(failures))
 
 
-def _replicate(
-    model: PanelModel, params: Array, options: Options, seed: int, numbers: Sequence[int]
-) -> list[Array | str]:
+def _replicate(model: PanelModel, fit: Fit, seed: int, numbers: Sequence[int]) -> list[Array | str]:
     """Return the estimates of each numbered replicate, or why it has none."""
     sample, layout = model._data()
-    problem, point = layout.problem, model._profile_at(params)
-    indices = problem.panel.values(point.x, point.intercepts)
+    resampler = Resampler(sample, layout, model._blueprint(sample), fit.params, fit.intercepts)
+    options = replace(fit.options, cov_type="nonrobust")
 
     def refit(rng: np.random.Generator) -> Array | str:
-        y = problem.family.sample(rng, problem.panel.y, indices)
         try:
-            twin = model._twin(model._store_outcomes(sample, layout.rows, y))
+            twin = model._twin(model._store_outcomes(sample, resampler.rows, resampler.draw(rng)))
             if twin.exog_names != model.exog_names:
-                return "A covariate stopped varying within the informative clusters."
-            fit, _ = twin._estimate(replace(options, seed=seed_from(rng)), options.settings, None)
+                return "Other covariates vary within its informative clusters."
+            new, _ = twin._estimate(replace(options, seed=seed_from(rng)), options.settings, None)
         except EstimationError as error:
             return str(error).split(". ")[0] + "."
-        return fit.reported if fit.converged else "The fit did not converge."
+        return new.reported if new.converged else "The fit did not converge."
 
     return [refit(replicate_rng(seed, k)) for k in numbers]
