@@ -105,7 +105,7 @@ def main() -> None:
         [cell(d, N, T, 2000, settings) for d in PAPER for N in (50, 100, 250) for T in sizes],
         "paper_tables",
     )
-    save([cell(d, 250, T, 500, settings) for d in FURTHER for T in sizes], "further_designs")
+    save([cell(d, 250, T, 250, settings) for d in FURTHER for T in sizes], "further_designs")
 
 
 if __name__ == "__main__":

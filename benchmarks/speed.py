@@ -44,12 +44,15 @@ CASES = [
 RUN_ONCE = [
     *((model, "mpl", LARGE, "") for model in ("PanelProbit", "PanelProbitMNAR")),
     ("PanelLogitMNAR", "conditional", LARGE, ""),
-    *((model, "mpl", LARGE, "") for model in ("StratLogLogistic", "StratLogNormal", "StratGamma")),
+    *(
+        (model, "mpl", LARGE // 10, "")
+        for model in ("StratLogLogistic", "StratLogNormal", "StratGamma")
+    ),
     *(
         (model, "mpl", LARGE, "")
         for model in ("DynamicPanelLogit", "DynamicPanelProbit", "PanelAR1")
     ),
-    ("StratLogLogistic", "mcmpl", LARGE, ""),
+    ("StratLogLogistic", "mcmpl", LARGE // 10, ""),
     ("PanelLogit", "mpl", LARGE, "C(year)"),
     ("PanelLogit", "mcmpl", LARGE, ""),
     ("PanelLogit", "mcmpl", LARGE, "R=2000"),

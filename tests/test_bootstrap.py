@@ -38,6 +38,15 @@ def test_finds_the_bias_that_the_mpl_leaves(model, link, bias):
     assert results.bootstrap(8, progress=False).bias["x"] == pytest.approx(bias, abs=0.015)
 
 
+def test_errors_allow_for_the_slope_of_the_bias():
+    # Over many samples the corrected probit slope varies about a fifth more than the MPL.
+    results = PanelProbit.from_formula(
+        "y ~ x", BinaryDesign(4000, 4, "none", "probit")(0), "id"
+    ).fit("mpl")
+    boot = results.bootstrap(12, progress=False)
+    assert 1.08 < boot.bse["x"] / boot.replicates["x"].std() < 1.35
+
+
 def test_a_cluster_with_a_level_that_was_not_fitted_is_left_alone():
     example = EXAMPLES["PanelLogit"]
     data = example.data()

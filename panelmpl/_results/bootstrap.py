@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,14 +12,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, InvalidTestWarni
 
 from panelmpl._arrays import Array
 from panelmpl._errors import EstimationError, warn
-from panelmpl._fitting.fit import Fit
-from panelmpl._fitting.resampling import Resampler
-from panelmpl._input.arguments import seed_from, significance
-from panelmpl._parallel import replicate_rng, run_batches
+from panelmpl._fitting.replicates import Replicates
+from panelmpl._input.arguments import significance
+from panelmpl._parallel import run_batches
 from panelmpl._results.tables import Report, Table, number
 
 if TYPE_CHECKING:
-    from panelmpl._models.base import PanelModel
     from panelmpl._results.results import PanelResults
 
 
@@ -34,7 +29,7 @@ class BootstrapResults:
     params : Series
         The fit's estimates less `bias`.
     bias, bse : Series
-        The mean error and the standard deviation of the replicates. They are NaN for a
+        The replicates' mean error, and the standard error of `params`. They are NaN for a
         parameter that is infinite in the fit or in any replicate.
     replicates : DataFrame
         The estimates of each replicate that succeeded.
@@ -45,7 +40,11 @@ class BootstrapResults:
     """
 
     def __init__(
-        self, original: pd.Series, replicates: pd.DataFrame, failures: dict[str, int]
+        self,
+        original: pd.Series,
+        replicates: pd.DataFrame,
+        failures: dict[str, int],
+        inflation: Array,
     ) -> None:
         self.replicates, self.failures = replicates, failures
         self.n_failed = sum(failures.values())
@@ -53,7 +52,7 @@ class BootstrapResults:
         finite = replicates.loc[:, np.isfinite(replicates).all() & np.isfinite(original)]
         self.bias = (finite.mean() - original).reindex(original.index)
         self.params = original - self.bias
-        self.bse = finite.std().reindex(original.index)
+        self.bse = finite.std().reindex(original.index) * inflation
 
     def _error_and_df(self) -> tuple[pd.Series, int]:
         # The bias and the error are themselves estimated from the replicates.
@@ -116,12 +115,12 @@ def run_bootstrap(
             InvalidTestWarning,
         )
     results.model._data()
-    work = partial(_replicate, results.model, results._fit, seed)
-    outcomes = [
-        o for batch in run_batches(work, range(nrep), n_jobs, progress, "bootstrap") for o in batch
-    ]
-    failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
-    estimates = {k: outcome for k, outcome in enumerate(outcomes) if not isinstance(outcome, str)}
+    plan = Replicates(results.model, results._fit, seed, nrep)
+    batches = run_batches(plan.run, plan.numbers, n_jobs, progress, "bootstrap")
+    outcomes = [outcome for batch in batches for outcome in batch]
+    failures = Counter(outcome for outcome in outcomes[:nrep] if isinstance(outcome, str))
+    refits = {k: outcome for k, outcome in enumerate(outcomes) if not isinstance(outcome, str)}
+    estimates = {k: refit for k, refit in refits.items() if k < nrep}
     if failures:
         cause = failures.most_common(1)[0][0]
         message = (
@@ -131,23 +130,4 @@ def run_bootstrap(
             raise EstimationError(message)
         warn(f"{message} The rest may misjudge the bias; see .failures.", ConvergenceWarning)
     replicates = pd.DataFrame(list(estimates.values()), list(estimates), results.params.index)
-    return BootstrapResults(results.params, replicates, dict(failures))
-
-
-def _replicate(model: PanelModel, fit: Fit, seed: int, numbers: Sequence[int]) -> list[Array | str]:
-    """Return the estimates of each numbered replicate, or why it has none."""
-    sample, layout = model._data()
-    resampler = Resampler(sample, layout, model._blueprint(sample), fit.params, fit.intercepts)
-    options = replace(fit.options, cov_type="nonrobust")
-
-    def refit(rng: np.random.Generator) -> Array | str:
-        try:
-            twin = model._twin(model._store_outcomes(sample, resampler.rows, resampler.draw(rng)))
-            if twin.exog_names != model.exog_names:
-                return "Other covariates vary within its informative clusters."
-            new, _ = twin._estimate(replace(options, seed=seed_from(rng)), options.settings, None)
-        except EstimationError as error:
-            return str(error).split(". ")[0] + "."
-        return new.reported if new.converged else "The fit did not converge."
-
-    return [refit(replicate_rng(seed, k)) for k in numbers]
+    return BootstrapResults(results.params, replicates, dict(failures), plan.inflation(refits))
