@@ -11,6 +11,7 @@ from panelmpl._engine import scout
 from panelmpl._engine.threads import thread_count
 from tests.examples import EXAMPLES, assert_same, built_in_models, for_models, survival_models
 
+pytestmark = pytest.mark.newest_only
 main_models = for_models(
     lambda e: e.model.__name__ in ("PanelLogit", "PanelLogitMNAR", "StratWeibull")
 )

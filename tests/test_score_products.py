@@ -20,6 +20,7 @@ from tests.examples import (
     survival_models,
 )
 
+pytestmark = pytest.mark.newest_only
 static_binary_models = for_models(
     lambda example: example.kind == "binary" and not example.is_dynamic
 )
