@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
+import pytest
 from joblib import Parallel, delayed
 
 from panelmpl._engine import scout
