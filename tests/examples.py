@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.special import expit
 
 import panelmpl
+from panelmpl._estimators.registry import available
 
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parent.parent
@@ -59,6 +60,10 @@ class Example:
     @property
     def is_dynamic(self):
         return "time" in self.options
+
+    @property
+    def methods(self):
+        return list(available(self.model.__new__(self.model)._family()))
 
     def build(self, data=None, formula="y ~ x + w", groups="id", **options):
         data = self.data() if data is None else data
@@ -126,4 +131,9 @@ def assert_same(result, expected, tolerance=1e-5):
 
 def fitted_function(results, params):
     """Return the function that a fit maximised, at other parameters."""
-    return results._surface.objective(results.model._layout.to_engine(np.asarray(params))).value
+    x = results._analysis.setup.layout.to_engine(np.asarray(params))
+    return likelihood_of(results).objective(x).value
+
+
+def likelihood_of(results):
+    return results._analysis.likelihood

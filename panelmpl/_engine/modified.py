@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from panelmpl._arrays import Array, Mask
-from panelmpl._engine.family import Derivatives, Family, ScoreProduct
+from panelmpl._engine.density import Density, Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.objective import Objective, Point, Request
 from panelmpl._engine.panel import Block, Panel
@@ -26,18 +26,18 @@ class ModifiedLikelihood(Objective):
     def __init__(
         self,
         panel: Panel,
-        family: Family,
+        density: Density,
         ml: Point,
         draws: Draws | None,
         report: Callable[[str], None] = lambda message: None,
     ) -> None:
-        super().__init__(panel, family)
+        super().__init__(panel, density)
         self._ml, self._draws = ml, draws
 
         def prepare(block: Block) -> tuple[ScoreProduct, Mask, Array]:
             fitted = block.panel.values(ml.x, ml.intercepts[block.span])
             own_draws = None if draws is None else draws.branch(block.number)
-            product = family.score_product(block.panel, fitted, own_draws)
+            product = density.score_product(block.panel, fitted, own_draws)
             at_ml = block.panel.clusters.sum(product(fitted)[()][-1])
             information = ml.information[block.span]
             # A cluster whose j or I is lost to rounding has no adjustment to compute.
@@ -53,14 +53,14 @@ class ModifiedLikelihood(Objective):
             intercepts=self._ml.intercepts[chosen],
             information=self._ml.information[chosen],
         )
-        return ModifiedLikelihood(self.panel.select(chosen), self.family, ml, self._draws)
+        return ModifiedLikelihood(self.panel.select(chosen), self.density, ml, self._draws)
 
     def _evaluate_block(
         self, block: Block, indices: list[Array], intercepts: Array, request: Request
     ) -> Point:
         panel, clusters = block.panel, block.panel.clusters
         product, usable, at_ml = self._prepared[block.number]
-        d, g = self.family.derivatives(panel.y, indices), product(indices)
+        d, g = self.density.derivatives(panel.y, indices), product(indices)
         information, drift = information_and_drift(panel, d)
         blend = _blend(clusters.sum(g[()]))
         j, big_i = np.where(usable, information, 1.0), np.where(usable, blend.value, 1.0)
@@ -98,7 +98,7 @@ class ModifiedLikelihood(Objective):
             drift=drift,
             scores=panel.cluster_gradients(slopes) if request.scores else None,
             n_repaired=int((~usable | (blend.weights[0] < 1)).sum()),
-            headroom=float((big_i / at_ml).min(initial=1.0, where=usable)),
+            pole_distance=float((big_i / at_ml).min(initial=1.0, where=usable)),
         )
 
     def _difference(
@@ -116,9 +116,9 @@ class ModifiedLikelihood(Objective):
         """
         curvatures = {}
         for a, index in enumerate(panel.indices):
-            step = self.family.difference_step * index.unit
+            step = self.density.difference_step * index.unit
             moved = [*indices[:a], indices[a] + step, *indices[a + 1 :]]
-            there = weights.slopes(self.family.derivatives(panel.y, moved), product(moved), a)
+            there = weights.slopes(self.density.derivatives(panel.y, moved), product(moved), a)
             curvatures.update({(a, b): (there[b] - slopes[b]) / step for b in there})
         return curvatures
 

@@ -19,7 +19,7 @@ _LAST_STEP, _LAST_STEP_IF_MANY, _MANY = 1e-7, 1e-4, 10_000
 _FIRST_RADIUS = 3.0
 _MAX_HALVINGS = 30
 _ROUNDING = 1e-11
-POLE_HEADROOM = 1e-7
+AT_POLE = 1e-7
 
 
 class Evaluate(Protocol):
@@ -35,7 +35,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Climb:
+class Ascent:
     """Where Newton's method stopped, and the step that it would have taken next."""
 
     point: Point
@@ -45,7 +45,7 @@ class Climb:
     step: Array
 
     @property
-    def summit(self) -> float:
+    def predicted_maximum(self) -> float:
         """The maximum that the last quadratic model promises."""
         if not self.point.is_valid:
             return -np.inf
@@ -63,22 +63,22 @@ def uphill(hessian: Array, gradient: Array, basis: Array) -> Array:
     return step
 
 
-def climb(
+def ascend(
     objective: Evaluate,
     x: Array,
     space: Subspace,
     settings: Settings,
     near: Point | None = None,
     enough: Callable[[float, float], bool] | None = None,
-) -> Climb:
-    """Climb from the point of `space` nearest to `x` to a local maximum.
+) -> Ascent:
+    """Go from the point of `space` nearest to `x` to a local maximum.
 
-    `enough(value, decrement)` ends a rough climb, which spares the exact Hessian.
+    `enough(value, decrement)` ends a rough ascent, which spares the exact Hessian.
     """
     rough = enough is not None
     point = objective(space.nearest(x), near, rough=rough)
     if not point.is_valid:
-        return Climb(point, space, False, 0, np.zeros(len(x)))
+        return Ascent(point, space, False, 0, np.zeros(len(x)))
     radius, iteration = _FIRST_RADIUS, 0
     while True:
         step = uphill(point.hessian, point.gradient, space.basis)
@@ -86,11 +86,11 @@ def climb(
         settings.report(f"iteration {iteration}: log-likelihood {point.value:.6f}")
         last_step = _LAST_STEP if len(point.intercepts) < _MANY else _LAST_STEP_IF_MANY
         if length < last_step and decrement < 1e4 * last_step:
-            return Climb(point.advanced(step), space, True, iteration + 1, 0 * step)
+            return Ascent(point.advanced(step), space, True, iteration + 1, 0 * step)
         if decrement < _DECREMENT or (enough is not None and enough(point.value, decrement)):
-            return Climb(point, space, True, iteration, step)
-        if iteration == settings.maxiter or point.headroom < POLE_HEADROOM:
-            return Climb(point, space, False, iteration, step)
+            return Ascent(point, space, True, iteration, step)
+        if iteration == settings.maxiter or point.pole_distance < AT_POLE:
+            return Ascent(point, space, False, iteration, step)
         taken = step * min(1.0, radius / length)
         # Close to the top the gradient is a better guide than the last digits of the value.
         slack = _ROUNDING * (1 + abs(point.value)) + (_NEAR_TOP if decrement < _NEAR_TOP else 0.0)
@@ -100,6 +100,6 @@ def climb(
                 break
             taken = taken / 2
         else:
-            return Climb(point, space, decrement < _NEAR_TOP, iteration, step)
+            return Ascent(point, space, decrement < _NEAR_TOP, iteration, step)
         radius = max(_FIRST_RADIUS, 2 * float(np.sqrt(taken @ taken)))
         point, iteration = trial, iteration + 1

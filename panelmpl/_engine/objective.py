@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelmpl._arrays import Array, Mask
-from panelmpl._engine.family import Family
+from panelmpl._engine.density import Density
 from panelmpl._engine.panel import Block, Panel
 from panelmpl._engine.threads import map_blocks
 
@@ -21,8 +21,8 @@ class Point:
 
     `information` is the observed information of an intercept, and `drift` its derivative
     in `x`. `scores` are the clusters' gradients, present on request. `n_repaired` counts
-    the clusters that could not use their simulated I as it stood. `headroom` is the least
-    I relative to its value at the ML fit: the MPL has a pole where it reaches zero.
+    the clusters that could not use their simulated I as it stood. `pole_distance` is the
+    least I relative to its value at the ML fit: the MPL has a pole where it reaches zero.
     """
 
     x: Array
@@ -34,7 +34,7 @@ class Point:
     drift: Array
     scores: Array | None = None
     n_repaired: int = 0
-    headroom: float = 1.0
+    pole_distance: float = 1.0
 
     @property
     def is_valid(self) -> bool:
@@ -63,8 +63,8 @@ class Request:
 class Objective(ABC):
     """A log-likelihood in which the intercepts are solved for at every `x`."""
 
-    def __init__(self, panel: Panel, family: Family) -> None:
-        self.panel, self.family = panel, family
+    def __init__(self, panel: Panel, density: Density) -> None:
+        self.panel, self.density = panel, density
 
     def __call__(
         self, x: Array, near: Point | None = None, *, rough: bool = False, scores: bool = False
@@ -75,7 +75,7 @@ class Objective(ABC):
         def evaluate(block: Block) -> Point:
             indices = block.panel.values(x)
             start = None if near is None else _predict_intercepts(near, x, block)
-            intercepts = self.family.intercepts(block.panel, indices, start)
+            intercepts = self.density.intercepts(block.panel, indices, start)
             indices[0] += block.panel.clusters.spread(intercepts)
             return self._evaluate_block(block, indices, intercepts, request)
 
@@ -90,7 +90,7 @@ class Objective(ABC):
 
     def on_clusters(self, chosen: Mask) -> Objective:
         """Return the same kind of objective on some of the clusters."""
-        return type(self)(self.panel.select(chosen), self.family)
+        return type(self)(self.panel.select(chosen), self.density)
 
     @abstractmethod
     def _evaluate_block(
@@ -119,5 +119,5 @@ def _join(parts: list[Point]) -> Point:
         drift=np.hstack([part.drift for part in parts]),
         scores=np.hstack(scores) if scores else None,
         n_repaired=sum(part.n_repaired for part in parts),
-        headroom=min(part.headroom for part in parts),
+        pole_distance=min(part.pole_distance for part in parts),
     )

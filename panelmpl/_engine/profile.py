@@ -3,7 +3,7 @@
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.family import Derivatives
+from panelmpl._engine.density import Derivatives
 from panelmpl._engine.objective import Objective, Point, Request
 from panelmpl._engine.panel import Block, Panel
 
@@ -31,7 +31,7 @@ class ProfileLikelihood(Objective):
         self, block: Block, indices: list[Array], intercepts: Array, request: Request
     ) -> Point:
         panel = block.panel
-        d = self.family.derivatives(panel.y, indices)
+        d = self.density.derivatives(panel.y, indices)
         information, drift = information_and_drift(panel, d)
         return Point(
             x=request.x,

@@ -28,6 +28,9 @@ class Subspace:
         shift = right[: len(matrix)].T @ (left.T @ (values - matrix @ self.origin) / singular)
         return Subspace(self.origin + self.basis @ shift, self.basis @ right[len(matrix) :].T)
 
+    def holding(self, position: int, value: float) -> Subspace:
+        return self.where(np.eye(len(self.origin))[[position]], np.array([value]))
+
     def nearest(self, x: Array) -> Array:
         nearest: Array = self.origin + self.basis @ (self.basis.T @ (x - self.origin))
         return nearest

@@ -1,23 +1,30 @@
 """Binary responses, complete or missing completely at random."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.clusters import Clusters
-from panelmpl._engine.family import Derivatives, Family, ScoreProduct
+from panelmpl._engine.density import Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
 from panelmpl._engine.panel import Panel
-from panelmpl._families.links import Link
+from panelmpl._families.base import Observations
+from panelmpl._families.binary_response import BinaryResponse
 from panelmpl._families.outcomes import binary_limits, outcome_weights
 
 
-class Binary(Family):
+class Binary(BinaryResponse):
     """`y[0]` is 1 for a success and -1 for a failure; both links are symmetric."""
 
-    def __init__(self, link: type[Link]) -> None:
-        self.link = link
+    bias_factors = (1.0, 0.35)
+
+    def encode(self, observed: Observations) -> Array:
+        return 2 * observed.response[None] - 1
+
+    def decode(self, y: Array, observed: Observations) -> Observations:
+        return replace(observed, response=1.0 * (y[0] > 0))
 
     def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
         return binary_limits(clusters.max(y[0] < 0), clusters.max(y[0] > 0))
@@ -41,7 +48,6 @@ class Binary(Family):
         }
 
     def outcomes(self) -> list[Array]:
-        """Return each value that a row's `y` can take."""
         return [np.array([[-1.0]]), np.array([[1.0]])]
 
     def score_product(

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from statsmodels.duration.survfunc import SurvfuncRight
 
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.montecarlo import uniforms
@@ -57,3 +58,12 @@ class CensoringLaw:
             times = np.append(self.log_times, np.inf).astype(np.float32)
             self._table = times[::-1].repeat(counts[::-1]), cells
         return self._table
+
+
+def kaplan_meier(log_time: Array, event: Array) -> CensoringLaw:
+    """Estimate the censoring law. At a tie, an event is still at risk of censoring."""
+    if event.all():
+        return CensoringLaw(np.empty(0), np.empty(0))
+    with np.errstate(all="ignore"):
+        curve = SurvfuncRight(log_time, 1 - event)
+    return CensoringLaw(curve.surv_times, curve.surv_prob)

@@ -6,15 +6,17 @@ the observed linear predictor into a simulated one. `y` holds the response, its 
 lag, and 1 where the row continues the spell of the row before it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.clusters import Clusters
-from panelmpl._engine.family import Derivatives, Family, Pilot, ScoreProduct
+from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
 from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits, simulated_moments
 from panelmpl._engine.panel import Panel
+from panelmpl._families.base import LINEAR, Family, LagCoefficient, Observations, Quantity, Scalar
 from panelmpl._families.binary import Binary
 from panelmpl._families.least_squares import within_least_squares
 from panelmpl._families.location_scale import normal_terms
@@ -39,6 +41,15 @@ def lagged_path(constant: Array, factor: Array, initial: Array, continues: Array
 
 class DynamicBinary(Binary):
     """A two-state chain. A row's outcomes are the four pairs of lag and response."""
+
+    parameters = (LagCoefficient(),)
+    bias_factors = (1.2, 1.2)
+
+    def encode(self, observed: Observations) -> Array:
+        return np.vstack([super().encode(observed), observed.lags, observed.continues])
+
+    def decode(self, y: Array, observed: Observations) -> Observations:
+        return replace(super().decode(y, observed), lags=y[1:2])
 
     def _after_each_lag(self, y: Array, indices: Sequence[Array]) -> Array:
         return indices[0] + indices[1] * (np.array([[0.0], [1.0]]) - y[1])
@@ -99,12 +110,32 @@ def _run_chain(uniform: Array, thresholds: Array, y: Array) -> tuple[Mask, Mask]
 class AutoRegression(Family):
     """The normal AR(1). The indices are the mean, sigma and the lag's coefficient."""
 
+    parameters = (Scalar("sigma"), LagCoefficient())
+    bias_factor = 0.3
+
+    @property
+    def quantities(self) -> Mapping[str, Quantity]:
+        return {"mean": LINEAR, "linear": LINEAR}
+
+    def encode(self, observed: Observations) -> Array:
+        return np.vstack([observed.response, observed.lags, observed.continues])
+
+    def decode(self, y: Array, observed: Observations) -> Observations:
+        return replace(observed, response=y[0], lags=y[1:2])
+
+    def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
+        residual = observed.response - indices[0]
+        pearson = residual / indices[1]
+        return {"resid": residual, "resid_response": residual, "resid_pearson": pearson}
+
     def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
         return np.zeros(len(clusters))
 
-    def pilot(self, y: Array, columns: Array, offset: Array, clusters: Clusters) -> Pilot:
+    def starting_values(
+        self, y: Array, columns: Array, offset: Array, clusters: Clusters
+    ) -> StartingValues:
         slopes, deviation = within_least_squares(y[0] - offset, columns, clusters)
-        return Pilot(slopes, deviation, (deviation,), (deviation,))
+        return StartingValues(slopes, deviation, (deviation,), (deviation,))
 
     def intercepts(self, panel: Panel, indices: Sequence[Array], start: Array | None) -> Array:
         return panel.clusters.mean(panel.y[0] - indices[0])

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from panelmpl._arrays import Array, Mask
-from panelmpl._engine.family import Derivatives
+from panelmpl._engine.density import Derivatives
 from panelmpl._families.survival import Survival
 
 _SHAPE_STEP = 1e-4

@@ -1,4 +1,4 @@
-"""A within-cluster least-squares fit, as a pilot for continuous responses."""
+"""A within-cluster least-squares fit, for the starting values of continuous responses."""
 
 import numpy as np
 

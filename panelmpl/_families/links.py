@@ -15,6 +15,7 @@ _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
 class Link(ABC):
+    is_logistic = False
     slope0: Array
     slope1: Array
     curvature0: Array
@@ -49,6 +50,7 @@ def logistic_pair(eta: Array) -> tuple[Array, Array]:
 
 
 class Logit(Link):
+    is_logistic = True
     cdf = staticmethod(special.expit)
     quantile = staticmethod(special.logit)
 

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import special
 
 from panelmpl._arrays import Array
-from panelmpl._engine.family import Derivatives
+from panelmpl._engine.density import Derivatives
 from panelmpl._engine.montecarlo import uniforms
+from panelmpl._families.base import Scalar
 from panelmpl._families.links import Link, Logit, Probit
 from panelmpl._families.survival import Survival
 
@@ -74,6 +75,8 @@ class LogLogistic(Survival):
 
 class LogNormal(Survival):
     """Log time is normal; the shape index is its standard deviation."""
+
+    parameters = (Scalar("sigma"),)
 
     def event_terms(self, residual: Array, shape: Array) -> Derivatives:
         return normal_terms(residual, shape)

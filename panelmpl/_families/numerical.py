@@ -1,22 +1,25 @@
 """A family made from a log-density and a simulator, with numerical derivatives."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import optimize
 
 from panelmpl._arrays import Array
 from panelmpl._engine.clusters import Clusters
-from panelmpl._engine.family import Derivatives, Family, Pilot, ScoreProduct
+from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
 from panelmpl._engine.intercepts import solve_intercepts
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.panel import Panel
+from panelmpl._families.base import Family, Observations, Scalar
 
 RowFunction = Callable[[Array, Sequence[Array]], Array]
 
 _STEP = 1e-3
 _PROBES = np.concatenate([-(2.0 ** np.arange(40, -1, -1)), [0.0], 2.0 ** np.arange(41)])
-_PILOT_ROUNDS = 3
+_STARTING_ROUNDS = 3
 
 
 class Numerical(Family):
@@ -24,18 +27,37 @@ class Numerical(Family):
 
     has_exact_product = False
     difference_step = 3e-4
+    bias_factor = 0.5
+    reasons: ClassVar[Mapping[int, str]] = {
+        -1: "intercept is -inf",
+        1: "intercept is +inf",
+        0: "intercept is not identified",
+    }
 
     def __init__(
         self,
         log_density: RowFunction,
         simulate: Callable[[np.random.Generator, Sequence[Array]], Array],
         score_eta: RowFunction | None,
-        extras: Sequence[float],
+        extras: Mapping[str, float],
         positive: Sequence[bool],
     ) -> None:
         self._log_density, self._simulate, self._score_eta = log_density, simulate, score_eta
-        self._extras, self._positive = np.array(extras, dtype=float), np.array(positive, dtype=bool)
+        self.parameters = tuple(Scalar(name) for name in extras)
+        self._given_extras, self._extras = extras, np.array(list(extras.values()), dtype=float)
         self._units = np.ones(1 + len(extras))
+        self._positive = np.array(positive, dtype=bool)
+
+    def for_data(self, y: Array) -> Self:
+        # The starting values set the scales for differencing, which belong to one data set.
+        functions = self._log_density, self._simulate, self._score_eta
+        return type(self)(*functions, self._given_extras, list(self._positive))
+
+    def encode(self, observed: Observations) -> Array:
+        return observed.response[None]
+
+    def decode(self, y: Array, observed: Observations) -> Observations:
+        return replace(observed, response=y[0])
 
     def _slope(self, function: RowFunction, a: int, precise: bool = False) -> RowFunction:
         """Return the derivative in index `a` by central differences."""
@@ -105,12 +127,14 @@ class Numerical(Family):
             _PROBES[self._probe(y, eta - clusters.spread(mean), clusters).argmax(axis=0)] - mean
         )
 
-    def pilot(self, y: Array, columns: Array, offset: Array, clusters: Clusters) -> Pilot:
+    def starting_values(
+        self, y: Array, columns: Array, offset: Array, clusters: Clusters
+    ) -> StartingValues:
         """Fit the model without covariates, to learn the scales for differencing."""
         intercepts = self.rough_intercepts(y, offset, clusters)
         self._units[0] = max(1.0, np.median(np.abs(intercepts)) / 10)
         with np.errstate(all="ignore"):
-            for _ in range(_PILOT_ROUNDS):
+            for _ in range(_STARTING_ROUNDS):
                 given = [y, *self._extras[:, None]]
                 solved = solve_intercepts(
                     self.score, offset, given, clusters, intercepts, self._units[0]
@@ -122,7 +146,9 @@ class Numerical(Family):
                 units = np.array([-d[a, a].mean() for a in range(len(self._units))]) ** -0.5
                 self._units = np.where(np.isfinite(units) & (units > 0), units, self._units)
         units = np.where(self._positive, self._extras, self._units[1:])
-        return Pilot(np.zeros(len(columns)), self._units[0], tuple(self._extras), tuple(units))
+        return StartingValues(
+            np.zeros(len(columns)), self._units[0], tuple(self._extras), tuple(units)
+        )
 
     def _best_extras(self, y: Array, eta: Array) -> Array:
         def moved(t: Array) -> Array:

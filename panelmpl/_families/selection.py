@@ -1,20 +1,28 @@
 """Binary responses missing not at random: the paper's selection model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import expit
 
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.clusters import Clusters
-from panelmpl._engine.family import Derivatives, Family, ScoreProduct
+from panelmpl._engine.density import Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
 from panelmpl._engine.panel import Panel
-from panelmpl._families.links import Link, Logit, logistic_pair
+from panelmpl._engine.search import Search
+from panelmpl._errors import EstimationError
+from panelmpl._families.base import Family, Missingness, Observations, Quantity
+from panelmpl._families.binary import Binary
+from panelmpl._families.binary_response import BinaryResponse
+from panelmpl._families.gamma2_search import Gamma2Search
+from panelmpl._families.links import Logit, logistic_pair
+from panelmpl._families.missingness import Rays
 from panelmpl._families.outcomes import binary_limits, outcome_weights
 
 
-class Selection(Family):
+class Selection(BinaryResponse):
     """A binary response that goes missing with probability expit(a + gamma2 * y).
 
     The indices are eta, a and gamma2. The lines of `y` indicate an observed zero, an
@@ -22,8 +30,46 @@ class Selection(Family):
     observed row puts all its weight on its value, and a missing row uses Bayes' rule.
     """
 
-    def __init__(self, link: type[Link]) -> None:
-        self.link = link
+    parameters = (Missingness("missing_"),)
+    bias_factors = (1.4, 0.4)
+
+    @property
+    def quantities(self) -> Mapping[str, Quantity]:
+        missing = Quantity(self._log_odds_of_missing, expit, needs_all_columns=True)
+        return {**super().quantities, "missing": missing}
+
+    def _log_odds_of_missing(self, indices: Sequence[Array], log_time: Array) -> Array:
+        eta, a, gamma2 = indices
+        zero, one = self.link.cdf(-eta), self.link.cdf(eta)
+        lost, kept = (zero * expit(sign * a) + one * expit(sign * (a + gamma2)) for sign in (1, -1))
+        return np.asarray(np.log(lost) - np.log(kept))
+
+    def given_observed(self, y: Array) -> tuple[Family, Array]:
+        return Binary(self.link), 2 * y[1:2] - 1
+
+    def encode(self, observed: Observations) -> Array:
+        response = observed.response
+        return np.array([response == 0, response == 1, np.isnan(response)], dtype=float)
+
+    def decode(self, y: Array, observed: Observations) -> Observations:
+        return replace(observed, response=np.where(y[2] > 0, np.nan, y[1]))
+
+    def check(self, y: Array, informative: Array, response: str) -> None:
+        if not y[2].any():
+            raise EstimationError(
+                f"The response {response!r} is never missing in a usable row, so there is no "
+                "missingness to model. If missed visits have no rows, add them with "
+                "panelmpl.complete_panel(data, groups, time). If the data are complete, use "
+                "PanelLogit or PanelProbit."
+            )
+        if not informative[2].any():
+            raise EstimationError(
+                f"The response {response!r} is missing only in clusters that carry no "
+                "information, so its missingness cannot be modelled. Use PanelLogit or PanelProbit."
+            )
+
+    def search(self, panel: Panel, start: Array) -> Search:
+        return Gamma2Search(Rays.of(panel), start)
 
     def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
         return binary_limits(clusters.max(y[0] > 0), clusters.max(y[1] > 0))
@@ -83,7 +129,6 @@ class Selection(Family):
         }
 
     def outcomes(self) -> list[Array]:
-        """Return each value that a row's `y` can take."""
         return list(np.eye(3)[:, :, None])
 
     def score_product(

@@ -1,22 +1,20 @@
-"""What all censored failure-time families share.
+"""The likelihood of censored failure times, and its expected score product."""
 
-The linear predictor is a location for log time. `y` holds the log time and the event
-indicator, and the second index is the shape. A residual is log time minus location.
-"""
-
-from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
+from typing import Self
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.clusters import Clusters
-from panelmpl._engine.family import Derivatives, Family, Pilot, ScoreProduct
+from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
 from panelmpl._engine.montecarlo import Draws, simulated_moments
 from panelmpl._engine.panel import BLOCK_ROWS, Panel
-from panelmpl._families.censoring import CensoringLaw
+from panelmpl._families.censoring import CensoringLaw, kaplan_meier
 from panelmpl._families.censoring_average import CensoringAverage
+from panelmpl._families.failure_time import FailureTime
 from panelmpl._families.least_squares import within_least_squares
 
 # Functions of a residual and an event indicator that a row's score is a combination of.
@@ -29,52 +27,27 @@ _NODES = chebyshev.chebpts1(_DEGREES)
 _MOMENTS_TO_WEIGHTS = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREES - 1)).T
 
 
-class Survival(Family):
+class Survival(FailureTime):
     """A failure-time law under right censoring of unknown law."""
 
-    def __init__(self, censoring: Callable[[], CensoringLaw]) -> None:
-        self.censoring = censoring
-        self._average: CensoringAverage | None = None
+    censoring: Callable[[], CensoringLaw]
+    _average: CensoringAverage | None = None
 
-    @abstractmethod
-    def event_terms(self, residual: Array, shape: Array) -> Derivatives:
-        """Return the derivatives of the log-density of log time."""
-
-    @abstractmethod
-    def censored_terms(self, residual: Array, shape: Array) -> Derivatives:
-        """Return the derivatives of the log of the survival function."""
-
-    @abstractmethod
-    def residual_quantile(self, p: Array, shape: Array) -> Array: ...
-
-    @abstractmethod
-    def log_mean(self, shape: Array) -> Array:
-        """Return the log of the mean time at location zero."""
-
-    @abstractmethod
-    def draw_residuals(
-        self, rng: np.random.Generator, size: int, n_rows: int, shape: float
-    ) -> Array: ...
-
-    @abstractmethod
-    def shape_for(self, deviation: float) -> float:
-        """Return about the shape at which log time has this standard deviation."""
-
-    @abstractmethod
-    def core(self, shape: float) -> tuple[float, float]:
-        """Return the residual near which the score bends, and the width of the bend."""
-
-    def support(self, shape: float) -> tuple[float, float]:
-        low, high = self.residual_quantile(np.array([1e-9, 1 - 1e-9]), np.array(shape))
-        return max(float(low), -200 * self.core(shape)[1]), float(high)
+    def for_data(self, y: Array) -> Self:
+        # The censoring curve uses every row, those of clusters with no event too.
+        family = type(self)()
+        family.censoring = cache(lambda: kaplan_meier(*y))
+        return family
 
     def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
         return np.where(clusters.max(y[1] > 0), 0.0, np.inf)
 
-    def pilot(self, y: Array, columns: Array, offset: Array, clusters: Clusters) -> Pilot:
+    def starting_values(
+        self, y: Array, columns: Array, offset: Array, clusters: Clusters
+    ) -> StartingValues:
         slopes, deviation = within_least_squares(y[0] - offset, columns, clusters)
         shape = self.shape_for(deviation)
-        return Pilot(slopes, deviation, (shape,), (shape,))
+        return StartingValues(slopes, deviation, (shape,), (shape,))
 
     def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
         return clusters.mean(y[0] - eta)

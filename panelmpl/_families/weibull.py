@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from panelmpl._arrays import Array, Mask
-from panelmpl._engine.family import Derivatives, ScoreProduct
+from panelmpl._engine.density import Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws, uniforms
 from panelmpl._engine.panel import Panel
 from panelmpl._families.location_scale import stretched
@@ -22,7 +22,10 @@ _FIRST_WINDOW_START, _WINDOW_WIDTH, _LARGEST_RATIO = 0.55, 0.6, 30.0
 class Weibull(Survival):
     """The survival function is exp(-exp(shape * residual))."""
 
+    ratios = ("time", "hazard")
+
     def terms(self, residual: Array, event: Array, shape: Array) -> Derivatives:
+        # One formula serves both kinds of row, which spares sorting them apart.
         z, event = shape * residual, event.astype(float)
         bend = -np.exp(z)
         return stretched([event * z + bend, event + bend, bend, bend], residual, event, shape)

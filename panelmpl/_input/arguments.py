@@ -15,21 +15,20 @@ MAX_SAMPLES = 1_000_000
 MAX_SIMULATED_ROWS = 10**11
 
 # What other packages call things.
-_SYNONYMS = {
+Synonyms = Mapping[str, Collection[str]]
+_SYNONYMS: Synonyms = {
     "groups": ["cluster", "clusters", "strata", "id", "entity"],
     "status": ["event", "event_col", "censored"],
     "time": ["period", "wave"],
     "rng": ["seed", "random_state"],
     "R": ["r", "nsim", "nrep"],
-    "profile": ["ml", "mle", "newton", "bfgs", "nm", "lbfgs"],
-    "conditional": ["clogit"],
     "cluster": ["robust", "sandwich", "hc0", "hc1"],
 }
 
 
-def _suggestion(given: object, known: Collection[str]) -> str:
+def _suggestion(given: object, known: Collection[str], synonyms: Synonyms = _SYNONYMS) -> str:
     word = str(given).lower()
-    meant = [name for name in known if word in _SYNONYMS.get(name, [])]
+    meant = [name for name in known if word in synonyms.get(name, [])]
     meant += get_close_matches(word, known, n=1)
     hint = f"Did you mean {meant[0]!r}? " if meant else ""
     return f"{hint}The choices are {listing(known, 12)}."
@@ -41,9 +40,12 @@ def reject_unknown(caller: str, given: Mapping[str, Any], known: Collection[str]
             raise TypeError(f"{caller} has no argument {name!r}. {_suggestion(name, known)}")
 
 
-def choice(argument: str, given: object, known: Collection[str]) -> str:
+def choice(
+    argument: str, given: object, known: Collection[str], synonyms: Synonyms = _SYNONYMS
+) -> str:
     if not isinstance(given, str) or given not in known:
-        raise ValueError(f"{argument}={given!r} is not available. {_suggestion(given, known)}")
+        hint = _suggestion(given, known, synonyms)
+        raise ValueError(f"{argument}={given!r} is not available. {hint}")
     return given
 
 
@@ -73,3 +75,11 @@ def seed_from(rng: Any) -> int:
     raise TypeError(
         f"rng must be a whole number from 0 up, a NumPy Generator or None, not {rng!r}."
     )
+
+
+def check_simulated_rows(count: int, n_rows: int, other_remedy: str = "") -> None:
+    if count * n_rows > MAX_SIMULATED_ROWS:
+        raise ValueError(
+            f"R={count:,} samples of {n_rows:,} rows are over the limit of "
+            f"{MAX_SIMULATED_ROWS:.0e} simulated rows. Lower R{other_remedy}."
+        )

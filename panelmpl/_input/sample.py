@@ -46,6 +46,11 @@ class Specification:
     def lag(self) -> str:
         return f"lag_{self.response}"
 
+    @property
+    def lags(self) -> list[str]:
+        """The names of the lagged responses that the model builds."""
+        return [] if self.period is None else [self.lag]
+
 
 @dataclass
 class Sample:

@@ -11,20 +11,23 @@ import pandas as pd
 from patsy import EvalEnvironment
 
 from panelmpl import _saving
-from panelmpl._arrays import Array, Integers
+from panelmpl._arrays import Array
 from panelmpl._engine.newton import Settings
 from panelmpl._errors import held_warnings
-from panelmpl._fitting import diagnostics
-from panelmpl._fitting.fit import Fit, Intercepts, Options
-from panelmpl._fitting.layout import Blueprint, Description, Layout, lay_out
-from panelmpl._fitting.likelihood import Surface, fit_likelihood
-from panelmpl._fitting.options import read_options, starting_point
+from panelmpl._estimators.base import Task
+from panelmpl._estimators.fit import Intercepts
+from panelmpl._estimators.registry import DEFAULT_METHOD, choose
+from panelmpl._families.base import Family
+from panelmpl._inference.analysis import Analysis
+from panelmpl._inference.prediction import Predictor
 from panelmpl._input import readers
 from panelmpl._input.arguments import reject_unknown
 from panelmpl._input.frames import as_frame
 from panelmpl._input.sample import Needs, Sample
+from panelmpl._layout.layout import lay_out
+from panelmpl._layout.setup import Setup
 from panelmpl._models.likelihood import ProfileModel
-from panelmpl._results.prediction import LINEAR, Predictor, Quantity
+from panelmpl._models.options import read_options, starting_point
 from panelmpl._results.results import PanelResults
 
 _FIT_ARGUMENTS = ("method", "R", "rng", "cov_type", "cov_kwds", "start_params", "maxiter", "disp")
@@ -34,14 +37,6 @@ class PanelModel(ProfileModel):
     """A likelihood with one intercept per cluster."""
 
     _needs: ClassVar[Needs]
-    _methods: ClassVar[tuple[str, ...]] = ("mcmpl", "mpl", "profile")
-    # What it can predict, the default first.
-    _quantities: ClassVar[Mapping[str, Quantity]] = {"linear": LINEAR}
-    _ratios: ClassVar[tuple[str, ...]] = ()
-    _bias_factor: ClassVar[float] = 1.0
-    _bias_remedy: ClassVar[str] = "bootstrap()"
-
-    _held: tuple[Sample, Layout] | None
     groups: pd.Index | None
 
     def __init__(
@@ -61,7 +56,7 @@ class PanelModel(ProfileModel):
             endog = readers.from_arrays(
                 endog, exog, self._needs, groups=groups, offset=offset, missing=missing, **options
             )
-        self._adopt(endog)
+        self._set_up(endog)
 
     @classmethod
     def from_formula(
@@ -118,74 +113,51 @@ class PanelModel(ProfileModel):
         )
         model = cls(sample)
         model.data.frame = frame.copy(deep=False)
+        model._setup = replace(model._setup, frame=model.data.frame)
         return model
 
-    def _adopt(self, sample: Sample) -> None:
-        layout, columns = lay_out(sample, self._blueprint(sample))
+    def _family(self) -> Family:
+        raise NotImplementedError
+
+    def _set_up(self, sample: Sample) -> None:
+        layout, columns = lay_out(sample, self._family())
         order = layout.input_order
         rows = layout.rows[order]
         endog = pd.Series(sample.response[rows], sample.index[sample.rows[rows]])
-        self._describe(layout.description, endog, columns[:, order].T)
-        self._held = sample, layout
+        setup = Setup(type(self).__name__, self._family(), layout.description, layout)
+        self._present(setup, endog, columns[:, order].T)
         self.groups = sample.labels[sample.groups[rows]]
 
-    def _describe(self, description: Description, endog: Array | pd.Series, exog: Array) -> None:
-        users = set(vars(self))
-        self._description = description
-        self._held = self.groups = None
+    def _present(self, setup: Setup, endog: Array | pd.Series, exog: Array) -> None:
+        """Give the model the attributes that statsmodels' own have."""
+        users, description = set(vars(self)), setup.description
+        self._setup, self.groups = setup, None
         super().__init__(endog, exog if exog.size else None, hasconst=False)
-        self.data.xnames, self.data.ynames = (
-            list(description.names),
-            description.specification.response,
-        )
+        self.data.xnames = list(description.names)
+        self.data.ynames = description.specification.response
         self.formula, self.nparams = description.specification.formula, len(description.names)
         self._built = {*vars(self), "_built"} - users
 
-    def _restore(self, description: Description, sample: Sample | None) -> None:
-        if sample is not None:
+    def __getstate__(self) -> _saving.ModelState:
+        own = {name: value for name, value in vars(self).items() if name not in self._built}
+        return _saving.ModelState(self._setup, own)
+
+    def __setstate__(self, saved: _saving.SavedModel) -> None:
+        self.__dict__.update(saved.attributes)
+        if saved.sample is not None:
             with held_warnings():
-                self._adopt(sample)
+                self._set_up(saved.sample)
             return
-        self._describe(description, np.zeros(1), np.empty(0))
+        setup = Setup(type(self).__name__, self._family(), saved.description, None)
+        self._present(setup, np.zeros(1), np.empty(0))
         self.endog = self.data.endog = self.data.orig_endog = None
 
-    def _twin(self, sample: Sample | None) -> Self:
-        """Return a model like this one on other data, or on none."""
-        twin = type(self).__new__(type(self))
-        twin.__dict__.update(_saving.own_attributes(self))
-        twin._restore(self._description, sample)
-        return twin
-
     def __reduce__(self) -> tuple[Any, ...]:
-        return _saving.open_model, (_saving.model_state(self),)
-
-    def _data(self) -> tuple[Sample, Layout]:
-        if self._held is None:
-            raise ValueError("This needs the data, which remove_data() discarded. Refit the model.")
-        return self._held
-
-    @property
-    def _sample(self) -> Sample:
-        return self._data()[0]
-
-    @property
-    def _layout(self) -> Layout:
-        return self._data()[1]
-
-    def _blueprint(self, sample: Sample) -> Blueprint:
-        raise NotImplementedError
-
-    def _store_outcomes(self, sample: Sample, rows: Integers, y: Array) -> Sample:
-        """Return the sample with the family's simulated `y` in place of the observed."""
-        return replace(sample, response=patched(sample.response, rows, y[0]))
-
-    def _residuals(self, eta: Array, extras: Array) -> dict[str, Array]:
-        """Return residuals by name, for every row of the sample."""
-        return {}
+        return _saving.open_model, (_saving.encode_model(self),)
 
     def fit(
         self,
-        method: str = "mcmpl",
+        method: str = DEFAULT_METHOD,
         R: int = 500,
         rng: Any = 0,
         *,
@@ -228,43 +200,25 @@ class PanelModel(ProfileModel):
             If the estimate does not exist, as when a covariate separates the response.
         """
         reject_unknown("fit", unknown, _FIT_ARGUMENTS)
-        options = read_options(self, method, R, rng, cov_type, cov_kwds, maxiter)
+        setup, estimator = self._setup, choose(method, self._setup)
+        options = read_options(setup, method, R, rng, cov_type, cov_kwds, maxiter)
         settings = Settings(options.maxiter, _show_progress) if disp else options.settings
-        fit, surface = self._estimate(options, settings, starting_point(self._layout, start_params))
-        self._check(fit, surface)
-        return PanelResults(self, fit, surface)
-
-    def _estimate(
-        self, options: Options, settings: Settings, start: Array | None
-    ) -> tuple[Fit, Surface | None]:
-        return fit_likelihood(self._layout, options, settings, start)
-
-    def _estimate_holding(self, options: Options, gamma2: float) -> Fit:
-        raise NotImplementedError(
-            "sensitivity() needs a missingness model. Fit PanelLogitMNAR or PanelProbitMNAR."
-        )
-
-    def _check(self, fit: Fit, surface: Surface | None) -> None:
-        diagnostics.report_problems(fit, self._layout, surface)
+        task = Task(setup.layout, options, settings, starting_point(setup.layout, start_params))
+        return PanelResults(self, Analysis.run(setup, estimator, task))
 
     def predict(
         self, params: Any, exog: Any = None, which: str | None = None, **rows: Any
     ) -> pd.Series:
         """Predict at `params`; the other arguments are those of `PanelResults.predict`."""
-        point, layout = self._profile_at(params), self._layout
-        predictor = Predictor(self, layout.to_params @ point.x, Intercepts.at(point, layout))
+        point, layout = self._profile_at(params).point, self._setup.layout
+        predictor = Predictor(self._setup, layout.to_params @ point.x, Intercepts.at(point, layout))
         return predictor.predict(exog, which, **rows)
 
     def initialize(self) -> None:
         """Set the degrees of freedom; those of the residuals count the intercepts."""
-        self.df_model = len(self._description.names)
-        self.df_resid = self._description.nobs - self.df_model - len(self._description.fitted)
-
-
-def patched(values: Array, rows: Integers, new: Array) -> Array:
-    copy = values.copy()
-    copy[..., rows] = new
-    return copy
+        description = self._setup.description
+        self.df_model = len(description.names)
+        self.df_resid = description.nobs - self.df_model - len(description.informative)
 
 
 def _show_progress(message: str) -> None:

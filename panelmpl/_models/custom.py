@@ -6,12 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from panelmpl._arrays import Array
+from panelmpl._families.base import Family
 from panelmpl._families.numerical import Numerical
-from panelmpl._fitting.layout import Blueprint
-from panelmpl._input.sample import Needs, Sample
+from panelmpl._input.sample import Needs
 from panelmpl._models.base import PanelModel
-
-_REASONS = {-1: "intercept is -inf", 1: "intercept is +inf", 0: "intercept is not identified"}
 
 
 class ClusterModel(PanelModel):
@@ -53,8 +51,6 @@ class ClusterModel(PanelModel):
     positive_params: ClassVar[Sequence[str]] = ()
 
     _needs = Needs("real")
-    _methods = ("mcmpl", "profile")
-    _bias_factor = 0.5
 
     def logpdf(self, y: Array, eta: Array, *extras: float) -> Array:
         """Return each row's log-density. A subclass must define this.
@@ -104,7 +100,7 @@ class ClusterModel(PanelModel):
         """
         raise NotImplementedError(f"{type(self).__name__} defines no score_eta; it is optional.")
 
-    def _blueprint(self, sample: Sample) -> Blueprint:
+    def _family(self) -> Family:
         extras = self.extra_params
         for name in self.positive_params:
             if not extras.get(name, 0) > 0:
@@ -112,14 +108,13 @@ class ClusterModel(PanelModel):
                     f"{name!r} is in positive_params, so extra_params must start it above zero."
                 )
         has_score = type(self).score_eta is not ClusterModel.score_eta
-        family = Numerical(
+        return Numerical(
             _row_by_row(self.logpdf),
             _row_by_row(self.simulate),
             _row_by_row(self.score_eta) if has_score else None,
-            list(extras.values()),
+            extras,
             [name in self.positive_params for name in extras],
         )
-        return Blueprint(family, lambda s, rows: s.response[None, rows], _REASONS, tuple(extras))
 
 
 def _row_by_row(method: Callable[..., Array]) -> Callable[[Any, Sequence[Array]], Array]:

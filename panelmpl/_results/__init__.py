@@ -1,1 +1,1 @@
-"""Results, and the inference, predictions and reports made from them."""
+"""The public results, in the form that statsmodels users expect."""

@@ -6,49 +6,53 @@ import os
 import pickle
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
 from panelmpl import _saving
+from panelmpl._inference.bootstrap import run_bootstrap
+from panelmpl._inference.partial_effects import partial_effects
+from panelmpl._inference.prediction import Prediction, Predictor, predict_with_errors
+from panelmpl._inference.sensitivity import DEFAULT_GAMMA2, sensitivity_table
 from panelmpl._input.arguments import choice, seed_from, whole_number
-from panelmpl._input.new_rows import Rows
-from panelmpl._results import plots, summary
-from panelmpl._results.bootstrap import BootstrapResults, run_bootstrap
+from panelmpl._layout.layout import Layout
+from panelmpl._reports import plots, summary
+from panelmpl._reports.tables import FrameReport, Report
+from panelmpl._results.bootstrap import BootstrapResults
 from panelmpl._results.likelihood_ratio import LikelihoodRatioInference
-from panelmpl._results.partial_effects import PartialEffects, partial_effects
-from panelmpl._results.prediction import Prediction, Predictor
+from panelmpl._results.partial_effects import PartialEffects
 from panelmpl._results.ratios import Ratios
-from panelmpl._results.sensitivity import DEFAULT_GAMMA2, SensitivityTable, sensitivity_table
-from panelmpl._results.tables import FrameReport, Report
+from panelmpl._results.sensitivity import SensitivityTable
+from panelmpl._results.wald import WaldInference
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def _residual(name: str, doc: str) -> property:
-    def read(results: PanelResults) -> pd.Series:
-        model = results.model
+    def read(self: PanelResults) -> pd.Series:
+        setup = self._analysis.setup
         # Other packages probe for residuals with hasattr, which only AttributeError answers.
-        if model._held is None:
+        if not setup.has_data:
             raise AttributeError("Residuals need the data, which remove_data() discarded.")
-        rows = Rows.of(model._sample)
-        extras = results._fit.params[len(results._description.design) :]
-        with np.errstate(all="ignore"):
-            residuals = model._residuals(results._predictor.indices(rows)[0], extras)
+        residuals = Predictor.of(self._analysis).residuals()
         if name not in residuals:
             raise AttributeError(
-                f"{type(model).__name__} has no {name}. Its residuals: "
-                f"{', '.join(residuals) or 'none'}."
+                f"{setup.name} has no {name}. Its residuals: {', '.join(residuals) or 'none'}."
             )
-        return rows.in_input_order(residuals[name])
+        return residuals[name]
 
     return property(read, doc=doc)
 
 
-class PanelResults(Ratios, LikelihoodRatioInference, ResultsWrapper):
+def _layout_of(model: Any) -> Layout:
+    return _saving.state_of(model).setup.layout
+
+
+class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapper):
     """The outcome of `fit`, labelled with pandas.
 
     Row-wise outputs have a value for every input row, in the input's order. It is NaN
@@ -70,10 +74,6 @@ class PanelResults(Ratios, LikelihoodRatioInference, ResultsWrapper):
     resid_dev = _residual("resid_dev", "Deviance residuals of a binary or survival model.")
     resid_coxsnell = _residual("resid_coxsnell", "The fitted cumulative hazard at each row's time.")
     resid_martingale = _residual("resid_martingale", "The event indicator less `resid_coxsnell`.")
-
-    @property
-    def _predictor(self) -> Predictor:
-        return Predictor(self.model, self._fit.params, self._fit.intercepts)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -100,7 +100,7 @@ class PanelResults(Ratios, LikelihoodRatioInference, ResultsWrapper):
         Series
             NaN, with a warning, for a cluster that the model has not seen.
         """
-        return self._predictor.predict(exog, which, **rows)
+        return Predictor.of(self._analysis).predict(exog, which, **rows)
 
     def get_prediction(self, exog: Any = None, which: str | None = None, **rows: Any) -> Prediction:
         """Predict with errors that include the uncertainty of the cluster's intercept.
@@ -116,8 +116,7 @@ class PanelResults(Ratios, LikelihoodRatioInference, ResultsWrapper):
             With ``predicted``, ``se``, ``conf_int()`` and ``summary_frame()``. A dropped
             cluster has no interval.
         """
-        self.model._data()
-        return self._predictor.with_errors(self._fit.covariance, exog, which, **rows)
+        return predict_with_errors(self._analysis, exog, which, **rows)
 
     def get_margeff(
         self, at: str = "overall", method: str = "dydx", dummy: bool = True
@@ -142,7 +141,7 @@ class PanelResults(Ratios, LikelihoodRatioInference, ResultsWrapper):
         """
         choice("at", at, ["overall"])
         choice("method", method, ["dydx"])
-        return partial_effects(self.model, self._fit, dummy)
+        return PartialEffects(*partial_effects(self._analysis, dummy))
 
     def sensitivity(self, gamma2: Any = DEFAULT_GAMMA2, alpha: float = 0.05) -> SensitivityTable:
         """Refit a model for missing responses with gamma2 held at each of some values.
@@ -161,7 +160,7 @@ class PanelResults(Ratios, LikelihoodRatioInference, ResultsWrapper):
             The columns ``gamma2``, ``term``, ``estimate``, ``std_err``, ``lower``, ``upper``
             and ``pvalue``. Its ``plot(names=None, ax=None)`` returns a figure.
         """
-        return sensitivity_table(self, gamma2, alpha)
+        return SensitivityTable(sensitivity_table(self._analysis, gamma2, alpha))
 
     def bootstrap(
         self, nrep: int = 200, rng: Any = 0, n_jobs: int | None = None, *, progress: bool = True
@@ -183,8 +182,9 @@ class PanelResults(Ratios, LikelihoodRatioInference, ResultsWrapper):
         BootstrapResults
             With bias-corrected ``params``, ``bse``, ``conf_int()`` and ``summary()``.
         """
-        return run_bootstrap(
-            self, whole_number("nrep", nrep, least=2), seed_from(rng), n_jobs, progress
+        nrep, find_layout = whole_number("nrep", nrep, least=2), partial(_layout_of, self.model)
+        return BootstrapResults(
+            run_bootstrap(self._analysis, find_layout, nrep, seed_from(rng), n_jobs, progress)
         )
 
     def summary(
@@ -207,7 +207,7 @@ class PanelResults(Ratios, LikelihoodRatioInference, ResultsWrapper):
         -------
         statsmodels.iolib.summary.Summary
         """
-        return summary.report(self, yname, xname, title, alpha)
+        return summary.report(self._analysis, yname, xname, title, alpha)
 
     def summary2(
         self,
@@ -230,7 +230,7 @@ class PanelResults(Ratios, LikelihoodRatioInference, ResultsWrapper):
         -------
         statsmodels.iolib.summary2.Summary
         """
-        return summary.frame_report(self, yname, xname, title, alpha, float_format)
+        return summary.frame_report(self._analysis, yname, xname, title, alpha, float_format)
 
     def plot_profile(
         self, names: Any = None, compare: Any = None, *, alpha: float = 0.05, ax: Any = None
@@ -252,7 +252,7 @@ class PanelResults(Ratios, LikelihoodRatioInference, ResultsWrapper):
         -------
         matplotlib.figure.Figure
         """
-        description, options = self._description, self._fit.options
+        description, options = self._analysis.description, self._analysis.fit.options
         names = description.names[: description.n_response_params] if names is None else names
         others = (
             [] if compare is None else compare if isinstance(compare, list | tuple) else [compare]
@@ -260,9 +260,9 @@ class PanelResults(Ratios, LikelihoodRatioInference, ResultsWrapper):
         fits = [
             self.model.fit(o, options.R, options.seed) if isinstance(o, str) else o for o in others
         ]
-        return plots.plot_profiles(
-            [self, *fits], [names] if isinstance(names, str) else list(names), alpha, ax
-        )
+        names = [names] if isinstance(names, str) else list(names)
+        analyses = [self._analysis_of(fit, "compare") for fit in [self, *fits]]
+        return plots.plot_profiles(analyses, names, alpha, ax)
 
     def plot_survival(
         self,
@@ -293,7 +293,7 @@ class PanelResults(Ratios, LikelihoodRatioInference, ResultsWrapper):
         -------
         matplotlib.figure.Figure
         """
-        return plots.plot_survival(self, exog, groups, times, alpha, ax)
+        return plots.plot_survival(self._analysis, exog, groups, times, alpha, ax)
 
     def remove_data(self) -> None:
         """Discard every row of the data. The model that was fitted keeps its own.
@@ -301,10 +301,8 @@ class PanelResults(Ratios, LikelihoodRatioInference, ResultsWrapper):
         Summaries, Wald inference, ratios and `predict` on new rows go on working. Cluster
         labels, intercepts and the levels of factors stay.
         """
-        self._mc_errors = self.mc_bse.to_numpy()
-        # An intercept's slopes are its cluster's mean covariates, which can be one row's.
-        self._fit = replace(self._fit, intercepts=replace(self._fit.intercepts, slopes=np.empty(0)))
-        self.model, self._known_surface = self.model._twin(None), None
+        self._analysis = self._analysis.without_data()
+        self.model = _saving.without_data(self.model)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the results in a form that every later release can open.
@@ -315,7 +313,9 @@ class PanelResults(Ratios, LikelihoodRatioInference, ResultsWrapper):
         remove_data : bool
             Leave the data out of the file. These results keep theirs.
         """
-        saved = PanelResults(self.model, self._fit, self._known_surface, self.mc_bse.to_numpy())
+        saved = PanelResults(
+            self.model, replace(self._analysis, known_mc_errors=self._analysis.mc_errors)
+        )
         if remove_data:
             saved.remove_data()
         # Pickling first means that a failure cannot spoil an existing file.
@@ -345,4 +345,4 @@ class PanelResults(Ratios, LikelihoodRatioInference, ResultsWrapper):
         return f"<{type(self.model).__name__} results, method={self.method!r}; see summary()>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _saving.open_results, (_saving.results_state(self),)
+        return _saving.open_results, (_saving.encode_results(self.model, self._analysis),)

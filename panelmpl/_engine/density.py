@@ -1,0 +1,88 @@
+"""What the engine asks of a distribution."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from panelmpl._arrays import Array
+from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.intercepts import solve_intercepts
+from panelmpl._engine.montecarlo import Draws
+from panelmpl._engine.panel import Panel
+
+# Row derivatives, keyed by the sorted indices they are taken in: () is the function
+# itself and (0, 0, 1) its derivative twice in the linear predictor and once in the
+# next index. An absent key is zero.
+Derivatives: TypeAlias = dict[tuple[int, ...], Array]
+
+# The rows' terms of Severini's I, with first derivatives, as a function of the indices.
+# Each array has a line per version: the simulated one, if any, then the exact one.
+ScoreProduct: TypeAlias = Callable[[Sequence[Array]], Derivatives]
+
+
+@dataclass(frozen=True)
+class StartingValues:
+    """A rough fit: starting values, and the units in which to measure steps."""
+
+    slopes: Array
+    unit: float = 1.0
+    extras: tuple[float, ...] = ()
+    extra_units: tuple[float, ...] = ()
+
+
+class Density(ABC):
+    """A row's log-density, its derivatives, and how to simulate it."""
+
+    has_exact_product = True
+    # The step, in index units, for differencing third derivatives into fourth ones.
+    difference_step = 1e-6
+
+    @abstractmethod
+    def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
+        """Return 0 for an informative cluster, else the limit of its intercept or NaN."""
+
+    def starting_values(
+        self, y: Array, columns: Array, offset: Array, clusters: Clusters
+    ) -> StartingValues:
+        """Return a rough fit on covariates that are centred and orthonormal."""
+        return StartingValues(np.zeros(len(columns)))
+
+    @abstractmethod
+    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+        """Return the log-density, its first and second derivatives, and each (0, 0, a)."""
+
+    @abstractmethod
+    def score_product(
+        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
+    ) -> ScoreProduct:
+        """Prepare I for one block, given its indices at the ML fit."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
+        """Return a new `y`, drawn from the model at these indices."""
+
+    def log_density(self, y: Array, indices: Sequence[Array]) -> Array:
+        return self.derivatives(y, indices)[()]
+
+    def intercepts(self, panel: Panel, indices: Sequence[Array], start: Array | None) -> Array:
+        """Return each cluster's best intercept; `indices[0]` does not include it."""
+        if start is None:
+            start = self.rough_intercepts(panel.y, indices[0], panel.clusters)
+        given = self.held_fixed(panel.y, indices[1:])
+        unit = panel.indices[0].unit
+        return solve_intercepts(self.score, indices[0], given, panel.clusters, start, unit)
+
+    def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
+        return -clusters.mean(eta)
+
+    def held_fixed(self, y: Array, others: Sequence[Array]) -> Sequence[Array]:
+        """Return the arguments of `score` that do not move with the intercept."""
+        return [y, *others]
+
+    def score(self, eta: Array, given: Sequence[Array]) -> tuple[Array, Array]:
+        """Return the first two derivatives in the linear predictor."""
+        d = self.derivatives(given[0], [eta, *given[1:]])
+        return d[0,], d[0, 0]

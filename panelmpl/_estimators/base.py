@@ -1,0 +1,90 @@
+"""What the layers above ask of a method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from panelmpl._arrays import Array
+from panelmpl._engine.newton import Settings
+from panelmpl._engine.objective import Objective, Point
+from panelmpl._engine.search import Search
+from panelmpl._estimators.findings import Finding
+from panelmpl._estimators.fit import Fit, Options
+from panelmpl._families.base import Family
+from panelmpl._layout.layout import Layout
+from panelmpl._layout.setup import Setup
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The function that a fit maximised, its maximum, and how to search it."""
+
+    objective: Objective
+    top: Point
+    search: Search
+
+
+@dataclass(frozen=True)
+class Task:
+    """One fit to make. `start` is on the engine's scale; `gamma2` is held if it is given."""
+
+    layout: Layout
+    options: Options
+    settings: Settings
+    start: Array | None = None
+    gamma2: float | None = None
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The record of a fit, with its likelihood if it has one."""
+
+    fit: Fit
+    likelihood: Likelihood | None = None
+
+
+class Estimator(ABC):
+    name: ClassVar[str]
+    title: ClassVar[str]
+    # What other packages call it.
+    synonyms: ClassVar[tuple[str, ...]] = ()
+
+    # Without a likelihood there are no likelihood ratios, and errors are the sandwich.
+    has_likelihood = True
+    corrects_effects = True
+
+    def supports(self, family: Family) -> bool:
+        return True
+
+    @abstractmethod
+    def solve(self, task: Task) -> Solution: ...
+
+    def rebuild(self, layout: Layout, fit: Fit) -> Likelihood:
+        """Return the likelihood of a fit that was saved."""
+        raise NotImplementedError
+
+    def is_random(self, fit: Fit) -> bool:
+        """Say whether another seed would give other estimates."""
+        return False
+
+    def monte_carlo_errors(self, layout: Layout, solution: Solution) -> Array:
+        """Return the standard deviation over seeds of each estimate of a random fit."""
+        return np.zeros(len(solution.fit.params))
+
+    def tests_gamma2(self, setup: Setup) -> bool:
+        """Say whether the Wald test of gamma2 = 0 is a test of MCAR."""
+        return False
+
+    def diagnose(self, layout: Layout, solution: Solution) -> Iterator[Finding]:
+        """Yield the findings that take work on the data. They are saved with the fit."""
+        yield from ()
+
+    def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
+        """Yield the findings that follow from the record alone."""
+        yield from ()
+
+    def monte_carlo_remedy(self, family: Family) -> str:
+        return "Raise R."

@@ -1,0 +1,103 @@
+"""The conditional method, for complete responses and for those missing not at random."""
+
+import numpy as np
+from scipy import stats
+
+from panelmpl._engine.newton import Settings
+from panelmpl._engine.objective import Objective, Point
+from panelmpl._estimators.base import Estimator, Solution, Task
+from panelmpl._estimators.conditional.equations import MissingnessEquations
+from panelmpl._estimators.conditional.joint import solve_jointly
+from panelmpl._estimators.conditional.logit import ConditionalLogit
+from panelmpl._estimators.divergence import find_limits
+from panelmpl._estimators.findings import Finding, Kind
+from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
+from panelmpl._estimators.profile import FixedEffects
+from panelmpl._estimators.sandwich import sandwich
+from panelmpl._families.base import Family
+from panelmpl._families.missingness import FAR, Rays
+from panelmpl._layout.layout import Layout
+from panelmpl._layout.setup import Setup
+
+_WEAK_ERROR = 1.0
+
+
+class Conditional(FixedEffects):
+    name = "conditional"
+    title = "conditional estimator"
+    synonyms = ("clogit",)
+
+    def supports(self, family: Family) -> bool:
+        return family.has_sufficient_total and not family.models_missingness
+
+    def objective(
+        self, layout: Layout, options: Options, ml: Point, settings: Settings
+    ) -> Objective:
+        return ConditionalLogit(layout.panel, layout.family)
+
+
+class ConditionalWithMissingness(Estimator):
+    name, title, synonyms = Conditional.name, Conditional.title, Conditional.synonyms
+    has_likelihood = False
+
+    def supports(self, family: Family) -> bool:
+        return family.has_sufficient_total and family.models_missingness
+
+    def tests_gamma2(self, setup: Setup) -> bool:
+        return True
+
+    def solve(self, task: Task) -> Solution:
+        layout, options, gamma2 = task.layout, task.options, task.gamma2
+        description = layout.description
+        equations, codes = MissingnessEquations.of(layout)
+        task.settings.report("solving the missingness equations")
+        roots = equations.roots() if gamma2 is None else [equations.solve(gamma2, rough=False)]
+        informative = description.limits[codes] == 0
+        joint = solve_jointly(
+            layout, equations, roots[0], informative, gamma2 is not None, task.settings
+        )
+        at_end = gamma2 is None and abs(roots[0].gamma2) == FAR
+        ray = Rays.of(layout.panel).toward(roots[0].gamma2) if at_end else None
+        limits, divergence = find_limits(layout, joint.x, joint.flat, ray)
+        covariance = sandwich(joint.influence, options.nests_of(codes))
+        fit = Fit(
+            options=options,
+            params=layout.to_params @ joint.x,
+            limits=limits,
+            divergence=divergence,
+            covariance=layout.to_params @ covariance @ layout.to_params.T,
+            converged=joint.converged,
+            iterations=joint.iterations,
+            intercepts=Intercepts.at(layout.profile(joint.x), layout),
+            counts=Counts.informative(description, options),
+        )
+        fit.findings.append(
+            Finding(
+                f"The missingness model uses all {len(codes)} clusters, constant ones too. "
+                "Errors are the sandwich over clusters."
+            )
+        )
+        if gamma2 is None:
+            fit.findings.append(_test_of_mcar(fit, description.names[-1], equations, len(roots)))
+        return Solution(fit)
+
+
+def _test_of_mcar(fit: Fit, name: str, equations: MissingnessEquations, n_roots: int) -> Finding:
+    error = fit.bse[-1]
+    if n_roots == 1 and error <= _WEAK_ERROR:
+        pvalue = 2 * stats.norm.sf(abs(fit.params[-1] / error))
+        return Finding(f"Wald test of {name} = 0 (missing completely at random): p = {pvalue:.3f}.")
+    why = (
+        "its standard error is over 1"
+        if np.isfinite(error)
+        else "its equation has no finite solution"
+    )
+    why = "its equation has several solutions" if n_roots > 1 else why
+    # The score test keeps its level however weak the instrument is.
+    pvalue = stats.chi2.sf(equations.statistic(equations.solve(0.0), equations.guess[None]), 1)
+    return Finding(
+        f"{name} is too weakly identified to trust: {why}. Use sensitivity() to see how the other "
+        f"estimates depend on it. Score test of {name} = 0 (missing completely at random): "
+        f"p = {pvalue:.3f}.",
+        Kind.WEAK_IDENTIFICATION,
+    )

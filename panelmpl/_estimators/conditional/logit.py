@@ -1,0 +1,85 @@
+"""The conditional logit likelihood, by Fourier inversion.
+
+Given its number of ones, a cluster's likelihood is the Bernoulli likelihood divided by
+the probability of that number, whatever the intercept. At the best intercept the number
+is at the centre of its distribution, so a short discrete Fourier sum gives its
+probability: nothing overflows, and the cost is linear in the rows.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import expit
+
+from panelmpl._arrays import Array
+from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.objective import Objective, Point, Request
+from panelmpl._engine.panel import Block
+from panelmpl._engine.profile import information_and_drift
+
+_NEGLIGIBLE = 37.0  # Terms below exp(-37) are lost in rounding.
+
+
+class ConditionalLogit(Objective):
+    """The likelihood of a logit panel given each cluster's total; `y[0]` is 1 or -1."""
+
+    def _evaluate_block(
+        self, block: Block, indices: list[Array], intercepts: Array, request: Request
+    ) -> Point:
+        panel, clusters = block.panel, block.panel.clusters
+        columns, ones = panel.indices[0].columns, (panel.y[0] > 0).astype(float)
+        d = self.density.derivatives(panel.y, indices)
+        information, drift = information_and_drift(panel, d)
+        p = expit(indices[0])
+
+        # The term at frequency zero is real; the others come in conjugate pairs.
+        terms = list(_fourier_terms(p, clusters.sum(ones), information, clusters))
+        mass = sum((weight.real for weight, _ in terms), np.ones(len(clusters)))
+        mean, variance = p / clusters.spread(mass), -d[0, 0] / clusters.spread(mass)
+        second_moment = np.zeros((len(columns), len(columns)))
+        for weight, shift in terms:
+            share, rotated = weight / mass, p * clusters.spread(shift)
+            tilted = rotated / (1 - p + rotated)
+            weighted = clusters.spread(share) * tilted
+            mean += weighted.real
+            variance += (weighted * (1 - tilted)).real
+            totals = clusters.weighted_sum(columns, tilted.real - p) + 1j * clusters.weighted_sum(
+                columns, tilted.imag.copy()
+            )
+            second_moment += ((totals * share) @ totals.T).real
+        centre = clusters.weighted_sum(columns, mean - p)
+        covariance = (columns * variance) @ columns.T + second_moment - centre @ centre.T
+        scores = clusters.weighted_sum(columns, ones - mean)
+        period = _period(clusters.sum(ones), information, clusters)
+        return Point(
+            x=request.x,
+            value=float(d[()].sum() - np.log(mass / period).sum()),
+            gradient=scores.sum(axis=1),
+            hessian=-covariance,
+            intercepts=intercepts,
+            information=information,
+            drift=drift,
+            scores=scores if request.scores else None,
+        )
+
+
+def _period(total: Array, variance: Array, clusters: Clusters) -> Array:
+    """Return an odd period so long that no other likely total aliases the observed one."""
+    reach = np.minimum(np.maximum(total, clusters.sizes - total), 9 * np.sqrt(variance) + 20)
+    period: Array = 2 * np.ceil(reach / 2) + 1
+    return period
+
+
+def _fourier_terms(
+    p: Array, total: Array, variance: Array, clusters: Clusters
+) -> Iterator[tuple[Array, Array]]:
+    """Yield, per cluster, the weight of each pair of frequencies and its root of unity."""
+    period = _period(total, variance, clusters)
+    for k in range(1, int(period.max()) // 2 + 1):
+        angle = 2 * np.pi * k / period
+        needed = (2 * k < period) & (variance * (1 - np.cos(angle)) < _NEGLIGIBLE)
+        if not needed.any():
+            return
+        shift = np.exp(1j * angle)
+        characteristic = clusters.product(1 + p * clusters.spread(shift - 1))
+        yield 2 * needed * characteristic * np.exp(-1j * angle * total), shift

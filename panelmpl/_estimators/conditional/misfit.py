@@ -1,0 +1,52 @@
+"""A test of the missingness model that holds whatever the response model."""
+
+import numpy as np
+from scipy import optimize, stats
+
+from panelmpl._arrays import Array
+from panelmpl._estimators.conditional.equations import MissingnessEquations
+from panelmpl._layout.layout import Layout
+
+# Only a plain misfit should interrupt the user.
+_LEVEL = 0.001
+_MOST_ROWS = 30_000
+
+
+def missingness_misfits(layout: Layout) -> bool:
+    if "misfits" not in layout.memo:
+        equations, _ = MissingnessEquations.of(layout, _MOST_ROWS)
+        layout.memo["misfits"] = equations.y[2].any() and _misfits(equations)
+    return bool(layout.memo["misfits"])
+
+
+def _misfits(equations: MissingnessEquations) -> bool:
+    """Say whether no gamma2 balances the equations of a constant and of each covariate.
+
+    Under a correct model these extra equations hold too, so the least score statistic
+    over gamma2 is chi-squared on their number.
+    """
+    extra = _outside_span(np.vstack([np.ones(equations.clusters.n_rows), equations.x]), equations.z)
+    if not len(extra):
+        return False
+    instruments = np.vstack([equations.guess, extra])
+    critical = stats.chi2.isf(_LEVEL, len(extra))
+    tried = []
+    for solution in equations.walk():
+        tried.append((equations.statistic(solution, instruments), solution))
+        if tried[-1][0] < critical:
+            return False
+    best = min(tried, key=lambda pair: pair[0])[1]
+    refined = optimize.minimize_scalar(
+        lambda gamma2: equations.statistic(equations.solve(gamma2, best), instruments),
+        bounds=(best.gamma2 - 1.5, best.gamma2 + 1.5),
+        options={"xatol": 1e-3},
+    )
+    return bool(refined.fun > critical)
+
+
+def _outside_span(candidates: Array, columns: Array) -> Array:
+    """Return a basis of what `candidates` add to `columns`."""
+    rest = candidates - np.linalg.lstsq(columns.T, candidates.T, rcond=None)[0].T @ columns
+    sizes, axes = np.linalg.eigh(rest @ rest.T / rest.shape[1])
+    basis: Array = axes[:, sizes > 1e-8].T @ rest
+    return basis

@@ -1,0 +1,63 @@
+"""The findings that any method can have."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from panelmpl._errors import listing
+from panelmpl._estimators.conditional.misfit import missingness_misfits
+from panelmpl._estimators.findings import Finding, Kind
+from panelmpl._estimators.fit import Fit
+from panelmpl._layout.description import Description
+from panelmpl._layout.layout import Layout
+
+
+def diagnose(layout: Layout, fit: Fit) -> Iterator[Finding]:
+    description = layout.description
+    if not fit.converged:
+        yield Finding(
+            f"The fit did not converge (maxiter={fit.options.maxiter}), so these are not "
+            "estimates. Raise maxiter, pass start_params, or simplify the formula.",
+            Kind.NOT_CONVERGED,
+        )
+    if fit.limits.any() and not _is_at_an_end(fit, description):
+        yield Finding(
+            "The missingness model has no finite estimate for "
+            f"{listing(np.array(description.names)[fit.limits != 0])}: some rows are always or "
+            "never missing. The response model stands. Simplify missing_formula.",
+            Kind.SEPARATION,
+        )
+    if layout.family.models_missingness and missingness_misfits(layout):
+        yield _misfit(description)
+
+
+def remarks(description: Description, fit: Fit) -> Iterator[Finding]:
+    if _is_at_an_end(fit, description):
+        spared = f"{description.specification.response} = {int(fit.limits[-1] < 0)}"
+        yield Finding(
+            f"{description.names[-1]} is {fit.limits[-1]}: the data are fitted best if a row with "
+            f"{spared} is never missing. The finite estimates and their errors stand."
+        )
+
+
+def _is_at_an_end(fit: Fit, description: Description) -> bool:
+    """Say whether the only divergence is that of gamma2, alone or with an intercept."""
+    if fit.divergence.shape[1] != 1 or not np.isinf(fit.limits[-1]):
+        return False
+    limits = zip(description.all_columns, fit.limits, strict=False)
+    others = [column for column, limit in limits if limit]
+    return all(np.ndim(piece) == 1 for column in others for piece in column.pieces.values())
+
+
+def _misfit(description: Description) -> Finding:
+    spec = description.specification
+    wanted = [term for term in [*(spec.missing_terms or []), *spec.terms] if term]
+    advice = " + ".join(dict.fromkeys(":".join(term) for term in wanted))
+    has_intercept = description.has_missingness_intercept
+    cause = "It lacks a covariate of the response model" if has_intercept else "It has no intercept"
+    return Finding(
+        "The missingness model does not fit the data, which can bias every estimate badly. "
+        f"{cause}. Pass missing_formula={advice!r}, which has an intercept, and add what else "
+        "drives missingness. For a logit, fit that with method='conditional'.",
+        Kind.MISFIT,
+    )

@@ -1,0 +1,41 @@
+"""What a fit has to tell the user. Warnings and summary notes are both made from these."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import Enum
+
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    PerfectSeparationWarning,
+    SpecificationWarning,
+)
+
+from panelmpl._errors import warn
+
+
+class Kind(Enum):
+    """The values are saved, so they must not change."""
+
+    NOTE = "note"
+    NOT_CONVERGED = "not converged"
+    SEPARATION = "separation"
+    MISFIT = "misfit"
+    WEAK_IDENTIFICATION = "weak identification"
+    UNDUE_INFLUENCE = "undue influence"
+
+
+_CATEGORIES = {Kind.NOT_CONVERGED: ConvergenceWarning, Kind.SEPARATION: PerfectSeparationWarning}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A line for the summary; unless it is a mere note, `fit` also warns of it."""
+
+    message: str
+    kind: Kind = Kind.NOTE
+
+
+def warn_of(findings: Iterable[Finding]) -> None:
+    for finding in findings:
+        if finding.kind is not Kind.NOTE:
+            warn(finding.message, _CATEGORIES.get(finding.kind, SpecificationWarning))

@@ -1,0 +1,125 @@
+"""The settings of a fit, and the record of its outcome."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from panelmpl._arrays import Array, Integers
+from panelmpl._engine.montecarlo import Draws
+from panelmpl._engine.newton import Settings
+from panelmpl._engine.objective import Point
+from panelmpl._estimators.findings import Finding
+from panelmpl._layout.description import Description
+from panelmpl._layout.layout import Layout
+
+
+@dataclass
+class Options:
+    """The arguments of `fit`. `nests` gives each cluster's group for sandwich errors."""
+
+    method: str
+    R: int
+    seed: int
+    cov_type: str = "nonrobust"
+    nests: Integers | None = None
+    maxiter: int = 100
+
+    @property
+    def draws(self) -> Draws:
+        return Draws(self.R, self.seed)
+
+    @property
+    def is_robust(self) -> bool:
+        return self.cov_type == "cluster"
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(self.maxiter)
+
+    def nests_of(self, codes: Integers) -> Integers | None:
+        return None if self.nests is None else self.nests[codes]
+
+
+@dataclass
+class Counts:
+    """What a fit used, and the rows and clusters that it dropped, by reason.
+
+    `n_nuisance` counts the parameters that are not reported, and `n_nests` the groups of
+    a coarser clustering, if there is one.
+    """
+
+    n_rows: int
+    n_clusters: int
+    n_nuisance: int
+    n_nests: int | None
+    dropped: dict[str, tuple[int, int]]
+
+    @classmethod
+    def informative(cls, description: Description, options: Options) -> Counts:
+        """Count for a fit with an intercept for each informative cluster."""
+        codes = description.informative
+        n_nests = count_nests(options.nests_of(codes))
+        return cls(description.nobs, len(codes), len(codes), n_nests, description.dropped)
+
+
+def count_nests(nests: Integers | None) -> int | None:
+    return None if nests is None else len(np.unique(nests))
+
+
+@dataclass
+class Intercepts:
+    """Each cluster's intercept, its variance given the parameters, and its slopes in them."""
+
+    values: Array
+    variance: Array
+    slopes: Array
+
+    @classmethod
+    def at(cls, point: Point, layout: Layout) -> Intercepts:
+        limits, fitted = layout.description.limits, layout.description.informative
+        k, beta = len(layout.centres), layout.to_params @ point.x
+        result = cls(
+            limits.copy(), np.full(len(limits), np.nan), np.full((len(beta), len(limits)), np.nan)
+        )
+        result.values[fitted] = point.intercepts - np.einsum("k,km->m", beta[:k], layout.centres)
+        result.variance[fitted] = 1 / point.information
+        result.slopes[:, fitted] = np.linalg.inv(layout.to_params).T @ point.drift
+        result.slopes[:k, fitted] -= layout.centres
+        return result
+
+
+@dataclass
+class Fit:
+    """Estimates on the user's scale.
+
+    `params` are all finite: large values stand in for infinite ones. `limits` holds 0
+    for an ordinary estimate, and otherwise what to report: -inf, inf, or NaN if it is not
+    identified. The columns of `divergence` are the directions in which estimates diverge,
+    and `covariance` holds for the combinations that are constant along them.
+    """
+
+    options: Options
+    params: Array
+    limits: Array
+    divergence: Array
+    covariance: Array
+    converged: bool
+    iterations: int
+    intercepts: Intercepts
+    counts: Counts
+    llf: float = np.nan
+    ml_params: Array = field(default_factory=lambda: np.empty(0))
+    ml_llf: float = np.nan
+    n_repaired: int = 0
+    findings: list[Finding] = field(default_factory=list)
+
+    @property
+    def reported(self) -> Array:
+        return np.where(self.limits == 0, self.params, self.limits)
+
+    @property
+    def bse(self) -> Array:
+        variance = self.covariance.diagonal()
+        return np.sqrt(np.where((self.limits == 0) & (variance >= 0), variance, np.nan))

@@ -1,0 +1,137 @@
+"""Maximum likelihood, and the steps that every likelihood built on it shares."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from panelmpl._arrays import Array
+from panelmpl._engine.curvature import Curvature
+from panelmpl._engine.newton import Settings
+from panelmpl._engine.objective import Objective, Point
+from panelmpl._engine.search import Maximum
+from panelmpl._engine.subspace import Subspace
+from panelmpl._errors import EstimationError
+from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
+from panelmpl._estimators.divergence import find_limits
+from panelmpl._estimators.findings import Finding
+from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
+from panelmpl._estimators.sandwich import sandwich
+from panelmpl._layout.layout import Layout
+from panelmpl._layout.setup import Setup
+
+
+@dataclass(frozen=True)
+class FixedEffectsLikelihood(Likelihood):
+    """A likelihood with a free intercept for each cluster, and the ML fit behind it."""
+
+    ml: Point
+
+
+class FixedEffects(Estimator):
+    """Fit by ML, then maximise the method's own objective from there."""
+
+    def objective(
+        self, layout: Layout, options: Options, ml: Point, settings: Settings
+    ) -> Objective:
+        return layout.profile
+
+    def maximise(self, task: Task, objective: Objective, ml: Maximum) -> Maximum:
+        task.settings.report(f"maximising the {self.name} likelihood")
+        return task.layout.search.maximise_from_ml(objective, ml, space_of(task), task.settings)
+
+    def solve(self, task: Task) -> Solution:
+        layout, options = task.layout, task.options
+        objective: Objective = layout.profile
+        ml = maximum = maximum_likelihood(task)
+        curvature, (limits, divergence) = examine(layout, ml)
+        # A correction means nothing around a point that is not the ML fit.
+        if ml.best.converged:
+            objective = self.objective(layout, options, ml.best.point, task.settings)
+            maximum = self.maximise(task, objective, ml)
+            curvature, (limits, divergence) = examine(layout, maximum)
+
+        top, covariance = maximum.best.point, curvature.covariance
+        if options.is_robust:
+            influence = covariance @ objective.cluster_scores(top)
+            covariance = sandwich(influence, options.nests_of(layout.description.informative))
+        fit = Fit(
+            options=options,
+            params=layout.to_params @ top.x,
+            limits=limits,
+            divergence=divergence,
+            covariance=layout.to_params @ covariance @ layout.to_params.T,
+            converged=ml.best.converged and maximum.best.converged and curvature.is_maximum,
+            iterations=maximum.best.iterations,
+            intercepts=Intercepts.at(top, layout),
+            counts=Counts.informative(layout.description, options),
+            llf=top.value,
+            ml_params=layout.to_params @ ml.best.point.x,
+            ml_llf=ml.best.point.value,
+            n_repaired=top.n_repaired,
+        )
+        return Solution(fit, FixedEffectsLikelihood(objective, top, layout.search, ml.best.point))
+
+    def rebuild(self, layout: Layout, fit: Fit) -> FixedEffectsLikelihood:
+        ml = layout.profile_at(fit.ml_params)
+        objective = self.objective(layout, fit.options, ml, fit.options.settings)
+        top = objective(layout.to_engine(fit.params), ml)
+        return FixedEffectsLikelihood(objective, top, layout.search, ml)
+
+    def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
+        if not setup.family.models_missingness:
+            return
+        remedy = "method='conditional' or " * setup.family.has_sufficient_total
+        yield Finding(
+            f"{setup.description.names[-1]} stays biased under this method, so neither it nor its "
+            f"interval tests whether responses are missing at random. See {remedy}sensitivity()."
+        )
+        if setup.description.has_missingness_intercept:
+            yield Finding(
+                "With an intercept in the missingness model that bias is large, and in short "
+                f"clusters it spreads to the response model. Check it with {remedy}sensitivity()."
+            )
+
+
+class Profile(FixedEffects):
+    name = "profile"
+    title = "profile likelihood"
+    synonyms = ("ml", "mle", "newton", "bfgs", "nm", "lbfgs")
+    corrects_effects = False
+
+    def maximise(self, task: Task, objective: Objective, ml: Maximum) -> Maximum:
+        return ml
+
+    def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
+        yield from super().remarks(setup, fit)
+        yield Finding("These are uncorrected ML estimates, biased when clusters are small.")
+
+
+def space_of(task: Task) -> Subspace:
+    whole = Subspace.whole(task.layout.panel.n_params)
+    return whole if task.gamma2 is None else whole.holding(-1, task.gamma2)
+
+
+def maximum_likelihood(task: Task) -> Maximum:
+    """Every method starts from the ML fit, so the default one is made only once."""
+    layout, settings = task.layout, task.settings
+    is_default, key = task.start is None and task.gamma2 is None, ("ML", settings.maxiter)
+    if is_default and key in layout.memo:
+        maximum: Maximum = layout.memo[key]
+        return maximum
+    settings.report("maximising the profile likelihood")
+    x = layout.start if task.start is None else task.start
+    maximum = layout.search.maximise(layout.profile, x, space_of(task), settings)
+    if not maximum.best.point.is_valid:
+        raise EstimationError(
+            "The likelihood cannot be evaluated at the starting values. Pass other start_params "
+            "(a shape or sigma must be positive), and look for extreme covariates or offsets."
+        )
+    if is_default:
+        layout.memo[key] = maximum
+    return maximum
+
+
+def examine(layout: Layout, maximum: Maximum) -> tuple[Curvature, tuple[Array, Array]]:
+    """Return the curvature at a maximum, with its limits and directions of divergence."""
+    point = maximum.best.point
+    curvature = Curvature.of(point.hessian, maximum.best.space.basis, layout.description.nobs)
+    return curvature, find_limits(layout, point.x, curvature.flat, maximum.ray)

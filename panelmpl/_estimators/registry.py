@@ -1,0 +1,37 @@
+"""The methods by name."""
+
+from typing import Any
+
+from panelmpl._estimators.base import Estimator
+from panelmpl._estimators.conditional.estimators import Conditional, ConditionalWithMissingness
+from panelmpl._estimators.fit import Fit
+from panelmpl._estimators.modified import ExactModified, MonteCarloModified
+from panelmpl._estimators.profile import Profile
+from panelmpl._families.base import Family
+from panelmpl._input.arguments import choice
+from panelmpl._layout.setup import Setup
+
+_ESTIMATORS = (
+    MonteCarloModified(),
+    ExactModified(),
+    Profile(),
+    Conditional(),
+    ConditionalWithMissingness(),
+)
+DEFAULT_METHOD = MonteCarloModified.name
+
+
+def available(family: Family) -> dict[str, Estimator]:
+    return {estimator.name: estimator for estimator in _ESTIMATORS if estimator.supports(family)}
+
+
+def choose(method: Any, setup: Setup) -> Estimator:
+    """Return the estimator for a new fit."""
+    choices = available(setup.family)
+    synonyms = {name: estimator.synonyms for name, estimator in choices.items()}
+    return choices[choice("method", method, choices, synonyms)]
+
+
+def estimator_of(fit: Fit, family: Family) -> Estimator:
+    """Return the estimator that made a fit."""
+    return available(family)[fit.options.method]

@@ -1,0 +1,115 @@
+"""What a family tells the layers above the engine."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+
+from panelmpl._arrays import Array, Mask
+from panelmpl._engine.density import Density
+from panelmpl._engine.panel import Panel
+from panelmpl._engine.search import Search
+
+
+@dataclass(frozen=True)
+class Observations:
+    """What some rows showed, as the user coded it.
+
+    `lags` has a line for each lagged response. `continues` marks the rows whose period
+    directly follows that of the row before.
+    """
+
+    response: Array
+    status: Array
+    lags: Array
+    continues: Mask
+
+
+@dataclass(frozen=True)
+class Scalar:
+    """An index that is one parameter of the response model, such as a shape."""
+
+    name: str
+
+
+@dataclass(frozen=True)
+class LagCoefficient:
+    """An index that repeats the lag's coefficient, for samples that carry their own lags."""
+
+
+@dataclass(frozen=True)
+class Missingness:
+    """Two indices: a regression on `missing_formula`, and gamma2."""
+
+    prefix: str
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Something to predict: `inverse(link(indices, log_time))`, with a normal link."""
+
+    link: Callable[[Sequence[Array], Array], Array]
+    inverse: Callable[[Array], Array]
+    needs_times: bool = False
+    # Otherwise new rows need only the covariates of the linear predictor.
+    needs_all_columns: bool = False
+
+
+LINEAR = Quantity(lambda indices, log_time: indices[0], np.asarray)
+
+
+class Family(Density):
+    """One distribution: its parameters, its coding of the data, and what it predicts."""
+
+    # The indices that follow the linear predictor.
+    parameters: tuple[Scalar | LagCoefficient | Missingness, ...] = ()
+    # Why a cluster is dropped, by the sign of its intercept; 0 is no intercept at all.
+    reasons: ClassVar[Mapping[int, str]] = {}
+    # The constant in the guess of the bias that the MPL leaves, found by simulation.
+    bias_factor = 1.0
+    # Whether the observed responses follow a static logit, whose cluster totals are sufficient.
+    has_sufficient_total = False
+    ratios: tuple[str, ...] = ()
+    incomplete_label = "Responses missing"
+    notes: tuple[str, ...] = ()
+
+    @property
+    def models_missingness(self) -> bool:
+        return any(isinstance(parameter, Missingness) for parameter in self.parameters)
+
+    @property
+    def quantities(self) -> Mapping[str, Quantity]:
+        """What the family can predict, the default first."""
+        return {"linear": LINEAR}
+
+    @abstractmethod
+    def encode(self, observed: Observations) -> Array:
+        """Return the `y` that the density takes."""
+
+    @abstractmethod
+    def decode(self, y: Array, observed: Observations) -> Observations:
+        """Return `observed` with a simulated `y` in its place."""
+
+    def for_data(self, y: Array) -> Self:
+        """Return the family for one data set, given all its rows, dropped clusters included."""
+        return self
+
+    def given_observed(self, y: Array) -> tuple[Family, Array]:
+        """Return the family and the `y` that describe these rows if none can be missing."""
+        return self, y
+
+    def check(self, y: Array, informative: Array, response: str) -> None:
+        """Refuse data on which the parameters mean nothing; `informative` is part of `y`."""
+
+    def search(self, panel: Panel, start: Array) -> Search:
+        return Search()
+
+    def share_incomplete(self, observed: Observations, modelled: Mask) -> float:
+        return float(np.isnan(observed.response).mean())
+
+    def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
+        return {}

@@ -1,0 +1,46 @@
+"""What all families with a binary response share."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from panelmpl._arrays import Array
+from panelmpl._families.base import LINEAR, Family, LagCoefficient, Observations, Quantity
+from panelmpl._families.links import Link
+
+
+class BinaryResponse(Family):
+    """The response is 1 with probability `link.cdf` of the linear predictor."""
+
+    reasons: ClassVar[Mapping[int, str]] = {
+        -1: "response always 0",
+        1: "response always 1",
+        0: "response never observed",
+    }
+    # For the logit, then for the probit.
+    bias_factors: ClassVar[tuple[float, float]]
+
+    def __init__(self, link: type[Link]) -> None:
+        self.link = link
+        self.has_sufficient_total = link.is_logistic and LagCoefficient() not in self.parameters
+        self.ratios = ("odds",) if link.is_logistic else ()
+        self.bias_factor = self.bias_factors[not link.is_logistic]
+
+    @abstractmethod
+    def outcomes(self) -> list[Array]:
+        """Return each value that a row's `y` can take."""
+
+    @property
+    def quantities(self) -> Mapping[str, Quantity]:
+        return {"mean": Quantity(LINEAR.link, self.link.cdf), "linear": LINEAR}
+
+    def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
+        sign = 2 * observed.response - 1
+        seen, other = self.link.cdf(sign * indices[0]), self.link.cdf(-sign * indices[0])
+        return {
+            "resid_response": sign * other,
+            "resid_pearson": sign * np.sqrt(other / seen),
+            "resid_dev": sign * np.sqrt(-2 * np.log(seen)),
+        }

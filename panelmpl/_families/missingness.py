@@ -1,0 +1,46 @@
+"""What every logit model of missingness shares. Its last parameter is gamma2."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelmpl._arrays import Array
+from panelmpl._engine.panel import Panel
+
+# A log-odds this far out stands in for infinity: no sum can tell the difference.
+FAR = 200.0
+# The sizes of gamma2 at which to look for a mode or a root, on either side of zero.
+GRID = (1.5, 3.5, 7.0, 12.0, FAR)
+
+
+def constant_in(columns: Array) -> Array | None:
+    """Return the combination of orthonormal columns that is 1 in every row, if there is one."""
+    means: Array = columns.mean(axis=1)
+    return means if abs(means @ means - 1) < 1e-9 else None
+
+
+@dataclass(frozen=True)
+class Rays:
+    """The directions in which gamma2 goes to -inf and +inf, each changing it by one.
+
+    It can reach +inf only if an intercept falls to keep their sum finite. Without an
+    intercept, `up` is None.
+    """
+
+    down: Array
+    up: Array | None
+
+    @classmethod
+    def of(cls, panel: Panel) -> Rays:
+        index, gamma2 = panel.indices[1], np.eye(panel.n_params)[-1]
+        constant = constant_in(index.columns)
+        if constant is None:
+            return cls(-gamma2, None)
+        up = gamma2.copy()
+        up[index.parameters] = -constant
+        return cls(-gamma2, up)
+
+    def toward(self, value: float) -> Array | None:
+        return self.down if value < 0 else self.up

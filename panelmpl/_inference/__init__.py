@@ -1,0 +1,1 @@
+"""Tests, intervals, effects, predictions and the bootstrap, from the record of a fit."""

@@ -1,0 +1,154 @@
+"""Likelihood-ratio inference, always within the one function that was fitted."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import optimize, stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from panelmpl._arrays import Array
+from panelmpl._engine.newton import AT_POLE
+from panelmpl._engine.subspace import Subspace
+from panelmpl._errors import EstimationError, warn
+from panelmpl._inference.analysis import Analysis
+from panelmpl._inference.constraints import independent, parse
+from panelmpl._inference.wald import critical_value
+
+_GROWTH = 1.6
+_MOST_STEPS = 40
+_FARTHEST = 150.0  # In the engine's units; past this an interval has no end.
+_NEAR_INFINITY = 12.0
+_PROFILE_POINTS = 41
+_PROFILE_DEPTH = 4.0
+
+
+@dataclass(frozen=True)
+class LikelihoodRatioTest:
+    """A likelihood-ratio test.
+
+    Attributes
+    ----------
+    statistic : float
+    df : int
+    pvalue : float
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+
+
+class LikelihoodRatios:
+    """The fitted function, with its draws, maximised over sets of parameters."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        analysis.require_likelihood("likelihood ratio")
+        self.layout, self.fit = analysis.setup.layout, analysis.fit
+        self.likelihood = analysis.likelihood
+
+    def test(self, constraints: Any) -> LikelihoodRatioTest:
+        matrix, values = parse(constraints, self.layout.description.names)
+        return self.test_in_engine_units(*independent(matrix @ self.layout.to_params, values))
+
+    def test_in_engine_units(self, matrix: Array, values: Array) -> LikelihoodRatioTest:
+        statistic, df = 2 * self._drop(matrix, values), len(values)
+        if np.isnan(statistic):
+            raise EstimationError(
+                "The fitted function has no maximum under these constraints: they are outside its "
+                "range (a shape or sigma must be positive) or too far from the estimates. Use "
+                "wald_test()."
+            )
+        return LikelihoodRatioTest(statistic, df, float(stats.chi2.sf(statistic, df)))
+
+    def interval(self, position: int, alpha: float) -> tuple[float, float]:
+        return self._within(position, critical_value(alpha) ** 2 / 2)
+
+    def profile(self, position: int, values: Any = None) -> tuple[Array, Array]:
+        """Return values of a parameter, and the relative log-likelihood at each."""
+        values = self._grid(position) if values is None else values
+        values = np.atleast_1d(np.asarray(values, dtype=float))
+        if not np.isfinite(values).all():
+            raise ValueError("values must be finite. Put large numbers in place of infinite ones.")
+        return values, np.array([-self._drop_at(position, value) for value in values])
+
+    def _grid(self, position: int) -> Array:
+        low, high = self._within(position, _PROFILE_DEPTH)
+        known = [v for v in (low, self.fit.reported[position], high) if np.isfinite(v)] or [0.0]
+        reach = 8 * self._unit(position)
+        return np.linspace(
+            low if np.isfinite(low) else known[0] - reach,
+            high if np.isfinite(high) else known[-1] + reach,
+            _PROFILE_POINTS,
+        )
+
+    def _drop(self, matrix: Array, values: Array) -> float:
+        """Return how far the maximum falls when `matrix @ x == values`; NaN if it has none."""
+        search, top = self.likelihood.search, self.likelihood.top
+        space = Subspace.whole(len(top.x)).where(matrix, values)
+        for start in self._starts(space):
+            best = search.maximise(
+                self.likelihood.objective, start, space, self.fit.options.settings, top
+            ).best
+            if best.point.is_valid and best.point.pole_distance >= AT_POLE:
+                if not best.converged:
+                    warn(
+                        "A constrained fit did not converge. Refit with a larger maxiter.",
+                        ConvergenceWarning,
+                    )
+                drop = top.value - best.point.value
+                return max(drop, 0.0) if drop > -1e-4 else np.nan
+        return np.nan
+
+    def _starts(self, space: Subspace) -> list[Array]:
+        """Return the estimate, then a point of `space` that keeps any shape as it is."""
+        x, k = self.likelihood.top.x, len(self.layout.description.design)
+        shift = np.linalg.lstsq(space.basis[k:], x[k:] - space.origin[k:], rcond=None)[0]
+        return [x, space.origin + space.basis @ shift]
+
+    def _drop_at(self, position: int, value: float) -> float:
+        return self._drop(self.layout.to_params[[position]], np.array([value]))
+
+    def _unit(self, position: int) -> float:
+        return float(np.linalg.norm(self.layout.to_params[position]))
+
+    def _within(self, position: int, cutoff: float) -> tuple[float, float]:
+        """Return the least and greatest values at which the drop is within `cutoff`."""
+        objective, top = self.likelihood.objective, self.likelihood.top
+        distant = self.likelihood.search.distant_points(objective, top, self.fit.options.settings)
+        row = self.layout.to_params[position]
+        inside = [self.fit.params[position]]
+        inside += [row @ point.x for point in distant if top.value - point.value < cutoff]
+        low = self._end(position, cutoff, min(inside), -1)
+        return low, self._end(position, cutoff, max(inside), 1)
+
+    def _end(self, position: int, cutoff: float, inside: float, sign: int) -> float:
+        unit, error = self._unit(position), self.fit.bse[position]
+        step = min(np.sqrt(2 * cutoff) * error, 3 * unit) if error > 0 else unit
+        origin = self.fit.params[position]
+        if self.fit.limits[position] != 0:
+            if not self.fit.limits[position] * sign < 0:
+                return sign * np.inf
+            origin = 0.0
+            if abs(inside) > _NEAR_INFINITY * unit:
+                step = abs(inside) - _NEAR_INFINITY * unit
+        if sign * (inside - origin) > _FARTHEST * unit:
+            return sign * np.inf
+
+        def excess(value: float) -> float:
+            # On this scale the function is nearly linear, so its root takes few steps.
+            return float(np.sqrt(self._drop_at(position, value)) - np.sqrt(cutoff))
+
+        for _ in range(_MOST_STEPS):
+            trial = inside + sign * step
+            beyond = excess(trial)
+            if beyond > 0:
+                return float(optimize.brentq(excess, inside, trial, xtol=1e-7 * min(step, unit)))
+            if np.isnan(beyond):
+                step /= 2
+                continue
+            inside = trial
+            if sign * (inside - origin) > _FARTHEST * unit:
+                break
+            step = min(step * _GROWTH, unit + max(sign * (inside - origin), 0.0))
+        return sign * np.inf

@@ -1,0 +1,47 @@
+"""The constraints that turn one model into another."""
+
+import numpy as np
+from scipy import linalg
+
+from panelmpl._arrays import Array
+from panelmpl._layout.setup import Setup
+
+
+def nesting_constraints(full: Setup, restricted: Setup) -> tuple[Array, Array]:
+    """Return constraints on the full model's `x`, or say why there are none."""
+    if full.name != restricted.name:
+        raise ValueError(
+            f"A {restricted.name} is not nested in a {full.name}. "
+            "Use lr_test() for constraints within one model."
+        )
+    big, small = full.layout.panel, restricted.layout.panel
+    if not (
+        np.array_equal(big.clusters.sizes, small.clusters.sizes) and np.array_equal(big.y, small.y)
+    ):
+        raise ValueError(
+            f"The fits are not on the same rows in the same order ({big.clusters.n_rows} and "
+            f"{small.clusters.n_rows} rows). Fit both to one frame with no missing covariates, "
+            "or use lr_test() on the larger model."
+        )
+    matrices, values = [], []
+    for a, (outer, inner) in enumerate(zip(big.indices, small.indices, strict=True)):
+        if outer.is_constant:
+            continue
+        # The response's columns are compared net of what the intercepts absorb.
+        shift = small.offset - big.offset if a == 0 else np.zeros(big.clusters.n_rows)
+        net = big.clusters.centre if a == 0 else np.asarray
+        columns, targets = net(outer.columns).T, net(np.vstack([inner.columns, shift])).T
+        weights = np.linalg.lstsq(columns, targets, rcond=None)[0]
+        if np.abs(columns @ weights - targets).max() > 1e-6 * outer.unit:
+            raise ValueError(
+                "The fits are not nested: the restricted one has a term or an offset that this one "
+                "cannot reproduce. Call compare_lr_test() on the larger model."
+            )
+        held = (
+            linalg.null_space(weights[:, :-1].T).T if len(inner.columns) else np.eye(len(weights))
+        )
+        matrices.append(held @ np.eye(big.n_params)[outer.parameters])
+        values.append(held @ weights[:, -1])
+    if not sum(map(len, values)):
+        raise ValueError("The two fits are of the same model, so there is nothing to test.")
+    return np.vstack(matrices), np.concatenate(values)

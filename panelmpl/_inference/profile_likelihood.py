@@ -1,0 +1,42 @@
+"""The profile likelihood and its derivatives, on the user's scale."""
+
+import numpy as np
+
+from panelmpl._arrays import Array
+from panelmpl._engine.density import Derivatives
+from panelmpl._engine.profile import slopes_of
+from panelmpl._layout.layout import Layout
+
+
+class ProfileAt:
+    """Row-wise values are in the order of the input."""
+
+    def __init__(self, layout: Layout, params: Array) -> None:
+        self._layout, self.point = layout, layout.profile_at(params)
+
+    def value(self) -> float:
+        return -np.inf if np.isnan(self.point.value) else self.point.value
+
+    def gradient(self) -> Array:
+        return np.linalg.solve(self._layout.to_params.T, self.point.gradient)
+
+    def hessian(self) -> Array:
+        inverse = np.linalg.inv(self._layout.to_params)
+        return np.asarray(inverse.T @ self.point.hessian @ inverse)
+
+    def row_values(self) -> Array:
+        return self._row_derivatives()[()][self._layout.input_order]
+
+    def row_gradients(self) -> Array:
+        layout, slopes = self._layout, slopes_of(self._row_derivatives())
+        scores = layout.panel.clusters.spread(self.point.drift) * slopes[0]
+        for a, slope in slopes.items():
+            index = layout.panel.indices[a]
+            scores[index.parameters] += index.columns * slope
+        return np.linalg.solve(layout.to_params.T, scores).T[layout.input_order]
+
+    def _row_derivatives(self) -> Derivatives:
+        panel = self._layout.panel
+        with np.errstate(all="ignore"):
+            indices = panel.values(self.point.x, self.point.intercepts)
+            return self._layout.family.derivatives(panel.y, indices)

@@ -1,0 +1,116 @@
+"""Wald inference, which stays sound beside an infinite estimate."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import ndtri
+
+from panelmpl._arrays import Array, Mask
+from panelmpl._errors import listing
+from panelmpl._inference import constraints
+from panelmpl._inference.analysis import Analysis
+from panelmpl._input.arguments import significance
+
+
+def critical_value(alpha: float) -> float:
+    return -float(ndtri(significance(alpha) / 2))
+
+
+def pvalues(z: Any) -> Array:
+    return np.asarray(2 * stats.norm.sf(np.abs(z)))
+
+
+def coefficients(analysis: Analysis, alpha: float = 0.05) -> pd.DataFrame:
+    """Return each parameter's estimate, error, test and interval."""
+    fit = analysis.fit
+    z, reach = fit.reported / fit.bse, critical_value(alpha) * fit.bse
+    table = {"estimate": fit.reported, "std_err": fit.bse, "z": z, "pvalue": pvalues(z)}
+    ends = {"lower": fit.params - reach, "upper": fit.params + reach}
+    return pd.DataFrame(table | ends, analysis.description.names)
+
+
+@dataclass(frozen=True)
+class Wald:
+    """Linear combinations of the estimates. `cov_p` replaces the fit's covariance."""
+
+    analysis: Analysis
+    cov_p: Any = None
+
+    @property
+    def _covariance(self) -> Array:
+        fit = self.analysis.fit
+        if self.cov_p is None:
+            return fit.covariance
+        finite = fit.limits == 0
+        return np.where(np.outer(finite, finite), np.asarray(self.cov_p, dtype=float), 0.0)
+
+    def _is_finite(self, matrix: Array) -> Mask:
+        """Say which combinations stay put as the infinite estimates diverge."""
+        divergence = self.analysis.fit.divergence
+        rounding = 1e-6 * (np.abs(matrix) @ np.abs(divergence))
+        return np.asarray((np.abs(matrix @ divergence) <= rounding).all(axis=1))
+
+    def covariance(self, left: Array, right: Array) -> Array:
+        finite = np.outer(self._is_finite(left), self._is_finite(right))
+        return np.where(finite, left @ self._covariance @ right.T, np.nan)
+
+    def errors(self, matrix: Array) -> Array:
+        return np.sqrt(self.covariance(matrix, matrix).diagonal())
+
+    def one_at_a_time(self, given: Any) -> tuple[Array, Array, Array]:
+        """Return each constrained combination, its error and its z."""
+        fit = self.analysis.fit
+        matrix, values = constraints.parse(given, self.analysis.description.names)
+        with np.errstate(invalid="ignore"):
+            limit = np.where(matrix != 0, matrix * fit.reported, 0.0).sum(axis=1)
+        effect = np.where(self._is_finite(matrix), matrix @ fit.params, limit)
+        errors = self.errors(matrix)
+        return effect, errors, (effect - values) / errors
+
+    def jointly(self, given: Any) -> tuple[float, int]:
+        """Return the chi-squared statistic and its degrees of freedom."""
+        fit, names = self.analysis.fit, self.analysis.description.names
+        matrix, values = constraints.parse(given, names)
+        if not self._is_finite(matrix).all():
+            infinite = np.array(names)[(fit.limits != 0) & matrix.any(axis=0)]
+            raise ValueError(
+                f"The estimate of {listing(infinite)} is not finite, so it has no Wald test. Use "
+                "lr_test()."
+            )
+        covariance = self._covariance
+        unit = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
+        matrix, gaps = constraints.independent(matrix * unit, matrix @ fit.params - values)
+        spread = matrix @ (covariance / np.outer(unit, unit)) @ matrix.T
+        if np.linalg.eigvalsh(spread)[0] < 1e-13:
+            raise ValueError(
+                "The covariance of these constraints is singular, as with sandwich errors over "
+                "few groups. Test fewer constraints, or use cov_type='nonrobust'."
+            )
+        return float(gaps @ np.linalg.solve(spread, gaps)), len(gaps)
+
+    def by_term(
+        self, skip_single: bool, extra: Sequence[tuple[str, Any]], words: Sequence[str]
+    ) -> pd.DataFrame:
+        description, columns = self.analysis.description, defaultdict(list)
+        rows = np.eye(len(description.names))
+        for index in description.indices:
+            for column, row in zip(index.columns or [], rows[index.parameters], strict=False):
+                columns[index.prefix + column.term].append(row)
+        tests = [(term, np.array(own)) for term, own in columns.items() if len(own) > skip_single]
+        for word in words:
+            together = [row for term, own in columns.items() if word in term for row in own]
+            tests.append((word, np.array(together)))
+        table = pd.DataFrame(columns=["statistic", "pvalue", "df_constraint"])
+        for name, given in [*tests, *extra]:
+            matrix, _ = constraints.parse(given, description.names)
+            is_finite = self._is_finite(matrix).all()
+            statistic, df = self.jointly(given) if is_finite else (np.nan, len(matrix))
+            table.loc[name] = statistic, float(stats.chi2.sf(statistic, df)), df
+        return table.astype({"df_constraint": int})

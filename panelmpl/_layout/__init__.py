@@ -1,0 +1,1 @@
+"""One family on one sample: rows sorted into clusters, columns chosen and scaled."""

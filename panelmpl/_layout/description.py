@@ -1,0 +1,93 @@
+"""What a model knows without its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from panelmpl._arrays import Array, Integers
+from panelmpl._input.arguments import choice
+from panelmpl._input.design import Column, build
+from panelmpl._input.sample import Specification
+
+
+@dataclass
+class IndexDesign:
+    """One index of the density on the user's scale; a single parameter has no `columns`."""
+
+    first: int
+    columns: list[Column] | None = None
+    prefix: str = ""
+
+    @property
+    def parameters(self) -> slice:
+        return slice(self.first, self.first + (1 if self.columns is None else len(self.columns)))
+
+    def matrix(self, values: Mapping[str, Array], rows: Integers) -> Array:
+        """Return a line for each parameter; NaN if `values` lacks a covariate."""
+        if self.columns is None:
+            return np.ones((1, 1))
+        if any(code not in values for column in self.columns for code in column.pieces):
+            return np.full((len(self.columns), 1), np.nan)
+        return build(self.columns, values, rows)
+
+
+@dataclass
+class Description:
+    """Names, designs and counts.
+
+    The first `n_response_params` belong to the response model, and the rest to the
+    missingness model. `dropped` maps each reason to counts of rows and clusters. `limits`
+    holds 0 for each informative cluster, and otherwise the limit of its intercept.
+    """
+
+    specification: Specification
+    names: list[str]
+    indices: list[IndexDesign]
+    n_response_params: int
+    has_missingness_intercept: bool
+    left_out: list[str]
+    labels: pd.Index
+    limits: Array
+    nobs: int
+    n_observed: int
+    dropped: dict[str, tuple[int, int]]
+    share_incomplete: float
+
+    @property
+    def design(self) -> list[Column]:
+        """The columns of the linear predictor, lags last."""
+        return self.indices[0].columns or []
+
+    @property
+    def all_columns(self) -> list[Column]:
+        return [column for index in self.indices for column in index.columns or []]
+
+    @property
+    def lags(self) -> slice:
+        """The positions of the lags' coefficients."""
+        return slice(len(self.design) - len(self.specification.lags), len(self.design))
+
+    @property
+    def scalars(self) -> slice:
+        """The positions of shapes and the like."""
+        return slice(len(self.design), self.n_response_params)
+
+    @property
+    def informative(self) -> Integers:
+        return np.flatnonzero(self.limits == 0)
+
+    def position(self, name: str) -> int:
+        return self.names.index(choice("name", name, self.names))
+
+    def index_values(
+        self, params: Array, values: Mapping[str, Array], rows: Integers
+    ) -> list[Array]:
+        """Return each index at `params`, without intercepts and offsets."""
+        return [
+            np.einsum("k,kn->n", params[index.parameters], index.matrix(values, rows))
+            for index in self.indices
+        ]

@@ -1,0 +1,154 @@
+"""Sort a sample into clusters, drop what carries no information, and pose the problem."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from panelmpl._arrays import Array, Integers
+from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.objective import Point
+from panelmpl._engine.panel import Panel
+from panelmpl._engine.profile import ProfileLikelihood
+from panelmpl._engine.search import Search
+from panelmpl._errors import EstimationError, listing
+from panelmpl._families.base import Family
+from panelmpl._input.design import build
+from panelmpl._input.sample import Sample
+from panelmpl._layout.columns import response_columns
+from panelmpl._layout.description import Description
+from panelmpl._layout.parameters import Parameters
+from panelmpl._layout.rows import observations, sort_into_clusters, with_observations
+
+
+@dataclass
+class Layout:
+    """A sample as the engine takes it; `panel` holds the `rows` of informative clusters.
+
+    The engine's parameters `x` are `to_params @ x` for the user. Its covariates are
+    centred, so its intercepts exceed the user's by `centres.T @ beta`. In `memo` the
+    estimators keep work that they share.
+    """
+
+    sample: Sample
+    family: Family
+    description: Description
+    panel: Panel
+    rows: Integers
+    start: Array
+    search: Search
+    to_params: Array
+    centres: Array
+    memo: dict[Hashable, Any] = field(default_factory=dict)
+
+    @property
+    def input_order(self) -> Integers | slice:
+        """Return what puts the panel's rows back in the order of the input."""
+        return np.argsort(self.rows) if (np.diff(self.rows) < 0).any() else slice(None)
+
+    @property
+    def profile(self) -> ProfileLikelihood:
+        return ProfileLikelihood(self.panel, self.family)
+
+    def profile_at(self, params: Array) -> Point:
+        return self.profile(self.to_engine(params))
+
+    def to_engine(self, params: Array) -> Array:
+        return np.asarray(np.linalg.solve(self.to_params, params), dtype=float)
+
+    def coded_clusters(self) -> tuple[Integers, Clusters, Integers]:
+        """Sort all the rows that the designs can code, constant clusters included.
+
+        A cluster with a level that was left out is not among them.
+        """
+        sample = self.sample
+        rows = np.flatnonzero(sample.modelled)
+        columns = build(self.description.all_columns, sample.values, rows)
+        uncoded = sample.groups[rows[np.isnan(columns).any(axis=0)]]
+        return sort_into_clusters(sample, rows[~np.isin(sample.groups[rows], uncoded)])
+
+    def with_simulated(self, rows: Integers, y: Array) -> Layout:
+        """Lay the sample out afresh, with a simulated `y` in the sorted `rows`."""
+        new = self.family.decode(y, observations(self.sample, rows))
+        return lay_out(with_observations(self.sample, rows, new), self.family)[0]
+
+
+def lay_out(sample: Sample, family: Family) -> tuple[Layout, Array]:
+    """Return the layout, and the response model's columns on the user's scale."""
+    spec = sample.specification
+    rows, everyone, codes = sort_into_clusters(sample, np.flatnonzero(sample.modelled))
+    all_y = family.encode(observations(sample, rows))
+    family = family.for_data(all_y)
+    limits = np.full(len(sample.labels), np.nan)
+    limits[codes] = family.intercept_limits(all_y, everyone)
+    dropped = _count_dropped(sample, limits, family.reasons)
+    clusters, kept = everyone.select(limits[codes] == 0)
+    _require_information(sample, everyone, clusters, dropped)
+    rows, y = rows[kept], all_y.take(kept, axis=1)
+    family.check(all_y, y, spec.response)
+
+    seen, offset = ~np.isnan(sample.response[rows]), sample.offset[rows]
+    response, centres = response_columns(sample, rows, clusters, seen)
+    start = family.starting_values(y, response.columns, offset, clusters)
+    parameters = Parameters(family, sample, rows, response, start)
+    placed = slice(None) if sample.groups.min() >= 0 else np.flatnonzero(sample.groups >= 0)
+    description = Description(
+        specification=spec,
+        names=parameters.names,
+        indices=parameters.designs,
+        n_response_params=parameters.n_response_params,
+        has_missingness_intercept=parameters.has_missingness_intercept,
+        left_out=parameters.left_out,
+        labels=sample.labels,
+        limits=limits,
+        nobs=len(rows),
+        n_observed=int(seen.sum()),
+        dropped=dropped,
+        share_incomplete=family.share_incomplete(
+            observations(sample, placed), sample.modelled[placed]
+        ),
+    )
+    panel = Panel(y, tuple(parameters.indices), offset, clusters, len(parameters.names))
+    x = np.array(parameters.start)
+    search = family.search(panel, x)
+    layout = Layout(
+        sample, family, description, panel, rows, x, search, parameters.to_params, centres
+    )
+    return layout, response.raw
+
+
+def _count_dropped(
+    sample: Sample, limits: Array, reasons: Mapping[int, str]
+) -> dict[str, tuple[int, int]]:
+    dropped = {reason: (count, 0) for reason, count in sample.excluded.items()}
+    sizes = np.bincount(sample.groups[sample.modelled], minlength=len(limits))
+    kinds = {-1: limits < 0, 1: limits > 0, 0: np.isnan(limits) & (sizes > 0)}
+    for sign, which in kinds.items():
+        if which.any():
+            dropped[reasons[sign]] = (int(sizes[which].sum()), int(which.sum()))
+    if (sizes == 0).any():
+        dropped["no row left in cluster"] = (0, int((sizes == 0).sum()))
+    return dropped
+
+
+def _require_information(
+    sample: Sample,
+    everyone: Clusters,
+    informative: Clusters,
+    dropped: Mapping[str, tuple[int, int]],
+) -> None:
+    if everyone.sizes.max() == 1:
+        raise EstimationError(
+            f"Every cluster of {sample.labels.name!r} has one row to fit, and its intercept fits "
+            "that row exactly. Check that groups identifies clusters, not rows."
+        )
+    if informative.sizes.max(initial=0) <= 1:
+        reasons = ", ".join(f"{reason}: {count}" for reason, (_, count) in dropped.items() if count)
+        coded = listing(sample.specification.ones) or "the response"
+        raise EstimationError(
+            f"No cluster of {sample.labels.name!r} is informative ({reasons}). The model compares "
+            f"rows within clusters, so check groups and the coding of {coded}."
+        )

@@ -1,0 +1,95 @@
+"""Arrange the parameters into the engine's indices, each scaled to be of order one."""
+
+from collections import Counter
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from panelmpl._arrays import Array, Integers
+from panelmpl._engine.density import StartingValues
+from panelmpl._engine.panel import Index
+from panelmpl._errors import EstimationError, listing
+from panelmpl._families.base import Family, LagCoefficient, Missingness, Scalar
+from panelmpl._families.missingness import constant_in
+from panelmpl._input.sample import Sample
+from panelmpl._layout.columns import Scaled, missingness_columns
+from panelmpl._layout.description import IndexDesign
+
+
+class Parameters:
+    """Names, indices, starting values and scaling, built up in the user's order."""
+
+    def __init__(
+        self,
+        family: Family,
+        sample: Sample,
+        rows: Integers,
+        response: Scaled,
+        start: StartingValues,
+    ) -> None:
+        self.names: list[str] = []
+        self.indices: list[Index] = []
+        self.designs: list[IndexDesign] = []
+        self.start: list[float] = []
+        self.left_out: list[str] = []
+        self.to_params = np.empty((0, 0))
+        self.has_missingness_intercept = False
+        if not (response.design or start.extras):
+            raise EstimationError(
+                "There is nothing to estimate: the formula has no covariate that varies within "
+                "the informative clusters. Add one."
+            )
+        self._add_regression(response, "", start.slopes, start.unit)
+        self.n_response_params = len(self.names) + len(start.extras)
+        scalars = zip(start.extras, start.extra_units, strict=True)
+        for parameter in family.parameters:
+            match parameter:
+                case Scalar(name):
+                    self._add_scalar(name, *next(scalars))
+                case LagCoefficient():
+                    self._repeat(len(response.design) - 1)
+                case Missingness(prefix):
+                    lost = missingness_columns(sample, rows, response, prefix)
+                    self._add_regression(lost, prefix)
+                    self._add_scalar(prefix + sample.specification.response)
+                    self.has_missingness_intercept = (
+                        sample.specification.missing_terms is not None
+                        and constant_in(lost.columns) is not None
+                    )
+
+    def _add_regression(
+        self, scaled: Scaled, prefix: str, slopes: Array | float = 0.0, unit: float = 1.0
+    ) -> None:
+        self.designs.append(IndexDesign(len(self.names), scaled.design, prefix))
+        self.left_out += scaled.left_out
+        names = [prefix + column.name for column in scaled.design]
+        columns = scaled.columns if unit == 1 else scaled.columns * unit
+        self._add(names, columns, scaled.to_params * unit, slopes / unit, unit)
+
+    def _add_scalar(self, name: str, start: float = 0.0, unit: float = 1.0) -> None:
+        self.designs.append(IndexDesign(len(self.names)))
+        self._add([name], np.array([[unit]]), np.array([[unit]]), start / unit, unit)
+
+    def _repeat(self, position: int) -> None:
+        """Make the coefficient of the response's last column an index too."""
+        # The scaling is triangular, so that coefficient depends on its own parameter alone.
+        unit = self.to_params[position, position]
+        self.designs.append(IndexDesign(position))
+        self.indices.append(Index(np.array([[unit]]), slice(position, position + 1), unit))
+
+    def _add(
+        self, names: list[str], columns: Array, scale: Array, start: Array | float, unit: float
+    ) -> None:
+        self.indices.append(
+            Index(columns, slice(len(self.names), len(self.names) + len(names)), unit)
+        )
+        self.names += names
+        self.start += list(np.broadcast_to(start, len(names)))
+        blocks = [block for block in (self.to_params, scale) if block.size]
+        self.to_params = block_diag(*blocks) if blocks else self.to_params
+        clashes = [name for name, count in Counter(self.names).items() if count > 1]
+        if clashes:
+            raise ValueError(
+                f"The covariate {listing(clashes)} has the name of one of the model's own "
+                f"parameters. Rename the column, or write Q({clashes[0]!r})."
+            )

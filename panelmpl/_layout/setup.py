@@ -1,0 +1,42 @@
+"""A model as the layers above see it, with or without its rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import pandas as pd
+
+from panelmpl._families.base import Family
+from panelmpl._layout.description import Description
+from panelmpl._layout.layout import Layout
+
+
+@dataclass(frozen=True)
+class Setup:
+    """`name` is the public class, for messages. `frame` is the user's data, if at hand."""
+
+    name: str
+    family: Family
+    description: Description
+    kept_layout: Layout | None
+    frame: pd.DataFrame | None = None
+
+    @property
+    def has_data(self) -> bool:
+        return self.kept_layout is not None
+
+    def require_data(self) -> None:
+        if not self.has_data:
+            raise ValueError("This needs the data, which remove_data() discarded. Refit the model.")
+
+    @property
+    def layout(self) -> Layout:
+        self.require_data()
+        assert self.kept_layout is not None
+        return self.kept_layout
+
+    def frame_or_index(self) -> pd.DataFrame:
+        return pd.DataFrame(index=self.layout.sample.index) if self.frame is None else self.frame
+
+    def without_data(self) -> Setup:
+        return replace(self, kept_layout=None, frame=None)

@@ -1,0 +1,106 @@
+"""Check the arguments of `fit`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelmpl._arrays import Array, Integers
+from panelmpl._errors import listing
+from panelmpl._estimators.fit import Options
+from panelmpl._families.missingness import FAR
+from panelmpl._input import arguments, coding
+from panelmpl._input.expressions import Columns
+from panelmpl._input.frames import count_and_rows
+from panelmpl._input.sample import Sample
+from panelmpl._layout.layout import Layout
+from panelmpl._layout.setup import Setup
+
+
+def read_options(
+    setup: Setup,
+    method: str,
+    R: Any,
+    rng: Any,
+    cov_type: Any,
+    cov_kwds: Mapping[str, Any] | None,
+    maxiter: Any,
+) -> Options:
+    options = Options(
+        method=method,
+        R=arguments.whole_number("R", R),
+        seed=arguments.seed_from(rng),
+        cov_type=arguments.choice("cov_type", cov_type, ["nonrobust", "cluster"]),
+        maxiter=arguments.whole_number("maxiter", maxiter, least=0),
+    )
+    if cov_kwds:
+        arguments.reject_unknown("cov_kwds", cov_kwds, ["groups"])
+        if cov_type != "cluster":
+            raise ValueError("cov_kwds has no effect on its own. Pass cov_type='cluster' with it.")
+        options.nests = _nests(setup.layout.sample, setup.frame, cov_kwds["groups"])
+    return options
+
+
+def _nests(sample: Sample, frame: pd.DataFrame | None, given: Any) -> Integers:
+    """Return the coarser group of each cluster."""
+    if frame is None and isinstance(given, str):
+        raise ValueError(
+            f"The model has no data frame in which to find {given!r}. Pass its values."
+        )
+    data = Columns(
+        pd.DataFrame(index=sample.index) if frame is None else frame, sample.rows[sample.modelled]
+    )
+    column = data.resolve(given, "cov_kwds['groups']")
+    coding.warn_of_near_duplicates(column, column.name)
+    codes, clusters = coding.labels(column)[0], sample.groups[sample.modelled]
+    if (codes < 0).any():
+        raise ValueError(
+            f"{column.name!r} is missing in {count_and_rows(data.index, codes < 0)}. Fill it in."
+        )
+    nests = np.full(len(sample.labels), -1)
+    nests[clusters] = codes
+    split = np.unique(clusters[nests[clusters] != codes])
+    if len(split):
+        raise ValueError(
+            f"{column.name!r} changes within the cluster {listing(sample.labels[split])}. "
+            "Sandwich errors need a grouping that holds whole clusters."
+        )
+    return nests
+
+
+def _by_position(layout: Layout, given: Any, argument: str) -> Array:
+    names = layout.description.names
+    if isinstance(given, Mapping | pd.Series) and all(isinstance(key, str) for key in given.keys()):  # noqa: SIM118
+        if set(given.keys()) != set(names):
+            raise ValueError(
+                f"{argument} must be labelled {listing(names, 12)}, not "
+                f"{listing(given.keys(), 12)}."
+            )
+        given = [given[name] for name in names]
+    values = np.atleast_1d(np.asarray(given, dtype=float))
+    if values.shape != (len(names),):
+        raise ValueError(f"{argument} needs {len(names)} values, for {listing(names, 12)}.")
+    return values
+
+
+def parameter_vector(layout: Layout, given: Any, argument: str) -> Array:
+    """Return finite parameters; gamma2 alone may be given as -inf."""
+    values = _by_position(layout, given, argument).copy()
+    if layout.family.models_missingness and values[-1] == -np.inf:
+        values[-1] = -FAR
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"{argument} must be finite. Put large numbers in place of infinite estimates."
+        )
+    return values
+
+
+def starting_point(layout: Layout, given: Any) -> Array | None:
+    """Return `start_params` on the engine's scale, with zero for any that is infinite."""
+    if given is None:
+        return None
+    values = _by_position(layout, given, "start_params")
+    return layout.to_engine(
+        parameter_vector(layout, np.where(np.isinf(values), 0.0, values), "start_params")
+    )

@@ -1,0 +1,135 @@
+"""What the summary of a fit says."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from panelmpl._inference import wald
+from panelmpl._inference.analysis import Analysis
+from panelmpl._inference.bootstrap import Bootstrap
+from panelmpl._reports.tables import FrameReport, Report, Table, coefficient_table, number
+
+_LARGE_SIMULATION_ERROR = 0.0075
+
+
+def report(
+    analysis: Analysis,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    alpha: float,
+    float_format: str | None = None,
+) -> Report:
+    frame, k = _coefficients(analysis, xname, alpha), analysis.description.n_response_params
+    parts = {"": frame}
+    if analysis.setup.family.models_missingness:
+        parts = {"Response model": frame[:k], "Missingness model": frame[k:]}
+    findings = [finding.message for finding in analysis.findings()]
+    return Report(
+        title or f"{analysis.setup.name}: {analysis.estimator.title}",
+        _facts(analysis, yname),
+        [
+            coefficient_table(caption, part, alpha, float_format=float_format)
+            for caption, part in parts.items()
+        ],
+        [*findings, *_notes_on_simulation(analysis), *_notes_on_data(analysis)],
+    )
+
+
+def frame_report(
+    analysis: Analysis,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    alpha: float,
+    float_format: str | None,
+) -> FrameReport:
+    return FrameReport(
+        report(analysis, yname, xname, title, alpha, float_format),
+        [_coefficients(analysis, xname, alpha)],
+    )
+
+
+def bootstrap_report(bootstrap: Bootstrap, alpha: float) -> Report:
+    ends = bootstrap.conf_int(alpha)
+    header = ["", "coef", "bias", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    columns = pd.concat([bootstrap.params, bootstrap.bias, bootstrap.bse, ends], axis=1)
+    rows = [[str(name), *map(number, row)] for name, row in columns.iterrows()]
+    notes = ["coef is the fit's estimate less the bias seen in samples drawn from the fit."]
+    notes += [f"{count} replicates failed: {cause}" for cause, count in bootstrap.failures.items()]
+    if bootstrap.bse.isna().any():
+        names = ", ".join(bootstrap.bse.index[bootstrap.bse.isna()])
+        notes.append(f"No correction for {names}: not finite in the fit or in some replicates.")
+    facts = [("Replicates", str(bootstrap.nrep)), ("Failed", str(bootstrap.n_failed))]
+    return Report("Parametric bootstrap", facts, [Table(header, rows)], notes)
+
+
+def _coefficients(analysis: Analysis, xname: Sequence[str] | None, alpha: float) -> pd.DataFrame:
+    names = ["Coef.", "Std.Err.", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    frame = wald.coefficients(analysis, alpha).set_axis(names, axis=1)
+    # Zero is no value for a shape, and a biased gamma2 gives no test of MCAR.
+    setup, estimator = analysis.setup, analysis.estimator
+    frame.iloc[setup.description.scalars, 2:4] = np.nan
+    if setup.family.models_missingness and not estimator.tests_gamma2(setup):
+        frame.iloc[-1, 2:4] = np.nan
+    if estimator.is_random(analysis.fit):
+        frame["MC err"] = analysis.mc_errors
+    if xname is not None and len(xname) != len(frame):
+        raise ValueError(f"xname needs {len(frame)} names, one for each parameter.")
+    return frame if xname is None else frame.set_axis(list(xname))
+
+
+def _facts(analysis: Analysis, yname: str | None) -> list[tuple[str, str]]:
+    description, fit, counts = analysis.description, analysis.fit, analysis.fit.counts
+    draws = f", R={fit.options.R}" * analysis.estimator.is_random(fit)
+    errors = "cluster" if analysis.is_robust else "Hessian"
+    if counts.n_nests is not None:
+        errors += f" ({counts.n_nests} groups)"
+
+    def likelihood(value: float) -> str:
+        return f"{value:.3f}" if analysis.estimator.has_likelihood else "none"
+
+    return [
+        ("Dep. variable", yname or description.specification.response),
+        ("Method", fit.options.method + draws),
+        ("Converged", "yes" if fit.converged else "NO"),
+        ("Standard errors", errors),
+        ("Log-likelihood", likelihood(fit.llf)),
+        ("AIC of the ML fit", likelihood(analysis.aic)),
+        ("Rows used", str(counts.n_rows)),
+        ("Rows dropped", str(sum(rows for rows, _ in counts.dropped.values()))),
+        ("Clusters used", str(counts.n_clusters)),
+        ("Clusters dropped", str(sum(clusters for _, clusters in counts.dropped.values()))),
+        (analysis.setup.family.incomplete_label, f"{description.share_incomplete:.1%}"),
+        ("Rows per cluster", f"{counts.n_rows / counts.n_clusters:.1f}"),
+    ]
+
+
+def _notes_on_simulation(analysis: Analysis) -> Iterator[str]:
+    share = (pd.Series(analysis.mc_errors) / analysis.fit.bse).max()
+    if share > _LARGE_SIMULATION_ERROR:
+        yield (
+            f"Monte Carlo error is up to {share:.1%} of a standard error, enough to move a "
+            f"borderline p-value. {analysis.estimator.monte_carlo_remedy(analysis.setup.family)}"
+        )
+
+
+def _notes_on_data(analysis: Analysis) -> Iterator[str]:
+    description, spec = analysis.description, analysis.description.specification
+    if dropped := analysis.fit.counts.dropped:
+        reasons = [
+            f"{reason} ({f'{clusters} clusters, ' if clusters else ''}{rows} rows)"
+            for reason, (rows, clusters) in dropped.items()
+        ]
+        yield f"Dropped: {'; '.join(reasons)}."
+    if description.left_out:
+        yield f"Left out as constant or collinear: {', '.join(description.left_out)}."
+    for name, one in spec.ones.items():
+        meaning = "the outcome modelled" if name == spec.response else "an event"
+        yield f"{name} = {one} is {meaning}."
+    yield from analysis.setup.family.notes
+    if spec.lags:
+        yield f"The lag is {spec.period}."
+    if "offset" in spec.arguments:
+        yield f"The linear predictor has the offset {spec.arguments['offset'] or 'given'}."

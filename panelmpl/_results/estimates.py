@@ -1,0 +1,148 @@
+"""The labelled estimates and counts of a fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+
+from panelmpl._arrays import Array
+from panelmpl._inference.analysis import Analysis
+from panelmpl._inference.wald import pvalues
+
+
+class Estimates(LikelihoodModelResults):
+    """Every member is read afresh from the record of the fit, so none can be spoiled."""
+
+    use_t = False
+    scale = 1.0
+
+    def __init__(self, model: Any, analysis: Analysis) -> None:
+        self.model, self._analysis = model, analysis
+
+    @property
+    def _names(self) -> list[str]:
+        return list(self._analysis.description.names)
+
+    @staticmethod
+    def _analysis_of(other: Any, argument: str) -> Analysis:
+        if not isinstance(other, Estimates):
+            raise TypeError(
+                f"{argument} must be the results of a fit. For constraints, use lr_test()."
+            )
+        return other._analysis  # noqa: SLF001
+
+    def _labelled(self, values: Array) -> pd.Series:
+        return pd.Series(values, self._names, copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates. See `at_boundary` for infinite ones."""
+        return self._labelled(self._analysis.fit.reported)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors; NaN for an estimate that is not finite."""
+        return self._labelled(self._analysis.fit.bse)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided Wald p-values from the normal distribution."""
+        return self._labelled(pvalues(self.tvalues))
+
+    @property
+    def mc_bse(self) -> pd.Series:
+        """The standard deviation of each estimate over seeds; zero unless ``"mcmpl"``."""
+        return self._labelled(self._analysis.mc_errors)
+
+    @property
+    def at_boundary(self) -> list[str]:
+        """The names of the parameters whose estimate is -inf or inf."""
+        return [self._names[k] for k in np.flatnonzero(np.isinf(self._analysis.fit.limits))]
+
+    @property
+    def method(self) -> str:
+        """The method of the fit."""
+        return self._analysis.fit.options.method
+
+    @property
+    def cov_type(self) -> str:
+        """``"cluster"`` for sandwich errors, else ``"nonrobust"``."""
+        return "cluster" if self._analysis.is_robust else "nonrobust"
+
+    @property
+    def converged(self) -> bool:
+        """Whether every maximisation behind the estimates converged."""
+        return bool(self._analysis.fit.converged)
+
+    @property
+    def mle_retvals(self) -> dict[str, Any]:
+        """``converged``, ``iterations``, and ``repaired_clusters`` (see the manual)."""
+        return {
+            "converged": self.converged,
+            "iterations": self._analysis.fit.iterations,
+            "repaired_clusters": self._analysis.fit.n_repaired,
+        }
+
+    @property
+    def llf(self) -> float:
+        """The maximised function. Two modified fits' values must not be subtracted."""
+        return self._analysis.fit.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion of the ML fit, counting the intercepts."""
+        return self._analysis.aic
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion of the ML fit, counting the intercepts."""
+        return self._analysis.bic
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._analysis.fit.counts.n_rows
+
+    @property
+    def n_groups(self) -> int:
+        """The number of clusters used."""
+        return self._analysis.fit.counts.n_clusters
+
+    @property
+    def df_model(self) -> int:
+        """The number of parameters, intercepts apart."""
+        return len(self._names)
+
+    @property
+    def df_resid(self) -> int:
+        """The rows used, less the parameters and the intercepts."""
+        return self._analysis.df_resid
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """The ``rows`` and ``clusters`` left out, by reason."""
+        dropped = self._analysis.fit.counts.dropped
+        reasons = pd.Index(list(dropped), name="reason")
+        return pd.DataFrame(list(dropped.values()), reasons, ["rows", "clusters"]).astype(int)
+
+    @property
+    def group_effects(self) -> pd.Series:
+        """Each cluster's intercept at the estimates; infinite or NaN if it was dropped."""
+        return pd.Series(
+            self._analysis.fit.intercepts.values,
+            self._analysis.description.labels,
+            name="intercept",
+            copy=True,
+        )
+
+    def initialize(self, *args: Any, **kwargs: Any) -> None:
+        """Not available: results do not change."""
+        raise NotImplementedError(
+            "Results cannot be re-initialised. Call fit() on the model instead."
+        )

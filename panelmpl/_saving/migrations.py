@@ -1,0 +1,84 @@
+"""Bring saved states up to the current format.
+
+A step works on the encoded records, as `(tag, fields)`, and never on our classes: those
+go on changing, and a step must not.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from panelmpl._saving.encoding import State, decode, encode
+
+FORMAT_VERSION = 2
+
+
+def up_to_date(state: State) -> State:
+    if state["format"] > FORMAT_VERSION:
+        raise ValueError(
+            f"This file has format {state['format']}, and this release of panelmpl reads up to "
+            f"{FORMAT_VERSION}. Upgrade panelmpl to open it."
+        )
+    for version in range(state["format"], FORMAT_VERSION):
+        state = _STEPS[version](state) | {"format": version + 1}
+    return state
+
+
+def _from_format_1(state: State) -> State:
+    description = _description_from_format_1(state["description"][1], state["class"])
+    new = state | {"description": ("description", description)}
+    if "fit" in state:
+        new["fit"] = ("fit", _fit_from_format_1(state["fit"][1], description))
+    return new
+
+
+def _description_from_format_1(old: State, model_class: object) -> State:
+    """Format 1 had two designs, and left the other indices to be inferred."""
+    new, spec = dict(old), old["specification"][1]
+    design, missing_design = new.pop("design"), new.pop("missing_design")
+    k, n_params = len(design[1]), len(old["names"][1])
+
+    def index(first: int, columns: object = ("value", None), prefix: str = "") -> tuple[str, State]:
+        return "index design", {
+            "first": encode(first),
+            "columns": columns,
+            "prefix": encode(prefix),
+        }
+
+    if missing_design[1] is None:
+        others, n_response_params = [index(first) for first in range(k, n_params)], n_params
+    else:
+        others, n_response_params = [index(k, missing_design, "missing_"), index(n_params - 1)], k
+    if decode(spec["period"]) is not None:
+        others.append(index(k - 1))
+    if str(model_class).startswith("Strat") and "status" not in decode(spec["arguments"]):
+        new["share_incomplete"] = encode(0.0)
+    return new | {
+        "indices": ("list", [index(0, design), *others]),
+        "n_response_params": encode(n_response_params),
+        "has_missingness_intercept": encode(() in (decode(spec["missing_terms"]) or [])),
+    }
+
+
+def _fit_from_format_1(old: State, description: State) -> State:
+    """Format 1 had untyped notes, and took its counts from the description."""
+    new = dict(old)
+    new["divergence"] = new.pop("escapes")
+    notes = [{"message": note, "kind": ("kind", "note")} for note in new.pop("notes")[1]]
+    new["findings"] = ("list", [("finding", note) for note in notes])
+    used, nests = decode(description["limits"]) == 0, decode(old["options"][1]["nests"])
+    new["counts"] = (
+        "counts",
+        {
+            "n_rows": description["nobs"],
+            "n_clusters": encode(used.sum()),
+            "n_nuisance": encode(used.sum()),
+            "n_nests": encode(None if nests is None else len(np.unique(nests[used]))),
+            "dropped": description["dropped"],
+        },
+    )
+    return new
+
+
+# Each step takes the state of the version that it is filed under to the next version.
+_STEPS: dict[int, Callable[[State], State]] = {1: _from_format_1}

@@ -1,0 +1,101 @@
+"""Many blocks, uneven clusters, and threads."""
+
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from joblib import Parallel, delayed
+
+from panelmpl._engine import subsample
+from panelmpl._engine.threads import thread_count
+from tests.examples import EXAMPLES, assert_same, built_in_models, for_models, survival_models
+
+pytestmark = pytest.mark.newest_only
+main_models = for_models(
+    lambda e: e.model.__name__ in ("PanelLogit", "PanelLogitMNAR", "StratWeibull")
+)
+
+
+@main_models
+def test_threads_and_subsamples_change_nothing(example, monkeypatch):
+    data, fits = example.data(13_000, 10), []
+    for threads in ("1", "3"):
+        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        fits.append(example.build(data).fit(R=10))
+    assert fits[0].params.equals(fits[1].params)
+    assert fits[0].bse.equals(fits[1].bse)
+    monkeypatch.setattr(subsample, "_ROWS", 10**9)
+    assert_same(fits[0], example.build(data).fit(R=10), tolerance=1e-4)
+
+
+def test_threads_do_not_pile_up_in_workers(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(thread_count).result() == 1
+    assert max(Parallel(2)(delayed(thread_count)() for _ in range(2))) <= max(
+        thread_count() // 2, 4
+    )
+
+
+@for_models(
+    lambda e: (
+        e.model.__name__
+        in ("PanelLogit", "PanelLogitMNAR", "StratWeibull", "DynamicPanelLogit", "PanelAR1")
+    )
+)
+def test_one_huge_cluster_among_small_ones(example):
+    data = example.data(18_000, 6)
+    data = data.assign(
+        id=np.maximum(data.index - 100_000, -1) // (3 if example.is_dynamic else 2),
+        period=data.index,
+    )
+    model = example.build(data)
+    tracemalloc.start()
+    methods = [method for method in example.methods if method != "profile"]
+    converged = [model.fit(method, R=20).converged for method in methods]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert all(converged)
+    assert peak < 2000 * len(data)
+
+
+@built_in_models
+def test_singletons_leave_the_corrected_fit_alone(example):
+    data = example.data()
+    extra = example.data(10, 2 if example.is_dynamic else 1, seed=1).assign(event=1)
+    extra["id"] += 100
+    both = example.fit(
+        pd.concat(
+            [data, extra.assign(y=extra["y"] / 100 if example.kind == "time" else extra["y"])]
+        )
+    )
+    assert (np.abs(both.params - example.fit(data).params) < 0.5 * both.bse).all()
+
+
+@survival_models
+def test_ties_and_extremes_of_censoring(example):
+    data = example.data(150, 8)
+    cutoff = data["y"].quantile(0.06)
+    for frame, options in [
+        (data.assign(y=np.ceil(data["y"])), {}),
+        (data, {"status": None}),
+        (
+            data.assign(y=data["y"].clip(upper=cutoff), event=data["event"] * (data["y"] < cutoff)),
+            {},
+        ),
+    ]:
+        model = example.build(frame, **options)
+        exact, simulated = model.fit("mpl"), model.fit(R=200)
+        assert (np.abs(simulated.params - exact.params) < 0.2 * exact.bse).all()
+    assert_same(example.fit(data, status=None), example.fit(data.assign(event=1)))
+
+
+def test_progress_is_shown_on_request(capsys):
+    EXAMPLES["StratWeibull"].build().fit()
+    assert not capsys.readouterr().out
+    EXAMPLES["StratWeibull"].build().fit(disp=True)
+    shown = capsys.readouterr().out
+    assert "iteration 1" in shown
+    assert "block 1 of 1" in shown

@@ -1,0 +1,139 @@
+import numpy as np
+import pytest
+from scipy import optimize, stats
+from statsmodels.tools.sm_exceptions import InvalidTestWarning
+
+from panelmpl import EstimationError, PanelLogit, PanelLogitMNAR, PanelProbit, datasets
+from panelmpl.simulation import BinaryDesign
+from tests.examples import (
+    EXAMPLES,
+    TOENAIL_TERMS,
+    every_model,
+    fitted_function,
+    hiv_model,
+    toenail_model,
+    union_model,
+)
+
+
+@every_model
+def test_the_statistic_is_one_cutoff_at_each_end(example):
+    results = example.build(example.data(40), "y ~ x").fit(R=40)
+    for name, ends in results.conf_int(0.1, method="lr").iterrows():
+        assert ends[0] < results.params[name] < ends[1]
+        for end in ends[np.isfinite(ends)]:
+            test = results.lr_test((np.array([results.params.index == name]) * 1.0, [end]))
+            assert (test.pvalue, test.df) == (pytest.approx(0.1, abs=1e-5), 1)
+
+
+def test_a_general_constraint_maximises_the_same_function():
+    results = EXAMPLES["StratWeibull"].build().fit(R=100)
+    best = optimize.minimize(
+        lambda t: -fitted_function(results, [t[0], t[0] - t[1], t[1]]),
+        [0.7, 1.2],
+        method="Nelder-Mead",
+    )
+    test = results.lr_test("x - w = shape, 2 * x - 2 * w = 2 * shape")
+    assert (test.statistic, test.df) == (pytest.approx(2 * (results.llf + best.fun), abs=1e-3), 1)
+
+
+def test_every_parameter_held():
+    results = hiv_model().fit("profile")
+    test = results.lr_test("treatment = 0, shape = 1")
+    assert test.statistic == pytest.approx(2 * (results.llf - results.model.loglike([0, 1])))
+    assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 2))
+    assert results.lr_test("treatment = shape").statistic > 0
+
+
+@pytest.mark.parametrize(
+    ("constraints", "error", "message"),
+    [
+        ("shape = 0", EstimationError, "must be positive"),
+        ("shape = -1", EstimationError, "must be positive"),
+        ("shape = 1, shape = 2", ValueError, "contradict"),
+        ("arm = 0", ValueError, "parameters are 'treatment', 'shape'"),
+    ],
+)
+def test_impossible_constraints(constraints, error, message):
+    with pytest.raises(error, match=message):
+        hiv_model().fit().lr_test(constraints)
+
+
+def test_compare_uses_the_larger_fit_alone():
+    full = union_model(model=PanelProbit).fit()
+    small = union_model("union ~ lwage", PanelProbit).fit()
+    statistic, pvalue, df = full.compare_lr_test(small)
+    expected = full.lr_test("married = 0, exper = 0")
+    assert (statistic, pvalue, df) == pytest.approx((expected.statistic, expected.pvalue, 2))
+    assert abs(statistic - 2 * (full.llf - small.llf)) > 0.1
+
+
+@pytest.mark.parametrize(
+    ("larger", "smaller", "offset", "df"),
+    [
+        ("C(year)", "year", None, 6),
+        ("lwage + married", "I(lwage + married)", None, 1),
+        ("lwage + exper", "exper", "lwage", 1),
+    ],
+)
+def test_compare_finds_nesting_whatever_the_names(larger, smaller, offset, df):
+    full = union_model(f"union ~ {larger}").fit("profile")
+    small = union_model(f"union ~ {smaller}", offset=offset).fit("profile")
+    assert full.compare_lr_test(small)[::2] == pytest.approx((2 * (full.llf - small.llf), df))
+
+
+def test_compare_covers_the_missingness_model_and_an_empty_formula():
+    full, small = (
+        toenail_model(missing_formula=terms).fit("profile") for terms in (TOENAIL_TERMS, "month")
+    )
+    assert full.compare_lr_test(small)[::2] == pytest.approx(
+        (2 * (full.llf - small.llf), 1), abs=1e-5
+    )
+    assert hiv_model().fit("profile").compare_lr_test(hiv_model(formula="time ~ 1").fit())[
+        1
+    ] == pytest.approx(0.02691, abs=1e-5)
+
+
+def test_compare_refuses():
+    full, union = union_model("union ~ lwage + exper").fit("mpl"), datasets.load_union()
+    for message, other in {
+        "not nested": union_model("union ~ married"),
+        "not nested in": union_model("union ~ lwage", PanelProbit),
+        "same rows": PanelLogit.from_formula(
+            "union ~ lwage", union[union["year"] > 1980], "person"
+        ),
+        "same model": union_model("union ~ exper + lwage"),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            full.compare_lr_test(other.fit("mpl"))
+
+
+@pytest.mark.slow
+def test_intervals_with_infinite_ends():
+    results = toenail_model(missing_formula=TOENAIL_TERMS).fit("mpl")
+    low, high = results.conf_int(method="lr").loc["missing_severe"]
+    assert high == np.inf
+    assert results.lr_test(f"missing_severe = {low}").pvalue == pytest.approx(0.05, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_interval_holds_every_value_that_is_not_rejected(seed):
+    data = BinaryDesign(50, 4, "mcar")(seed)
+    results = PanelLogitMNAR.from_formula("y ~ x", data, "id", missing_formula="x").fit("profile")
+    low, high = results.conf_int(method="lr").loc["missing_y"]
+    table = results.profile("missing_y", np.linspace(-20, 20, 21))
+    assert table["missing_y"][table["relative_loglike"] > -1.92].between(low, high).all()
+
+
+def test_profile_table():
+    results = hiv_model().fit()
+    table = results.profile("shape")
+    assert list(table["relative_loglike"].iloc[[0, -1]]) == pytest.approx([-4, -4], abs=1e-4)
+    assert results.profile("shape", [1.0]).iloc[0, 1] == pytest.approx(
+        -results.lr_test("shape = 1").statistic / 2
+    )
+
+
+def test_robust_errors_do_not_carry_over():
+    with pytest.warns(InvalidTestWarning, match="ignores"):
+        union_model().fit("mpl", cov_type="cluster").lr_test("lwage = 0")

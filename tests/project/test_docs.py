@@ -1,0 +1,45 @@
+"""The manual's examples run, and print what it says they print."""
+
+import ast
+import re
+
+import pytest
+
+from tests.examples import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if EXAMPLE.search(p.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_examples(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    namespace = {"__name__": "__main__"}
+    for code, printed in EXAMPLE.findall(page.read_text("utf-8")):
+        exec(compile(code, page.name, "exec"), namespace)
+        assert capsys.readouterr().out.split() == printed.split()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_listed_messages_exist():
+    trees = (ast.parse(path.read_text("utf-8")) for path in (ROOT / "panelmpl").rglob("*.py"))
+    source = "\n".join(
+        str(n.value) for tree in trees for n in ast.walk(tree) if isinstance(n, ast.Constant)
+    )
+    cells = re.findall(
+        r"^\| (`.*?) \|",
+        (ROOT / "docs/messages.md").read_text("utf-8").split("## Size")[0],
+        re.MULTILINE,
+    )
+    phrases = [phrase for cell in cells for phrase in re.findall("`(.*?)`", cell)]
+    assert len(phrases) > 50
+    assert [phrase for phrase in phrases if phrase not in source] == []

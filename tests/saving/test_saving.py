@@ -1,0 +1,121 @@
+import io
+import json
+import pickle
+import pickletools
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.iolib.smpickle import load_pickle
+
+from panelmpl import PanelLogit, PanelResults, _saving
+from tests.examples import DATA, EXAMPLES, ROOT, every_model, hiv_model
+from tests.saving.files import observe
+
+FORMULA = "y ~ center(x) + C(arm, Sum) + np.abs(w)"
+
+
+def options(example):
+    return {"missing_formula": "0 + x"} if example.is_mnar else {}
+
+
+@every_model
+def test_a_pickle_keeps_everything(example):
+    data = example.data(40).set_index(["id", "period"])
+    results = example.build(data, FORMULA, **options(example)).fit(R=30)
+    loaded = pickle.loads(pickle.dumps(results))
+    assert str(loaded.summary()) == str(results.summary())
+    assert loaded.lr_test("center(x) = 0.5").statistic == pytest.approx(
+        results.lr_test("center(x) = 0.5").statistic, abs=1e-5
+    )
+    pd.testing.assert_frame_equal(
+        loaded.get_prediction(data[:12]).summary_frame(),
+        results.get_prediction(data[:12]).summary_frame(),
+    )
+    pd.testing.assert_series_equal(loaded.fittedvalues, results.fittedvalues)
+    assert loaded.model.fit(R=30).params.equals(results.params)
+
+
+@pytest.mark.slow
+def test_a_new_process(tmp_path):
+    results = hiv_model(formula="time ~ C(treatment)").fit()
+    results.save(tmp_path / "fit.pickle")
+    script = (
+        "import pickle, sys; r = pickle.load(open(sys.argv[1], 'rb')); print(r.summary());"
+        "print(r.predict({'center': 'F', 'treatment': 1}).item())"
+    )
+    shown = subprocess.check_output(
+        [sys.executable, "-c", script, tmp_path / "fit.pickle"], cwd=ROOT, text=True
+    )
+    assert (
+        shown == f"{results.summary()}\n{results.predict({'center': 'F', 'treatment': 1}).item()}\n"
+    )
+
+
+@pytest.mark.parametrize(
+    "path", sorted((DATA / "saved").glob("*.pickle")), ids=lambda path: path.stem
+)
+def test_files_saved_by_earlier_releases(path):
+    """These files are never regenerated: a change that fails here needs a migration."""
+    expected = json.loads(path.with_suffix(".json").read_text())
+    observed = observe(PanelResults.load(path))
+    assert observed.keys() == expected.keys()
+    for name, values in expected.items():
+        np.testing.assert_allclose(observed[name], values, rtol=1e-5, atol=1e-7, err_msg=name)
+
+
+def test_the_current_format_has_saved_files():
+    assert list((DATA / "saved").glob(f"format{_saving.FORMAT_VERSION}_*.pickle"))
+
+
+def test_a_file_names_no_internal_class():
+    words = [
+        argument
+        for _, argument, _ in pickletools.genops(pickle.dumps(EXAMPLES["PanelLogitMNAR"].fit()))
+    ]
+    assert [
+        w for w in words if str(w).startswith(("panelmpl", "pandas", "numpy", "statsmodels"))
+    ] == ["panelmpl._saving"]
+
+
+def test_a_later_format_is_refused():
+    state = hiv_model().fit().__reduce__()[1][0] | {"format": 99}
+    with pytest.raises(ValueError, match="Upgrade panelmpl"):
+        _saving.open_results(state)
+
+
+@every_model
+def test_remove_data_leaves_no_row(example):
+    data = example.data(40).rename(index="row {}".format).assign(secret="confidential")
+    model = example.build(data, FORMULA, **options(example))
+    results, file = model.fit(R=30), io.BytesIO()
+    summary, predictions = str(results.summary()), results.predict()
+    results.save(file, remove_data=True)
+    assert results.predict().equals(predictions)
+    results.remove_data()
+
+    for contents in (file.getvalue(), pickle.dumps(results)):
+        assert b"row 1" not in contents
+        assert not any(value.tobytes() in contents for value in data[["x", "w"]].to_numpy().ravel())
+        loaded = load_pickle(io.BytesIO(contents))
+        assert str(loaded.summary()) == summary
+        np.testing.assert_allclose(loaded.predict(data), predictions)
+    assert results.model.endog is results.model.exog is None
+    assert not hasattr(results.model.data, "frame")
+    with pytest.raises(ValueError, match="remove_data"):
+        results.lr_test("center(x) = 0")
+    assert model.fit("profile").converged
+
+
+def test_a_function_that_cannot_be_saved_costs_only_new_predictions():
+    def local(values):
+        return values**3
+
+    data = EXAMPLES["PanelLogit"].data()
+    results = PanelLogit.from_formula("y ~ local(x)", data, "id").fit()
+    loaded = pickle.loads(pickle.dumps(results))
+    assert loaded.predict().equals(results.predict())
+    with pytest.raises(ValueError, match="'local'"):
+        loaded.predict(data)
