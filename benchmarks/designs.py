@@ -1,5 +1,7 @@
 """Designs for the models that the paper names but does not simulate."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
@@ -47,3 +49,52 @@ def dynamic(model: str, N: int, T: int, rng: np.random.Generator) -> pd.DataFram
             y[:, t] = 1 + intercepts + past + rng.standard_normal(N)
     ids, periods = np.divmod(np.arange(y.size), T + 1)
     return pd.DataFrame({"id": ids, "period": periods, "x": x.ravel(), "y": y.ravel()})
+
+
+# Laws of the intercepts, given a generator and the covariate (a line for each cluster). The
+# last two depend on the covariate in ways that its mean misses.
+INTERCEPTS = {
+    "normal": lambda rng, x: rng.normal(-0.35, 1, len(x)),
+    "skewed": lambda rng, x: rng.exponential(1.2, len(x)) - 1.2,
+    "spread": lambda rng, x: 2 * (x.std(axis=1) - 0.8) + rng.normal(0, 0.7, len(x)),
+    "trend": lambda rng, x: 0.6 * (x[:, 0] - x[:, -1]) + rng.normal(0, 0.7, len(x)),
+}
+
+
+@dataclass(frozen=True)
+class ShortPanel:
+    """A binary panel with T modelled rows, a slope of 1 and a covariate N(-0.35, 1).
+
+    `missing` holds the intercept and the coefficients of x and y in the log-odds of being
+    missing. With a `lag`, an initial period that has none comes first.
+    """
+
+    link: str
+    N: int
+    T: int
+    intercepts: str = "normal"
+    missing: tuple[float, float, float] | None = None
+    lag: float | None = None
+
+    @property
+    def model(self) -> str:
+        name = f"Panel{self.link.title()}"
+        return "Dynamic" * (self.lag is not None) + name + "MNAR" * (self.missing is not None)
+
+    @property
+    def truth(self) -> dict[str, float]:
+        return {"x": 1.0} | ({} if self.lag is None else {"lag_y": self.lag})
+
+    def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
+        x = rng.normal(-0.35, 1, (self.N, self.T + (self.lag is not None)))
+        eta = INTERCEPTS[self.intercepts](rng, x)[:, None] + x
+        y, cdf = np.zeros(x.shape), ndtr if self.link == "probit" else expit
+        for t in range(x.shape[1]):
+            past = (self.lag or 0.0) * y[:, t - 1] if t else 0.0
+            y[:, t] = rng.random(self.N) < cdf(eta[:, t] + past)
+        if self.missing is not None:
+            a, b, c = self.missing
+            y[rng.random(x.shape) < expit(a + b * x + c * y)] = np.nan
+        ids, periods = np.divmod(np.arange(y.size), x.shape[1])
+        data = pd.DataFrame({"id": ids, "x": x.ravel(), "y": y.ravel()})
+        return data if self.lag is None else data.assign(period=periods)

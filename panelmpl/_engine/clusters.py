@@ -18,7 +18,7 @@ class Clusters:
         self.starts = np.cumsum(sizes) - sizes
         self.n_rows = int(sizes.sum())
         # Clusters of one size are rows of a matrix, which sums several times faster.
-        self._size = int(sizes[0]) if self.n_rows > 2000 and (sizes == sizes[0]).all() else 0
+        self._size = int(sizes[0]) if self.n_rows > 500 and (sizes == sizes[0]).all() else 0
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -32,12 +32,18 @@ class Clusters:
         return np.add.reduceat(rows, self.starts, axis=-1)
 
     def weighted_sum(self, lines: Array, weights: Array) -> Array:
-        """Return `sum(lines * weights)`; `lines` may have one column for all rows."""
+        """Return the sums of each of `lines` times `weights`, which may have lines too.
+
+        `lines` may have one column for all rows.
+        """
         if lines.shape[1] == 1:
-            return lines * self.sum(weights)
-        if self._size:
-            return np.einsum("kmt,mt->km", self._folded(lines), self._folded(weights))
-        return self.sum(lines * weights)
+            return np.multiply.outer(lines[:, 0], self.sum(weights))
+        if not self._size:
+            return self.sum((lines if weights.ndim == 1 else lines[:, None]) * weights)
+        lines, weights = self._folded(lines), self._folded(weights)
+        if weights.ndim == 2:
+            return np.einsum("kmt,mt->km", lines, weights)
+        return (lines.transpose(1, 0, 2) @ weights.transpose(1, 2, 0)).transpose(1, 2, 0)
 
     def product(self, rows: Array) -> Array:
         return np.multiply.reduceat(rows, self.starts, axis=-1)

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from panelmpl._arrays import Array
+from panelmpl._arrays import Array, Integers
 from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.intercepts import solve_intercepts
 from panelmpl._engine.montecarlo import Draws
@@ -86,3 +86,31 @@ class Density(ABC):
         """Return the first two derivatives in the linear predictor."""
         d = self.derivatives(given[0], [eta, *given[1:]])
         return d[0,], d[0, 0]
+
+
+class DiscreteDensity(Density):
+    """A row has a few possible outcomes, which may depend on a state that earlier rows set."""
+
+    # The most Fisher information that one row can have about its linear predictor.
+    row_information: float
+
+    @abstractmethod
+    def outcomes(self) -> list[Array]:
+        """Return the first lines of a row's `y` under each outcome."""
+
+    def outcome_numbers(self, y: Array) -> Integers:
+        matches = [(y[: len(outcome)] == outcome).all(axis=0) for outcome in self.outcomes()]
+        return np.asarray(np.argmax(matches, axis=0))
+
+    def outcome_terms(self, y: Array, indices: Sequence[Array]) -> list[Derivatives]:
+        """Return each outcome's log-probability in its own state, with two derivatives."""
+        return [self.derivatives(outcome, indices) for outcome in self.outcomes()]
+
+    def transitions(self) -> tuple[Integers, Integers]:
+        """Return the state in which each outcome is possible, and the state that it leaves."""
+        states = np.zeros(len(self.outcomes()), dtype=np.intp)
+        return states, states
+
+    def opening_states(self, y: Array) -> Integers:
+        """Return the state of each row that starts a chain, and -1 for the others."""
+        return np.zeros(y.shape[1], dtype=np.intp)

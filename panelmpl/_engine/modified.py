@@ -9,7 +9,7 @@ import numpy as np
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import Density, Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws
-from panelmpl._engine.objective import Objective, Point, Request
+from panelmpl._engine.objective import Objective, Point, ProfiledObjective, Request
 from panelmpl._engine.panel import Block, Panel
 from panelmpl._engine.profile import curvatures_of, information_and_drift, slopes_of
 from panelmpl._engine.threads import map_blocks
@@ -20,7 +20,7 @@ _LEAST_INFORMATION = 1e-100
 _LEAST_PRODUCT = 1e-9
 
 
-class ModifiedLikelihood(Objective):
+class ModifiedLikelihood(ProfiledObjective):
     """Severini's MPL around the ML fit `ml`; I is exact if `draws` is None."""
 
     def __init__(

@@ -28,12 +28,15 @@ class Draws:
         """Return a recipe whose samples are independent of this one's."""
         return Draws(self.count, self.seed, (*self.stream, number))
 
+    def generator(self) -> np.random.Generator:
+        seed = np.random.SeedSequence(self.seed, spawn_key=self.stream)
+        return np.random.Generator(np.random.SFC64(seed))
+
     def tiles(
         self, clusters: Clusters
     ) -> Iterator[tuple[np.random.Generator, int, Clusters, slice]]:
         """Yield the generator, a number of samples, and some clusters with their rows."""
-        seed = np.random.SeedSequence(self.seed, spawn_key=self.stream)
-        rng = np.random.Generator(np.random.SFC64(seed))
+        rng = self.generator()
         for part, rows, _ in clusters.split(_TILE_ROWS):
             size = max(_TILE // part.n_rows, 1)
             for done in range(0, self.count, size):

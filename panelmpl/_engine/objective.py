@@ -40,6 +40,15 @@ class Point:
     def is_valid(self) -> bool:
         return all(np.isfinite(part).all() for part in (self.value, self.gradient, self.hessian))
 
+    def plus(self, value: float, gradient: Array, hessian: Array) -> Point:
+        """Return the point with a term added that belongs to no cluster."""
+        return replace(
+            self,
+            value=self.value + value,
+            gradient=self.gradient + gradient,
+            hessian=self.hessian + hessian,
+        )
+
     def advanced(self, step: Array) -> Point:
         """Return the point a very short step away, without another pass over the data."""
         return replace(
@@ -61,26 +70,16 @@ class Request:
 
 
 class Objective(ABC):
-    """A log-likelihood in which the intercepts are solved for at every `x`."""
+    """A log-likelihood of the common parameters."""
 
     def __init__(self, panel: Panel, density: Density) -> None:
         self.panel, self.density = panel, density
 
+    @abstractmethod
     def __call__(
         self, x: Array, near: Point | None = None, *, rough: bool = False, scores: bool = False
     ) -> Point:
         """Evaluate at `x`, starting the intercepts from the point `near`."""
-        request = Request(x, rough, scores)
-
-        def evaluate(block: Block) -> Point:
-            indices = block.panel.values(x)
-            start = None if near is None else _predict_intercepts(near, x, block)
-            intercepts = self.density.intercepts(block.panel, indices, start)
-            indices[0] += block.panel.clusters.spread(intercepts)
-            return self._evaluate_block(block, indices, intercepts, request)
-
-        with np.errstate(invalid="ignore", over="ignore"):
-            return _join(map_blocks(evaluate, self.panel.blocks))
 
     def cluster_scores(self, at: Point) -> Array:
         """Return the gradient of each cluster's share, a column per cluster."""
@@ -91,6 +90,25 @@ class Objective(ABC):
     def on_clusters(self, chosen: Mask) -> Objective:
         """Return the same kind of objective on some of the clusters."""
         return type(self)(self.panel.select(chosen), self.density)
+
+
+class ProfiledObjective(Objective):
+    """An objective in which the intercepts are solved for at every `x`."""
+
+    def __call__(
+        self, x: Array, near: Point | None = None, *, rough: bool = False, scores: bool = False
+    ) -> Point:
+        request = Request(x, rough, scores)
+
+        def evaluate(block: Block) -> Point:
+            indices = block.panel.values(x)
+            start = None if near is None else _predict_intercepts(near, x, block)
+            intercepts = self.density.intercepts(block.panel, indices, start)
+            indices[0] += block.panel.clusters.spread(intercepts)
+            return self._evaluate_block(block, indices, intercepts, request)
+
+        with np.errstate(invalid="ignore", over="ignore"):
+            return join_points(map_blocks(evaluate, self.panel.blocks))
 
     @abstractmethod
     def _evaluate_block(
@@ -105,7 +123,7 @@ def _predict_intercepts(near: Point, x: Array, block: Block) -> Array:
     return start
 
 
-def _join(parts: list[Point]) -> Point:
+def join_points(parts: list[Point]) -> Point:
     if len(parts) == 1:
         return parts[0]
     scores = [part.scores for part in parts if part.scores is not None]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -51,8 +52,18 @@ class Panel:
 
     @cached_property
     def blocks(self) -> list[Block]:
-        parts = enumerate(self.clusters.split(BLOCK_ROWS))
-        return [Block(k, self._take(part, rows), span) for k, (part, rows, span) in parts]
+        return [Block(k, part, span) for k, (part, _, span) in enumerate(self.split(BLOCK_ROWS))]
+
+    def split(self, max_rows: int) -> Iterator[tuple[Panel, slice, slice]]:
+        """Yield runs of whole clusters, each with its rows and its cluster numbers."""
+        for clusters, rows, span in self.clusters.split(max_rows):
+            yield self._take(clusters, rows), rows, span
+
+    def take_clusters(self, numbers: Integers) -> Panel:
+        """Return these clusters in this order, at a cost that depends on their rows alone."""
+        taken = Clusters(self.clusters.sizes[numbers])
+        shifts = taken.spread(self.clusters.starts[numbers] - taken.starts)
+        return self._take(taken, np.arange(taken.n_rows) + shifts)
 
     def select(self, chosen: Mask) -> Panel:
         return self._take(*self.clusters.select(chosen))
@@ -78,8 +89,8 @@ class Panel:
         return total
 
     def cluster_gradients(self, slopes: dict[int, Array]) -> Array:
-        """Like `gradient`, with a column per cluster."""
-        totals = np.zeros((self.n_params, len(self.clusters)))
+        """Like `gradient`, with a column per cluster; the slopes may have a line per node."""
+        totals = np.zeros((self.n_params, *slopes[0].shape[:-1], len(self.clusters)))
         for a, slope in slopes.items():
             index = self.indices[a]
             totals[index.parameters] += self.clusters.weighted_sum(index.columns, slope)

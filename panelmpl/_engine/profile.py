@@ -4,7 +4,7 @@ import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._engine.density import Derivatives
-from panelmpl._engine.objective import Objective, Point, Request
+from panelmpl._engine.objective import Point, ProfiledObjective, Request
 from panelmpl._engine.panel import Block, Panel
 
 
@@ -24,7 +24,7 @@ def information_and_drift(panel: Panel, d: Derivatives) -> tuple[Array, Array]:
     return information, panel.cluster_gradients(slopes_of(d, 0)) / information
 
 
-class ProfileLikelihood(Objective):
+class ProfileLikelihood(ProfiledObjective):
     """The log-likelihood with each intercept at its best value."""
 
     def _evaluate_block(

@@ -13,6 +13,10 @@ Result = TypeVar("Result")
 
 _MOST_THREADS = 8
 
+# Until it has freed one large block, glibc hands every temporary array of over 128 kB back to
+# the system and faults it in again, which doubles the time of a fit on blocks of that size.
+np.empty(2**22 - 2**10)
+
 
 def thread_count() -> int:
     """Return how many threads a fit may use.
@@ -37,7 +41,7 @@ def map_blocks(work: Callable[[Item], Result], blocks: Sequence[Item]) -> list[R
         with np.errstate(all="ignore"):
             return work(block)
 
-    if len(blocks) == 1 or (threads := thread_count()) == 1:
+    if len(blocks) <= 1 or (threads := thread_count()) == 1:
         return [quietly(block) for block in blocks]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(quietly, blocks))

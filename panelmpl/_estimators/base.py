@@ -47,14 +47,19 @@ class Solution:
 
 
 class Estimator(ABC):
-    name: ClassVar[str]
-    title: ClassVar[str]
+    name: str
+    title: str
     # What other packages call it.
     synonyms: ClassVar[tuple[str, ...]] = ()
 
     # Without a likelihood there are no likelihood ratios, and errors are the sandwich.
     has_likelihood = True
+    # Partial effects are averaged over the levels' posterior, or else taken at fitted
+    # intercepts, with or without a correction for the error in those.
+    integrates_levels = False
     corrects_effects = True
+    # Whether gamma2 must come from a first step if the missingness model has an intercept.
+    needs_gamma2_held = False
 
     def supports(self, family: Family) -> bool:
         return True

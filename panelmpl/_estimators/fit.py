@@ -78,15 +78,32 @@ class Intercepts:
 
     @classmethod
     def at(cls, point: Point, layout: Layout) -> Intercepts:
-        limits, fitted = layout.description.limits, layout.description.informative
-        k, beta = len(layout.centres), layout.to_params @ point.x
+        """Return those of a point on the layout's own panel."""
+        codes, variance = layout.description.informative, 1 / point.information
+        return cls.from_levels(
+            layout, codes, layout.centres, point.x, point.intercepts, variance, point.drift
+        )
+
+    @classmethod
+    def from_levels(
+        cls,
+        layout: Layout,
+        codes: Integers,
+        centres: Array,
+        x: Array,
+        levels: Array,
+        variance: Array,
+        drift: Array,
+    ) -> Intercepts:
+        """Convert the engine's intercepts of the clusters `codes`; the rest keep their limits."""
+        limits, k, beta = layout.description.limits, len(centres), layout.to_params @ x
         result = cls(
             limits.copy(), np.full(len(limits), np.nan), np.full((len(beta), len(limits)), np.nan)
         )
-        result.values[fitted] = point.intercepts - np.einsum("k,km->m", beta[:k], layout.centres)
-        result.variance[fitted] = 1 / point.information
-        result.slopes[:, fitted] = np.linalg.inv(layout.to_params).T @ point.drift
-        result.slopes[:k, fitted] -= layout.centres
+        result.values[codes] = levels - np.einsum("k,km->m", beta[:k], centres)
+        result.variance[codes] = variance
+        result.slopes[:, codes] = np.linalg.inv(layout.to_params).T @ drift
+        result.slopes[:k, codes] -= centres
         return result
 
 
@@ -98,6 +115,9 @@ class Fit:
     for an ordinary estimate, and otherwise what to report: -inf, inf, or NaN if it is not
     identified. The columns of `divergence` are the directions in which estimates diverge,
     and `covariance` holds for the combinations that are constant along them.
+
+    In a two-step fit, gamma2 came from another method. `pattern_errors` are the Monte Carlo
+    errors that come from drawing patterns for the orthogonal equations, if any were drawn.
     """
 
     options: Options
@@ -113,6 +133,8 @@ class Fit:
     ml_params: Array = field(default_factory=lambda: np.empty(0))
     ml_llf: float = np.nan
     n_repaired: int = 0
+    is_two_step: bool = False
+    pattern_errors: Array | None = None
     findings: list[Finding] = field(default_factory=list)
 
     @property

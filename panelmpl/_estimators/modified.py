@@ -32,6 +32,7 @@ _REPEAT_STREAM = 2**31
 
 
 class Modified(FixedEffects):
+    needs_gamma2_held = True
     remedies_for_a_pole = "longer clusters or fewer covariates"
 
     def maximise(self, task: Task, objective: Objective, ml: Maximum) -> Maximum:
@@ -49,7 +50,7 @@ class Modified(FixedEffects):
     def diagnose(self, layout: Layout, solution: Solution) -> Iterator[Finding]:
         assert isinstance(solution.likelihood, FixedEffectsLikelihood)
         if solution.fit.converged:
-            yield from _undue_influence(layout, solution.likelihood)
+            yield from _undue_influence(layout, solution.fit, solution.likelihood)
 
     def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
         yield from super().remarks(setup, fit)
@@ -116,7 +117,7 @@ class MonteCarloModified(Modified):
             gaps = (simulated - scores(None)) / np.sqrt(repeats + 1)
         else:
             gaps = (simulated - simulated.mean(axis=0)) / np.sqrt(repeats)
-        bread = Curvature.of(top.hessian, np.eye(len(top.x)), panel.clusters.n_rows).covariance
+        bread = Curvature.of(top.hessian, _free_directions(fit), panel.clusters.n_rows).covariance
         return np.asarray(np.linalg.norm(layout.to_params @ bread @ np.hstack(list(gaps)), axis=1))
 
     def monte_carlo_remedy(self, family: Family) -> str:
@@ -135,7 +136,14 @@ class MonteCarloModified(Modified):
         return f" or use method={ExactModified.name!r}" * family.has_exact_product
 
 
-def _undue_influence(layout: Layout, likelihood: FixedEffectsLikelihood) -> Iterator[Finding]:
+def _free_directions(fit: Fit) -> Array:
+    axes = np.eye(len(fit.params))
+    return axes[:, :-1] if fit.is_two_step else axes
+
+
+def _undue_influence(
+    layout: Layout, fit: Fit, likelihood: FixedEffectsLikelihood
+) -> Iterator[Finding]:
     """The adjustment of an almost perfectly predicted cluster grows with its covariates."""
     description, ml = layout.description, likelihood.ml
     saturated = ml.information * layout.panel.indices[0].unit ** 2 < _SATURATED
@@ -143,7 +151,7 @@ def _undue_influence(layout: Layout, likelihood: FixedEffectsLikelihood) -> Iter
         return
     scores = likelihood.objective.on_clusters(saturated)(ml.x, rough=True, scores=True).scores
     assert scores is not None
-    covariance = Curvature.of(ml.hessian, np.eye(len(ml.x)), description.nobs).covariance
+    covariance = Curvature.of(ml.hessian, _free_directions(fit), description.nobs).covariance
     undue = (scores * (covariance @ scores)).sum(axis=0) > _UNDUE_SHIFT**2
     if undue.any():
         labels = description.labels[description.informative[saturated][undue]]

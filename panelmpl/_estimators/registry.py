@@ -5,8 +5,11 @@ from typing import Any
 from panelmpl._estimators.base import Estimator
 from panelmpl._estimators.conditional.estimators import Conditional, ConditionalWithMissingness
 from panelmpl._estimators.fit import Fit
+from panelmpl._estimators.integrated import Integrated
 from panelmpl._estimators.modified import ExactModified, MonteCarloModified
+from panelmpl._estimators.orthogonal import Orthogonal
 from panelmpl._estimators.profile import Profile
+from panelmpl._estimators.two_step import TwoStep
 from panelmpl._families.base import Family
 from panelmpl._input.arguments import choice
 from panelmpl._layout.setup import Setup
@@ -15,6 +18,8 @@ _ESTIMATORS = (
     MonteCarloModified(),
     ExactModified(),
     Profile(),
+    Orthogonal(),
+    Integrated(),
     Conditional(),
     ConditionalWithMissingness(),
 )
@@ -29,9 +34,12 @@ def choose(method: Any, setup: Setup) -> Estimator:
     """Return the estimator for a new fit."""
     choices = available(setup.family)
     synonyms = {name: estimator.synonyms for name, estimator in choices.items()}
-    return choices[choice("method", method, choices, synonyms)]
+    estimator = choices[choice("method", method, choices, synonyms)]
+    is_two_step = estimator.needs_gamma2_held and setup.description.has_missingness_intercept
+    return TwoStep(estimator) if is_two_step else estimator
 
 
 def estimator_of(fit: Fit, family: Family) -> Estimator:
     """Return the estimator that made a fit."""
-    return available(family)[fit.options.method]
+    estimator = available(family)[fit.options.method]
+    return TwoStep(estimator) if fit.is_two_step else estimator

@@ -50,6 +50,14 @@ class Binary(BinaryResponse):
     def outcomes(self) -> list[Array]:
         return [np.array([[-1.0]]), np.array([[1.0]])]
 
+    def outcome_terms(self, y: Array, indices: Sequence[Array]) -> list[Derivatives]:
+        at = self.link(indices[0])
+        log_success = at.log_success()
+        return [
+            {(): log_success - at.log_odds(), (0,): at.slope0, (0, 0): at.curvature0},
+            {(): log_success, (0,): at.slope1, (0, 0): at.curvature1},
+        ]
+
     def score_product(
         self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
     ) -> ScoreProduct:

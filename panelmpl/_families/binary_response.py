@@ -1,17 +1,17 @@
 """What all families with a binary response share."""
 
-from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import numpy as np
 
 from panelmpl._arrays import Array
+from panelmpl._engine.density import DiscreteDensity
 from panelmpl._families.base import LINEAR, Family, LagCoefficient, Observations, Quantity
 from panelmpl._families.links import Link
 
 
-class BinaryResponse(Family):
+class BinaryResponse(Family, DiscreteDensity):
     """The response is 1 with probability `link.cdf` of the linear predictor."""
 
     reasons: ClassVar[Mapping[int, str]] = {
@@ -23,14 +23,10 @@ class BinaryResponse(Family):
     bias_factors: ClassVar[tuple[float, float]]
 
     def __init__(self, link: type[Link]) -> None:
-        self.link = link
+        self.link, self.row_information = link, link.greatest_information
         self.has_sufficient_total = link.is_logistic and LagCoefficient() not in self.parameters
         self.ratios = ("odds",) if link.is_logistic else ()
         self.bias_factor = self.bias_factors[not link.is_logistic]
-
-    @abstractmethod
-    def outcomes(self) -> list[Array]:
-        """Return each value that a row's `y` can take."""
 
     @property
     def quantities(self) -> Mapping[str, Quantity]:

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from panelmpl._arrays import Array, Mask
+from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
 from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits, simulated_moments
@@ -50,6 +50,24 @@ class DynamicBinary(Binary):
 
     def decode(self, y: Array, observed: Observations) -> Observations:
         return replace(super().decode(y, observed), lags=y[1:2])
+
+    def outcomes(self) -> list[Array]:
+        return [np.array([[sign], [lag]]) for lag in (0.0, 1.0) for sign in (-1.0, 1.0)]
+
+    def transitions(self) -> tuple[Integers, Integers]:
+        return np.array([0, 0, 1, 1]), np.array([0, 1, 0, 1])
+
+    def opening_states(self, y: Array) -> Integers:
+        return np.where(y[2] > 0, -1, y[1]).astype(np.intp)
+
+    def outcome_terms(self, y: Array, indices: Sequence[Array]) -> list[Derivatives]:
+        terms = []
+        for change in (-y[1], 1 - y[1]):
+            static = super().outcome_terms(y, [indices[0] + indices[1] * change])
+            for d in static:
+                cross = d[0, 0] * change
+                terms.append(d | {(1,): d[0,] * change, (0, 1): cross, (1, 1): cross * change})
+        return terms
 
     def _after_each_lag(self, y: Array, indices: Sequence[Array]) -> Array:
         return indices[0] + indices[1] * (np.array([[0.0], [1.0]]) - y[1])

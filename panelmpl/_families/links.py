@@ -16,6 +16,8 @@ _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 class Link(ABC):
     is_logistic = False
+    # The Fisher information of one response, where it is greatest.
+    greatest_information: float
     slope0: Array
     slope1: Array
     curvature0: Array
@@ -51,6 +53,7 @@ def logistic_pair(eta: Array) -> tuple[Array, Array]:
 
 class Logit(Link):
     is_logistic = True
+    greatest_information = 0.25
     cdf = staticmethod(special.expit)
     quantile = staticmethod(special.logit)
 
@@ -72,6 +75,7 @@ class Logit(Link):
 
 
 class Probit(Link):
+    greatest_information = 2 / np.pi
     cdf = staticmethod(special.ndtr)
     quantile = staticmethod(special.ndtri)
 

@@ -13,6 +13,8 @@ from panelmpl._engine.panel import Panel
 FAR = 200.0
 # The sizes of gamma2 at which to look for a mode or a root, on either side of zero.
 GRID = (1.5, 3.5, 7.0, 12.0, FAR)
+# A normal prior this wide keeps gamma2 finite, and leaves odds ratios of 100 plausible.
+PRIOR_SD = 3.0
 
 
 def constant_in(columns: Array) -> Array | None:

@@ -17,7 +17,7 @@ from panelmpl._families.base import Family, Missingness, Observations, Quantity
 from panelmpl._families.binary import Binary
 from panelmpl._families.binary_response import BinaryResponse
 from panelmpl._families.gamma2_search import Gamma2Search
-from panelmpl._families.links import Logit, logistic_pair
+from panelmpl._families.links import Link, Logit, logistic_pair
 from panelmpl._families.missingness import Rays
 from panelmpl._families.outcomes import binary_limits, outcome_weights
 
@@ -93,43 +93,32 @@ class Selection(BinaryResponse):
         return w0 * at.slope0 + w1 * at.slope1, curvature
 
     def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
-        zero, one, missing = y
         eta, a, gamma2 = indices
-        at, lost0, lost1 = self.link(eta), Logit(a), Logit(a + gamma2)
-        log_odds, log_lost1 = at.log_odds(), lost1.log_success()
-        posterior = Logit(log_odds + log_lost1 - lost0.log_success())
-        w0, w1 = zero + missing * posterior.slope1, one + missing * posterior.success
-        variance = w0 * w1
-
-        # Each outcome's log-probability is that of a missing one plus a difference.
-        value = at.log_success() + log_lost1 - one * lost1.eta - zero * (posterior.eta + a)
-        value -= missing * posterior.log_success()
-
-        # Derivatives in each index of the log-odds of a one against a zero.
-        gap, gap_a, gap_g = at.slope1 - at.slope0, lost0.success - lost1.success, lost1.slope1
-        gap_slope = at.curvature1 - at.curvature0
-        skewed = (w0 - w1) * gap * gap
-        by_eta, twice_by_eta = variance * gap, variance * (gap_slope + skewed)
-        third0, third1 = at.third()
-        residual1, bend1 = w1 * (missing - lost1.success), w1 * lost1.curvature1
-        return {
-            (): value,
-            (0,): w0 * at.slope0 + w1 * at.slope1,
-            (1,): w0 * (missing - lost0.success) + residual1,
-            (2,): residual1,
-            (0, 0): w0 * at.curvature0 + w1 * at.curvature1 + by_eta * gap,
-            (0, 1): by_eta * gap_a,
-            (0, 2): by_eta * gap_g,
-            (1, 1): w0 * lost0.curvature1 + bend1 + variance * gap_a * gap_a,
-            (1, 2): bend1 + variance * gap_a * gap_g,
-            (2, 2): bend1 + variance * gap_g * gap_g,
-            (0, 0, 0): w0 * third0 + w1 * third1 + by_eta * (3 * gap_slope + skewed),
-            (0, 0, 1): twice_by_eta * gap_a,
-            (0, 0, 2): twice_by_eta * gap_g,
-        }
+        return _mixture(y, self.link(eta), Logit(a), Logit(a + gamma2))
 
     def outcomes(self) -> list[Array]:
         return list(np.eye(3)[:, :, None])
+
+    def outcome_terms(self, y: Array, indices: Sequence[Array]) -> list[Derivatives]:
+        # An observed row's terms are far shorter than the mixture's.
+        eta, a, gamma2 = indices
+        at, lost0, lost1 = self.link(eta), Logit(a), Logit(a + gamma2)
+        log_one = at.log_success()
+        zero: Derivatives = {
+            (): log_one - at.log_odds() + (lost0.log_success() - a),
+            (0,): at.slope0,
+            (1,): lost0.slope0,
+            (0, 0): at.curvature0,
+            (1, 1): lost0.curvature0,
+        }
+        one: Derivatives = {
+            (): log_one + (lost1.log_success() - lost1.eta),
+            (0,): at.slope1,
+            (0, 0): at.curvature1,
+            **dict.fromkeys([(1,), (2,)], lost1.slope0),
+            **dict.fromkeys([(1, 1), (1, 2), (2, 2)], lost1.curvature0),
+        }
+        return [zero, one, _mixture(self.outcomes()[2], at, lost0, lost1)]
 
     def score_product(
         self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
@@ -173,6 +162,42 @@ class Selection(BinaryResponse):
         eta, a, gamma2 = indices
         thresholds = np.array([self.link.cdf(eta), expit(a), expit(a + gamma2)])
         return np.array(_two_stages(rng.random(len(eta)), rng.random(len(eta)), thresholds), float)
+
+
+def _mixture(y: Array, at: Link, lost0: Logit, lost1: Logit) -> Derivatives:
+    """Differentiate a row's log-density; `lost0` and `lost1` are the links of being missing."""
+    zero, one, missing = y
+    log_odds, log_lost1 = at.log_odds(), lost1.log_success()
+    posterior = Logit(log_odds + log_lost1 - lost0.log_success())
+    w0, w1 = zero + missing * posterior.slope1, one + missing * posterior.success
+    variance = w0 * w1
+
+    # Each outcome's log-probability is that of a missing one plus a difference.
+    value = at.log_success() + log_lost1 - one * lost1.eta - zero * (posterior.eta + lost0.eta)
+    value -= missing * posterior.log_success()
+
+    # Derivatives in each index of the log-odds of a one against a zero.
+    gap, gap_a, gap_g = at.slope1 - at.slope0, lost0.success - lost1.success, lost1.slope1
+    gap_slope = at.curvature1 - at.curvature0
+    skewed = (w0 - w1) * gap * gap
+    by_eta, twice_by_eta = variance * gap, variance * (gap_slope + skewed)
+    third0, third1 = at.third()
+    residual1, bend1 = w1 * (missing - lost1.success), w1 * lost1.curvature1
+    return {
+        (): value,
+        (0,): w0 * at.slope0 + w1 * at.slope1,
+        (1,): w0 * (missing - lost0.success) + residual1,
+        (2,): residual1,
+        (0, 0): w0 * at.curvature0 + w1 * at.curvature1 + by_eta * gap,
+        (0, 1): by_eta * gap_a,
+        (0, 2): by_eta * gap_g,
+        (1, 1): w0 * lost0.curvature1 + bend1 + variance * gap_a * gap_a,
+        (1, 2): bend1 + variance * gap_a * gap_g,
+        (2, 2): bend1 + variance * gap_g * gap_g,
+        (0, 0, 0): w0 * third0 + w1 * third1 + by_eta * (3 * gap_slope + skewed),
+        (0, 0, 1): twice_by_eta * gap_a,
+        (0, 0, 2): twice_by_eta * gap_g,
+    }
 
 
 def _two_stages(first: Array, second: Array, thresholds: Array) -> list[Mask]:

@@ -85,6 +85,8 @@ class LikelihoodRatios:
     def _drop(self, matrix: Array, values: Array) -> float:
         """Return how far the maximum falls when `matrix @ x == values`; NaN if it has none."""
         search, top = self.likelihood.search, self.likelihood.top
+        # The likelihood may have further parameters, which are not reported.
+        matrix = np.pad(matrix, ((0, 0), (0, len(top.x) - matrix.shape[1])))
         space = Subspace.whole(len(top.x)).where(matrix, values)
         for start in self._starts(space):
             best = search.maximise(

@@ -116,7 +116,7 @@ def _orthonormal(
     prefix: str = "",
     centring: Array | None = None,
 ) -> Scaled:
-    kept, root = _independent(gram, candidates)
+    kept, root = independent_columns(gram, candidates)
     collinear = [prefix + design[k].name for k in np.flatnonzero(candidates) if k not in kept]
     if collinear:
         warn(
@@ -133,7 +133,7 @@ def _orthonormal(
     )
 
 
-def _independent(gram: Array, candidates: Mask) -> tuple[list[int], Array]:
+def independent_columns(gram: Array, candidates: Mask) -> tuple[list[int], Array]:
     """Keep each column that the earlier ones do not explain; return their Cholesky root."""
     kept: list[int] = []
     root = np.zeros(gram.shape)

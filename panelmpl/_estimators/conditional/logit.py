@@ -13,14 +13,14 @@ from scipy.special import expit
 
 from panelmpl._arrays import Array
 from panelmpl._engine.clusters import Clusters
-from panelmpl._engine.objective import Objective, Point, Request
+from panelmpl._engine.objective import Point, ProfiledObjective, Request
 from panelmpl._engine.panel import Block
 from panelmpl._engine.profile import information_and_drift
 
 _NEGLIGIBLE = 37.0  # Terms below exp(-37) are lost in rounding.
 
 
-class ConditionalLogit(Objective):
+class ConditionalLogit(ProfiledObjective):
     """The likelihood of a logit panel given each cluster's total; `y[0]` is 1 or -1."""
 
     def _evaluate_block(

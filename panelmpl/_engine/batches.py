@@ -1,0 +1,143 @@
+"""Sort clusters into batches that have one size, one set of nodes and one kind of patterns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+
+from panelmpl._arrays import Array, Integers
+from panelmpl._engine.cells import CellTable, Nodes
+from panelmpl._engine.density import DiscreteDensity
+from panelmpl._engine.montecarlo import Draws
+from panelmpl._engine.panel import Panel
+from panelmpl._engine.patterns import all_patterns, count_patterns, draw_patterns, positions_among
+from panelmpl._engine.projection import PatternSet
+
+_REACH = 4.5  # In standard deviations of the law.
+_SPACING = 1.0  # In those of the narrowest posterior that a cluster can have.
+# More patterns than this would cost memory and gain nothing that shows.
+_MOST_PATTERNS = 20_000
+# About the count of numbers that a batch works on. Each batch has its own stream of draws.
+_BATCH_SIZE = 1_500_000
+# Past this many simulated rows the draws are made again at each step, not kept.
+_MOST_KEPT = 200_000_000
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`panel` and `means` hold one of each set of like clusters; `members` numbers them all."""
+
+    members: Integers
+    panel: Panel
+    means: Array
+    nodes: Nodes
+    patterns: Callable[[], PatternSet]
+    is_simulated: bool
+
+
+@dataclass(frozen=True)
+class Batcher:
+    """Levels have these `means` and `sd`, and patterns are drawn at the parameters `x`."""
+
+    panel: Panel
+    density: DiscreteDensity
+    x: Array
+    means: Array
+    sd: float
+    draws: Draws
+
+    def batches(self, chosen: Integers) -> Iterator[Batch]:
+        clusters, count = self.panel.clusters, min(self.draws.count, _MOST_PATTERNS)
+        opening = self.density.opening_states(self.panel.y)
+        outcomes, kinds = self.density.outcome_numbers(self.panel.y), self._kinds(opening)
+        shared_by = np.bincount(kinds)[kinds]
+        for size in np.unique(clusters.sizes[chosen]):
+            members = chosen[clusters.sizes[chosen] == size]
+            rows = clusters.starts[members, None] + np.arange(size)
+            nodes, is_listed = self._nodes(size), np.zeros(len(members), dtype=bool)
+            affordable = np.minimum(count * shared_by[members], _MOST_PATTERNS)
+            for spells, own in _group_lines(opening[rows]):
+                own = own[count_patterns(self.density, spells) <= affordable[own]]
+                is_listed[own] = True
+                if len(own):
+                    listed = all_patterns(self.density, spells)
+                    positions = positions_among(listed, outcomes[rows[own]])
+                    yield from self._listed(members[own], kinds, nodes, listed, positions)
+            others = members[~is_listed]
+            for run in self._runs(len(others), nodes, count + 1):
+                yield self._simulated(others[run], nodes, count)
+
+    def _runs(self, n_clusters: int, nodes: Nodes, n_patterns: int) -> Iterator[slice]:
+        each = len(nodes.weights) * (n_patterns + 30) * (self.panel.n_params + 2)
+        step = max(_BATCH_SIZE // each, 1)
+        return (slice(start, start + step) for start in range(0, n_clusters, step))
+
+    def _nodes(self, size: int) -> Nodes:
+        narrowest = (1 + self.sd**2 * size * self.density.row_information) ** -0.5
+        standard = np.linspace(-_REACH, _REACH, math.ceil(2 * _REACH / (_SPACING * narrowest)) + 1)
+        weights = np.exp(-(standard**2) / 2)
+        return Nodes(self.sd * standard, weights / weights.sum())
+
+    def _kinds(self, opening: Integers) -> Integers:
+        """Number the clusters so that those with the same law of patterns share a number.
+
+        Laws that agree at one arbitrary parameter agree at all, and random sums tell them apart.
+        """
+        clusters, rng = self.panel.clusters, np.random.default_rng(0)
+        indices = self.panel.values(rng.uniform(-0.3, 0.3, self.panel.n_params))
+        terms = self.density.outcome_terms(self.panel.y, indices)
+        lines = [*(term[()] for term in terms), opening, clusters.spread(self.means)]
+        place = np.arange(clusters.n_rows) - clusters.spread(clusters.starts)
+        sums = np.zeros(len(clusters), dtype=complex)
+        for line in lines:
+            weights = rng.normal(size=(clusters.sizes.max(), 2)).view(complex).ravel()
+            sums += clusters.sum(line * weights[place])
+        return np.unique(sums.round(9), return_inverse=True)[1]
+
+    def _listed(
+        self, members: Integers, kinds: Integers, nodes: Nodes, listed: Array, positions: Integers
+    ) -> Iterator[Batch]:
+        _, firsts, kind = np.unique(kinds[members], return_index=True, return_inverse=True)
+        order = np.argsort(kind, kind="stable")
+        for run in self._runs(len(firsts), nodes, listed.shape[1]):
+            own = order[slice(*np.searchsorted(kind, [run.start, run.stop], sorter=order))]
+            patterns = partial(PatternSet, listed[None], (kind[own] - run.start, positions[own]))
+            examples = members[firsts[run]]
+            panel = self.panel.take_clusters(examples)
+            yield Batch(members[own], panel, self.means[examples], nodes, patterns, False)
+
+    def _simulated(self, members: Integers, nodes: Nodes, count: int) -> Batch:
+        panel, means, n = self.panel.take_clusters(members), self.means[members], len(members)
+
+        def draw() -> PatternSet:
+            """With the observed pattern among the draws, u has mean zero for any count."""
+            table = CellTable(panel, self.density, self.x, means, nodes)
+            # Flatter weights than the law's reach the levels in its tails.
+            flatter = np.sqrt(nodes.weights) / np.sqrt(nodes.weights).sum()
+            drawn = draw_patterns(
+                self.density,
+                self.draws.branch(int(members[0])).generator(),
+                np.exp(table.cells(())),
+                self.density.opening_states(panel.y).reshape(n, -1),
+                flatter,
+                count,
+            )
+            observed = self.density.outcome_numbers(panel.y).reshape(n, -1, 1)
+            patterns = np.concatenate([observed.astype(np.int8), drawn], axis=2)
+            log_proposal = table.mix(table.indicators(patterns), flatter)[1]
+            return PatternSet(patterns, (np.arange(n), np.zeros(n, dtype=np.intp)), log_proposal)
+
+        is_kept = count * self.panel.clusters.n_rows <= _MOST_KEPT
+        return Batch(members, panel, means, nodes, cache(draw) if is_kept else draw, True)
+
+
+def _group_lines(lines: Array) -> Iterator[tuple[Array, Integers]]:
+    """Yield each distinct line with the positions at which it occurs."""
+    order = np.lexsort(lines.T)
+    changes = np.flatnonzero(np.diff(lines[order], axis=0).any(axis=1)) + 1
+    for positions in np.split(order, changes):
+        yield lines[positions[0]], positions

@@ -1,0 +1,29 @@
+"""What the methods that give gamma2 a prior say about it."""
+
+from collections.abc import Iterator
+
+from scipy import stats
+
+from panelmpl._estimators.findings import Finding
+from panelmpl._families.missingness import PRIOR_SD
+from panelmpl._layout.description import Description
+
+_PRIOR_SHARE_THAT_MATTERS = 0.1
+
+
+def findings(
+    description: Description, inverse_information: float, z: float, caveat: str = ""
+) -> Iterator[Finding]:
+    """`z` is gamma2 over its sampling error, which leaves out the spread of the prior."""
+    name, share = description.names[-1], min(inverse_information / PRIOR_SD**2, 1.0)
+    # Without an intercept, gamma2 also stands in for one, and zero does not mean MCAR.
+    if description.has_missingness_intercept:
+        yield Finding(
+            f"Test of {name} = 0 (missing completely at random): "
+            f"p = {2 * stats.norm.sf(abs(z)):.3f}.{caveat}"
+        )
+    if share > _PRIOR_SHARE_THAT_MATTERS:
+        yield Finding(
+            f"The data say little about {name}: its prior (normal, mean 0, SD {PRIOR_SD:g}) gives "
+            f"{share:.0%} of its precision. Use sensitivity() to see what depends on it."
+        )

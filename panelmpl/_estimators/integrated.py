@@ -1,0 +1,219 @@
+"""The correlated random-effects likelihood, in which the clusters' levels are normal."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panelmpl._arrays import Array
+from panelmpl._engine.curvature import Curvature
+from panelmpl._engine.density import DiscreteDensity
+from panelmpl._engine.integrated import IntegratedLikelihood
+from panelmpl._engine.newton import Ascent, Settings, ascend
+from panelmpl._engine.objective import Objective, Point
+from panelmpl._engine.quadrature import FINE, Rule
+from panelmpl._engine.search import Maximum, Search
+from panelmpl._engine.subspace import Subspace
+from panelmpl._estimators import gamma2
+from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
+from panelmpl._estimators.divergence import find_limits
+from panelmpl._estimators.findings import Finding
+from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options, count_nests
+from panelmpl._estimators.profile import examine, maximum_likelihood
+from panelmpl._estimators.sandwich import sandwich
+from panelmpl._families.base import Family
+from panelmpl._families.missingness import PRIOR_SD, Rays
+from panelmpl._layout.layout import Layout
+from panelmpl._layout.levels import Levels
+from panelmpl._layout.setup import Setup
+
+_STARTING_SD = 1.0
+# The likelihood is even in the standard deviation, so an ascent could never leave zero.
+_LEAST_STARTING_SD = 0.3
+_OTHER_STARTS_FOR_GAMMA2 = (-3.0, 3.0)
+_ROUGH_DECREMENT = 0.3
+_UNCODED = "a level that was left out"
+
+
+class _LawSearch(Search):
+    def maximise(
+        self,
+        objective: Objective,
+        x: Array,
+        space: Subspace,
+        settings: Settings,
+        near: Point | None = None,
+    ) -> Maximum:
+        start = np.append(x[:-1], max(abs(x[-1]), _LEAST_STARTING_SD))
+        return super().maximise(objective, start, space, settings, near)
+
+
+class Integrated(Estimator):
+    name = "integrated"
+    title = "integrated likelihood"
+    synonyms = ("glmer", "glmm", "re", "cre", "random", "mundlak")
+    integrates_levels = True
+
+    def supports(self, family: Family) -> bool:
+        return isinstance(family, DiscreteDensity)
+
+    def tests_gamma2(self, setup: Setup) -> bool:
+        return setup.description.has_missingness_intercept
+
+    def solve(self, task: Task) -> Solution:
+        layout, options, p = task.layout, task.options, task.layout.panel.n_params
+        objective = integrated_likelihood(layout)
+        start, space, _ = starting_point(task, objective)
+        best = _LawSearch().maximise(objective, start, space, task.settings).best
+        if layout.family.models_missingness and task.gamma2 is None and best.converged:
+            best = _highest_mode(layout, objective, best, task.settings)
+        top, levels = best.point, Levels.of(layout)
+        curvature, flat = curvature_and_flat_directions(layout, best)
+        limits, divergence = find_limits(layout, top.x[:p], flat, None)
+        bread = curvature.covariance[:p]
+        covariance, from_prior = bread[:, :p], (bread[:, :p] * objective.precision) @ bread[:, :p]
+        if options.is_robust:
+            influence = bread @ objective.cluster_scores(top)
+            covariance = sandwich(influence, options.nests_of(levels.codes)) + from_prior
+        fit = Fit(
+            options=options,
+            params=layout.to_params @ top.x[:p],
+            limits=limits,
+            divergence=divergence,
+            covariance=layout.to_params @ covariance @ layout.to_params.T,
+            converged=best.converged and curvature.is_maximum,
+            iterations=best.iterations,
+            intercepts=posterior_intercepts(layout, top),
+            counts=count_all_clusters(layout, options, len(top.x) - p),
+            llf=top.value,
+            ml_llf=top.value - objective.log_prior(top.x),
+        )
+        fit.findings.append(
+            Finding(
+                f"Cluster levels are taken as normal, with standard deviation {abs(top.x[-1]):.3f} "
+                f"about {_law_of_the_mean(layout)}. The estimates are biased if that is wrong; "
+                "method='orthogonal' does not assume it."
+            )
+        )
+        if layout.family.models_missingness and task.gamma2 is None:
+            z = top.x[p - 1] / np.sqrt(covariance[-1, -1] - from_prior[-1, -1])
+            caveat = " It holds only if the normal law does."
+            fit.findings += gamma2.findings(layout.description, bread[-1, p - 1], z, caveat)
+        return Solution(fit, Likelihood(objective, top, _LawSearch()))
+
+    def rebuild(self, layout: Layout, fit: Fit) -> Likelihood:
+        objective = integrated_likelihood(layout)
+        top = fit_law(objective, layout.to_engine(fit.params), fit.options.settings)
+        return Likelihood(objective, top, _LawSearch())
+
+
+def integrated_likelihood(layout: Layout, rule: Rule = FINE) -> IntegratedLikelihood:
+    levels, family = Levels.of(layout), layout.family
+    assert isinstance(family, DiscreteDensity)
+    precision = np.zeros(levels.panel.n_params)
+    precision[-1] = family.models_missingness / PRIOR_SD**2
+    return IntegratedLikelihood(levels.panel, family, levels.predictors, precision, rule)
+
+
+def starting_point(task: Task, objective: IntegratedLikelihood) -> tuple[Array, Subspace, bool]:
+    """Return a start, the space to search, and whether the missingness model may diverge.
+
+    All three come from the ML fit, which also refuses a covariate that separates the response.
+    """
+    layout, x = task.layout, task.start
+    held = 0.0 if task.gamma2 is None and layout.family.models_missingness else task.gamma2
+    ml = maximum_likelihood(replace(task, start=None, gamma2=held))
+    flat = examine(layout, ml)[0].flat
+    if x is None:
+        # What diverges in the informative clusters may be finite in all of them.
+        x = ml.best.point.x - flat @ (flat.T @ ml.best.point.x)
+    start = _with_starting_law(objective, x)
+    space = Subspace.whole(len(start))
+    if task.gamma2 is not None:
+        space = space.holding(len(x) - 1, task.gamma2)
+    task.settings.report("maximising the integrated likelihood")
+    return start, space, bool(flat.size)
+
+
+def fit_law(
+    objective: IntegratedLikelihood, x: Array, settings: Settings, near: Point | None = None
+) -> Point:
+    """Return the maximum over the law's parameters, with the others held at `x`."""
+    start = _with_starting_law(objective, x) if near is None else np.append(x, near.x[len(x) :])
+    start[-1] = max(abs(start[-1]), _LEAST_STARTING_SD)
+    law = Subspace(start, np.eye(len(start))[:, len(x) :])
+    # From a rough fit one step is enough for the intercepts; a likelihood needs all its digits.
+    enough = None if near is None else lambda _, decrement: decrement < _ROUGH_DECREMENT
+    top = ascend(objective, start, law, settings, near, enough)
+    return top.point.advanced(top.step)
+
+
+def _with_starting_law(objective: IntegratedLikelihood, x: Array) -> Array:
+    return np.concatenate([x, np.zeros(len(objective.predictors)), [_STARTING_SD]])
+
+
+def _highest_mode(
+    layout: Layout, objective: IntegratedLikelihood, best: Ascent, settings: Settings
+) -> Ascent:
+    rays, x, p = Rays.of(layout.panel), best.point.x, layout.panel.n_params
+    # With an intercept, the share of missing rows stays put if it falls by half of gamma2's rise.
+    along = -rays.down if rays.up is None else (rays.up - rays.down) / 2
+    for value in _OTHER_STARTS_FOR_GAMMA2:
+        start = np.append(x[:p] + along * (value - x[p - 1]), x[p:])
+        other = _LawSearch().maximise(objective, start, best.space, settings).best
+        if other.converged and other.point.value > best.point.value + 1e-4:
+            best = other
+    return best
+
+
+def curvature_and_flat_directions(layout: Layout, best: Ascent) -> tuple[Curvature, Array]:
+    """The law may diverge harmlessly, so only flat directions of the model's own count."""
+    curvature = Curvature.of(best.point.hessian, best.space.basis, layout.description.nobs)
+    own, sizes, _ = np.linalg.svd(curvature.flat[: layout.panel.n_params], full_matrices=False)
+    return curvature, own[:, sizes > 0.1]
+
+
+@dataclass(frozen=True)
+class LawGivenParameters:
+    """The covariance of the law's estimates given the others, and their slopes in those."""
+
+    covariance: Array
+    slopes: Array
+
+    @classmethod
+    def at(cls, point: Point, layout: Layout) -> "LawGivenParameters":
+        p = layout.panel.n_params
+        basis = np.eye(len(point.x) - p)
+        covariance = Curvature.of(point.hessian[p:, p:], basis, layout.description.nobs).covariance
+        return cls(covariance, point.hessian[:p, p:] @ covariance)
+
+
+def posterior_intercepts(layout: Layout, point: Point) -> Intercepts:
+    levels, law, p = Levels.of(layout), LawGivenParameters.at(point, layout), layout.panel.n_params
+    by_law = point.drift[p:]
+    return Intercepts.from_levels(
+        layout,
+        levels.codes,
+        levels.centres,
+        point.x[:p],
+        point.intercepts - levels.mean_offsets,
+        1 / point.information + np.einsum("km,km->m", by_law, law.covariance @ by_law),
+        point.drift[:p] + law.slopes @ by_law,
+    )
+
+
+def count_all_clusters(layout: Layout, options: Options, n_nuisance: int) -> Counts:
+    levels, sample = Levels.of(layout), layout.sample
+    constant = layout.family.reasons.values()
+    dropped = {why: n for why, n in layout.description.dropped.items() if why not in constant}
+    if lost_rows := int(sample.modelled.sum()) - len(levels.rows):
+        dropped[_UNCODED] = (
+            lost_rows,
+            len(np.unique(sample.groups[sample.modelled])) - len(levels.codes),
+        )
+    n_nests = count_nests(options.nests_of(levels.codes))
+    return Counts(len(levels.rows), len(levels.codes), n_nuisance, n_nests, dropped)
+
+
+def _law_of_the_mean(layout: Layout) -> str:
+    initial = " and initial responses" * bool(layout.description.specification.lags)
+    return f"a mean that is linear in the cluster's mean covariates{initial}"

@@ -1,0 +1,200 @@
+"""The integrated score, corrected so that the law of the levels does not matter."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelmpl._arrays import Array, Integers, Mask
+from panelmpl._engine.density import DiscreteDensity
+from panelmpl._engine.integrated import IntegratedLikelihood
+from panelmpl._engine.newton import ascend
+from panelmpl._engine.objective import Point
+from panelmpl._engine.orthogonal import OrthogonalEquations
+from panelmpl._engine.quadrature import COARSE
+from panelmpl._engine.roots import find_root
+from panelmpl._engine.subspace import Subspace
+from panelmpl._estimators import gamma2
+from panelmpl._estimators.base import Estimator, Solution, Task
+from panelmpl._estimators.divergence import find_limits
+from panelmpl._estimators.findings import Finding
+from panelmpl._estimators.fit import Fit, Options
+from panelmpl._estimators.integrated import (
+    count_all_clusters,
+    curvature_and_flat_directions,
+    fit_law,
+    integrated_likelihood,
+    posterior_intercepts,
+    starting_point,
+)
+from panelmpl._estimators.sandwich import sandwich
+from panelmpl._families.base import Family
+from panelmpl._input.arguments import check_simulated_rows
+from panelmpl._layout.description import Description
+from panelmpl._layout.layout import Layout
+from panelmpl._layout.levels import Levels
+from panelmpl._layout.setup import Setup
+
+# The draws have a stream of their own, apart from those of the Monte Carlo MPL.
+_STREAM = 2**31 - 1
+_ROUGH_DECREMENT = 0.3
+_MANY_CLUSTERS = 3000
+
+
+@dataclass(frozen=True)
+class OrthogonalEstimate:
+    """A root of the equations on the engine's scale, with the parts of its variance.
+
+    `influence` has a column for each of the clusters `codes`. `dominant_variance` is what the
+    model expects of the dominant ones, and `prior_variance` what the prior adds.
+    """
+
+    x: Array
+    flat: Array
+    codes: Integers
+    influence: Array
+    is_dominant: Mask
+    dominant_variance: Array
+    prior_variance: Array
+    simulation_variance: Array | None
+    inverse_slope: Array
+    integrated: Point
+    converged: bool
+    iterations: int
+
+    @classmethod
+    def of(cls, task: Task) -> OrthogonalEstimate:
+        """The latest default estimate is kept, since other methods build on it."""
+        memo, key = task.layout.memo, (task.options.draws, task.settings.maxiter)
+        if task.start is not None or task.gamma2 is not None:
+            return _estimate(task)
+        latest: tuple[object, OrthogonalEstimate] | None = memo.get("orthogonal")
+        if latest is None or latest[0] != key:
+            latest = memo["orthogonal"] = key, _estimate(task)
+        return latest[1]
+
+    def sampling_variance(self, options: Options) -> Array:
+        """A dominant cluster's own score would understate its variance, so the model gives it."""
+        if options.is_robust or not self.is_dominant.any():
+            return sandwich(self.influence, options.nests_of(self.codes))
+        others = self.influence[:, ~self.is_dominant]
+        return np.asarray(others @ others.T + self.dominant_variance)
+
+    def covariance(self, options: Options) -> Array:
+        return self.sampling_variance(options) + self.prior_variance
+
+    def gamma2_findings(self, description: Description, options: Options) -> Iterator[Finding]:
+        z = self.x[-1] / np.sqrt(self.sampling_variance(options)[-1, -1])
+        return gamma2.findings(description, self.inverse_slope[-1, -1], z)
+
+
+def _integrated_fit(task: Task) -> tuple[Point, Array]:
+    """Return a start and a law, with any directions in which the missingness model diverges.
+
+    Neither need be exact, but a divergence shows only at the very top.
+    """
+    likelihood = integrated_likelihood(task.layout, COARSE)
+    x, space, may_diverge = starting_point(task, likelihood)
+    if may_diverge:
+        top = ascend(integrated_likelihood(task.layout), x, space, task.settings)
+        return top.point, curvature_and_flat_directions(task.layout, top)[1]
+
+    def rough_maximum(objective: IntegratedLikelihood, x: Array) -> Point:
+        # The coarse rule's own error grows with the clusters.
+        tolerance = _ROUGH_DECREMENT + 1e-4 * len(objective.panel.clusters)
+        top = ascend(objective, x, space, task.settings, enough=lambda _, gain: gain < tolerance)
+        return top.point.advanced(top.step) if top.converged else top.point
+
+    clusters = likelihood.panel.clusters
+    if len(clusters) > _MANY_CLUSTERS:
+        few = clusters.thinned(clusters.n_rows * _MANY_CLUSTERS // (3 * len(clusters)))
+        x = rough_maximum(likelihood.on_clusters(few), x).x
+    return rough_maximum(likelihood, x), np.empty((task.layout.panel.n_params, 0))
+
+
+def _estimate(task: Task) -> OrthogonalEstimate:
+    layout, levels, p = task.layout, Levels.of(task.layout), task.layout.panel.n_params
+    check_simulated_rows(task.options.R, len(levels.rows))
+    start, flat = _integrated_fit(task)
+    x = start.x[:p]
+    held = flat.T if task.gamma2 is None else np.vstack([flat.T, np.eye(p)[-1]])
+    basis = Subspace.whole(p).where(held, held @ x).basis if len(held) else np.eye(p)
+
+    task.settings.report("solving the orthogonal equations")
+    draws = task.options.draws.branch(_STREAM)
+    equations = OrthogonalEquations(integrated_likelihood(layout), start.x, draws)
+    root = find_root(equations, x, basis, task.settings)
+    last, bread = root.at, root.inverse_slope
+    return OrthogonalEstimate(
+        x=root.x,
+        flat=flat,
+        codes=levels.codes,
+        influence=bread @ last.scores,
+        is_dominant=equations.is_dominant,
+        dominant_variance=bread @ last.dominant_information @ bread.T,
+        prior_variance=(bread * equations.precision) @ bread.T,
+        simulation_variance=(
+            bread @ last.simulation_variance @ bread.T if equations.is_simulated else None
+        ),
+        inverse_slope=bread,
+        integrated=start,
+        converged=root.converged,
+        iterations=root.iterations,
+    )
+
+
+class Orthogonal(Estimator):
+    name = "orthogonal"
+    title = "orthogonal estimator"
+    has_likelihood = False
+    integrates_levels = True
+
+    def supports(self, family: Family) -> bool:
+        return isinstance(family, DiscreteDensity)
+
+    def tests_gamma2(self, setup: Setup) -> bool:
+        return setup.description.has_missingness_intercept
+
+    def solve(self, task: Task) -> Solution:
+        layout, options, to_params = task.layout, task.options, task.layout.to_params
+        estimate = OrthogonalEstimate.of(task)
+        limits, divergence = find_limits(layout, estimate.x, estimate.flat, None)
+        law = fit_law(
+            integrated_likelihood(layout), estimate.x, options.settings, estimate.integrated
+        )
+        fit = Fit(
+            options=options,
+            params=to_params @ estimate.x,
+            limits=limits,
+            divergence=divergence,
+            covariance=to_params @ estimate.covariance(options) @ to_params.T,
+            converged=estimate.converged,
+            iterations=estimate.iterations,
+            intercepts=posterior_intercepts(layout, law),
+            counts=count_all_clusters(layout, options, len(law.x) - len(estimate.x)),
+        )
+        if estimate.simulation_variance is not None:
+            variance = to_params @ estimate.simulation_variance @ to_params.T
+            fit.pattern_errors = np.sqrt(variance.diagonal())
+        if estimate.is_dominant.any() and not options.is_robust:
+            fit.findings.append(
+                Finding(
+                    f"{estimate.is_dominant.sum()} clusters each hold too large a share of the "
+                    "rows for sandwich errors, so their part of them takes the model as correct."
+                )
+            )
+        if layout.family.models_missingness and task.gamma2 is None:
+            fit.findings += estimate.gamma2_findings(layout.description, options)
+        return Solution(fit)
+
+    def is_random(self, fit: Fit) -> bool:
+        return fit.pattern_errors is not None
+
+    def monte_carlo_errors(self, layout: Layout, solution: Solution) -> Array:
+        assert solution.fit.pattern_errors is not None
+        return solution.fit.pattern_errors
+
+    def monte_carlo_remedy(self, family: Family) -> str:
+        return "The standard errors include it. Raise R to shrink it."

@@ -1,0 +1,147 @@
+"""The MPL with gamma2 held at its orthogonal estimate.
+
+If the missingness model has an intercept, a short cluster says too little about gamma2 for
+the MPL's expansion: it drifts to an infinite end and takes the slopes with it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panelmpl._arrays import Array
+from panelmpl._engine.curvature import Curvature
+from panelmpl._engine.newton import Settings, ascend
+from panelmpl._engine.objective import Objective, Point
+from panelmpl._engine.search import Search
+from panelmpl._engine.subspace import Subspace
+from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
+from panelmpl._estimators.findings import Finding
+from panelmpl._estimators.fit import Fit
+from panelmpl._estimators.orthogonal import OrthogonalEstimate
+from panelmpl._estimators.sandwich import sandwich
+from panelmpl._layout.layout import Layout
+from panelmpl._layout.setup import Setup
+
+
+@dataclass(frozen=True)
+class _TwoStepLikelihood(Likelihood):
+    held: Likelihood
+
+
+class TwoStep(Estimator):
+    def __init__(self, second: Estimator) -> None:
+        self.second, self.name, self.title = second, second.name, second.title
+
+    def tests_gamma2(self, setup: Setup) -> bool:
+        return True
+
+    def solve(self, task: Task) -> Solution:
+        if task.gamma2 is not None:
+            return self.second.solve(task)
+        layout, options = task.layout, task.options
+        first = OrthogonalEstimate.of(task)
+        held = self.second.solve(replace(task, gamma2=float(first.x[-1])))
+        assert held.likelihood is not None
+        fit, top = held.fit, held.likelihood.top
+        given_gamma2, follows = _given_gamma2(top, layout.description.nobs)
+        variance, spread = first.covariance(options)[-1, -1], np.outer(follows, follows)
+        covariance = given_gamma2 + variance * spread
+        if options.is_robust:
+            # If the model is wrong, the errors of the two steps can be correlated.
+            influence = np.zeros((len(top.x), len(layout.description.labels)))
+            scores = held.likelihood.objective.cluster_scores(top)
+            influence[:, layout.description.informative] = given_gamma2 @ scores
+            influence = influence[:, first.codes] + np.outer(follows, first.influence[-1])
+            covariance = sandwich(influence, options.nests_of(first.codes))
+            covariance += first.prior_variance[-1, -1] * spread
+
+        fit.covariance = layout.to_params @ covariance @ layout.to_params.T
+        fit.is_two_step, fit.converged = True, fit.converged and first.converged
+        if first.simulation_variance is not None:
+            error = np.sqrt(first.simulation_variance[-1, -1])
+            fit.pattern_errors = error * np.abs(layout.to_params @ follows)
+        fit.findings.append(
+            Finding(
+                f"{layout.description.names[-1]} is held at its orthogonal estimate from all "
+                f"{len(first.codes)} clusters, and every error and test allows for its uncertainty."
+            )
+        )
+        fit.findings += first.gamma2_findings(layout.description, options)
+        return Solution(fit, _allowing_for_gamma2(held.likelihood, fit))
+
+    def rebuild(self, layout: Layout, fit: Fit) -> Likelihood:
+        return _allowing_for_gamma2(self.second.rebuild(layout, fit), fit)
+
+    def is_random(self, fit: Fit) -> bool:
+        return fit.pattern_errors is not None or self.second.is_random(fit)
+
+    def monte_carlo_errors(self, layout: Layout, solution: Solution) -> Array:
+        errors = self.second.monte_carlo_errors(layout, _second_step(solution))
+        first = solution.fit.pattern_errors
+        return errors if first is None else np.hypot(errors, first)
+
+    def diagnose(self, layout: Layout, solution: Solution) -> Iterator[Finding]:
+        return self.second.diagnose(layout, _second_step(solution))
+
+    def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
+        return self.second.remarks(setup, fit)
+
+
+def _second_step(solution: Solution) -> Solution:
+    assert isinstance(solution.likelihood, _TwoStepLikelihood)
+    return Solution(solution.fit, solution.likelihood.held)
+
+
+def _given_gamma2(point: Point, n_rows: int) -> tuple[Array, Array]:
+    """Return the covariance with gamma2 held, and how the maximum moves with gamma2."""
+    axes = np.eye(len(point.x))
+    covariance = Curvature.of(point.hessian, axes[:, :-1], n_rows).covariance
+    return covariance, axes[-1] + covariance @ point.hessian[:, -1]
+
+
+def _allowing_for_gamma2(held: Likelihood, fit: Fit) -> Likelihood:
+    variance = fit.covariance[-1, -1]
+    objective = _Recentred(held.objective, held.top, variance, fit.options.settings)
+    return _TwoStepLikelihood(objective, held.top, Search(), held)
+
+
+class _Recentred(Objective):
+    """The MPL with its own profile in gamma2 swapped for the first step's normal one.
+
+    Given gamma2 nothing changes. The maximum is the two-step estimate, and the curvature
+    there gives the two-step errors.
+    """
+
+    def __init__(
+        self, modified: Objective, top: Point, variance: float, settings: Settings
+    ) -> None:
+        super().__init__(modified.panel, modified.density)
+        self._modified, self._top, self._variance = modified, top, variance
+        self._settings, self._ridge = settings, top
+
+    def __call__(
+        self, x: Array, near: Point | None = None, *, rough: bool = False, scores: bool = False
+    ) -> Point:
+        ridge = self._best_given(x[-1])
+        gap, last = x[-1] - self._top.x[-1], np.eye(len(x))[-1]
+        if not ridge.is_valid:
+            return replace(ridge, x=x)
+        follows = _given_gamma2(ridge, self.panel.clusters.n_rows)[1]
+        return self._modified(x, near, rough=rough, scores=scores).plus(
+            self._top.value - ridge.value - gap**2 / (2 * self._variance),
+            -last * (ridge.gradient @ follows + gap / self._variance),
+            -np.outer(last, last) * (ridge.hessian[-1] @ follows + 1 / self._variance),
+        )
+
+    def _best_given(self, gamma2: float) -> Point:
+        known = min(self._top, self._ridge, key=lambda point: abs(point.x[-1] - gamma2))
+        follows = _given_gamma2(known, self.panel.clusters.n_rows)[1]
+        start = known.x + follows * (gamma2 - known.x[-1])
+        space = Subspace.whole(len(start)).holding(-1, gamma2)
+        ridge = ascend(self._modified, start, space, self._settings, known).point
+        if ridge.is_valid:
+            self._ridge = ridge
+        return ridge

@@ -1,0 +1,75 @@
+"""All the clusters, constant ones too, for methods that give their levels a law.
+
+A cluster's level is its intercept plus its mean covariate effect.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panelmpl._arrays import Array, Integers
+from panelmpl._engine.panel import Panel
+from panelmpl._layout.columns import independent_columns
+from panelmpl._layout.layout import Layout
+from panelmpl._layout.rows import observations
+
+_CONSTANT = 1e-12
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A panel with the layout's parameters, on the `rows` of the clusters `codes`.
+
+    A level exceeds the user's intercept by `centres.T @ beta + mean_offsets`. `predictors`
+    are orthonormal, and span a constant, the clusters' means and their initial responses.
+    """
+
+    panel: Panel
+    rows: Integers
+    codes: Integers
+    centres: Array
+    mean_offsets: Array
+    predictors: Array
+
+    @classmethod
+    def of(cls, layout: Layout) -> Levels:
+        if "levels" not in layout.memo:
+            layout.memo["levels"] = _all_clusters(layout)
+        levels: Levels = layout.memo["levels"]
+        return levels
+
+
+def _all_clusters(layout: Layout) -> Levels:
+    sample, description = layout.sample, layout.description
+    rows, clusters, codes = layout.coded_clusters()
+    observed, offset = observations(sample, rows), sample.offset[rows]
+    matrices = [design.matrix(sample.values, rows) for design in description.indices]
+    centres, mean_offsets = clusters.mean(matrices[0]), clusters.mean(offset)
+    # A lag's mean in a cluster is an outcome, so it must not enter the level.
+    centres[description.lags] = observed.lags.mean(axis=1, keepdims=True)
+    opens = 1.0 * ~observed.continues
+    exogenous = [matrices[0][: description.lags.start], offset[None]]
+    exogenous += [matrix for matrix in matrices[1:] if matrix.shape[1] > 1]
+    traits = np.vstack(
+        [*map(clusters.mean, exogenous), clusters.sum(observed.lags * opens) / clusters.sum(opens)]
+    )
+    sizes = np.concatenate([np.abs(matrix).max(axis=1) for matrix in [*exogenous, observed.lags]])
+    matrices[0] = matrices[0] - clusters.spread(centres)
+    indices = tuple(
+        replace(index, columns=layout.to_params[index.parameters, index.parameters].T @ matrix)
+        for index, matrix in zip(layout.panel.indices, matrices, strict=True)
+    )
+    y, offset = layout.family.encode(observed), offset - clusters.spread(mean_offsets)
+    panel = Panel(y, indices, offset, clusters, layout.panel.n_params)
+    return Levels(panel, rows, codes, centres, mean_offsets, _orthonormal(traits, sizes))
+
+
+def _orthonormal(traits: Array, sizes: Array) -> Array:
+    """Return a constant, then a basis of the traits that vary by more than rounding."""
+    centred = traits - traits.mean(axis=1, keepdims=True)
+    gram = centred @ centred.T / traits.shape[1]
+    varies = np.sqrt(gram.diagonal()) > _CONSTANT * sizes
+    kept, root = independent_columns(gram, varies)
+    return np.vstack([np.ones(traits.shape[1]), np.linalg.solve(root, centred[kept])])
