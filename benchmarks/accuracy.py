@@ -1,6 +1,5 @@
 """Measure the methods and checks that go beyond the paper's tables."""
 
-import argparse
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -12,12 +11,10 @@ from scipy import stats
 
 import panelmpl
 from benchmarks import designs
-from benchmarks.common import run_cell, save, study_parser
+from benchmarks.common import Cell, indicator, run_studies
 from panelmpl.simulation import BinaryDesign, WeibullDesign
 
 WITH_INTERCEPT = (-2.0, 0.5, 1.5)
-# A cell: its labels, its generator, its estimators, the true values and its sample count.
-Cell = tuple[dict[str, Any], Any, dict[str, Any], dict[str, Any], int]
 
 
 def fit(model: str, method: str, data: pd.DataFrame, rng: Any = 0, **options: Any) -> Any:
@@ -34,7 +31,7 @@ def fit(model: str, method: str, data: pd.DataFrame, rng: Any = 0, **options: An
 def with_share(results: Any, name: str, phrase: str) -> pd.DataFrame:
     """Add whether the summary has a phrase, as a parameter whose bias is then its share."""
     found = phrase in results.summary().extra_txt
-    rows = [[results.params[name], results.bse[name]], [float(found), 0.0]]
+    rows = [[results.params[name], results.bse[name]], indicator(found)]
     return pd.DataFrame(rows, [name, "share"], ["estimate", "std_err"])
 
 
@@ -130,77 +127,7 @@ def other_models() -> Iterator[Cell]:
         yield cell(model, T, designs.dynamic, {"lag_y": designs.RHO})
 
 
-def guidance() -> Iterator[Cell]:
-    def noted(model: str, name: str, data: pd.DataFrame) -> pd.DataFrame:
-        return with_share(fit(model, "mpl", data), name, "remaining bias")
-
-    for model, design, name, value, sizes in [
-        (
-            "PanelLogit",
-            partial(BinaryDesign, missing="none"),
-            "x",
-            1.0,
-            [(100, 4), (2000, 4), (250, 10), (5000, 10)],
-        ),
-        ("PanelLogitMNAR", BinaryDesign, "x", 1.0, [(100, 4), (2000, 4), (100, 10), (2000, 6)]),
-        (
-            "PanelProbit",
-            partial(BinaryDesign, missing="none", link="probit"),
-            "x",
-            1.0,
-            [(100, 4), (5000, 4)],
-        ),
-        (
-            "StratWeibull",
-            partial(WeibullDesign, censored=0.4),
-            "shape",
-            1.5,
-            [(100, 4), (2000, 4), (250, 10)],
-        ),
-    ]:
-        for N, T in sizes:
-            estimators = {"mpl": partial(noted, model, name)}
-            yield (
-                {"model": model, "N": N, "T": T},
-                design(N, T),
-                estimators,
-                {name: value, "share": 0.0},
-                200,
-            )
-
-    model, estimators = "DynamicPanelLogit", {"mpl": partial(noted, "DynamicPanelLogit", "lag_y")}
-    for N, T in [(50, 8), (1000, 8)]:
-        generator = partial(designs.dynamic, model, N, T)
-        yield (
-            {"model": model, "N": N, "T": T},
-            generator,
-            estimators,
-            {"lag_y": designs.RHO, "share": 0.0},
-            200,
-        )
-
-
-STUDIES = {
-    f.__name__: f for f in (conditional, misfit, partial_effects, other_models, bootstrap, guidance)
-}
-
-
-def run(study: str, settings: argparse.Namespace) -> None:
-    tables = []
-    for labels, *cell in STUDIES[study]():
-        name = "_".join([study, *(str(v) for v in labels.values() if not isinstance(v, float))])
-        table = run_cell(name, *cell, settings)
-        tables.append(pd.concat([pd.DataFrame(labels, table.index), table], axis=1))
-    save(tables, study)
-
-
-def main() -> None:
-    parser = study_parser(__doc__)
-    parser.add_argument("studies", nargs="*", default=list(STUDIES), help=", ".join(STUDIES))
-    settings = parser.parse_args()
-    for study in settings.studies:
-        run(study, settings)
-
+STUDIES = [conditional, misfit, partial_effects, other_models, bootstrap]
 
 if __name__ == "__main__":
-    main()
+    run_studies(STUDIES, __doc__)

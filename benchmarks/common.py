@@ -2,7 +2,7 @@
 
 import argparse
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,13 @@ import pandas as pd
 from panelmpl.simulation import run_study
 
 RESULTS = Path(__file__).parent / "results"
+# A cell: its labels, its generator, its estimators, the true values and its sample count.
+Cell = tuple[dict[str, Any], Any, dict[str, Any], dict[str, Any], int]
+
+
+def indicator(happened: bool) -> list[float]:
+    """Return an estimate and error whose bias, against a true 0, is how often it happened."""
+    return [float(happened), 0.0]
 
 
 def study_parser(description: str | None) -> argparse.ArgumentParser:
@@ -44,3 +51,17 @@ def run_cell(
 
 def save(tables: list[pd.DataFrame], name: str) -> None:
     pd.concat(tables).to_csv(RESULTS / f"{name}.csv", index=False, float_format="%.4g")
+
+
+def run_studies(studies: Sequence[Callable[[], Iterator[Cell]]], description: str | None) -> None:
+    """Run the studies named on the command line, or all, and save each under its name."""
+    by_name, parser = {study.__name__: study for study in studies}, study_parser(description)
+    parser.add_argument("studies", nargs="*", default=list(by_name), help=", ".join(by_name))
+    settings = parser.parse_args()
+    for study in settings.studies:
+        tables = []
+        for labels, *cell in by_name[study]():
+            name = "_".join([study, *(str(v) for v in labels.values() if not isinstance(v, float))])
+            table = run_cell(name, *cell, settings)
+            tables.append(pd.concat([pd.DataFrame(labels, table.index), table], axis=1))
+        save(tables, study)

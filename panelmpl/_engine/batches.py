@@ -18,7 +18,7 @@ from panelmpl._engine.patterns import all_patterns, count_patterns, draw_pattern
 from panelmpl._engine.projection import PatternSet
 
 _REACH = 4.5  # In standard deviations of the law.
-_SPACING = 1.0  # In those of the narrowest posterior that a cluster can have.
+_SPACING = 1.2  # In those of the narrowest posterior that a cluster can have.
 # More patterns than this would cost memory and gain nothing that shows.
 _MOST_PATTERNS = 20_000
 # About the count of numbers that a batch works on. Each batch has its own stream of draws.

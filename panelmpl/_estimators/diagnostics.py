@@ -24,7 +24,7 @@ def diagnose(layout: Layout, fit: Fit) -> Iterator[Finding]:
         yield Finding(
             "The missingness model has no finite estimate for "
             f"{listing(np.array(description.names)[fit.limits != 0])}: some rows are always or "
-            "never missing. The response model stands. Simplify missing_formula.",
+            "never missing. That does not harm the response model. Simplify missing_formula.",
             Kind.SEPARATION,
         )
     if layout.family.models_missingness and missingness_misfits(layout):
@@ -36,7 +36,7 @@ def remarks(description: Description, fit: Fit) -> Iterator[Finding]:
         spared = f"{description.specification.response} = {int(fit.limits[-1] < 0)}"
         yield Finding(
             f"{description.names[-1]} is {fit.limits[-1]}: the data are fitted best if a row with "
-            f"{spared} is never missing. The finite estimates and their errors stand."
+            f"{spared} is never missing. The other errors take that as known."
         )
 
 
@@ -58,6 +58,7 @@ def _misfit(description: Description) -> Finding:
     return Finding(
         "The missingness model does not fit the data, which can bias every estimate badly. "
         f"{cause}. Pass missing_formula={advice!r}, which has an intercept, and add what else "
-        "drives missingness. For a logit, fit that with method='conditional'.",
+        "drives missingness. Fit that with method='mcmpl', or in many short clusters with "
+        "method='orthogonal'.",
         Kind.MISFIT,
     )

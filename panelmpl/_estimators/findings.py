@@ -22,6 +22,8 @@ class Kind(Enum):
     MISFIT = "misfit"
     WEAK_IDENTIFICATION = "weak identification"
     UNDUE_INFLUENCE = "undue influence"
+    REMAINING_BIAS = "remaining bias"
+    BIASED_GAMMA2 = "biased gamma2"
 
 
 _CATEGORIES = {Kind.NOT_CONVERGED: ConvergenceWarning, Kind.SEPARATION: PerfectSeparationWarning}

@@ -142,6 +142,12 @@ class Fit:
         return np.where(self.limits == 0, self.params, self.limits)
 
     @property
+    def free_directions(self) -> Array:
+        """The engine's axes along which the method's own function was maximised."""
+        axes = np.eye(len(self.params))
+        return axes[:, :-1] if self.is_two_step else axes
+
+    @property
     def bse(self) -> Array:
         variance = self.covariance.diagonal()
         return np.sqrt(np.where((self.limits == 0) & (variance >= 0), variance, np.nan))

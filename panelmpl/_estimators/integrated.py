@@ -106,8 +106,10 @@ class Integrated(Estimator):
         return Likelihood(objective, top, _LawSearch())
 
 
-def integrated_likelihood(layout: Layout, rule: Rule = FINE) -> IntegratedLikelihood:
-    levels, family = Levels.of(layout), layout.family
+def integrated_likelihood(
+    layout: Layout, rule: Rule = FINE, levels: Levels | None = None
+) -> IntegratedLikelihood:
+    levels, family = levels or Levels.of(layout), layout.family
     assert isinstance(family, DiscreteDensity)
     precision = np.zeros(levels.panel.n_params)
     precision[-1] = family.models_missingness / PRIOR_SD**2
@@ -126,7 +128,7 @@ def starting_point(task: Task, objective: IntegratedLikelihood) -> tuple[Array, 
     if x is None:
         # What diverges in the informative clusters may be finite in all of them.
         x = ml.best.point.x - flat @ (flat.T @ ml.best.point.x)
-    start = _with_starting_law(objective, x)
+    start = with_starting_law(objective, x)
     space = Subspace.whole(len(start))
     if task.gamma2 is not None:
         space = space.holding(len(x) - 1, task.gamma2)
@@ -134,11 +136,18 @@ def starting_point(task: Task, objective: IntegratedLikelihood) -> tuple[Array, 
     return start, space, bool(flat.size)
 
 
+def rough_maximum(objective: Objective, x: Array, space: Subspace, settings: Settings) -> Point:
+    # The coarse rule's own error grows with the clusters.
+    tolerance = _ROUGH_DECREMENT + 1e-4 * len(objective.panel.clusters)
+    top = ascend(objective, x, space, settings, enough=lambda _, decrement: decrement < tolerance)
+    return top.point.advanced(top.step) if top.converged else top.point
+
+
 def fit_law(
     objective: IntegratedLikelihood, x: Array, settings: Settings, near: Point | None = None
 ) -> Point:
     """Return the maximum over the law's parameters, with the others held at `x`."""
-    start = _with_starting_law(objective, x) if near is None else np.append(x, near.x[len(x) :])
+    start = with_starting_law(objective, x) if near is None else np.append(x, near.x[len(x) :])
     start[-1] = max(abs(start[-1]), _LEAST_STARTING_SD)
     law = Subspace(start, np.eye(len(start))[:, len(x) :])
     # From a rough fit one step is enough for the intercepts; a likelihood needs all its digits.
@@ -147,7 +156,7 @@ def fit_law(
     return top.point.advanced(top.step)
 
 
-def _with_starting_law(objective: IntegratedLikelihood, x: Array) -> Array:
+def with_starting_law(objective: IntegratedLikelihood, x: Array) -> Array:
     return np.concatenate([x, np.zeros(len(objective.predictors)), [_STARTING_SD]])
 
 

@@ -51,10 +51,7 @@ class Modified(FixedEffects):
         assert isinstance(solution.likelihood, FixedEffectsLikelihood)
         if solution.fit.converged:
             yield from _undue_influence(layout, solution.fit, solution.likelihood)
-
-    def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
-        yield from super().remarks(setup, fit)
-        yield from bias_findings(setup, fit)
+            yield from bias_findings(layout, solution.fit, solution.likelihood)
 
 
 class ExactModified(Modified):
@@ -117,7 +114,7 @@ class MonteCarloModified(Modified):
             gaps = (simulated - scores(None)) / np.sqrt(repeats + 1)
         else:
             gaps = (simulated - simulated.mean(axis=0)) / np.sqrt(repeats)
-        bread = Curvature.of(top.hessian, _free_directions(fit), panel.clusters.n_rows).covariance
+        bread = Curvature.of(top.hessian, fit.free_directions, panel.clusters.n_rows).covariance
         return np.asarray(np.linalg.norm(layout.to_params @ bread @ np.hstack(list(gaps)), axis=1))
 
     def monte_carlo_remedy(self, family: Family) -> str:
@@ -136,11 +133,6 @@ class MonteCarloModified(Modified):
         return f" or use method={ExactModified.name!r}" * family.has_exact_product
 
 
-def _free_directions(fit: Fit) -> Array:
-    axes = np.eye(len(fit.params))
-    return axes[:, :-1] if fit.is_two_step else axes
-
-
 def _undue_influence(
     layout: Layout, fit: Fit, likelihood: FixedEffectsLikelihood
 ) -> Iterator[Finding]:
@@ -151,7 +143,7 @@ def _undue_influence(
         return
     scores = likelihood.objective.on_clusters(saturated)(ml.x, rough=True, scores=True).scores
     assert scores is not None
-    covariance = Curvature.of(ml.hessian, _free_directions(fit), description.nobs).covariance
+    covariance = Curvature.of(ml.hessian, fit.free_directions, description.nobs).covariance
     undue = (scores * (covariance @ scores)).sum(axis=0) > _UNDUE_SHIFT**2
     if undue.any():
         labels = description.labels[description.informative[saturated][undue]]

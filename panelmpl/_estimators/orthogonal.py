@@ -9,7 +9,6 @@ import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import DiscreteDensity
-from panelmpl._engine.integrated import IntegratedLikelihood
 from panelmpl._engine.newton import ascend
 from panelmpl._engine.objective import Point
 from panelmpl._engine.orthogonal import OrthogonalEquations
@@ -27,6 +26,7 @@ from panelmpl._estimators.integrated import (
     fit_law,
     integrated_likelihood,
     posterior_intercepts,
+    rough_maximum,
     starting_point,
 )
 from panelmpl._estimators.sandwich import sandwich
@@ -39,7 +39,6 @@ from panelmpl._layout.setup import Setup
 
 # The draws have a stream of their own, apart from those of the Monte Carlo MPL.
 _STREAM = 2**31 - 1
-_ROUGH_DECREMENT = 0.3
 _MANY_CLUSTERS = 3000
 
 
@@ -101,17 +100,13 @@ def _integrated_fit(task: Task) -> tuple[Point, Array]:
         top = ascend(integrated_likelihood(task.layout), x, space, task.settings)
         return top.point, curvature_and_flat_directions(task.layout, top)[1]
 
-    def rough_maximum(objective: IntegratedLikelihood, x: Array) -> Point:
-        # The coarse rule's own error grows with the clusters.
-        tolerance = _ROUGH_DECREMENT + 1e-4 * len(objective.panel.clusters)
-        top = ascend(objective, x, space, task.settings, enough=lambda _, gain: gain < tolerance)
-        return top.point.advanced(top.step) if top.converged else top.point
-
     clusters = likelihood.panel.clusters
     if len(clusters) > _MANY_CLUSTERS:
         few = clusters.thinned(clusters.n_rows * _MANY_CLUSTERS // (3 * len(clusters)))
-        x = rough_maximum(likelihood.on_clusters(few), x).x
-    return rough_maximum(likelihood, x), np.empty((task.layout.panel.n_params, 0))
+        x = rough_maximum(likelihood.on_clusters(few), x, space, task.settings).x
+    return rough_maximum(likelihood, x, space, task.settings), np.empty(
+        (task.layout.panel.n_params, 0)
+    )
 
 
 def _estimate(task: Task) -> OrthogonalEstimate:

@@ -12,7 +12,7 @@ from panelmpl._engine.subspace import Subspace
 from panelmpl._errors import EstimationError
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
 from panelmpl._estimators.divergence import find_limits
-from panelmpl._estimators.findings import Finding
+from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
 from panelmpl._estimators.sandwich import sandwich
 from panelmpl._layout.layout import Layout
@@ -77,17 +77,21 @@ class FixedEffects(Estimator):
         return FixedEffectsLikelihood(objective, top, layout.search, ml)
 
     def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
-        if not setup.family.models_missingness:
+        if not setup.family.models_missingness or fit.is_two_step:
             return
-        remedy = "method='conditional' or " * setup.family.has_sufficient_total
-        yield Finding(
-            f"{setup.description.names[-1]} stays biased under this method, so neither it nor its "
-            f"interval tests whether responses are missing at random. See {remedy}sensitivity()."
-        )
+        name = setup.description.names[-1]
         if setup.description.has_missingness_intercept:
             yield Finding(
-                "With an intercept in the missingness model that bias is large, and in short "
-                f"clusters it spreads to the response model. Check it with {remedy}sensitivity()."
+                f"With an intercept in the missingness model, this fit gets {name} badly wrong "
+                "unless the clusters are long, and the slopes follow it. Refit with "
+                "method='orthogonal' or method='mcmpl', which estimate it otherwise.",
+                Kind.BIASED_GAMMA2,
+            )
+        else:
+            yield Finding(
+                f"{name} stays biased under this method, so neither it nor its interval tests "
+                "whether responses are missing at random. A missing_formula with an intercept "
+                "gives such a test."
             )
 
 

@@ -1,22 +1,120 @@
-"""The bias that the modified profile likelihood leaves."""
+"""The bias that the modified profile likelihood leaves.
+
+It is of order 1/T^2 but does not shrink with more clusters, as the standard error does. In the
+binary models no formula predicts it to within a factor of ten, so it is measured against a
+method that is free of it. Other families say what share of their correction it tends to be.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from panelmpl._estimators.findings import Finding
+from panelmpl._arrays import Array, Integers
+from panelmpl._engine.curvature import Curvature
+from panelmpl._engine.objective import Objective, Point
+from panelmpl._engine.quadrature import COARSE
+from panelmpl._engine.subspace import Subspace
+from panelmpl._estimators.base import Likelihood, Task
+from panelmpl._estimators.conditional.misfit import missingness_misfits
+from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Fit
-from panelmpl._layout.setup import Setup
+from panelmpl._estimators.integrated import integrated_likelihood, rough_maximum, with_starting_law
+from panelmpl._estimators.orthogonal import Orthogonal, OrthogonalEstimate
+from panelmpl._layout.layout import Layout
+from panelmpl._layout.levels import Levels, lay_out_levels
 
-# A bias of this many standard errors takes 95% coverage down to about 91%.
-_BIAS_THAT_MATTERS = 0.6
+# A gap must be this many of its own standard errors to count as measured.
+_SIGNIFICANT = 2.5
+_MOST_ROWS = 60_000
+_DRAWS_TO_CONFIRM = 200
 
 
-def bias_findings(setup: Setup, fit: Fit) -> Iterator[Finding]:
-    """The correction is of order 1/T, and what it leaves of order 1/T^2."""
-    description = setup.description
-    k, size = description.n_response_params, description.n_observed / len(description.informative)
-    guess = setup.family.bias_factor * np.abs(fit.params - fit.ml_params)[:k] / size / fit.bse[:k]
-    if (guess > _BIAS_THAT_MATTERS).any():
-        remedy = "method='conditional'" if setup.family.has_sufficient_total else "bootstrap()"
-        yield Finding(f"With N/T this large, remaining bias may matter: use {remedy}.")
+@dataclass(frozen=True)
+class _Estimate:
+    """Parameters on the engine's scale, with the influence on them of the clusters `codes`."""
+
+    x: Array
+    influence: Array
+    codes: Integers
+
+
+def bias_findings(layout: Layout, fit: Fit, likelihood: Likelihood) -> Iterator[Finding]:
+    description, family, k = layout.description, layout.family, layout.description.n_response_params
+    if family.models_missingness and missingness_misfits(layout):
+        return
+    if Orthogonal().supports(family):
+        bias, sign, remedy = _measured(layout, fit, likelihood), "+", "method='orthogonal'"
+    else:
+        size = description.n_observed / len(description.informative)
+        share = family.bias_share(fit.params, size, description.share_incomplete)
+        bias, sign, remedy = share * np.abs(fit.params - fit.ml_params), "", "bootstrap()"
+    in_errors = np.nan_to_num(np.abs(bias / fit.bse)[:k])
+    worst = int(in_errors.argmax())
+    if in_errors[worst] > 1:
+        yield Finding(
+            "The clusters are too short, for their number, for this method. It leaves a bias of "
+            f"roughly {bias[worst]:{sign}.2g} in {description.names[worst]!r}, or "
+            f"{in_errors[worst]:.1f} standard errors, so intervals and tests mislead. "
+            f"Use {remedy}.",
+            Kind.REMAINING_BIAS,
+        )
+
+
+def _measured(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array:
+    """Return each estimate's gap from a consistent one, or zero where it may be noise.
+
+    The integrated fit is quick but trusts its law, so the orthogonal one has the last word
+    unless the data are large.
+    """
+    modified = partial(_modified, layout, fit, likelihood)
+    if fit.is_two_step:
+        return _gap_from_first_step(layout, fit, modified(Levels.of(layout).codes))
+    levels, k = lay_out_levels(layout, _MOST_ROWS), layout.description.n_response_params
+    gap = _clear_gap(layout, modified(levels.codes), _integrated(layout, fit, levels))
+    if layout.sample.modelled.sum() > _MOST_ROWS or not (np.abs(gap) > fit.bse)[:k].any():
+        return gap
+    options = replace(fit.options, R=_DRAWS_TO_CONFIRM)
+    orthogonal = OrthogonalEstimate.of(Task(layout, options, options.settings))
+    confirmed = fit.params - layout.to_params @ orthogonal.x
+    return np.where(gap != 0, confirmed, 0.0) if orthogonal.converged else gap
+
+
+def _gap_from_first_step(layout: Layout, fit: Fit, modified: _Estimate) -> Array:
+    reference = OrthogonalEstimate.of(Task(layout, fit.options, fit.options.settings))
+    # Both share gamma2, so its error is no part of their gap.
+    follows = layout.to_engine(fit.covariance[-1] / fit.covariance[-1, -1])
+    influence = reference.influence - np.outer(follows, reference.influence[-1])
+    return _clear_gap(layout, modified, _Estimate(reference.x, influence, reference.codes))
+
+
+def _modified(layout: Layout, fit: Fit, likelihood: Likelihood, codes: Integers) -> _Estimate:
+    informative, top = layout.description.informative, likelihood.top
+    chosen, objective = np.isin(informative, codes), likelihood.objective
+    if not chosen.all():
+        objective = objective.on_clusters(chosen)
+        top = objective(top.x, scores=True)
+    return _one_step(objective, top, fit.free_directions, informative[chosen])
+
+
+def _integrated(layout: Layout, fit: Fit, levels: Levels) -> _Estimate:
+    objective, x = integrated_likelihood(layout, COARSE, levels), layout.to_engine(fit.params)
+    start = with_starting_law(objective, layout.start if fit.limits.any() else x)
+    top = rough_maximum(objective, start, Subspace.whole(len(start)), fit.options.settings)
+    whole = _one_step(objective, top, np.eye(len(start)), levels.codes)
+    return _Estimate(whole.x[: len(x)], whole.influence[: len(x)], whole.codes)
+
+
+def _one_step(objective: Objective, near: Point, free: Array, codes: Integers) -> _Estimate:
+    bread = Curvature.of(near.hessian, free, objective.panel.clusters.n_rows).covariance
+    scores = objective.cluster_scores(near) if near.scores is None else near.scores
+    return _Estimate(near.x + bread @ near.gradient, bread @ scores, codes)
+
+
+def _clear_gap(layout: Layout, modified: _Estimate, reference: _Estimate) -> Array:
+    influence = -reference.influence
+    influence[:, np.searchsorted(reference.codes, modified.codes)] += modified.influence
+    noise = np.linalg.norm(layout.to_params @ influence, axis=1)
+    gap = layout.to_params @ (modified.x - reference.x)
+    return np.where(np.abs(gap) > _SIGNIFICANT * noise, gap, 0.0)

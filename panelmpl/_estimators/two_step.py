@@ -69,6 +69,12 @@ class TwoStep(Estimator):
                 f"{len(first.codes)} clusters, and every error and test allows for its uncertainty."
             )
         )
+        fit.findings.append(
+            Finding(
+                "The other terms of the missingness model describe the informative clusters "
+                "alone. To report them, use method='orthogonal'."
+            )
+        )
         fit.findings += first.gamma2_findings(layout.description, options)
         return Solution(fit, _allowing_for_gamma2(held.likelihood, fit))
 

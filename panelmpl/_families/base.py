@@ -69,8 +69,6 @@ class Family(Density):
     parameters: tuple[Scalar | LagCoefficient | Missingness, ...] = ()
     # Why a cluster is dropped, by the sign of its intercept; 0 is no intercept at all.
     reasons: ClassVar[Mapping[int, str]] = {}
-    # The constant in the guess of the bias that the MPL leaves, found by simulation.
-    bias_factor = 1.0
     # Whether the observed responses follow a static logit, whose cluster totals are sufficient.
     has_sufficient_total = False
     ratios: tuple[str, ...] = ()
@@ -107,6 +105,10 @@ class Family(Density):
 
     def search(self, panel: Panel, start: Array) -> Search:
         return Search()
+
+    def bias_share(self, params: Array, size: float, incomplete: float) -> float:
+        """Guess the share of its correction that the MPL leaves, in clusters of this size."""
+        return 0.2 / size
 
     def share_incomplete(self, observed: Observations, modelled: Mask) -> float:
         return float(np.isnan(observed.response).mean())

@@ -18,8 +18,6 @@ from panelmpl._families.outcomes import binary_limits, outcome_weights
 class Binary(BinaryResponse):
     """`y[0]` is 1 for a success and -1 for a failure; both links are symmetric."""
 
-    bias_factors = (1.0, 0.35)
-
     def encode(self, observed: Observations) -> Array:
         return 2 * observed.response[None] - 1
 

@@ -19,14 +19,11 @@ class BinaryResponse(Family, DiscreteDensity):
         1: "response always 1",
         0: "response never observed",
     }
-    # For the logit, then for the probit.
-    bias_factors: ClassVar[tuple[float, float]]
 
     def __init__(self, link: type[Link]) -> None:
         self.link, self.row_information = link, link.greatest_information
         self.has_sufficient_total = link.is_logistic and LagCoefficient() not in self.parameters
         self.ratios = ("odds",) if link.is_logistic else ()
-        self.bias_factor = self.bias_factors[not link.is_logistic]
 
     @property
     def quantities(self) -> Mapping[str, Quantity]:

@@ -43,7 +43,6 @@ class DynamicBinary(Binary):
     """A two-state chain. A row's outcomes are the four pairs of lag and response."""
 
     parameters = (LagCoefficient(),)
-    bias_factors = (1.2, 1.2)
 
     def encode(self, observed: Observations) -> Array:
         return np.vstack([super().encode(observed), observed.lags, observed.continues])
@@ -129,7 +128,9 @@ class AutoRegression(Family):
     """The normal AR(1). The indices are the mean, sigma and the lag's coefficient."""
 
     parameters = (Scalar("sigma"), LagCoefficient())
-    bias_factor = 0.3
+
+    def bias_share(self, params: Array, size: float, incomplete: float) -> float:
+        return float(0.1 + 0.55 * abs(params[-2])) / size
 
     @property
     def quantities(self) -> Mapping[str, Quantity]:

@@ -42,6 +42,8 @@ def _log_survival(link: type[Link], z: Array) -> list[Array]:
 class LogLogistic(Survival):
     """Log time is logistic with scale 1 / shape."""
 
+    bias_per_censored = 0.18
+
     def event_terms(self, residual: Array, shape: Array) -> Derivatives:
         at = Logit(shape * residual)
         value, first = 2 * at.log_success() - at.eta, at.slope0 + at.slope1
@@ -77,6 +79,7 @@ class LogNormal(Survival):
     """Log time is normal; the shape index is its standard deviation."""
 
     parameters = (Scalar("sigma"),)
+    bias_per_censored = 0.27
 
     def event_terms(self, residual: Array, shape: Array) -> Derivatives:
         return normal_terms(residual, shape)

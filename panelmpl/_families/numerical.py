@@ -27,7 +27,6 @@ class Numerical(Family):
 
     has_exact_product = False
     difference_step = 3e-4
-    bias_factor = 0.5
     reasons: ClassVar[Mapping[int, str]] = {
         -1: "intercept is -inf",
         1: "intercept is +inf",

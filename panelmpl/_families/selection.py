@@ -31,7 +31,6 @@ class Selection(BinaryResponse):
     """
 
     parameters = (Missingness("missing_"),)
-    bias_factors = (1.4, 0.4)
 
     @property
     def quantities(self) -> Mapping[str, Quantity]:

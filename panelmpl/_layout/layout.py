@@ -59,13 +59,16 @@ class Layout:
     def to_engine(self, params: Array) -> Array:
         return np.asarray(np.linalg.solve(self.to_params, params), dtype=float)
 
-    def coded_clusters(self) -> tuple[Integers, Clusters, Integers]:
-        """Sort all the rows that the designs can code, constant clusters included.
+    def coded_clusters(self, max_rows: int | None = None) -> tuple[Integers, Clusters, Integers]:
+        """Sort all clusters, or about `max_rows` rows of them, constant ones included.
 
         A cluster with a level that was left out is not among them.
         """
         sample = self.sample
         rows = np.flatnonzero(sample.modelled)
+        if max_rows is not None and len(rows) > max_rows and len(sample.labels) > 1000:
+            kept = Clusters(np.bincount(sample.groups[rows])).thinned(max_rows)
+            rows = rows[kept[sample.groups[rows]]]
         columns = build(self.description.all_columns, sample.values, rows)
         uncoded = sample.groups[rows[np.isnan(columns).any(axis=0)]]
         return sort_into_clusters(sample, rows[~np.isin(sample.groups[rows], uncoded)])

@@ -36,14 +36,14 @@ class Levels:
     @classmethod
     def of(cls, layout: Layout) -> Levels:
         if "levels" not in layout.memo:
-            layout.memo["levels"] = _all_clusters(layout)
+            layout.memo["levels"] = lay_out_levels(layout)
         levels: Levels = layout.memo["levels"]
         return levels
 
 
-def _all_clusters(layout: Layout) -> Levels:
+def lay_out_levels(layout: Layout, max_rows: int | None = None) -> Levels:
     sample, description = layout.sample, layout.description
-    rows, clusters, codes = layout.coded_clusters()
+    rows, clusters, codes = layout.coded_clusters(max_rows)
     observed, offset = observations(sample, rows), sample.offset[rows]
     matrices = [design.matrix(sample.values, rows) for design in description.indices]
     centres, mean_offsets = clusters.mean(matrices[0]), clusters.mean(offset)

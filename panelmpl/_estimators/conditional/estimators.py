@@ -1,5 +1,7 @@
 """The conditional method, for complete responses and for those missing not at random."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import stats
 
@@ -16,6 +18,7 @@ from panelmpl._estimators.profile import FixedEffects
 from panelmpl._estimators.sandwich import sandwich
 from panelmpl._families.base import Family
 from panelmpl._families.missingness import FAR, Rays
+from panelmpl._layout.description import Description
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
@@ -44,7 +47,7 @@ class ConditionalWithMissingness(Estimator):
         return family.has_sufficient_total and family.models_missingness
 
     def tests_gamma2(self, setup: Setup) -> bool:
-        return True
+        return setup.description.has_missingness_intercept
 
     def solve(self, task: Task) -> Solution:
         layout, options, gamma2 = task.layout, task.options, task.gamma2
@@ -78,15 +81,25 @@ class ConditionalWithMissingness(Estimator):
             )
         )
         if gamma2 is None:
-            fit.findings.append(_test_of_mcar(fit, description.names[-1], equations, len(roots)))
+            fit.findings += _on_gamma2(fit, description, equations, len(roots))
         return Solution(fit)
 
 
-def _test_of_mcar(fit: Fit, name: str, equations: MissingnessEquations, n_roots: int) -> Finding:
-    error = fit.bse[-1]
+def _on_gamma2(
+    fit: Fit, description: Description, equations: MissingnessEquations, n_roots: int
+) -> Iterator[Finding]:
+    name, error = description.names[-1], fit.bse[-1]
+
+    def test(kind: str, statistic: float) -> str:
+        # Without an intercept, gamma2 also stands in for one, and zero does not mean MCAR.
+        pvalue = stats.chi2.sf(statistic, 1)
+        line = f"{kind} test of {name} = 0 (missing completely at random): p = {pvalue:.3f}."
+        return line * description.has_missingness_intercept
+
     if n_roots == 1 and error <= _WEAK_ERROR:
-        pvalue = 2 * stats.norm.sf(abs(fit.params[-1] / error))
-        return Finding(f"Wald test of {name} = 0 (missing completely at random): p = {pvalue:.3f}.")
+        if line := test("Wald", (fit.params[-1] / error) ** 2):
+            yield Finding(line)
+        return
     why = (
         "its standard error is over 1"
         if np.isfinite(error)
@@ -94,10 +107,9 @@ def _test_of_mcar(fit: Fit, name: str, equations: MissingnessEquations, n_roots:
     )
     why = "its equation has several solutions" if n_roots > 1 else why
     # The score test keeps its level however weak the instrument is.
-    pvalue = stats.chi2.sf(equations.statistic(equations.solve(0.0), equations.guess[None]), 1)
-    return Finding(
-        f"{name} is too weakly identified to trust: {why}. Use sensitivity() to see how the other "
-        f"estimates depend on it. Score test of {name} = 0 (missing completely at random): "
-        f"p = {pvalue:.3f}.",
+    line = test("Score", equations.statistic(equations.solve(0.0), equations.guess[None]))
+    yield Finding(
+        f"{name} is too weakly identified to trust: {why}. Use method='orthogonal', or "
+        f"sensitivity() to see how the other estimates depend on it. {line}".strip(),
         Kind.WEAK_IDENTIFICATION,
     )
