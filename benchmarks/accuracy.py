@@ -11,7 +11,7 @@ from scipy import stats
 
 import panelmpl
 from benchmarks import designs
-from benchmarks.common import Cell, indicator, run_studies
+from benchmarks.common import Cell, run_studies, with_share
 from panelmpl.simulation import BinaryDesign, WeibullDesign
 
 WITH_INTERCEPT = (-2.0, 0.5, 1.5)
@@ -26,13 +26,6 @@ def fit(model: str, method: str, data: pd.DataFrame, rng: Any = 0, **options: An
     return (
         getattr(panelmpl, model).from_formula(formula, data, "id", **options).fit(method, rng=rng)
     )
-
-
-def with_share(results: Any, name: str, phrase: str) -> pd.DataFrame:
-    """Add whether the summary has a phrase, as a parameter whose bias is then its share."""
-    found = phrase in results.summary().extra_txt
-    rows = [[results.params[name], results.bse[name]], indicator(found)]
-    return pd.DataFrame(rows, [name, "share"], ["estimate", "std_err"])
 
 
 def conditional() -> Iterator[Cell]:
@@ -56,8 +49,8 @@ def conditional() -> Iterator[Cell]:
             yield cell("mnar", BinaryDesign(N, T), None, mpl=(N, T) == (5000, 4))
     yield cell("intercept", BinaryDesign(2000, 8, WITH_INTERCEPT), "x", mpl=False)
     yield cell("mcar", BinaryDesign(250, 6, "mcar"), None, mpl=False, missing_y=0.0)
-    yield cell("mnar", BinaryDesign(250, 4), "x", mpl=True)
-    yield cell("intercept", BinaryDesign(250, 4, WITH_INTERCEPT), "x", mpl=True)
+    yield cell("mnar", BinaryDesign(250, 4), "x", mpl=False)
+    yield cell("intercept", BinaryDesign(250, 4, WITH_INTERCEPT), "x", mpl=False)
 
 
 def bootstrap() -> Iterator[Cell]:

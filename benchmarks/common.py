@@ -20,6 +20,13 @@ def indicator(happened: bool) -> list[float]:
     return [float(happened), 0.0]
 
 
+def with_share(results: Any, name: str, phrase: str) -> pd.DataFrame:
+    """Add whether the summary has a phrase, as a parameter whose bias is then its share."""
+    found = phrase in results.summary().extra_txt
+    rows = [[results.params[name], results.bse[name]], indicator(found)]
+    return pd.DataFrame(rows, [name, "share"], ["estimate", "std_err"])
+
+
 def study_parser(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes")

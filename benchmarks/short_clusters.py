@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import panelmpl
 from benchmarks import designs
-from benchmarks.common import Cell, indicator, run_studies
+from benchmarks.common import Cell, indicator, run_studies, with_share
 from benchmarks.designs import ShortPanel
+from panelmpl.simulation import BinaryDesign, WeibullDesign
 
 # Each intercept leaves about a fifth of the responses missing.
 MISSING = {-1.0: (-1.0, 0.5, -1.0), 0.0: (-1.5, 0.5, 0.0), 1.5: (-2.0, 0.5, 1.5)}
@@ -87,7 +89,75 @@ def main_call() -> Iterator[Cell]:
                 number += 1
 
 
-STUDIES = [main_call, orthogonal]
+def _with_warning(make: Any, name: str, data: pd.DataFrame) -> pd.DataFrame:
+    return with_share(make(data).fit("mpl"), name, "leaves a bias")
+
+
+def bias_warning() -> Iterator[Cell]:
+    """None of these designs was used to set the rule."""
+
+    def cell(model: str, N: int, T: int, generator: Any, make: Any, **truth: float) -> Cell:
+        estimators = {"mpl": partial(_with_warning, make, *truth)}
+        return {"model": model, "N": N, "T": T}, generator, estimators, truth | {"share": 0.0}, 100
+
+    for design in [
+        ShortPanel("logit", 300, 6, "skewed"),
+        ShortPanel("logit", 4000, 3, "trend"),
+        ShortPanel("probit", 1500, 5, "spread"),
+        ShortPanel("logit", 60, 7, "skewed", lag=1.0),
+        ShortPanel("logit", 800, 5, "spread", lag=1.0),
+        ShortPanel("probit", 400, 4, "trend", lag=0.3),
+    ]:
+        truth = {"x": 1.0} if design.lag is None else {"lag_y": design.lag}
+        yield cell(design.model, design.N, design.T, design, partial(build, design), **truth)
+    mnar = partial(panelmpl.PanelLogitMNAR.from_formula, "y ~ x", groups="id")
+    for N, T in [(150, 9), (4000, 5)]:
+        yield cell("PanelLogitMNAR", N, T, BinaryDesign(N, T, correlated=True), mnar, x=1.0)
+    weibull = partial(
+        panelmpl.StratWeibull.from_formula, "time ~ x1 + x2", groups="id", status="event"
+    )
+    for N, T, censored in [(300, 5, 0.3), (4000, 3, 0.0), (6000, 5, 0.3)]:
+        label = f"StratWeibull, {censored:.0%} censored"
+        yield cell(label, N, T, WeibullDesign(N, T, censored), weibull, shape=1.5)
+    ar1 = partial(panelmpl.PanelAR1.from_formula, "y ~ 1", groups="id", time="period")
+    for N, T in [(300, 7), (8000, 5)]:
+        yield cell("PanelAR1", N, T, partial(designs.dynamic, "PanelAR1", N, T), ar1, lag_y=0.5)
+
+
+def posterior_effects() -> Iterator[Cell]:
+    def effect(design: ShortPanel, data: pd.DataFrame) -> pd.DataFrame:
+        effects = build(design, data).fit("orthogonal").get_margeff()
+        return pd.DataFrame({"estimate": effects.margeff, "std_err": effects.margeff_se})
+
+    for design in [ShortPanel("logit", 250, 4, "skewed"), ShortPanel("probit", 250, 4, "trend")]:
+        rng = np.random.default_rng(0)
+        x = rng.normal(-0.35, 1, (2_000_000, design.T))
+        eta = designs.INTERCEPTS[design.intercepts](rng, x)[:, None] + x
+        truth = {"logit": stats.logistic, "probit": stats.norm}[design.link].pdf(eta).mean()
+        estimators = {"orthogonal": partial(effect, design)}
+        yield labels(design) | {"truth": truth}, design, estimators, {"x": truth}, 500
+
+
+def toenail_errors() -> Iterator[Cell]:
+    """Resample the patients, to check the errors on data that the model does not fit."""
+    terms, toenail = "month + month:treatment", panelmpl.datasets.load_toenail()
+
+    def resample(rng: np.random.Generator) -> pd.DataFrame:
+        rows = 7 * rng.integers(294, size=294)[:, None] + np.arange(7)
+        return toenail.iloc[rows.ravel()].assign(patient=np.arange(294).repeat(7))
+
+    def fit(data: pd.DataFrame) -> Any:
+        return panelmpl.PanelLogitMNAR.from_formula(
+            f"severe ~ {terms}", data, "patient", missing_formula=terms
+        ).fit("orthogonal")
+
+    results = fit(toenail)
+    names = ["month", "month:treatment", "missing_severe"]
+    errors = {f"error_{name}": float(results.bse[name]) for name in names}
+    yield errors, resample, {"orthogonal": fit}, results.params[names].to_dict(), 300
+
+
+STUDIES = [main_call, orthogonal, bias_warning, posterior_effects, toenail_errors]
 
 if __name__ == "__main__":
     run_studies(STUDIES, __doc__)

@@ -95,3 +95,17 @@ def censoring_law(time, event):
 def fitted_clusters(results, data):
     effects = results.group_effects
     return [rows for label, rows in data.groupby("id") if np.isfinite(effects[label])]
+
+
+def pattern_probabilities(name, rows, params, levels, patterns):
+    """Return the probability of each pattern (a line each) of one cluster, at each intercept.
+
+    A dynamic model's first row is its initial one, and is no part of a pattern.
+    """
+    density, params = binary_density(name), np.asarray(params)
+    eta = rows[["x", "w"]].to_numpy() @ params[:2]
+    if "Dynamic" in name:
+        lags = np.column_stack([np.full(len(patterns), rows["y"].iloc[0]), patterns[:, :-1]])
+        eta = eta[1:] + params[2] * lags
+    at_levels = [density(patterns, eta + level, params, rows).sum(axis=1) for level in levels]
+    return np.exp(np.column_stack(at_levels))

@@ -1,5 +1,6 @@
 """A small data set for each model, so that a test can run on all of them."""
 
+import json
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -14,7 +15,14 @@ from panelmpl._estimators.registry import available
 
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parent.parent
+FROM_R = json.loads((DATA / "from_r.json").read_text())
 TOENAIL_TERMS = "month + month:treatment"
+
+
+# The samples here are small, so a fit may rightly warn of its bias in a test of something else.
+allow_bias = pytest.mark.filterwarnings(
+    "ignore:The clusters are too short", "ignore:With an intercept in the missingness model"
+)
 
 
 class PanelNormal(panelmpl.ClusterModel):

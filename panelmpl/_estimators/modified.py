@@ -50,8 +50,9 @@ class Modified(FixedEffects):
     def diagnose(self, layout: Layout, solution: Solution) -> Iterator[Finding]:
         assert isinstance(solution.likelihood, FixedEffectsLikelihood)
         if solution.fit.converged:
-            yield from _undue_influence(layout, solution.fit, solution.likelihood)
-            yield from bias_findings(layout, solution.fit, solution.likelihood)
+            # An outlier also opens a gap from the other methods, but has another remedy.
+            outliers = list(_undue_influence(layout, solution.fit, solution.likelihood))
+            yield from outliers or bias_findings(layout, solution.fit, solution.likelihood)
 
 
 class ExactModified(Modified):

@@ -26,7 +26,7 @@ from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import Levels, lay_out_levels
 
 # A gap must be this many of its own standard errors to count as measured.
-_SIGNIFICANT = 2.5
+_SIGNIFICANT = 2.25
 _MOST_ROWS = 60_000
 _DRAWS_TO_CONFIRM = 200
 
@@ -54,7 +54,7 @@ def bias_findings(layout: Layout, fit: Fit, likelihood: Likelihood) -> Iterator[
     worst = int(in_errors.argmax())
     if in_errors[worst] > 1:
         yield Finding(
-            "The clusters are too short, for their number, for this method. It leaves a bias of "
+            "The clusters are too short for this method, which leaves a bias of "
             f"roughly {bias[worst]:{sign}.2g} in {description.names[worst]!r}, or "
             f"{in_errors[worst]:.1f} standard errors, so intervals and tests mislead. "
             f"Use {remedy}.",

@@ -10,9 +10,16 @@ from joblib import Parallel, delayed
 
 from panelmpl._engine import subsample
 from panelmpl._engine.threads import thread_count
-from tests.examples import EXAMPLES, assert_same, built_in_models, for_models, survival_models
+from tests.examples import (
+    EXAMPLES,
+    allow_bias,
+    assert_same,
+    built_in_models,
+    for_models,
+    survival_models,
+)
 
-pytestmark = pytest.mark.newest_only
+pytestmark = [pytest.mark.newest_only, allow_bias]
 main_models = for_models(
     lambda e: e.model.__name__ in ("PanelLogit", "PanelLogitMNAR", "StratWeibull")
 )

@@ -119,7 +119,9 @@ def test_equals_the_stacked_equations_written_out():
 
 def test_is_consistent_where_the_mpl_is_not():
     model = PanelLogitMNAR.from_formula("y ~ x", BinaryDesign(30_000, 4)(0), "id")
-    conditional, mpl = model.fit("conditional"), model.fit("mpl")
+    conditional = model.fit("conditional")
+    with pytest.warns(SpecificationWarning, match="leaves a bias"):
+        mpl = model.fit("mpl")
     assert (np.abs(conditional.params - [1, 5, 1]) < 3 * conditional.bse).all()
     assert 1 - mpl.params["x"] > 3 * mpl.bse["x"]
 

@@ -12,6 +12,7 @@ import panelmpl.formula.api as pmf
 from tests import direct
 from tests.examples import (
     EXAMPLES,
+    allow_bias,
     assert_same,
     built_in_models,
     every_model,
@@ -19,6 +20,8 @@ from tests.examples import (
     likelihood_of,
     survival_models,
 )
+
+pytestmark = allow_bias
 
 
 def with_dummies(example, data, results):

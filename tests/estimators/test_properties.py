@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from panelmpl import EstimationError
-from tests.examples import assert_same, built_in_models, for_models
+from tests.examples import allow_bias, assert_same, built_in_models, for_models
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, allow_bias]
 seeds = st.integers(0, 10**6)
 
 

@@ -4,7 +4,9 @@ import pytest
 
 from benchmarks import designs
 from panelmpl import EstimationError, PanelAR1
-from tests.examples import assert_same, dynamic_models
+from tests.examples import allow_bias, assert_same, dynamic_models
+
+pytestmark = allow_bias
 
 
 @dynamic_models

@@ -7,7 +7,9 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning, Specificat
 
 from panelmpl import PanelLogit, PanelLogitMNAR, PanelProbit, PanelProbitMNAR, datasets
 from panelmpl.simulation import BinaryDesign
-from tests.examples import DATA, TOENAIL_TERMS, assert_same, mnar_models, toenail_model
+from tests.examples import DATA, TOENAIL_TERMS, allow_bias, assert_same, mnar_models, toenail_model
+
+pytestmark = allow_bias
 
 
 def case(name, **options):
@@ -109,12 +111,3 @@ def test_sensitivity_at_an_end_fills_in_the_missing_rows(value):
 def test_sensitivity_without_an_intercept_reaches_both_ends(example):
     table = example.fit().sensitivity([-np.inf, np.inf])
     assert np.isfinite(table[["estimate", "std_err"]]).all(axis=None)
-
-
-def test_guidance_appears_only_when_clusters_are_many_for_their_size():
-    def notes(N, T):
-        model = PanelLogitMNAR.from_formula("y ~ x", BinaryDesign(N, T)(0), "id")
-        return model.fit("mpl").summary().extra_txt
-
-    assert "remaining bias may matter: use method='conditional'" in notes(3000, 4)
-    assert "remaining bias" not in notes(100, 10)

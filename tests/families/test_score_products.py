@@ -12,6 +12,7 @@ from panelmpl._families.survival import Survival
 from tests import direct
 from tests.examples import (
     EXAMPLES,
+    allow_bias,
     built_in_models,
     every_model,
     fitted_function,
@@ -20,7 +21,7 @@ from tests.examples import (
     survival_models,
 )
 
-pytestmark = pytest.mark.newest_only
+pytestmark = [pytest.mark.newest_only, allow_bias]
 static_binary_models = for_models(
     lambda example: example.kind == "binary" and not example.is_dynamic
 )

@@ -7,9 +7,9 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning, ConvergenceWarn
 
 from panelmpl import PanelLogit, PanelProbit, StratWeibull
 from panelmpl.simulation import BinaryDesign, WeibullDesign, run_study
-from tests.examples import EXAMPLES, every_model, hiv_model
+from tests.examples import EXAMPLES, allow_bias, every_model, hiv_model
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, allow_bias]
 
 
 @every_model

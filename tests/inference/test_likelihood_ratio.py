@@ -8,12 +8,15 @@ from panelmpl.simulation import BinaryDesign
 from tests.examples import (
     EXAMPLES,
     TOENAIL_TERMS,
+    allow_bias,
     every_model,
     fitted_function,
     hiv_model,
     toenail_model,
     union_model,
 )
+
+pytestmark = allow_bias
 
 
 @every_model
@@ -110,7 +113,7 @@ def test_compare_refuses():
 
 @pytest.mark.slow
 def test_intervals_with_infinite_ends():
-    results = toenail_model(missing_formula=TOENAIL_TERMS).fit("mpl")
+    results = toenail_model(missing_formula=TOENAIL_TERMS).fit("profile")
     low, high = results.conf_int(method="lr").loc["missing_severe"]
     assert high == np.inf
     assert results.lr_test(f"missing_severe = {low}").pvalue == pytest.approx(0.05, abs=1e-5)

@@ -6,12 +6,15 @@ from panelmpl import PanelLogit, datasets
 from tests.examples import (
     EXAMPLES,
     TOENAIL_TERMS,
+    allow_bias,
     every_model,
     hiv_model,
     likelihood_of,
     toenail_model,
     union_model,
 )
+
+pytestmark = allow_bias
 
 
 @pytest.fixture(scope="module")
@@ -81,7 +84,7 @@ def test_a_coarser_grouping_must_hold_whole_clusters():
 
 
 def test_beside_an_infinite_estimate():
-    results = toenail_model(missing_formula=TOENAIL_TERMS).fit("mpl")
+    results = toenail_model(missing_formula=TOENAIL_TERMS).fit("profile")
     assert results.at_boundary
     assert results.t_test("month = 0").pvalue == pytest.approx(results.pvalues["month"])
     assert results.wald_test("month:treatment = 0").pvalue == pytest.approx(

@@ -7,12 +7,15 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWar
 from panelmpl import EstimationError, PanelLogit, StratWeibull
 from tests.examples import (
     EXAMPLES,
+    allow_bias,
     every_model,
     for_models,
     hiv_model,
     mnar_models,
     survival_models,
 )
+
+pytestmark = allow_bias
 
 with_binary_columns = for_models(lambda example: example.kind != "real")
 

@@ -14,6 +14,7 @@ from panelmpl import PanelLogit, PanelLogitMNAR, StratWeibull, datasets
 from tests.examples import (
     EXAMPLES,
     TOENAIL_TERMS,
+    allow_bias,
     assert_same,
     every_model,
     for_models,
@@ -21,6 +22,8 @@ from tests.examples import (
     survival_models,
     union_model,
 )
+
+pytestmark = allow_bias
 
 
 @cache

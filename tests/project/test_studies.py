@@ -10,8 +10,9 @@ import statsmodels.api as sm
 from benchmarks import accuracy, paper_tables, peers, report, tables
 from benchmarks.common import RESULTS, run_cell
 from panelmpl.simulation import BinaryDesign, WeibullDesign
+from tests.examples import allow_bias
 
-pytestmark = pytest.mark.newest_only
+pytestmark = [pytest.mark.newest_only, allow_bias]
 
 
 @pytest.fixture

@@ -8,7 +8,9 @@ import pandas as pd
 import pytest
 
 import panelmpl
-from tests.examples import every_model
+from tests.examples import allow_bias, every_model
+
+pytestmark = allow_bias
 
 REFUSALS = {"expandparams", "reduceparams", "hessian_factor"}
 

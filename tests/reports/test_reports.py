@@ -11,7 +11,16 @@ from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary2 import summary_col
 
 from panelmpl import PanelLogit, datasets
-from tests.examples import TOENAIL_TERMS, every_model, hiv_model, toenail_model, union_model
+from tests.examples import (
+    TOENAIL_TERMS,
+    allow_bias,
+    every_model,
+    hiv_model,
+    toenail_model,
+    union_model,
+)
+
+pytestmark = allow_bias
 
 
 @pytest.fixture(scope="module")

@@ -11,8 +11,10 @@ import pytest
 from statsmodels.iolib.smpickle import load_pickle
 
 from panelmpl import PanelLogit, PanelResults, _saving
-from tests.examples import DATA, EXAMPLES, ROOT, every_model, hiv_model
+from tests.examples import DATA, EXAMPLES, ROOT, allow_bias, every_model, hiv_model
 from tests.saving.files import observe
+
+pytestmark = allow_bias
 
 FORMULA = "y ~ center(x) + C(arm, Sum) + np.abs(w)"
 

@@ -1,0 +1,103 @@
+"""The corrected score has mean zero at fixed intercepts, and the slope that it claims."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.tools.numdiff import approx_fprime
+
+from benchmarks.designs import ShortPanel
+from panelmpl import PanelProbit
+from panelmpl._engine import batches, orthogonal
+from panelmpl._engine.density import DiscreteDensity
+from panelmpl._engine.montecarlo import Draws
+from panelmpl._engine.orthogonal import OrthogonalEquations
+from panelmpl._estimators.integrated import integrated_likelihood, with_starting_law
+from tests import direct
+from tests.examples import binary_models
+
+
+def equations_at(model, params, R):
+    """Return the equations and the integrated scores, under a standard normal law."""
+    layout = model._setup.layout
+    likelihood, x = integrated_likelihood(layout), layout.to_engine(np.array(params))
+    with_law = with_starting_law(likelihood, x)
+    equations = OrthogonalEquations(likelihood, with_law, Draws(R, 0))
+    return equations, x, likelihood(with_law).scores[: len(x)]
+
+
+def params_of(example):
+    return [0.8, -0.5] + [0.6, -0.3, 1.0] * example.is_mnar + [0.7] * example.is_dynamic
+
+
+@binary_models
+def test_by_enumeration(example, monkeypatch):
+    monkeypatch.setattr(orthogonal, "_LEAST_RIDGE_IN_SINGLE", 1.0)
+    patterns = np.array(list(product([0, 1, np.nan][: 2 + example.is_mnar], repeat=4)))
+    rows = example.data(1, 4 + example.is_dynamic).assign(y=1.0)
+    responses = np.column_stack([np.ones((len(patterns), int(example.is_dynamic))), patterns])
+    data = pd.concat(rows.assign(id=k, y=y) for k, y in enumerate(responses))
+    equations, x, plain = equations_at(example.build(data), params_of(example), 500)
+    equations._ridge = 1e-9
+    levels = [-1.93, -0.41, 0.77, 1.58]
+    chances = direct.pattern_probabilities(
+        example.model.__name__, rows, params_of(example), levels, patterns
+    )
+    np.testing.assert_allclose(chances.sum(axis=0), 1)
+    scores = equations(x).scores
+    assert np.abs(scores @ chances).max() < 2e-4
+    assert np.abs(plain @ chances).max() > 0.02
+    assert (scores**2 @ chances).min() > 1e-3
+
+
+def test_with_few_draws():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(12_000, 6))
+    y = rng.normal(size=x.shape) < 1.7 + x - x.mean(axis=1, keepdims=True)
+    model = PanelProbit(y.ravel(), x.ravel(), np.arange(len(x)).repeat(6))
+    equations, at, plain = equations_at(model, [1.0], 10)
+    assert equations.is_simulated
+
+    def z(scores):
+        return abs(scores.sum()) / np.linalg.norm(scores)
+
+    assert z(equations(at).scores) < 2.5 < 8 < z(plain)
+
+
+@binary_models
+@pytest.mark.parametrize("R", [12, 1000])
+def test_the_slope_is_the_derivative(example, R, monkeypatch):
+    monkeypatch.setattr(orthogonal, "_LEAST_RIDGE_IN_SINGLE", 1.0)
+    data = example.data(25, 5).drop([3, 4, 17, 31])
+    equations, x, _ = equations_at(example.build(data, offset="fixed"), params_of(example), R)
+    numerical = approx_fprime(x, lambda x: equations(x).total, 1e-5, centered=True)
+    np.testing.assert_allclose(-equations(x).slope, numerical, atol=1e-5)
+
+
+@binary_models
+def test_the_short_terms_are_the_densitys_own(example):
+    layout = example.build()._setup.layout
+    family, panel = layout.family, layout.panel
+    indices = panel.values(layout.to_engine(np.array(params_of(example))))
+    terms, outcomes = family.outcome_terms(panel.y, indices), family.outcome_numbers(panel.y)
+    for key, expected in family.derivatives(panel.y, indices).items():
+        if len(key) < 3:
+            cells = [np.broadcast_to(d.get(key, 0.0), outcomes.shape) for d in terms]
+            np.testing.assert_allclose(np.choose(outcomes, cells), expected, atol=1e-12)
+
+
+def test_a_family_needs_only_its_outcomes_and_density(monkeypatch):
+    data = ShortPanel("probit", 100, 4)(np.random.default_rng(0))
+    expected = PanelProbit.from_formula("y ~ x", data, "id").fit("orthogonal")
+    family = type(expected.model._setup.family)
+    monkeypatch.setattr(family, "outcome_terms", DiscreteDensity.outcome_terms)
+    results = PanelProbit.from_formula("y ~ x", data, "id").fit("orthogonal")
+    np.testing.assert_allclose(results.conf_int(), expected.conf_int(), rtol=1e-5)
+
+
+@binary_models
+def test_draws_that_are_not_kept_are_made_again(example, monkeypatch):
+    kept = example.build().fit("orthogonal", R=12)
+    monkeypatch.setattr(batches, "_MOST_KEPT", 0)
+    assert example.build().fit("orthogonal", R=12).params.equals(kept.params)
