@@ -48,3 +48,9 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
+
+
+class Lost(str):
+    """Stands for an object that could not be saved or restored, and reads as its name."""
+
+    __slots__ = ()

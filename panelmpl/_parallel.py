@@ -16,6 +16,20 @@ def replicate_rng(seed: int, *number: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=number))
 
 
+def _with_joblib(
+    work: Callable[[Sequence[int]], list[Result]], batches: list[Sequence[int]], n_jobs: int | None
+) -> Iterator[list[Result]]:
+    from joblib import Parallel, delayed, effective_n_jobs
+
+    try:
+        parallel, size = Parallel(n_jobs, return_as="generator"), len(batches) + 1
+    except ValueError:
+        # Some backends return everything at once, so they get the work in rounds.
+        parallel, size = Parallel(n_jobs), 4 * effective_n_jobs(n_jobs)
+    for start in range(0, len(batches), size):
+        yield from parallel(delayed(work)(batch) for batch in batches[start : start + size])
+
+
 def run_batches(
     work: Callable[[Sequence[int]], list[Result]],
     numbers: Sequence[int],
@@ -26,9 +40,7 @@ def run_batches(
     """Yield the results of `work` on batches of `numbers`, in order."""
     batches = [numbers[k : k + _BATCH] for k in range(0, len(numbers), _BATCH)]
     if find_spec("joblib"):
-        from joblib import Parallel, delayed
-
-        results = Parallel(n_jobs, return_as="generator")(delayed(work)(batch) for batch in batches)
+        results = _with_joblib(work, batches, n_jobs)
     elif n_jobs in (None, 1):
         results = map(work, batches)
     else:

@@ -7,6 +7,7 @@ import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.threads import stop_if_abandoned
 
 # A tile of simulated rows fits the cache. Like the block size, these fix the draws.
 _TILE, _TILE_ROWS = 65_536, 2048
@@ -40,6 +41,7 @@ class Draws:
         for part, rows, _ in clusters.split(_TILE_ROWS):
             size = max(_TILE // part.n_rows, 1)
             for done in range(0, self.count, size):
+                stop_if_abandoned()
                 yield rng, min(size, self.count - done), part, rows
 
 

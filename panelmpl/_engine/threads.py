@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
@@ -12,6 +12,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MOST_THREADS = 8
+_worker = threading.local()
 
 # Until it has freed one large block, glibc hands every temporary array of over 128 kB back to
 # the system and faults it in again, which doubles the time of a fit on blocks of that size.
@@ -33,15 +34,26 @@ def thread_count() -> int:
     return min(len(affinity(0)) if affinity else os.cpu_count() or 1, _MOST_THREADS)
 
 
+def stop_if_abandoned() -> None:
+    """Let long work in a thread end once its caller has been interrupted or has failed."""
+    if getattr(_worker, "abandoned", None) and _worker.abandoned.is_set():
+        raise CancelledError
+
+
 def map_blocks(work: Callable[[Item], Result], blocks: Sequence[Item]) -> list[Result]:
     """Apply `work` to each block and return the results in order."""
 
     def quietly(block: Item) -> Result:
+        stop_if_abandoned()
         # A trial step may overflow; the optimiser sees the non-finite value and retreats.
         with np.errstate(all="ignore"):
             return work(block)
 
     if len(blocks) <= 1 or (threads := thread_count()) == 1:
         return [quietly(block) for block in blocks]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(quietly, blocks))
+    abandoned = threading.Event()
+    with ThreadPoolExecutor(threads, "", setattr, (_worker, "abandoned", abandoned)) as pool:
+        try:
+            return list(pool.map(quietly, blocks))
+        finally:
+            abandoned.set()

@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from statsmodels.tools.sm_exceptions import ValueWarning
+
 from panelmpl._arrays import Array
 from panelmpl._engine.curvature import Curvature
 from panelmpl._engine.newton import Settings
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.search import Maximum
 from panelmpl._engine.subspace import Subspace
-from panelmpl._errors import EstimationError
+from panelmpl._errors import EstimationError, warn
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
 from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding, Kind
@@ -17,6 +19,8 @@ from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
 from panelmpl._estimators.sandwich import sandwich
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
+
+_SAME_HEIGHT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,15 @@ class FixedEffects(Estimator):
         ml = layout.profile_at(fit.ml_params)
         objective = self.objective(layout, fit.options, ml, fit.options.settings)
         top = objective(layout.to_engine(fit.params), ml)
+        if not abs(top.value - fit.llf) < _SAME_HEIGHT + 1e-8 * abs(fit.llf):
+            warn(
+                "The saved fit's function could not be rebuilt exactly, as when NumPy's random "
+                "streams have changed. It was maximised again, so likelihood ratios may differ "
+                "from the original ones by Monte Carlo error. Refit to remove that.",
+                ValueWarning,
+            )
+            space = Subspace(top.x, fit.free_directions)
+            top = layout.search.maximise(objective, top.x, space, fit.options.settings).best.point
         return FixedEffectsLikelihood(objective, top, layout.search, ml)
 
     def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:

@@ -46,6 +46,8 @@ class LikelihoodRatios:
         analysis.require_likelihood("likelihood ratio")
         self.layout, self.fit = analysis.setup.layout, analysis.fit
         self.likelihood = analysis.likelihood
+        # These are the fit's own, unless a saved fit had to be maximised again.
+        self.params = self.layout.to_params @ self.likelihood.top.x[: len(self.fit.params)]
 
     def test(self, constraints: Any) -> LikelihoodRatioTest:
         matrix, values = parse(constraints, self.layout.description.names)
@@ -76,11 +78,22 @@ class LikelihoodRatios:
         low, high = self._within(position, _PROFILE_DEPTH)
         known = [v for v in (low, self.fit.reported[position], high) if np.isfinite(v)] or [0.0]
         reach = 8 * self._unit(position)
-        return np.linspace(
-            low if np.isfinite(low) else known[0] - reach,
-            high if np.isfinite(high) else known[-1] + reach,
-            _PROFILE_POINTS,
-        )
+        low = low if np.isfinite(low) else self._open_end(position, known[0], -reach)
+        high = high if np.isfinite(high) else self._open_end(position, known[-1], reach)
+        return np.linspace(low, high, _PROFILE_POINTS)
+
+    def _open_end(self, position: int, inside: float, reach: float) -> float:
+        """Go `reach` further, or only to the foot of the mode if a pole lies that way."""
+        if self.fit.limits.any() or np.isfinite(self._drop_at(position, inside + reach)):
+            return inside + reach
+        inside, lowest = self.params[position], 0.0
+        step = np.copysign(min(self.fit.bse[position] / 8, abs(reach) / _MOST_STEPS), reach)
+        for _ in range(5 * _MOST_STEPS):
+            drop = self._drop_at(position, inside + step)
+            if not drop >= lowest:
+                break
+            inside, lowest = inside + step, drop
+        return float(inside)
 
     def _drop(self, matrix: Array, values: Array) -> float:
         """Return how far the maximum falls when `matrix @ x == values`; NaN if it has none."""
@@ -119,7 +132,7 @@ class LikelihoodRatios:
         objective, top = self.likelihood.objective, self.likelihood.top
         distant = self.likelihood.search.distant_points(objective, top, self.fit.options.settings)
         row = self.layout.to_params[position]
-        inside = [self.fit.params[position]]
+        inside = [self.params[position]]
         inside += [row @ point.x for point in distant if top.value - point.value < cutoff]
         low = self._end(position, cutoff, min(inside), -1)
         return low, self._end(position, cutoff, max(inside), 1)
@@ -127,7 +140,7 @@ class LikelihoodRatios:
     def _end(self, position: int, cutoff: float, inside: float, sign: int) -> float:
         unit, error = self._unit(position), self.fit.bse[position]
         step = min(np.sqrt(2 * cutoff) * error, 3 * unit) if error > 0 else unit
-        origin = self.fit.params[position]
+        origin = self.params[position]
         if self.fit.limits[position] != 0:
             if not self.fit.limits[position] * sign < 0:
                 return sign * np.inf

@@ -17,7 +17,7 @@ from panelmpl._inference.wald import critical_value
 from panelmpl._input import coding
 from panelmpl._input.arguments import choice, reject_unknown
 from panelmpl._input.factors import is_missing
-from panelmpl._input.frames import column_or_values, plain
+from panelmpl._input.frames import Columns, has_index
 from panelmpl._input.new_rows import Rows, new_frame, read_new_rows
 from panelmpl._layout.rows import observations
 from panelmpl._layout.setup import Setup
@@ -143,6 +143,7 @@ class Predictor:
     ) -> tuple[Rows, Quantity, Array]:
         reject_unknown("predict", given, ["exog", "which", "groups", "offset", "times"])
         quantities, description = self.setup.family.quantities, self.setup.description
+        spec = description.specification
         which = next(iter(quantities)) if which is None else choice("which", which, quantities)
         quantity, times = quantities[which], given.pop("times", None)
         if times is not None and not quantity.needs_times:
@@ -153,18 +154,18 @@ class Predictor:
             if any(value is not None for value in given.values()):
                 raise ValueError("groups and offset describe new rows. Pass those rows as exog.")
             rows = Rows.of(self.setup.layout.sample)
-            frame = self.setup.frame_or_index()
+            if times is None or (isinstance(times, str) and times == spec.response):
+                with np.errstate(all="ignore"):
+                    return rows, quantity, np.log(self.setup.layout.sample.response)
+            data = self.setup.columns(times)
         else:
-            frame = new_frame(description.specification, exog)
+            data = Columns(new_frame(spec, exog), by_position=not has_index(exog))
+            sample = self.setup.layout.sample if self.setup.has_data else None
             design = description.all_columns if quantity.needs_all_columns else description.design
-            rows = read_new_rows(
-                description.specification, design, description.labels, frame, **given
-            )
+            rows = read_new_rows(spec, design, description.labels, data, sample, **given)
         if not quantity.needs_times:
             return rows, quantity, np.empty(0)
-        if times is None and exog is None:
-            return rows, quantity, np.log(self.setup.layout.sample.response)
-        log_time = _log_times(frame, times, description.specification.response)[rows.rows]
+        log_time = _log_times(data, times, spec.response)[rows.rows]
         if which == "hazard" and (log_time == -np.inf).any():
             raise ValueError("The hazard needs positive times. Start the grid just above zero.")
         return rows, quantity, log_time
@@ -181,16 +182,18 @@ def _of_rows(per_cluster: Array, rows: Rows) -> Array:
     return np.where(rows.groups >= 0, per_cluster[..., rows.groups], np.nan)
 
 
-def _log_times(frame: pd.DataFrame, times: Any, response: str) -> Array:
-    if times is None and response not in frame:
+def _log_times(data: Columns, times: Any, response: str) -> Array:
+    if times is None and response not in data:
         raise ValueError(
             f"Say when to predict for: pass times=, or give the new rows a column {response!r}."
         )
     times = response if times is None else times
     times = (
-        np.full(len(frame), times) if np.ndim(times) == 0 and not isinstance(times, str) else times
+        np.full(len(data.frame), times)
+        if np.ndim(times) == 0 and not isinstance(times, str)
+        else times
     )
-    values = coding.numbers(plain(column_or_values(frame, times, "times")), "times")
+    values = coding.numbers(data.resolve(times, "times"), "times")
     if (values < 0).any():
         raise ValueError("times must not be negative.")
     with np.errstate(divide="ignore"):

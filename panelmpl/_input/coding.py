@@ -1,15 +1,15 @@
 """Read a plain column as numbers, as a binary outcome, or as labels."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelmpl._arrays import Array, Integers
+from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._errors import listing, warn
 from panelmpl._input.frames import count_and_rows
 
@@ -17,15 +17,17 @@ _TRUTH = {
     **dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], 1.0),
     **dict.fromkeys(["0", "0.0", "false", "f", "no", "n"], 0.0),
 }
-_NUMBER_AS_TEXT = re.compile(r"[-+−($€£\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[%)$€£\s]*")
+_NUMBER_AS_TEXT = re.compile(r"[-+−($€£\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-%)$€£\s]*")
 
 
 def is_numeric(column: pd.Series) -> bool:
+    if column.dtype == object:
+        return pd.api.types.infer_dtype(column) in ("integer", "integer-na", "mixed-integer-float")
     return isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiu"
 
 
 def reject_numbers_as_text(column: pd.Series, name: object) -> None:
-    if column.dtype != object:
+    if column.dtype != object or is_numeric(column):
         return
     counts = column.value_counts()
     looks_numeric = np.array([bool(_NUMBER_AS_TEXT.fullmatch(str(v))) for v in counts.index], bool)
@@ -56,7 +58,7 @@ def numbers(column: pd.Series, name: object) -> Array:
             raise TypeError(
                 f"{name!r} must be numeric, but holds {listing(others[:3])}. Recode it."
             )
-    values: Array = column.to_numpy(float, copy=True)
+    values: Array = column.to_numpy(float, copy=True, na_value=np.nan)
     if np.isinf(values).any():
         raise ValueError(
             f"{name!r} is infinite in {count_and_rows(column.index, np.isinf(values))}. "
@@ -65,15 +67,13 @@ def numbers(column: pd.Series, name: object) -> Array:
     return values
 
 
-def positive_times(column: pd.Series, name: object) -> Array:
-    values = numbers(column, name)
-    if (values <= 0).any():
+def require_positive_times(times: Array, exempt: Mask, index: pd.Index, name: object) -> None:
+    if (offending := (times <= 0) & ~exempt).any():
         raise ValueError(
             f"Survival times must be positive, but {name!r} is zero or negative in "
-            f"{count_and_rows(column.index, values <= 0)}. Correct or drop those rows; "
+            f"{count_and_rows(index, offending)}. Correct or drop those rows; "
             "a time rounded down to zero can be set to half the unit."
         )
-    return values
 
 
 def binary(column: pd.Series, name: object) -> tuple[Array, str]:
@@ -84,26 +84,24 @@ def binary(column: pd.Series, name: object) -> tuple[Array, str]:
             return values, "1"
         numbers(column, name)
     codes, distinct = pd.factorize(column)
-    words = [str(value).strip() for value in distinct]
+    words = [(v.decode("latin-1") if isinstance(v, bytes) else str(v)).strip() for v in distinct]
     truths = [_TRUTH.get(word.lower()) for word in words]
     if None in truths:
-        seen = _in_order(list(distinct))
-        example = listing([seen[-1]])
-        raise ValueError(
-            f"{name!r} must be binary (0/1, True/False or yes/no), but holds {listing(seen)}. "
-            f"Say which value means 1, as in data[{name!r}].eq({example}).where(data[{name!r}]"
-            f".notna()) or, in a formula, I({name} == {example}). Codes for a missing value "
-            "must become NaN."
-        )
+        raise ValueError(_how_to_recode(column, name))
     ones = [word for word, truth in zip(words, truths, strict=True) if truth]
     return np.array([*truths, np.nan], dtype=float)[codes], min(ones, default="1")
 
 
-def _in_order(values: list[Any]) -> list[Any]:
-    try:
-        return sorted(values)
-    except TypeError:
-        return sorted(values, key=str)
+def _how_to_recode(column: pd.Series, name: object) -> str:
+    counts, seen = column.value_counts(), labels(column)[1].tolist()
+    commonest = [0, 1] if {0, 1} <= set(seen) else [v for v in seen if v in counts.index[:2]]
+    example, others = listing(commonest[-1:]), [v for v in seen if v not in commonest]
+    codes = f" If {listing(others)} stands for a missing value, replace it by NaN first."
+    return (
+        f"{name!r} must be binary (0/1, True/False or yes/no), but holds {listing(seen)}."
+        f"{codes * bool(others)} Say which value means 1, as in data[{name!r}].eq({example})"
+        f".where(data[{name!r}].notna()) or, in a formula, I({name} == {example})."
+    )
 
 
 def labels(column: pd.Series) -> tuple[Integers, pd.Index]:
@@ -114,23 +112,45 @@ def labels(column: pd.Series) -> tuple[Integers, pd.Index]:
         codes, distinct = pd.factorize(column)
     if isinstance(distinct, pd.CategoricalIndex):
         distinct = distinct.astype(distinct.categories.dtype)
-    # Missing values turn a column of integers into floats; its labels should not change.
-    if distinct.dtype.kind == "f" and (codes < 0).any() and np.all(np.abs(distinct) < 2**53):
-        distinct = distinct.astype(np.int64) if np.all(distinct % 1 == 0) else distinct
+    if isinstance(column.name, tuple) and len(distinct) and isinstance(distinct[0], tuple):
+        return codes, pd.MultiIndex.from_tuples(distinct, names=column.name)
+    if distinct.dtype.kind == "f":
+        exact = np.abs(distinct) <= 2.0 ** (np.finfo(distinct.dtype).nmant + 1)
+        if not exact.all():
+            warn(
+                f"{column.name!r} holds floats too large to tell whole numbers apart, so distinct "
+                "labels may have merged. Read the column as text or as integers (dtype='Int64').",
+                ValueWarning,
+            )
+        # Missing values turn a column of integers into floats; its labels should not change.
+        elif (codes < 0).any() and np.all(distinct % 1 == 0):
+            distinct = distinct.astype(np.int64)
     return codes, distinct.rename(column.name)
 
 
-def warn_of_near_duplicates(column: pd.Series, name: object) -> None:
-    if column.dtype.kind != "O" or isinstance(column.dtype, pd.PeriodDtype):
+def warn_of_near_duplicates(column: pd.Series, name: object, is_label: bool = False) -> None:
+    """In cluster labels, rounding and a missing value that was turned into text count too."""
+    kinds = "Of" if is_label else "O"
+    if column.dtype.kind not in kinds or isinstance(column.dtype, pd.PeriodDtype):
         return
-    spellings = defaultdict(list)
-    for label in column.dropna().unique():
-        spellings[str(label).strip().casefold()].append(label)
+    distinct, spellings = column.dropna().unique(), defaultdict(list)
+    if column.dtype.kind == "f":
+        distinct = distinct.tolist() if (distinct % 1).any() else []
+    for label in distinct:
+        text = f"{label:.14g}" if column.dtype.kind == "f" else str(label)
+        text = unicodedata.normalize("NFC", text).strip().casefold()
+        spellings[text.lstrip("0") if is_label and text.isdigit() else text].append(label)
     clashes = [" and ".join(map(repr, same)) for same in spellings.values() if len(same) > 1]
     if clashes:
         warn(
-            f"{name!r} has labels that differ only by case or outer spaces: "
-            f"{'; '.join(clashes[:5])}. They are treated as different. If they are the same, "
-            "clean them with .str.strip().str.lower().",
+            f"{name!r} has labels that differ only by case or outer spaces, or by how they are "
+            f"stored: {'; '.join(clashes[:5])}. They are treated as different. If they are the "
+            "same, clean them, for example with .str.strip().str.lower().",
+            ValueWarning,
+        )
+    if is_label and (blanks := spellings.keys() & {"nan", "<na>", "none", "nat"}):
+        warn(
+            f"{name!r} has the text {listing(spellings[min(blanks)])}, whose rows are taken as one "
+            "cluster. If it stands for a missing label, replace it by NaN.",
             ValueWarning,
         )

@@ -8,10 +8,11 @@ import pandas as pd
 from panelmpl._arrays import Integers
 from panelmpl._input import coding
 from panelmpl._input.arguments import MAX_DESIGN_CELLS
-from panelmpl._input.frames import as_frame, count_and_rows, named_column, plain
+from panelmpl._input.frames import Columns, as_frame, count_and_rows
+from panelmpl._input.plain import plain
 
 
-def complete_panel(data: Any, groups: str, time: str) -> pd.DataFrame:
+def complete_panel(data: Any, groups: str | list[str], time: str) -> pd.DataFrame:
     """Add a row for every cluster and time that the data lack.
 
     A model for missing responses can only see a missed visit if it has a row.
@@ -20,8 +21,10 @@ def complete_panel(data: Any, groups: str, time: str) -> pd.DataFrame:
     ----------
     data : DataFrame
         At most one row per cluster and time. It is not changed.
-    groups, time : str
-        The columns or index levels that hold the cluster and the scheduled time.
+    groups : str or list of str
+        The column or index level that holds the cluster, or several that do so together.
+    time : str
+        The one that holds the scheduled time.
 
     Returns
     -------
@@ -56,7 +59,11 @@ def complete_panel(data: Any, groups: str, time: str) -> pd.DataFrame:
             f"A pair of {groups!r} and {time!r} is repeated in "
             f"{count_and_rows(frame.index, repeated)}. Keep one row for each."
         )
-    levels = [name for name in frame.index.names if name in (groups, time) and name not in frame]
+    levels = [
+        name
+        for name in frame.index.names
+        if name in [*np.atleast_1d(groups), time] and name not in frame
+    ]
     frame = (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
     source = np.full(n_clusters * n_periods, -1)
     source[slot] = np.arange(len(frame))
@@ -68,13 +75,15 @@ def complete_panel(data: Any, groups: str, time: str) -> pd.DataFrame:
             donors = _donors(column, old_key)
             if donors is not None:
                 rows = np.where(rows < 0, donors[new_key], rows)
+        if (rows < 0).any() and column.dtype.kind in "iu" and (column.abs() >= 2**53).any():
+            column = column.convert_dtypes()  # Floats would round these.
         return column.reindex(rows).reset_index(drop=True)
 
     return pd.concat([completed(column) for _, column in frame.items()], axis=1)
 
 
-def _codes(frame: pd.DataFrame, name: str) -> tuple[Integers, int]:
-    column = plain(named_column(frame, name))
+def _codes(frame: pd.DataFrame, name: str | list[str]) -> tuple[Integers, int]:
+    column = Columns(frame).resolve_labels(name, str(name))
     coding.warn_of_near_duplicates(column, name)
     codes, labels = coding.labels(column)
     if (codes < 0).any():

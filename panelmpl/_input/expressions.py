@@ -1,29 +1,25 @@
-"""Evaluate the Python expressions in a formula, so that what is missing stays missing."""
+"""The Python expressions in a formula, with all they need to be evaluated on new rows."""
 
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import count
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from panelmpl._arrays import Array, Mask
-from panelmpl._input import coding
-from panelmpl._input.frames import column_or_values, has_column, named_column, no_such_column, plain
+from panelmpl._errors import Lost
+from panelmpl._input import coding, spelling
+from panelmpl._input.evaluation import Evaluation, NotFitted
+from panelmpl._input.frames import Columns, lined_up
+from panelmpl._input.operations import agree
+from panelmpl._input.plain import plain
 
 _PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-# With these a row's value need not be missing just because its input is.
-_HANDLE_MISSING = {
-    *("fillna", "ffill", "bfill", "interpolate", "combine_first", "nan_to_num"),
-    *("isna", "isnull", "notna", "notnull", "isnan", "isfinite"),
-    *("shift", "diff", "pct_change", "rolling", "transform"),
-}
-_COMPARING_METHODS = {"eq", "ne", "lt", "le", "gt", "ge", "between", "isin"}
+_PROBED_ROWS = 200
 
 
 @dataclass
@@ -35,39 +31,20 @@ class Categorical:
     levels: Any = None
 
 
-class Columns:
-    """Some rows of the user's data, with each column made plain once."""
+@dataclass(frozen=True)
+class Value:
+    """An expression's columns, with the arguments of the `C()` around it if there is one."""
 
-    def __init__(self, frame: pd.DataFrame, rows: Array | None = None) -> None:
-        self.frame, self.rows = frame, rows
-        self.index = frame.index if rows is None else frame.index[rows]
-        self._plain: dict[object, pd.Series] = {}
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._plain or has_column(self.frame, name)
-
-    def __getitem__(self, name: object) -> pd.Series:
-        if name not in self._plain:
-            self._plain[name] = self._select(named_column(self.frame, name))
-        return self._plain[name]
-
-    def resolve(self, given: Any, role: str) -> pd.Series:
-        """Return the column that `given` names or holds."""
-        return self._select(column_or_values(self.frame, given, role))
-
-    def add(self, name: str, given: Any) -> None:
-        self._plain[name] = self.resolve(given, name)
-
-    def _select(self, column: pd.Series) -> pd.Series:
-        return plain(column if self.rows is None else column.iloc[self.rows])
+    columns: list[pd.Series]
+    declared: Categorical | None = None
 
 
 @dataclass
 class Expression:
-    """One factor of a formula, with all it needs to be evaluated on new rows.
+    """`code` is the expression's name, and `program` the Python behind it.
 
-    `code` is its name and `program` the Python behind it. `transforms` are the stateful
-    transforms that it calls, such as `center`, in order and as fitted.
+    `transforms` and `constants` are as in `Evaluation`. Given those, an expression
+    `is_rowwise` if a row's value depends on that row alone; None means that nobody has looked.
     """
 
     code: str
@@ -75,10 +52,12 @@ class Expression:
     columns: list[str]
     namespace: dict[str, Any] = field(default_factory=dict)
     transforms: list[Any] = field(default_factory=list)
+    constants: dict[str, Any] = field(default_factory=dict)
+    is_rowwise: bool | None = None
 
     @classmethod
     def of_column(cls, name: str) -> Expression:
-        return cls(name, f"Q({name!r})", [name])
+        return cls(name, f"Q({name!r})", [name], is_rowwise=True)
 
     @classmethod
     def parse(cls, code: str, data: Columns, scope: Mapping[str, Any]) -> Expression:
@@ -86,10 +65,12 @@ class Expression:
         try:
             nodes = list(ast.walk(ast.parse(code, mode="eval")))
         except SyntaxError:
-            raise ValueError(
-                f"Cannot read {code!r} in the formula. Put a column name that has spaces or "
-                f"punctuation inside Q(), as in Q({code!r})."
-            ) from None
+            nodes = []
+        if not nodes or spelling.dotted_columns(code, data):
+            quote = (
+                f"Put a column name that has spaces or punctuation inside Q(), as in Q({code!r})."
+            )
+            raise ValueError(f"Cannot read {code!r}. {spelling.advice(code, data) or quote}")
         calls = [node for node in nodes if isinstance(node, ast.Call)]
         quoted = [call.args[0] for call in calls if ast.unparse(call.func) == "Q" and call.args]
         expression = cls(code, code, [q.value for q in quoted if isinstance(q, ast.Constant)])  # type: ignore[misc]
@@ -99,7 +80,7 @@ class Expression:
                 expression.columns.append(name)
             elif name in scope and name not in ("C", "Q", "I"):
                 value = scope[name]
-                if holds_rows(value, len(data.frame)) and np.ndim(value) == 1:
+                if _holds_rows(value, len(data.frame)) and np.ndim(value) == 1:
                     data.add(name, value)
                     expression.columns.append(name)
                 else:
@@ -110,102 +91,85 @@ class Expression:
     def is_plain(self) -> bool:
         return any(self.program in (name, f"Q({name!r})", f'Q("{name}")') for name in self.columns)
 
-    @property
-    def handles_missing(self) -> bool:
-        nodes = ast.walk(ast.parse(self.program, mode="eval"))
-        return any(getattr(n, "attr", getattr(n, "id", "")) in _HANDLE_MISSING for n in nodes)
+    def learn(self, data: Columns) -> Value:
+        """Evaluate on the rows to fit, and find out whether new rows can be coded alike."""
+        value = self.evaluate(data, learning=True)
+        for name, item in self.namespace.items():
+            # A frame from the caller's scope belongs to these rows alone.
+            if _holds_rows(item, len(data.frame)):
+                self.namespace[name] = Lost(name)
+        self.is_rowwise = self.is_plain or self.reproduces(value, data)
+        return value
 
-    def evaluate(self, data: Columns) -> tuple[Any, Mask]:
-        """Return the value, and the rows where it rests on something missing."""
+    def reproduces(self, value: Value, data: Columns) -> bool:
+        """Say whether a few rows on their own get the values that they have among all."""
+        count, first = len(data.index), value.columns[0].reset_index(drop=True).dropna()
+        if first.empty:
+            return True
+        one = first.index[len(first) // 2 :][:1].to_numpy()
+        scattered = np.random.default_rng(0).choice(count, min(count // 2, _PROBED_ROWS), False)
+        extremes = [first.idxmin(), first.idxmax()] if first.dtype.kind == "f" else one
+        for rows in [np.append(scattered, one), one, np.array(extremes)]:
+            few = pd.DataFrame(
+                {name: data[name].array[rows] for name in self.columns}, range(len(rows))
+            )
+            try:
+                pairs = list(zip(value.columns, self.evaluate(Columns(few)).columns, strict=True))
+            except ValueError:
+                return False
+            if not all(agree(whole.iloc[rows], alone).all() for whole, alone in pairs):
+                return False
+        return True
+
+    def evaluate(self, data: Columns, learning: bool = False) -> Value:
         inputs = {name: data[name] for name in self.columns}
-        unknown = np.zeros(len(data.index), dtype=bool)
         if self.is_plain:
-            return inputs[self.columns[0]], unknown
-        if not self.handles_missing:
-            for column in inputs.values():
-                unknown |= column.isna().to_numpy()
-
-        def compared(operand: Any) -> Any:
-            # A comparison with NaN gives False, which would pass for an observed value.
-            if np.shape(operand) == unknown.shape:
-                np.logical_or(unknown, np.asarray(pd.isna(operand)), out=unknown)
-            return operand
-
-        wide = {name: self._operand(column) for name, column in inputs.items()}
-        names = self._functions() | wide | {"Q": wide.__getitem__, "_compared": compared}
-        tree = ast.fix_missing_locations(
-            _WatchComparisons().visit(ast.parse(self.program, mode="eval"))
+            return Value([inputs[self.columns[0]]])
+        self.require_names()
+        names = {"np": np} | _PATSY_NAMES | self.namespace | {"C": Categorical}
+        evaluation = Evaluation(
+            names, inputs, data.index, self.transforms, self.constants, learning
         )
         try:
-            with np.errstate(all="ignore"):
-                return eval(compile(tree, "<formula>", "eval"), names), unknown
+            value = evaluation.run(self.program)
+        except NotFitted:
+            raise self.depends_on_other_rows() from None
         except NameError as error:
-            raise ValueError(
-                f"Cannot evaluate {self.code!r}. {no_such_column(data.frame, error.name)} "
-                "If it is a function or a constant, define it or compute the column beforehand."
-            ) from None
+            advice = spelling.advice(self.code, data) or (
+                f"{data.no_such_column(error.name)} If it is a function or a constant, define it "
+                "or compute the column beforehand."
+            )
+            raise ValueError(f"Cannot evaluate {self.code!r}. {advice}") from None
         except Exception as error:
             for name, column in inputs.items():
                 coding.reject_numbers_as_text(column, name)
-            raise ValueError(f"Cannot evaluate {self.code!r} in the formula: {error}") from error
+            raise ValueError(f"Cannot evaluate {self.code!r}: {error}") from error
+        declared = value if isinstance(value, Categorical) else None
+        value = value.data if declared else value
+        parts = list(np.asarray(value).T) if np.ndim(value) == 2 else [value]
+        return Value([plain(lined_up(part, data.index, self.code)) for part in parts], declared)
 
-    def _operand(self, column: pd.Series) -> pd.Series:
-        """Return a copy of the column that behaves in arithmetic as its user expects."""
-        if column.dtype.kind in "iu":
-            return column.astype(np.int64)  # Narrow integers would wrap around.
-        is_flag = column.dtype == object and pd.api.types.infer_dtype(column) == "boolean"
-        return column.eq(True) if is_flag and not self.handles_missing else column.copy()
+    def require_names(self) -> None:
+        named = [*self.namespace.items(), *self.constants.items()]
+        named += [(str(transform), transform) for transform in self.transforms]
+        for lost in (name for name, part in named if isinstance(part, Lost)):
+            raise ValueError(
+                f"Cannot evaluate {self.code!r} on other rows: it uses {lost!r}, which could "
+                "not be kept with the results. Compute the column beforehand, or import the "
+                "function from a module, and refit."
+            )
 
-    def _functions(self) -> dict[str, Any]:
-        names = {"np": np} | _PATSY_NAMES | self.namespace | {"C": Categorical}
-        calls = count()
-        for name, function in names.items():
-            if hasattr(function, "__patsy_stateful_transform__"):
-                names[name] = self._remembering(function.__patsy_stateful_transform__, calls)
-        return names
-
-    def _remembering(self, make: Callable[[], Any], calls: Iterator[int]) -> Callable[..., Array]:
-        """Wrap a stateful transform, so that it is fitted once and never sees a NaN."""
-
-        def transform(values: Any, *args: Any, **kwargs: Any) -> Array:
-            values = np.asarray(values, dtype=float)
-            known = np.isfinite(values).reshape(len(values), -1).all(axis=1)
-            args = tuple(a[known] if np.shape(a)[:1] == known.shape else a for a in args)
-            position = next(calls)
-            if position == len(self.transforms):
-                self.transforms.append(make())
-                self.transforms[position].memorize_chunk(values[known], *args, **kwargs)
-                self.transforms[position].memorize_finish()
-            result = np.asarray(self.transforms[position].transform(values[known], *args, **kwargs))
-            full = np.full((len(values), *result.shape[1:]), np.nan)
-            full[known] = result
-            return full
-
-        return transform
+    def depends_on_other_rows(self) -> ValueError:
+        return ValueError(
+            f"{self.code!r} depends on other rows, so new or changed rows cannot be coded as the "
+            "fitted ones were. Compute the column beforehand, or use center(), standardize(), bs() "
+            "or pd.cut with fixed bins, which keep the fitted coding."
+        )
 
 
-def holds_rows(value: Any, n_rows: int) -> bool:
+def _holds_rows(value: Any, n_rows: int) -> bool:
     """Say whether something from the caller's scope is data, not a function or a setting."""
     if isinstance(value, Mapping):
-        return any(holds_rows(item, n_rows) for item in value.values())
+        return any(_holds_rows(item, n_rows) for item in value.values())
     shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", None)
     return isinstance(shape, tuple) and shape[:1] == (n_rows,)
-
-
-class _WatchComparisons(ast.NodeTransformer):
-    """Pass both sides of every comparison through `_compared`."""
-
-    def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        self.generic_visit(node)
-        node.left, *node.comparators = map(self._watched, [node.left, *node.comparators])
-        return node
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        self.generic_visit(node)
-        if node.attr in _COMPARING_METHODS:
-            node.value = self._watched(node.value)
-        return node
-
-    @staticmethod
-    def _watched(operand: ast.expr) -> ast.expr:
-        return ast.Call(ast.Name("_compared", ast.Load()), [operand], [])

@@ -12,8 +12,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from panelmpl._arrays import Array, Mask
 from panelmpl._errors import listing, warn
 from panelmpl._input import coding
-from panelmpl._input.expressions import Categorical, Columns, Expression
-from panelmpl._input.frames import column_or_values, count_and_rows, plain
+from panelmpl._input.expressions import Expression, Value
+from panelmpl._input.frames import Columns, count_and_rows
 
 
 @dataclass
@@ -31,37 +31,34 @@ class Factor:
     @classmethod
     def learn(cls, expression: Expression, data: Columns) -> tuple[Factor, Array]:
         """Find out what kind of factor this is, and return it with its values."""
-        value, unknown = expression.evaluate(data)
+        value = expression.learn(data)
         for name in expression.columns:
             coding.warn_of_near_duplicates(data[name], name)
-        explicit = isinstance(value, Categorical)
-        declared = value if explicit else Categorical(value)
-        columns = _as_columns(declared.data, unknown, expression, data)
-        first = columns[0]
-        if not explicit and (coding.is_numeric(first) or first.dtype.kind in "mM"):
-            values = _numbers(columns, expression)
-            undefined = np.isnan(values).any(axis=0) & ~unknown
-            if undefined.any() and not (expression.is_plain or expression.handles_missing):
-                warn(
-                    f"{expression.code!r} is undefined in {count_and_rows(data.index, undefined)}, "
-                    "though its inputs are not missing. Those rows are dropped.",
-                    ValueWarning,
-                )
+        declared, first = value.declared, value.columns[0]
+        is_numeric = coding.is_numeric(first) or first.dtype.kind in "mMc"
+        if len(value.columns) > 1 or (declared is None and is_numeric):
+            values = cls(expression).encode(value)
+            if expression.is_rowwise and not expression.is_plain:
+                _warn_if_undefined(expression, values, data)
             return cls(expression), values
-        if not explicit:
+        if declared is None:
             coding.reject_numbers_as_text(first, expression.code)
-        levels = coding.labels(first)[1] if declared.levels is None else declared.levels
-        factor = cls(expression, pd.Index(levels, tupleize_cols=False).tolist(), declared.contrast)
-        return factor, factor._codes(first)
+        levels = getattr(declared, "levels", None)
+        levels = pd.Index(
+            coding.labels(first)[1] if levels is None else levels, tupleize_cols=False
+        )
+        factor = cls(expression, levels.tolist(), getattr(declared, "contrast", None))
+        return factor, factor.encode(value)
 
     def values(self, data: Columns) -> Array:
-        """Encode new rows as the training rows were."""
-        value, unknown = self.expression.evaluate(data)
-        value = value.data if isinstance(value, Categorical) else value
-        columns = _as_columns(value, unknown, self.expression, data)
-        return (
-            _numbers(columns, self.expression) if self.levels is None else self._codes(columns[0])
-        )
+        """Encode other rows as the training rows were."""
+        return self.encode(self.expression.evaluate(data))
+
+    def encode(self, value: Value) -> Array:
+        if self.levels is not None:
+            return self._codes(value.columns[0])
+        lines = [coding.numbers(column, self.expression.code) for column in value.columns]
+        return lines[0][None] if len(lines) == 1 else np.array(lines)
 
     def _codes(self, column: pd.Series) -> Array:
         codes, seen = pd.factorize(column)
@@ -80,33 +77,23 @@ def is_missing(values: Array) -> Mask:
     return np.asarray(values < 0 if values.ndim == 1 else np.isnan(values).any(axis=0))
 
 
-def response_column(expression: Expression, data: Columns) -> pd.Series:
-    value, unknown = expression.evaluate(data)
-    value = value.data if isinstance(value, Categorical) else value
-    columns = _as_columns(value, unknown, expression, data)
-    if len(columns) != 1:
-        raise ValueError(
-            f"The response {expression.code!r} must be one column, not {len(columns)}."
+def _warn_if_undefined(expression: Expression, values: Array, data: Columns) -> None:
+    undefined = is_missing(values)
+    for name in expression.columns:
+        undefined &= data[name].notna().to_numpy()
+    if undefined.any():
+        warn(
+            f"{expression.code!r} is undefined in {count_and_rows(data.index, undefined)}, "
+            "though its inputs are not missing. Those rows are dropped.",
+            ValueWarning,
         )
+
+
+def single_column(expression: Expression, data: Columns, role: str) -> pd.Series:
+    columns = expression.learn(data).columns
+    if len(columns) != 1:
+        raise ValueError(f"The {role} {expression.code!r} must be one column, not {len(columns)}.")
     if not expression.is_plain:
         for name in expression.columns:
             coding.warn_of_near_duplicates(data[name], name)
     return columns[0].rename(expression.code)
-
-
-def _as_columns(
-    value: Any, unknown: Mask, expression: Expression, data: Columns
-) -> list[pd.Series]:
-    if expression.is_plain:
-        return [value]
-    rows = pd.DataFrame(index=data.index)
-    parts = list(np.asarray(value).T) if np.ndim(value) == 2 else [value]
-    columns = [plain(column_or_values(rows, part, expression.code)) for part in parts]
-    if not unknown.any():
-        return columns
-    return [(c.astype(object) if c.dtype == bool else c).mask(unknown) for c in columns]
-
-
-def _numbers(columns: list[pd.Series], expression: Expression) -> Array:
-    lines = [coding.numbers(column, expression.code) for column in columns]
-    return lines[0][None] if len(lines) == 1 else np.array(lines)

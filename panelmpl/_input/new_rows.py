@@ -14,10 +14,11 @@ from panelmpl._arrays import Array, Integers
 from panelmpl._errors import listing, warn
 from panelmpl._input import coding
 from panelmpl._input.design import Column
-from panelmpl._input.expressions import Columns
-from panelmpl._input.frames import as_frame
+from panelmpl._input.frames import Columns, as_frame
 from panelmpl._input.periods import lagged, period_numbers
+from panelmpl._input.plain import as_array
 from panelmpl._input.readers import exog_frame
+from panelmpl._input.recoding import Recoder
 from panelmpl._input.sample import Sample, Specification
 
 
@@ -52,7 +53,7 @@ def new_frame(spec: Specification, exog: Any) -> pd.DataFrame:
         return exog_frame(exog)
     if isinstance(exog, pd.Series) and len(spec.array_columns) == 1:
         return exog.to_frame(spec.array_columns[0])
-    matrix, width = np.asarray(exog), len(spec.array_columns)
+    matrix, width = as_array(exog), len(spec.array_columns)
     if matrix.ndim < 2:
         matrix = matrix.reshape((-1, 1) if width == 1 else (1, -1))
     if matrix.shape[1] != width:
@@ -66,23 +67,35 @@ def read_new_rows(
     spec: Specification,
     design: Sequence[Column],
     labels: pd.Index,
-    frame: pd.DataFrame,
+    data: Columns,
+    sample: Sample | None,
     **given: Any,
 ) -> Rows:
-    """Encode `frame`. Groups and offset come from `given`, or from their training columns."""
-    data = Columns(frame)
+    """Encode `data`. Groups and offset come from `given`, or from their training columns."""
+    frame, recoder = data.frame, Recoder(spec, sample)
 
     def column(role: str) -> pd.Series:
         source = spec.arguments.get(role) if given.get(role) is None else given[role]
+        resolve = data.resolve_labels if role == "groups" else data.resolve
         if isinstance(source, str) and source in data:
             return data[source]
+        if role in spec.computed and source == spec.arguments[role]:
+            return recoder.offset(data)
+        if given.get(role) is None and isinstance(source, list):
+            return resolve(pd.DataFrame({name: data[name] for name in source}), role)
         if given.get(role) is None:
             wanted = f"a column {source!r} or " if source else ""
             raise ValueError(f"The model was fitted with {role}, so new rows need {wanted}{role}=.")
-        return data.resolve([source] * len(frame) if np.isscalar(source) else source, role)
+        is_one = np.isscalar(source) or (isinstance(source, tuple) and labels.nlevels > 1)
+        return resolve(pd.Series([source] * len(frame), frame.index) if is_one else source, role)
 
     clusters = column("groups")
-    groups = labels.get_indexer(pd.Index(np.asarray(clusters)))
+    # As objects, large integers are compared exactly, and with floats too.
+    groups = (
+        labels.to_flat_index()
+        .astype(object)
+        .get_indexer(pd.Index(clusters.astype(object), dtype=object))
+    )
     unseen = clusters[(groups < 0) & clusters.notna().to_numpy()].unique()
     if len(unseen):
         warn(
@@ -96,13 +109,13 @@ def read_new_rows(
     if spec.period is not None and spec.lag not in data:
         data.add(spec.lag, _lag_from_history(spec, data, groups))
     codes = {code for column in design for code in column.pieces}
-    values = {code: spec.factors[code].values(data) for code in codes}
+    values = {code: recoder.factor(code, data) for code in codes}
     return Rows(frame.index, np.arange(len(frame)), groups, offset, values)
 
 
 def _lag_from_history(spec: Specification, data: Columns, groups: Integers) -> Array:
     time = spec.arguments["time"]
-    if time not in data or spec.response not in data:
+    if not isinstance(time, str) or time not in data or spec.response not in data:
         raise ValueError(
             f"New rows need a column {spec.lag!r}, or the response and time columns to build it "
             "from."

@@ -16,7 +16,7 @@ def period_numbers(column: pd.Series) -> tuple[Array, str]:
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
         return np.where(column.isna(), np.nan, column.cat.codes), f"one category of {name}"
     if pd.api.types.infer_dtype(column, skipna=True) in ("date", "datetime", "datetime64"):
-        column, unit = _calendar_periods(pd.to_datetime(column).dt.tz_localize(None))
+        column, unit = _calendar_periods(column)
     if isinstance(column.dtype, pd.PeriodDtype):
         ordinals = column.array.asi8 // column.dtype.freq.n
         return np.where(column.isna(), np.nan, ordinals), f"{unit} of {name}"
@@ -31,9 +31,15 @@ def period_numbers(column: pd.Series) -> tuple[Array, str]:
 
 def _calendar_periods(dates: pd.Series) -> tuple[pd.Series, str]:
     """Use the longest calendar period that keeps all the dates apart."""
+    instants = pd.to_datetime(dates, utc=True).dt.tz_localize(None)
+    if dates.dtype == object:  # Its offsets from UTC may differ.
+        dates = pd.to_datetime(dates.map(lambda d: pd.Timestamp(d).tz_localize(None)))
     for frequency, word in _CALENDAR.items():
-        periods = dates.dt.to_period(frequency)
-        if periods.nunique() == dates.nunique():
+        # Days follow the local calendar, but hours must not follow a change of the clocks.
+        periods = (instants if frequency == "h" else dates.dt.tz_localize(None)).dt.to_period(
+            frequency
+        )
+        if periods.nunique() == instants.nunique():
             return periods, f"one {word}"
     raise ValueError(f"{dates.name!r} follows no calendar period. Recode it as 1, 2, 3, ...")
 

@@ -10,29 +10,37 @@ import patsy
 from panelmpl._input import coding
 from panelmpl._input.arguments import choice
 from panelmpl._input.design import Term
-from panelmpl._input.expressions import Columns, Expression
-from panelmpl._input.factors import response_column
-from panelmpl._input.frames import as_frame, subset_rows
+from panelmpl._input.expressions import Expression
+from panelmpl._input.factors import single_column
+from panelmpl._input.frames import Columns, as_frame, has_index
+from panelmpl._input.plain import as_array
 from panelmpl._input.sample import Needs, Sample, Specification, read_sample
+from panelmpl._input.spelling import advice, warn_of_lost_powers
 
 
 def from_formula(
     formula: Any,
-    frame: pd.DataFrame,
+    data: Columns,
     subset: Any,
     scope: Mapping[str, Any],
     needs: Needs,
     **arguments: Any,
 ) -> Sample:
-    left, right = _parse(formula, "formula")
+    left, right = _parse(formula, "formula", data)
     if len(left) != 1 or len(left[0]) != 1:
         raise ValueError(f"The formula needs one response, as in 'y ~ x'; it is {formula!r}.")
-    data = Columns(frame, None if subset is None else subset_rows(frame, subset))
+    data = data if subset is None else data.subset(subset)
     response = Expression.parse(left[0][0], data, scope)
     spec = Specification(response.code, [term for term in right if term], formula)
     expressions = {code: Expression.parse(code, data, scope) for term in right for code in term}
     return _read(
-        spec, data, response_column(response, data), expressions, scope, needs, **arguments
+        spec,
+        data,
+        single_column(response, data, "response"),
+        expressions,
+        scope,
+        needs,
+        **arguments,
     )
 
 
@@ -43,11 +51,11 @@ def from_arrays(endog: Any, exog: Any, needs: Needs, **arguments: Any) -> Sample
             f"from_formula({endog!r}, data, groups=...)."
         )
     frame = exog_frame(exog, len(endog))
-    if isinstance(endog, pd.Series | pd.DataFrame) and not isinstance(
-        exog, pd.Series | pd.DataFrame
-    ):
+    if has_index(endog) and not has_index(exog):
         frame = frame.set_axis(endog.index) if len(frame) == len(endog) else frame
-    data = Columns(frame)
+    # Where the rows have no labels of their own, a Series can only be taken in its own order.
+    is_unlabelled = not has_index(endog) and frame.index.equals(pd.RangeIndex(len(frame)))
+    data = Columns(frame, by_position=is_unlabelled)
     response = data.resolve(endog, "endog")
     names = [name for name in frame.columns if not _is_constant(data[name])]
     name = "y" if response.name == "endog" else str(response.name)
@@ -60,14 +68,14 @@ def exog_frame(exog: Any, n_rows: int = 0) -> pd.DataFrame:
     """Return the array form's covariates with text names, x1, x2, ... if they have none."""
     if exog is None:
         return pd.DataFrame(index=pd.RangeIndex(n_rows))
-    if isinstance(exog, pd.Series):
-        frame = exog.to_frame("x1" if exog.name is None else exog.name)
+    if hasattr(exog, "to_frame") and not hasattr(exog, "columns"):
+        frame = as_frame(exog.to_frame(exog.name or "x1"))
     elif hasattr(exog, "columns") or isinstance(exog, Mapping):
         frame = as_frame(exog)
     elif isinstance(exog, patsy.DesignMatrix):
         frame = pd.DataFrame(np.asarray(exog), columns=exog.design_info.column_names)
     else:
-        frame = pd.DataFrame(np.asarray(exog)).rename(columns=lambda k: f"x{k + 1}")
+        frame = pd.DataFrame(as_array(exog)).rename(columns=lambda k: f"x{k + 1}")
     flags = {
         name: float for name, dtype in frame.dtypes.items() if pd.api.types.is_bool_dtype(dtype)
     }
@@ -78,7 +86,7 @@ def _is_constant(column: pd.Series) -> bool:
     return coding.is_numeric(column) and len(column) > 1 and 0 != column.min() == column.max()
 
 
-def _parse(formula: Any, argument: str) -> tuple[list[Term], list[Term]]:
+def _parse(formula: Any, argument: str, data: Columns) -> tuple[list[Term], list[Term]]:
     if not isinstance(formula, str):
         raise TypeError(
             f"{argument} must be a string, such as 'y ~ x', not {type(formula).__name__}."
@@ -86,7 +94,10 @@ def _parse(formula: Any, argument: str) -> tuple[list[Term], list[Term]]:
     try:
         parsed = patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:
-        raise ValueError(f"Cannot read {argument}={formula!r}: {error}") from None
+        raise ValueError(
+            f"Cannot read {argument}={formula!r}: {error}\n{advice(formula, data)}".strip()
+        ) from None
+    warn_of_lost_powers(formula)
     left, right = (
         [tuple(factor.code for factor in term.factors) for term in side]
         for side in (parsed.lhs_termlist, parsed.rhs_termlist)
@@ -110,6 +121,7 @@ def _read(
     missing_formula: str | None = None,
     **given: Any,
 ) -> Sample:
+    spec.by_position = data.by_position
     choice("missing", missing, ["drop", "raise"])
     if given["groups"] is None:
         raise TypeError(
@@ -118,7 +130,7 @@ def _read(
     if "time" in needs.options and given.get("time") is None:
         raise TypeError("time is required: the column or values that order the rows of a cluster.")
     if missing_formula is not None:
-        left, spec.missing_terms = _parse(missing_formula, "missing_formula")
+        left, spec.missing_terms = _parse(missing_formula, "missing_formula", data)
         codes = [code for term in spec.missing_terms for code in term]
         added = {
             code: expressions.get(code) or Expression.parse(code, data, scope) for code in codes
@@ -129,4 +141,6 @@ def _read(
                 f"Leave out {spec.response!r}: the model always adds it."
             )
         spec.missing_formula, expressions = missing_formula, expressions | added
-    return read_sample(spec, data, response, list(expressions.values()), given, needs, missing)
+    return read_sample(
+        spec, data, response, list(expressions.values()), given, scope, needs, missing
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -14,9 +15,9 @@ from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._errors import warn
 from panelmpl._input import coding
 from panelmpl._input.design import Term
-from panelmpl._input.expressions import Columns, Expression, holds_rows
-from panelmpl._input.factors import Factor, is_missing
-from panelmpl._input.frames import count_and_rows
+from panelmpl._input.expressions import Expression
+from panelmpl._input.factors import Factor, is_missing, single_column
+from panelmpl._input.frames import Columns, count_and_rows
 from panelmpl._input.periods import lagged, period_numbers
 
 ResponseKind = Literal["binary", "time", "real"]
@@ -28,7 +29,9 @@ class Specification:
     """What was asked for. It holds no row of the data.
 
     `arguments` maps groups, status, time and offset, where given, to the name of their
-    column, or to None if they came as values. `ones` says how each binary column wrote 1.
+    column or columns, or to None if they came as values; `computed` has those that are
+    expressions. `ones` says how each binary column wrote 1. If the data had no index, a Series
+    is matched to their rows `by_position`.
     """
 
     response: str
@@ -38,9 +41,11 @@ class Specification:
     missing_terms: list[Term] | None = None
     array_columns: list[str] | None = None
     factors: dict[str, Factor] = field(default_factory=dict)
-    arguments: dict[str, str | None] = field(default_factory=dict)
+    arguments: dict[str, str | list[str] | None] = field(default_factory=dict)
     ones: dict[str, str] = field(default_factory=dict)
     period: str | None = None
+    computed: dict[str, Expression] = field(default_factory=dict)
+    by_position: bool = False
 
     @property
     def lag(self) -> str:
@@ -70,9 +75,14 @@ class Sample:
     periods: Array | None
     offset: Array
     values: dict[str, Array]
-    variables: dict[str, Array]
+    variables: dict[str, Any]
     modelled: Mask
     excluded: dict[str, int]
+
+    def inputs_of(self, expression: Expression) -> pd.DataFrame:
+        return pd.DataFrame(
+            {name: self.variables[name] for name in expression.columns}, self.index[self.rows]
+        )
 
 
 @dataclass(frozen=True)
@@ -93,17 +103,14 @@ def read_sample(
     response: pd.Series,
     expressions: list[Expression],
     given: Mapping[str, Any],
+    scope: Mapping[str, Any],
     needs: Needs,
     missing: str,
 ) -> Sample:
     """Read every column, and decide in one place which rows are modelled."""
-    columns = {
-        role: data.resolve(value, role) for role, value in given.items() if value is not None
-    }
-    spec.arguments = {
-        role: given[role] if isinstance(given[role], str) else None for role in columns
-    }
-    coding.warn_of_near_duplicates(columns["groups"], columns["groups"].name)
+    given = {role: value for role, value in given.items() if value is not None}
+    columns = {role: _argument(spec, data, role, value, scope) for role, value in given.items()}
+    coding.warn_of_near_duplicates(columns["groups"], columns["groups"].name, is_label=True)
     groups, labels = coding.labels(columns["groups"])
 
     def read_binary(column: pd.Series, name: object) -> Array:
@@ -112,7 +119,7 @@ def read_sample(
 
     readers: dict[str, Callable[[pd.Series, object], Array]] = {
         "binary": read_binary,
-        "time": coding.positive_times,
+        "time": coding.numbers,
         "real": coding.numbers,
     }
     y = readers[needs.response](response, spec.response)
@@ -137,6 +144,10 @@ def read_sample(
         lacking[f"missing {spec.response}"] = np.isnan(y)
     if missing == "raise":
         _reject_missing(lacking, data.index)
+    if needs.response == "time":
+        # Such a row was never at risk, so it says nothing.
+        lacking["censored at time 0"] = (y == 0) & (status != 1) & (status is not None)
+        coding.require_positive_times(y, lacking["censored at time 0"], data.index, spec.response)
     if periods is not None:
         values[spec.lag] = _add_lag(
             spec, lagged(y, groups, periods, data.index, columns["time"].name)
@@ -144,17 +155,26 @@ def read_sample(
         lacking[NO_LAG] = is_missing(values[spec.lag])
 
     modelled, excluded = _exclude(lacking, len(data.frame) - len(y))
-    computed = [expression for expression in expressions if not expression.is_plain]
-    variables = {name: np.array(data[name]) for e in computed for name in e.columns}
-    for expression in expressions:
-        # A frame from the caller's scope belongs to these rows alone.
-        kept = expression.namespace.items()
-        expression.namespace = {k: v for k, v in kept if not holds_rows(v, len(data.frame))}
+    computed = [e for e in [*expressions, *spec.computed.values()] if not e.is_plain]
+    variables = {name: data[name].array.copy() for e in computed for name in e.columns}
     rows = np.arange(len(y)) if data.rows is None else data.rows
     return Sample(
         spec, data.frame.index, rows, groups, labels, y, status, periods, offset,
         values, variables, modelled, excluded,
     )  # fmt: skip
+
+
+def _argument(
+    spec: Specification, data: Columns, role: str, given: Any, scope: Mapping[str, Any]
+) -> pd.Series:
+    spec.arguments[role] = given if isinstance(given, str) else None
+    if role == "groups":
+        spec.arguments[role] = list(given) if data.are_names(given) else spec.arguments[role]
+        return data.resolve_labels(given, role)
+    if not isinstance(given, str) or given in data or re.fullmatch(r"[\w. ]*", given):
+        return data.resolve(given, role)
+    spec.computed[role] = Expression.parse(given.strip(), data, scope)
+    return single_column(spec.computed[role], data, role)
 
 
 def _add_lag(spec: Specification, lag: Array) -> Array:

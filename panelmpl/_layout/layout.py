@@ -18,7 +18,7 @@ from panelmpl._errors import EstimationError, listing
 from panelmpl._families.base import Family
 from panelmpl._input.design import build
 from panelmpl._input.sample import Sample
-from panelmpl._layout.columns import response_columns
+from panelmpl._layout.columns import ColumnChooser
 from panelmpl._layout.description import Description
 from panelmpl._layout.parameters import Parameters
 from panelmpl._layout.rows import observations, sort_into_clusters, with_observations
@@ -76,11 +76,16 @@ class Layout:
     def with_simulated(self, rows: Integers, y: Array) -> Layout:
         """Lay the sample out afresh, with a simulated `y` in the sorted `rows`."""
         new = self.family.decode(y, observations(self.sample, rows))
-        return lay_out(with_observations(self.sample, rows, new), self.family)[0]
+        return lay_out(with_observations(self.sample, rows, new), self.family, self.description)[0]
 
 
-def lay_out(sample: Sample, family: Family) -> tuple[Layout, Array]:
-    """Return the layout, and the response model's columns on the user's scale."""
+def lay_out(
+    sample: Sample, family: Family, earlier: Description | None = None, is_final: bool = False
+) -> tuple[Layout, Array]:
+    """Return the layout, and the response model's columns on the user's scale.
+
+    The last arguments are those of `ColumnChooser`.
+    """
     spec = sample.specification
     rows, everyone, codes = sort_into_clusters(sample, np.flatnonzero(sample.modelled))
     all_y = family.encode(observations(sample, rows))
@@ -94,9 +99,10 @@ def lay_out(sample: Sample, family: Family) -> tuple[Layout, Array]:
     family.check(all_y, y, spec.response)
 
     seen, offset = ~np.isnan(sample.response[rows]), sample.offset[rows]
-    response, centres = response_columns(sample, rows, clusters, seen)
+    chooser = ColumnChooser(sample, rows, earlier, is_final)
+    response, centres = chooser.response(clusters, seen)
     start = family.starting_values(y, response.columns, offset, clusters)
-    parameters = Parameters(family, sample, rows, response, start)
+    parameters = Parameters(family, chooser, response, start)
     placed = slice(None) if sample.groups.min() >= 0 else np.flatnonzero(sample.groups >= 0)
     description = Description(
         specification=spec,
@@ -104,7 +110,7 @@ def lay_out(sample: Sample, family: Family) -> tuple[Layout, Array]:
         indices=parameters.designs,
         n_response_params=parameters.n_response_params,
         has_missingness_intercept=parameters.has_missingness_intercept,
-        left_out=parameters.left_out,
+        left_out=parameters.left_out if earlier is None else earlier.left_out,
         labels=sample.labels,
         limits=limits,
         nobs=len(rows),

@@ -11,11 +11,11 @@ import numpy as np
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.panel import Panel
-from panelmpl._layout.columns import independent_columns
 from panelmpl._layout.layout import Layout
+from panelmpl._layout.rank import compress, independent_columns
 from panelmpl._layout.rows import observations
 
-_CONSTANT = 1e-12
+_CONSTANT, _COLLINEAR = 1e-12, 1e-6
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def lay_out_levels(layout: Layout, max_rows: int | None = None) -> Levels:
 def _orthonormal(traits: Array, sizes: Array) -> Array:
     """Return a constant, then a basis of the traits that vary by more than rounding."""
     centred = traits - traits.mean(axis=1, keepdims=True)
-    gram = centred @ centred.T / traits.shape[1]
-    varies = np.sqrt(gram.diagonal()) > _CONSTANT * sizes
-    kept, root = independent_columns(gram, varies)
-    return np.vstack([np.ones(traits.shape[1]), np.linalg.solve(root, centred[kept])])
+    lines = compress(centred)
+    noise = _CONSTANT * sizes + _COLLINEAR * np.linalg.norm(lines, axis=1)
+    kept, whitening = independent_columns(lines, noise, np.ones(len(traits), dtype=bool))
+    return np.vstack([np.ones(traits.shape[1]), whitening @ centred[kept]])

@@ -5,14 +5,13 @@ from collections import Counter
 import numpy as np
 from scipy.linalg import block_diag
 
-from panelmpl._arrays import Array, Integers
+from panelmpl._arrays import Array
 from panelmpl._engine.density import StartingValues
 from panelmpl._engine.panel import Index
 from panelmpl._errors import EstimationError, listing
 from panelmpl._families.base import Family, LagCoefficient, Missingness, Scalar
 from panelmpl._families.missingness import constant_in
-from panelmpl._input.sample import Sample
-from panelmpl._layout.columns import Scaled, missingness_columns
+from panelmpl._layout.columns import ColumnChooser, Scaled
 from panelmpl._layout.description import IndexDesign
 
 
@@ -22,8 +21,7 @@ class Parameters:
     def __init__(
         self,
         family: Family,
-        sample: Sample,
-        rows: Integers,
+        chooser: ColumnChooser,
         response: Scaled,
         start: StartingValues,
     ) -> None:
@@ -49,11 +47,11 @@ class Parameters:
                 case LagCoefficient():
                     self._repeat(len(response.design) - 1)
                 case Missingness(prefix):
-                    lost = missingness_columns(sample, rows, response, prefix)
+                    lost = chooser.missingness(response, prefix)
                     self._add_regression(lost, prefix)
-                    self._add_scalar(prefix + sample.specification.response)
+                    self._add_scalar(prefix + chooser.sample.specification.response)
                     self.has_missingness_intercept = (
-                        sample.specification.missing_terms is not None
+                        chooser.sample.specification.missing_terms is not None
                         and constant_in(lost.columns) is not None
                     )
 

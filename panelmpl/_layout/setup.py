@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
+from panelmpl._arrays import Integers
 from panelmpl._families.base import Family
+from panelmpl._input.frames import Columns
 from panelmpl._layout.description import Description
 from panelmpl._layout.layout import Layout
 
@@ -35,8 +37,15 @@ class Setup:
         assert self.kept_layout is not None
         return self.kept_layout
 
-    def frame_or_index(self) -> pd.DataFrame:
-        return pd.DataFrame(index=self.layout.sample.index) if self.frame is None else self.frame
+    def columns(self, wanted: object, rows: Integers | None = None) -> Columns:
+        """Return the user's data, in which to find `wanted` if it is a name."""
+        if self.frame is None and isinstance(wanted, str):
+            raise ValueError(
+                f"There is no data frame in which to find {wanted!r}: a model has none if it was "
+                "built from arrays or loaded from a file. Pass the column's values."
+            )
+        frame = pd.DataFrame(index=self.layout.sample.index) if self.frame is None else self.frame
+        return Columns(frame, rows, self.description.specification.by_position)
 
     def without_data(self) -> Setup:
         return replace(self, kept_layout=None, frame=None)

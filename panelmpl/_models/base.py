@@ -22,8 +22,9 @@ from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.prediction import Predictor
 from panelmpl._input import readers
 from panelmpl._input.arguments import reject_unknown
-from panelmpl._input.frames import as_frame
+from panelmpl._input.frames import Columns, as_frame, has_index
 from panelmpl._input.sample import Needs, Sample
+from panelmpl._layout.description import Description
 from panelmpl._layout.layout import lay_out
 from panelmpl._layout.setup import Setup
 from panelmpl._models.likelihood import ProfileModel
@@ -79,16 +80,18 @@ class PanelModel(ProfileModel):
             A patsy formula. The cluster intercepts replace its intercept.
         data : DataFrame
             A pandas or polars frame, or a dict of columns. It is not changed.
-        groups : str or array_like
-            Each row's cluster: a column or index level by name, or the values.
+        groups : str, list of str or array_like
+            Each row's cluster: a column or index level by name, or the values. With several
+            columns, each combination is a cluster.
         subset : array_like, optional
             A boolean mask or index labels, applied before the formula is evaluated.
         offset : str or array_like, optional
-            Added to the linear predictor.
+            Added to the linear predictor. It may be an expression, such as ``"np.log(weeks)"``.
         missing : {"drop", "raise"}
             What to do with a row that lacks a value the model needs.
         eval_env : int or patsy.EvalEnvironment
-            Where to look up names that are not columns; 0 is the caller's scope.
+            Where to look up names that are not columns; 0 is the caller's scope, and 1 the
+            scope of its caller, which is 2 in statsmodels.
         **options
             The model's own argument: ``missing_formula``, ``status`` or ``time``.
 
@@ -102,7 +105,7 @@ class PanelModel(ProfileModel):
         frame = as_frame(data)
         sample = readers.from_formula(
             formula,
-            frame,
+            Columns(frame, by_position=not has_index(data)),
             subset,
             scope,
             cls._needs,
@@ -119,8 +122,8 @@ class PanelModel(ProfileModel):
     def _family(self) -> Family:
         raise NotImplementedError
 
-    def _set_up(self, sample: Sample) -> None:
-        layout, columns = lay_out(sample, self._family())
+    def _set_up(self, sample: Sample, saved: Description | None = None) -> None:
+        layout, columns = lay_out(sample, self._family(), saved, is_final=saved is not None)
         order = layout.input_order
         rows = layout.rows[order]
         endog = pd.Series(sample.response[rows], sample.index[sample.rows[rows]])
@@ -146,7 +149,7 @@ class PanelModel(ProfileModel):
         self.__dict__.update(saved.attributes)
         if saved.sample is not None:
             with held_warnings():
-                self._set_up(saved.sample)
+                self._set_up(saved.sample, saved.description)
             return
         setup = Setup(type(self).__name__, self._family(), saved.description, None)
         self._present(setup, np.zeros(1), np.empty(0))

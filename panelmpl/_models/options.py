@@ -11,9 +11,7 @@ from panelmpl._errors import listing
 from panelmpl._estimators.fit import Options
 from panelmpl._families.missingness import FAR
 from panelmpl._input import arguments, coding
-from panelmpl._input.expressions import Columns
 from panelmpl._input.frames import count_and_rows
-from panelmpl._input.sample import Sample
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
@@ -38,19 +36,14 @@ def read_options(
         arguments.reject_unknown("cov_kwds", cov_kwds, ["groups"])
         if cov_type != "cluster":
             raise ValueError("cov_kwds has no effect on its own. Pass cov_type='cluster' with it.")
-        options.nests = _nests(setup.layout.sample, setup.frame, cov_kwds["groups"])
+        options.nests = _nests(setup, cov_kwds["groups"])
     return options
 
 
-def _nests(sample: Sample, frame: pd.DataFrame | None, given: Any) -> Integers:
+def _nests(setup: Setup, given: Any) -> Integers:
     """Return the coarser group of each cluster."""
-    if frame is None and isinstance(given, str):
-        raise ValueError(
-            f"The model has no data frame in which to find {given!r}. Pass its values."
-        )
-    data = Columns(
-        pd.DataFrame(index=sample.index) if frame is None else frame, sample.rows[sample.modelled]
-    )
+    sample = setup.layout.sample
+    data = setup.columns(given, sample.rows[sample.modelled])
     column = data.resolve(given, "cov_kwds['groups']")
     coding.warn_of_near_duplicates(column, column.name)
     codes, clusters = coding.labels(column)[0], sample.groups[sample.modelled]

@@ -8,7 +8,8 @@ import pandas as pd
 from panelmpl._inference import wald
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.bootstrap import Bootstrap
-from panelmpl._reports.tables import FrameReport, Report, Table, coefficient_table, number
+from panelmpl._reports.report import FrameReport, Report
+from panelmpl._reports.tables import Table, coefficient_table, number
 
 _LARGE_SIMULATION_ERROR = 0.0075
 
@@ -47,7 +48,7 @@ def frame_report(
 ) -> FrameReport:
     return FrameReport(
         report(analysis, yname, xname, title, alpha, float_format),
-        [_coefficients(analysis, xname, alpha)],
+        _coefficients(analysis, xname, alpha),
     )
 
 

@@ -3,8 +3,8 @@
 import pandas as pd
 
 from panelmpl._inference.bootstrap import Bootstrap
+from panelmpl._reports.report import Report
 from panelmpl._reports.summary import bootstrap_report
-from panelmpl._reports.tables import Report
 
 
 class BootstrapResults:

@@ -5,7 +5,8 @@ import pandas as pd
 
 from panelmpl._arrays import Array
 from panelmpl._inference.wald import critical_value, pvalues
-from panelmpl._reports.tables import Report, coefficient_table
+from panelmpl._reports.report import Report
+from panelmpl._reports.tables import coefficient_table
 
 
 class PartialEffects:

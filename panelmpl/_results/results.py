@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import pickle
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -20,13 +21,14 @@ from panelmpl._inference.sensitivity import DEFAULT_GAMMA2, sensitivity_table
 from panelmpl._input.arguments import choice, seed_from, whole_number
 from panelmpl._layout.layout import Layout
 from panelmpl._reports import plots, summary
-from panelmpl._reports.tables import FrameReport, Report
+from panelmpl._reports.report import FrameReport, Report
 from panelmpl._results.bootstrap import BootstrapResults
 from panelmpl._results.likelihood_ratio import LikelihoodRatioInference
 from panelmpl._results.partial_effects import PartialEffects
 from panelmpl._results.ratios import Ratios
 from panelmpl._results.sensitivity import SensitivityTable
 from panelmpl._results.wald import WaldInference
+from panelmpl._saving import unpickling
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -338,7 +340,8 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
         -------
         PanelResults
         """
-        results: PanelResults = super().load(fname)
+        with nullcontext(fname) if hasattr(fname, "read") else open(fname, "rb") as file:
+            results: PanelResults = unpickling.load(file)
         return results
 
     def __repr__(self) -> str:

@@ -9,12 +9,14 @@ import importlib
 from dataclasses import dataclass
 from typing import Any
 
+from panelmpl._errors import Lost
 from panelmpl._inference.analysis import Analysis
 from panelmpl._input.sample import Sample
 from panelmpl._layout.description import Description
 from panelmpl._layout.setup import Setup
 from panelmpl._saving.encoding import State, decode, encode
 from panelmpl._saving.migrations import FORMAT_VERSION, up_to_date
+from panelmpl._saving.unpickling import as_lost
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,11 @@ def encode_results(model: Any, analysis: Analysis) -> State:
 def open_model(state: State) -> Any:
     state = up_to_date(state)
     kind = _public(state["class"]) if isinstance(state["class"], str) else state["class"]
+    if isinstance(as_lost(kind), Lost):
+        raise ImportError(
+            f"These results are of the model {kind.__name__!r}, which {kind.__module__!r} does not "
+            "define here. Define or import that class first."
+        )
     saved = SavedModel(decode(state["description"]), decode(state["sample"]), state["attributes"])
     return _restored(kind, saved)
 

@@ -11,9 +11,7 @@ from dataclasses import fields, replace
 from types import ModuleType
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
+from panelmpl._errors import Lost
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
 from panelmpl._input.design import Column
@@ -21,6 +19,8 @@ from panelmpl._input.expressions import Expression
 from panelmpl._input.factors import Factor
 from panelmpl._input.sample import Sample, Specification
 from panelmpl._layout.description import Description, IndexDesign
+from panelmpl._saving.transforms import from_recipe, is_patsy_transform, recipe_of
+from panelmpl._saving.values import Encoded, decode_value, encode_value
 
 State = dict[str, Any]
 
@@ -38,91 +38,82 @@ _RECORDS: dict[str, Any] = {
     "sample": Sample,
     "specification": Specification,
 }
+_COLLECTIONS = {"list": list, "tuple": tuple, "set": set}
+# Their functions pickle under private names, which change.
+_PUBLIC_MODULES = ("numpy", "pandas", "patsy", "patsy.builtins", "scipy.special")
 _TAGS = {record: tag for tag, record in _RECORDS.items()}
 
 
-def encode(value: Any) -> tuple[str, Any]:
-    if isinstance(value, Expression):
-        value = replace(value, namespace=_pack_names(value.namespace))
+def encode(value: Any) -> Encoded:
+    if isinstance(value, Factor):
+        # The design's columns hold all that came of the contrast.
+        value = replace(value, contrast=None)
     if type(value) in _TAGS:
         return _TAGS[type(value)], {f.name: encode(getattr(value, f.name)) for f in fields(value)}
-    if isinstance(value, Kind):
-        return "kind", value.value
-    if type(value).__module__.startswith("patsy."):
-        # Its contrasts and fitted transforms refuse to be pickled.
-        return "patsy", (type(value), encode(vars(value)))
-    if isinstance(value, np.ndarray) and value.dtype != object:
-        value = value.astype(float) if value.dtype == np.longdouble else value
-        return "array", (value.dtype.str, value.shape, value.tobytes())
-    if isinstance(value, np.ndarray):
-        return "objects", value.tolist()
-    if isinstance(value, pd.RangeIndex):
-        return "range", (value.start, value.stop, value.step, value.name)
-    if isinstance(value, pd.Index):
-        levels = [value.get_level_values(k) for k in range(value.nlevels)]
-        return "index", [(level.name, encode(np.asarray(level))) for level in levels]
+    if (encoded := encode_value(value, encode)) is not None:
+        return encoded
+    if isinstance(value, Kind | Lost):
+        return ("kind", value.value) if isinstance(value, Kind) else ("lost", str(value))
+    if value is None or type(value) in (bool, int, float, str, bytes):
+        return "value", value
     if type(value) is dict:
-        return "dict", {key: encode(item) for key, item in value.items()}
-    if type(value) is list:
-        return "list", [encode(item) for item in value]
-    return "value", value.item() if isinstance(value, np.generic) else value
+        if all(type(key) is str for key in value):
+            return "dict", {key: encode(item) for key, item in value.items()}
+        return "pairs", encode(list(value.items()))
+    if type(value) in _COLLECTIONS.values():
+        return type(value).__name__, [encode(item) for item in value]
+    if is_patsy_transform(value):
+        return "transform", encode(recipe_of(value))
+    return _encode_object(value)
 
 
-def decode(encoded: tuple[str, Any]) -> Any:
+def _encode_object(value: Any) -> Encoded:
+    """Each is kept apart, so that one that cannot be saved or opened is the only loss."""
+    if isinstance(value, ModuleType):
+        return "import", (value.__name__, None)
+    name = str(getattr(value, "__name__", ""))
+    for module in _PUBLIC_MODULES if name else ():
+        if getattr(importlib.import_module(module), name, None) is value:
+            return "import", (module, name)
+    label = name or (
+        str(value) if type(value).__repr__ is not object.__repr__ else type(value).__name__
+    )
+    if type(value).__module__.startswith("patsy."):
+        return "instance", (encode(type(value)), encode(vars(value)))
+    try:
+        return "pickle", (pickle.dumps(value, 4), label)
+    except Exception:
+        return "lost", label
+
+
+def decode(encoded: Encoded) -> Any:
     tag, body = encoded
     if tag in _RECORDS:
-        record = _RECORDS[tag](**{name: decode(item) for name, item in body.items()})
-        return (
-            replace(record, namespace=_unpack_names(record.namespace))
-            if tag == "expression"
-            else record
-        )
+        return _RECORDS[tag](**{name: decode(item) for name, item in body.items()})
+    if tag in _COLLECTIONS:
+        return _COLLECTIONS[tag](decode(item) for item in body)
     match tag:
         case "kind":
             return Kind(body)
-        case "patsy":
-            instance = object.__new__(body[0])
-            vars(instance).update(decode(body[1]))
-            return instance
-        case "array":
-            return np.frombuffer(body[2], body[0]).reshape(body[1]).copy()
-        case "objects":
-            return np.fromiter(body, object, len(body))
-        case "range":
-            return pd.RangeIndex(*body[:3], name=body[3])
-        case "index":
-            levels = [
-                pd.Index(decode(values), name=name, tupleize_cols=False) for name, values in body
-            ]
-            return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+        case "lost":
+            return Lost(body)
         case "dict":
             return {key: decode(item) for key, item in body.items()}
-        case "list":
-            return [decode(item) for item in body]
-    return body
-
-
-def _pack_names(namespace: State) -> State:
-    """Store the names that a formula uses one by one, leaving out any that cannot be.
-
-    Only predictions for new rows need them, and those say which name is lacking.
-    """
-    packed: State = {}
-    for name, value in namespace.items():
-        with suppress(pickle.PicklingError, AttributeError, TypeError, NotImplementedError):
-            packed[name] = (
-                value.__name__ if isinstance(value, ModuleType) else pickle.dumps(encode(value), 4)
-            )
-    return packed
-
-
-def _unpack_names(packed: State) -> State:
-    namespace = {}
-    for name, value in packed.items():
-        with suppress(ImportError, AttributeError):
-            namespace[name] = (
-                importlib.import_module(value)
-                if isinstance(value, str)
-                else decode(pickle.loads(value))
-            )
-    return namespace
+        case "pairs":
+            return dict(decode(body))
+        case "transform":
+            return from_recipe(*decode(body))
+        case "instance":
+            instance = object.__new__(decode(body[0]))
+            vars(instance).update(decode(body[1]))
+            return instance
+        case "import":
+            with suppress(ImportError, AttributeError):
+                module = importlib.import_module(body[0])
+                return module if body[1] is None else getattr(module, body[1])
+            return Lost(body[1] or body[0])
+        case "pickle":
+            with suppress(Exception):
+                return pickle.loads(body[0])
+            return Lost(body[1])
+    return decode_value(tag, body, decode)

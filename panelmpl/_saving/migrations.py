@@ -4,11 +4,15 @@ A step works on the encoded records, as `(tag, fields)`, and never on our classe
 go on changing, and a step must not.
 """
 
+import io
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
 from panelmpl._saving.encoding import State, decode, encode
+from panelmpl._saving.unpickling import as_lost, load
+from panelmpl._saving.values import Encoded
 
 FORMAT_VERSION = 2
 
@@ -25,11 +29,40 @@ def up_to_date(state: State) -> State:
 
 
 def _from_format_1(state: State) -> State:
+    state = state | {key: _objects_from_format_1(state[key]) for key in ("description", "sample")}
     description = _description_from_format_1(state["description"][1], state["class"])
     new = state | {"description": ("description", description)}
     if "fit" in state:
         new["fit"] = ("fit", _fit_from_format_1(state["fit"][1], description))
     return new
+
+
+def _objects_from_format_1(encoded: Encoded) -> Encoded:
+    """Format 1 pickled patsy's objects by class, and packed a formula's names in its own way."""
+    tag, body = encoded
+    if tag == "patsy":
+        return "instance", (("value", body[0]), _objects_from_format_1(body[1]))
+    if tag == "value":
+        return tag, as_lost(body)
+    if tag == "list":
+        return tag, [_objects_from_format_1(item) for item in body]
+    if not isinstance(body, dict):
+        return encoded
+    if tag == "expression":
+        names = {
+            name: _name_from_format_1(name, own[1]) for name, own in body["namespace"][1].items()
+        }
+        body = body | {"namespace": ("dict", names)}
+    return tag, {key: _objects_from_format_1(item) for key, item in body.items()}
+
+
+def _name_from_format_1(name: str, packed: str | bytes) -> Encoded:
+    if isinstance(packed, str):
+        return "import", (packed, None)
+    with suppress(Exception):
+        encoded: Encoded = load(io.BytesIO(packed))
+        return encoded
+    return "lost", name
 
 
 def _description_from_format_1(old: State, model_class: object) -> State:

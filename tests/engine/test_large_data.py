@@ -1,5 +1,6 @@
 """Many blocks, uneven clusters, and threads."""
 
+import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,7 +10,9 @@ import pytest
 from joblib import Parallel, delayed
 
 from panelmpl._engine import subsample
-from panelmpl._engine.threads import thread_count
+from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.montecarlo import Draws
+from panelmpl._engine.threads import map_blocks, thread_count
 from tests.examples import (
     EXAMPLES,
     allow_bias,
@@ -106,3 +109,20 @@ def test_progress_is_shown_on_request(capsys):
     shown = capsys.readouterr().out
     assert "iteration 1" in shown
     assert "block 1 of 1" in shown
+
+
+def test_an_interruption_abandons_the_work_in_threads(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    started, finished, clusters = threading.Event(), [], Clusters(np.array([2048]))
+
+    def work(block):
+        if block == 0:
+            started.wait()
+            raise KeyboardInterrupt
+        for _ in Draws(10**9, 0).tiles(clusters):
+            started.set()
+        finished.append(block)
+
+    with pytest.raises(KeyboardInterrupt):
+        map_blocks(work, range(4))
+    assert finished == []

@@ -86,3 +86,15 @@ def test_ar1_biases_and_scale():
     assert model.fit("mpl").params["lag_y"] - 0.5 == pytest.approx(0.02, abs=0.02)
     moved = PanelAR1.from_formula("I(1e8 * y + 1e12) ~ 1", data, "id", time="period").fit("mpl")
     np.testing.assert_allclose(moved.params / [1, 1e8], model.fit("mpl").params, rtol=1e-6)
+
+
+def test_the_profile_of_an_ar1_near_its_pole():
+    data = designs.dynamic("PanelAR1", 30, 3, np.random.default_rng(1))
+    results = PanelAR1.from_formula("y ~ 1", data, "id", time="period").fit("mpl")
+    assert results.conf_int(method="lr").loc["lag_y", 1] == np.inf
+    values, heights = results.profile("lag_y").to_numpy().T
+    rising = np.diff(heights) > 0
+    assert np.isfinite(heights).all()
+    assert rising[values[1:] < results.params["lag_y"]].all()
+    assert not rising[values[:-1] > results.params["lag_y"]].any()
+    assert (values > results.params["lag_y"]).sum() > 5

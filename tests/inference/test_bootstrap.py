@@ -95,3 +95,11 @@ def test_a_dask_cluster_gives_the_same():
     assert sum(executed.values()) > 0
     for one, other in zip(observed, expected, strict=True):
         pd.testing.assert_frame_equal(one, other, check_exact=True)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_the_multiprocessing_backend():
+    results = hiv_model().fit("mpl")
+    with joblib.parallel_config(backend="multiprocessing"):
+        parallel = results.bootstrap(20, n_jobs=2, progress=False)
+    assert parallel.replicates.equals(results.bootstrap(20, progress=False).replicates)

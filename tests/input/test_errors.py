@@ -71,7 +71,7 @@ def test_an_undefined_transformation_is_not_dropped_quietly():
 @survival_models
 def test_times_must_be_positive(example):
     data = example.data()
-    data.loc[[3, 8], "y"] = [0, -1]
+    data.loc[[3, 8], ["y", "event"]] = [[0, 1], [-1, 0]]
     with pytest.raises(ValueError, match=r"positive.*2 rows \(first at index 3, 8\)"):
         example.build(data)
 

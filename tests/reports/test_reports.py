@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary2 import summary_col
+from statsmodels.iolib.table import SimpleTable
 
 from panelmpl import PanelLogit, datasets
 from tests.examples import (
@@ -143,3 +144,23 @@ def test_plot_sensitivity(fits):
         ax.lines[1].get_ydata().astype(float), table.query("term == 'month'")["estimate"]
     )
     assert {"-∞", "∞"} <= {label.get_text() for label in ax.get_xticklabels()}
+
+
+def test_edits_of_a_summary_show(fits):
+    summary = fits[2].summary()
+    summary.tables[1][1][0].data = "Arm 2"
+    summary.tables[0].title = "Table 3"
+    del summary.tables[1][2]
+    summary.tables.append(SimpleTable([["F", 7]], ["centre", "deaths"]))
+    for form in (str(summary), summary.as_html(), summary.as_latex()):
+        assert all(part in form for part in ("Arm 2", "Table 3", "deaths"))
+        assert "shape" not in form
+    summary.tables.pop(0)
+    assert "Rows used" not in str(summary)
+
+    frames = fits[2].summary2()
+    frames.add_dict({"Data cut": "June"})
+    frames.add_df(pd.DataFrame({"deaths": [1.25]}, ["F"]))
+    frames.tables[1] = frames.tables[1].drop(columns="z").rename({"treatment": "Arm 2"})
+    for form in (str(frames), frames.as_html(), frames.as_latex()):
+        assert all(part in form for part in ("Data cut", "June", "Arm 2", "1.2500", "Rows used"))

@@ -1,14 +1,18 @@
-"""Write the files that later releases must open: `python -m tests.saving.files`.
+"""Write the files that later releases must open: `python -m tests.saving.files [folder]`.
 
 Run it once for each new format version. It leaves existing files alone.
 """
 
 import json
+import sys
+import warnings
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from panelmpl._saving import FORMAT_VERSION
-from tests.examples import DATA, EXAMPLES, TOENAIL_TERMS, hiv_model, toenail_model
+from tests.examples import DATA, EXAMPLES, TOENAIL_TERMS, toenail_model
 
 NEW_ROW = {
     "id": 3,
@@ -20,6 +24,7 @@ NEW_ROW = {
     "patient": 1,
     "month": 2,
     "treatment": 1,
+    "day": pd.Timestamp("2021-03-29", tz="Europe/Paris"),
 }
 
 
@@ -35,28 +40,34 @@ def observe(results):
     }
     if results.model.endog is not None:
         seen["interval"] = results.get_prediction(NEW_ROW).conf_int()
-        seen["fitted"] = results.fittedvalues[:10]
+        seen["fitted"] = results.fittedvalues.iloc[:10]
         if np.isfinite(results.llf):
             seen["lr"] = results.lr_test(np.eye(len(results.params))[0]).statistic
     return {name: np.asarray(value).tolist() for name, value in seen.items()}
 
 
 def fits():
-    dynamic, mnar = EXAMPLES["DynamicPanelProbit"], EXAMPLES["PanelLogitMNAR"]
+    for name, example in EXAMPLES.items():
+        model = example.build(example.data(24, 5, seed=4), "y ~ x")
+        for method in example.methods:
+            yield f"{name}_{method}", model.fit(method, R=20)
+    mnar, logit = EXAMPLES["PanelLogitMNAR"], EXAMPLES["PanelLogit"]
+    yield "intercept", mnar.build(mnar.data(40), "y ~ x", missing_formula="x").fit(R=20)
+    data = logit.data(24)
+    data["day"] = pd.date_range("2021-03-26", periods=24, tz="Europe/Paris")[data["id"]]
+    data.index = pd.date_range("2021-10-30", periods=len(data), freq="h", tz="America/Denver")
+    formula = "y ~ bs(x, df=3) + C(arm, Sum) + pd.cut(w, [-9, 0, 9]) + I(w - w.mean())"
+    yield "zones", logit.model.from_formula(formula, data, "day").fit("mpl")
     stripped = toenail_model(missing_formula=TOENAIL_TERMS).fit()
     stripped.remove_data()
-    return {
-        "weibull": hiv_model().fit(),
-        "dynamic": dynamic.build(dynamic.data(30), "y ~ center(x) + C(arm, Sum) + np.abs(w)").fit(),
-        "mnar": mnar.build().fit(),
-        "conditional": mnar.build().fit("conditional"),
-        "without_data": stripped,
-    }
+    yield "without_data", stripped
 
 
 if __name__ == "__main__":
-    for name, results in fits().items():
-        path = DATA / "saved" / f"format{FORMAT_VERSION}_{name}.pickle"
+    warnings.simplefilter("ignore")
+    folder = Path(sys.argv[1]) if sys.argv[1:] else DATA / "saved"
+    for name, results in fits():
+        path = folder / f"format{FORMAT_VERSION}_{name}.pickle"
         if not path.exists():
             results.save(path)
             path.with_suffix(".json").write_text(json.dumps(observe(results)) + "\n")

@@ -1,9 +1,11 @@
 import io
 import json
+import os
 import pickle
 import pickletools
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -56,8 +58,12 @@ def test_a_new_process(tmp_path):
     )
 
 
+# CI adds a folder of files that it has just written under the oldest dependencies.
+FOLDERS = [DATA / "saved", *map(Path, filter(None, [os.environ.get("PANELMPL_SAVED_FILES")]))]
+
+
 @pytest.mark.parametrize(
-    "path", sorted((DATA / "saved").glob("*.pickle")), ids=lambda path: path.stem
+    "path", [p for folder in FOLDERS for p in sorted(folder.glob("*.pickle"))], ids=lambda p: p.stem
 )
 def test_files_saved_by_earlier_releases(path):
     """These files are never regenerated: a change that fails here needs a migration."""
@@ -68,8 +74,11 @@ def test_files_saved_by_earlier_releases(path):
         np.testing.assert_allclose(observed[name], values, rtol=1e-5, atol=1e-7, err_msg=name)
 
 
-def test_the_current_format_has_saved_files():
-    assert list((DATA / "saved").glob(f"format{_saving.FORMAT_VERSION}_*.pickle"))
+@every_model
+def test_every_model_and_method_has_a_file_in_the_current_format(example):
+    for method in example.methods:
+        name = f"format{_saving.FORMAT_VERSION}_{example.model.__name__}_{method}.pickle"
+        assert all((folder / name).exists() for folder in FOLDERS)
 
 
 def test_a_file_names_no_internal_class():

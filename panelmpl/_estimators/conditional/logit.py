@@ -66,7 +66,8 @@ class ConditionalLogit(ProfiledObjective):
 def _period(total: Array, variance: Array, clusters: Clusters) -> Array:
     """Return an odd period so long that no other likely total aliases the observed one."""
     reach = np.minimum(np.maximum(total, clusters.sizes - total), 9 * np.sqrt(variance) + 20)
-    period: Array = 2 * np.ceil(reach / 2) + 1
+    # A cluster whose intercept was not found has no variance, and makes the whole point invalid.
+    period: Array = 2 * np.ceil(np.nan_to_num(reach) / 2) + 1
     return period
 
 

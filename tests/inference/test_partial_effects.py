@@ -1,0 +1,72 @@
+"""Effects through expressions are those of the equivalent plain formula, or are refused."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.examples import allow_bias, for_models
+
+pytestmark = allow_bias
+static_binary_models = for_models(lambda e: e.kind == "binary" and not e.is_dynamic)
+
+
+def effects(example, formula, method="mpl"):
+    data, rng = example.data(150), np.random.default_rng(0)
+    data = data.assign(age=rng.integers(55, 75, len(data)), d=rng.integers(0, 2, len(data)))
+    data = data.assign(
+        old=1 * (data["age"] >= 65), group=pd.Categorical(data["arm"], list("cba"), True)
+    )
+    data = data.assign(z=data["x"].mask(data["w"] > 1), near=data["x"][20] + 6e-6)
+    data = data.assign(filled=data["z"].fillna(0), gap=data["z"].isna())
+    data["above"] = 1 * (data["x"] > data["near"])
+    options = {"missing_formula": "0 + x"} if example.is_mnar else {}
+    results = example.build(data, f"y ~ {formula}", **options).fit(method, R=20)
+    return results.get_margeff().summary_frame().iloc[:, :2]
+
+
+@static_binary_models
+@pytest.mark.parametrize(
+    ("formula", "plain"),
+    [
+        ("I(x - x.mean()) + I((x - x.mean())**2)", "x + I(x**2)"),
+        ("age + np.where(age >= 65, 1, 0)", "age + old"),
+        ("age + I(1 * (age > 64.5))", "age + old"),
+        ("z.fillna(0) + z.isna()", "filled + gap"),
+        ("x + I(1 * (x > near))", "x + above"),
+        ("x + C(d) + x:d", "x + C(d) + x:C(d)"),
+        ("x + d + I(x * d)", "x + d + x:d"),
+        ("x + d + x:I(d == 1)", "x + C(d) + x:C(d)"),
+        ("x + arm + I(x * (arm == 'a')) + I(x * (arm == 'b'))", "x + arm + x:arm"),
+        ("x + group + I(x * (group > 'c')) + I(x * (group > 'b'))", "x + group + x:group"),
+        ("I(age + 1945) + I((age + 1945)**2) + I((age + 1945)**3)", "age + I(age**2) + I(age**3)"),
+    ],
+)
+def test_equivalent_formulas(example, formula, plain):
+    ours, expected = (effects(example, f).sort_values("dy/dx") for f in (formula, plain))
+    np.testing.assert_allclose(ours, expected, rtol=2e-3, atol=1e-6)
+
+
+@static_binary_models
+@pytest.mark.parametrize(
+    ("formula", "reason"),
+    [
+        ("age + I(age * (age >= 65))", "has no derivative"),
+        ("period + np.sqrt(period)", "has no derivative"),
+        ("x + x.rank()", "depends on other rows"),
+        ("x + I(x * x.groupby(id).transform('mean'))", "depends on other rows"),
+    ],
+)
+def test_refusals(example, formula, reason):
+    with pytest.raises(ValueError, match=reason):
+        effects(example, formula)
+
+
+@static_binary_models
+def test_levels_are_compared_with_the_reference(example):
+    first, second = (
+        effects(example, f"x + {term}")["dy/dx"] for term in ("arm", "C(arm, Treatment('b'))")
+    )
+    assert second["C(arm, Treatment('b'))[T.a]"] == pytest.approx(-first["arm[T.b]"])
+    assert second["C(arm, Treatment('b'))[T.c]"] == pytest.approx(
+        first["arm[T.c]"] - first["arm[T.b]"]
+    )
