@@ -53,6 +53,12 @@ RUN_ONCE = [
         for model in ("DynamicPanelLogit", "DynamicPanelProbit", "PanelAR1")
     ),
     ("StratLogLogistic", "mcmpl", LARGE // 10, ""),
+    ("PanelLogitDropout", "orthogonal", 1000, ""),
+    ("PanelLogitDropout", "orthogonal", 1000, "informative"),
+    ("PanelLogit", "orthogonal", SMALL, ""),
+    ("PanelLogit", "orthogonal", LARGE // 10, "R=100"),
+    ("PanelLogit", "integrated", LARGE // 10, ""),
+    ("PanelLogitMNAR", "mcmpl", SMALL, "intercept"),
     ("PanelLogit", "mpl", LARGE, "C(year)"),
     ("PanelLogit", "mcmpl", LARGE, ""),
     ("PanelLogit", "mcmpl", LARGE, "R=2000"),
@@ -63,6 +69,8 @@ RUN_ONCE = [
 
 
 def data_for(tool: str, n_clusters: int, variant: str) -> pd.DataFrame:
+    if tool.endswith("Dropout"):
+        return speed_data.trial(n_clusters)
     if tool.startswith("Strat") or tool in ("coxph", "PHReg"):
         return speed_data.survival(n_clusters, variant == "uneven")
     return speed_data.binary(n_clusters, "MNAR" in tool, variant == "uneven")
@@ -83,7 +91,12 @@ def fitter(tool: str, method: str, variant: str) -> Callable[[pd.DataFrame], Any
     elif tool.startswith("Dynamic") or tool == "PanelAR1":
         formula = formula.replace("y ~", "level ~") if tool == "PanelAR1" else formula
         options = {"time": "period"}
-    model, samples = getattr(panelmpl, tool), 2000 if variant == "R=2000" else 500
+    elif tool.endswith("Dropout"):
+        formula = "y ~ visit + visit:treated + visit:age"
+        options = {"time": "visit", "informative": variant == "informative"}
+    elif variant == "intercept":
+        options = {"missing_formula": "x"}
+    model, samples = getattr(panelmpl, tool), int(variant[2:]) if "R=" in variant else 500
     return lambda d: model.from_formula(formula, d, "id", **options).fit(method, samples).bse
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from benchmarks.designs import Trial
 from panelmpl.simulation import WeibullDesign
 
 COVARIATES = ["x", "z1", "z2", "z3", "z4"]
@@ -40,3 +41,10 @@ def survival(n_clusters: int, uneven: bool = False) -> pd.DataFrame:
     if uneven:
         data["id"] = np.maximum(np.arange(len(data)) - len(data) // 10, 0) // 2
     return data
+
+
+def trial(n_patients: int) -> pd.DataFrame:
+    """Return the attended visits of a trial with dropout. No two patients have one age."""
+    rng = np.random.default_rng(1)
+    data = Trial(n_patients)(rng)
+    return data.assign(age=rng.normal(size=n_patients)[data["id"]]).dropna()

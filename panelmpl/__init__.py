@@ -5,6 +5,7 @@ from panelmpl._errors import EstimationError
 from panelmpl._input.complete import complete_panel
 from panelmpl._models.binary import PanelLogit, PanelProbit
 from panelmpl._models.custom import ClusterModel
+from panelmpl._models.dropout import PanelLogitDropout, PanelProbitDropout
 from panelmpl._models.dynamic import DynamicPanelLogit, DynamicPanelProbit, PanelAR1
 from panelmpl._models.selection import PanelLogitMNAR, PanelProbitMNAR
 from panelmpl._models.survival import StratGamma, StratLogLogistic, StratLogNormal, StratWeibull
@@ -19,8 +20,10 @@ __all__ = [
     "EstimationError",
     "PanelAR1",
     "PanelLogit",
+    "PanelLogitDropout",
     "PanelLogitMNAR",
     "PanelProbit",
+    "PanelProbitDropout",
     "PanelProbitMNAR",
     "PanelResults",
     "StratGamma",

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-__all__ = ["load_hiv_mac", "load_toenail", "load_union"]
+__all__ = ["load_beat_the_blues", "load_hiv_mac", "load_toenail", "load_union"]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -30,6 +30,22 @@ def load_toenail() -> pd.DataFrame:
     R package HSAUR3 (GPL-2).
     """
     return _read("toenail")
+
+
+def load_beat_the_blues() -> pd.DataFrame:
+    """Load a trial of a computer-delivered therapy for depression, which many patients left.
+
+    Returns
+    -------
+    DataFrame
+        100 patients at 5 visits: ``patient``, ``treated`` (1 Beat the Blues, 0 treatment as
+        usual), ``month`` and ``bdi``, the Beck depression score (NaN after dropout).
+
+    Notes
+    -----
+    From Proudfoot et al. (2003), by way of ``BtheB`` in the R package HSAUR3 (GPL-2).
+    """
+    return _read("beat_the_blues")
 
 
 def load_hiv_mac() -> pd.DataFrame:

@@ -58,6 +58,9 @@ class Example:
         if self.kind == "real":
             return frame.assign(y=eta + stats.norm.rvs(size=len(ids), random_state=rng))
         y = 1.0 * (rng.random(len(ids)) < expit(eta))
+        if self.is_dropout:
+            leaves = (periods > 0) & (rng.random(len(ids)) < expit(np.roll(y, 1) - 3))
+            return frame.assign(y=np.where(pd.Series(leaves).groupby(ids).cummax(), np.nan, y))
         lost = self.is_mnar & (rng.random(len(ids)) < expit(2.5 * x + 0.5 * y))
         return frame.assign(y=np.where(lost, np.nan, y))
 
@@ -67,7 +70,11 @@ class Example:
 
     @property
     def is_dynamic(self):
-        return "time" in self.options
+        return "time" in self.options and not self.is_dropout
+
+    @property
+    def is_dropout(self):
+        return "Dropout" in self.model.__name__
 
     @property
     def methods(self):
@@ -90,6 +97,8 @@ EXAMPLES = {
         Example(panelmpl.PanelProbit, "binary"),
         Example(panelmpl.PanelLogitMNAR, "binary"),
         Example(panelmpl.PanelProbitMNAR, "binary"),
+        Example(panelmpl.PanelLogitDropout, "binary", {"time": "period"}),
+        Example(panelmpl.PanelProbitDropout, "binary", {"time": "period"}),
         Example(panelmpl.StratWeibull, "time", {"status": "event"}),
         Example(panelmpl.StratLogLogistic, "time", {"status": "event"}),
         Example(panelmpl.StratLogNormal, "time", {"status": "event"}),
@@ -109,7 +118,9 @@ def for_models(wanted=lambda example: True):
 
 every_model = for_models()
 built_in_models = for_models(lambda example: example.model is not PanelNormal)
-binary_models = for_models(lambda example: example.kind == "binary")
+binary_models = for_models(lambda example: example.kind == "binary" and not example.is_dropout)
+dropout_models = for_models(lambda example: example.is_dropout)
+static_binary_models = for_models(lambda e: e.kind == "binary" and "time" not in e.options)
 survival_models = for_models(lambda example: example.kind == "time")
 dynamic_models = for_models(lambda example: example.is_dynamic)
 mnar_models = for_models(lambda example: example.is_mnar)

@@ -77,7 +77,7 @@ class CellTable:
         cells = np.zeros((n, self._panel.n_params, n_nodes, n_outcomes * size), self._precision)
         for a, index in enumerate(self._panel.indices):
             columns = np.broadcast_to(index.columns, (len(index.columns), n * size))
-            columns = np.tile(columns.reshape(-1, n, size).swapaxes(0, 1), n_outcomes)
+            columns = np.tile(columns.reshape(len(columns), n, size).swapaxes(0, 1), n_outcomes)
             slopes = self.cells((a,)).reshape(n, 1, n_nodes, -1)
             cells[:, index.parameters] += columns[:, :, None].astype(self._precision) * slopes
         scores = cells.reshape(n, -1, n_outcomes * size) @ indicators

@@ -6,6 +6,7 @@ standard deviation. The likelihood is even in that last one, so zero is an ordin
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -21,6 +22,7 @@ from panelmpl._engine.threads import map_blocks
 
 # With their nodes, this many rows fit the cache.
 _TILE_ROWS = 2048
+_MOST_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True)
@@ -99,8 +101,7 @@ class IntegratedLikelihood(Objective):
             nodes, log_weights = normal_nodes(
                 self.density, panel.y, indices, clusters, x[-1], start, self._rule
             )
-            indices[0] = indices[0] + clusters.spread(x[-1] * nodes)
-            d = self.density.derivatives(panel.y, indices)
+            d = self._row_derivatives(panel, indices, x[-1] * nodes)
 
             joint = clusters.sum(d[()]) + log_weights
             top = joint.max(axis=0)
@@ -119,6 +120,19 @@ class IntegratedLikelihood(Objective):
                 scores=np.concatenate(scores),
                 row_derivatives=d,
             )
+
+    def _row_derivatives(self, panel: Panel, indices: list[Array], moves: Array) -> Derivatives:
+        """A very long cluster takes its nodes a few at a time, to bound the memory."""
+        clusters, (eta, *others) = panel.clusters, indices
+        step = max(_MOST_AT_ONCE // clusters.n_rows, 1)
+        if step >= len(moves):
+            return self.density.derivatives(panel.y, [eta + clusters.spread(moves), *others])
+        d: Derivatives = defaultdict(lambda: np.empty((len(moves), clusters.n_rows)))
+        for some in (slice(k, k + step) for k in range(0, len(moves), step)):
+            part = self.density.derivatives(panel.y, [eta + clusters.spread(moves[some]), *others])
+            for key in (key for key in part if len(key) <= 2):
+                d[key][some] = part[key]
+        return dict(d)
 
 
 def _point(x: Array, posterior: Posterior) -> Point:

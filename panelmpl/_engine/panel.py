@@ -21,19 +21,28 @@ class Index:
     """One argument of the row density, linear in some of the parameters.
 
     `columns` has a row per parameter. A single column stands for every data row, as
-    for a shape. `unit` is a change in the index that matters, and sets tolerances.
+    for a shape. `unit` is a change in the index that matters, and sets tolerances. An
+    `offset` has a value for each row.
     """
 
     columns: Array
     parameters: slice
     unit: float = 1.0
+    offset: Array | None = None
 
     @property
     def is_constant(self) -> bool:
         return bool(self.columns.shape[1] == 1)
 
     def take(self, rows: slice | Integers) -> Index:
-        return self if self.is_constant else replace(self, columns=self.columns[:, rows])
+        columns = self.columns if self.is_constant else self.columns[:, rows]
+        return replace(
+            self, columns=columns, offset=None if self.offset is None else self.offset[rows]
+        )
+
+    def value(self, x: Array) -> Array:
+        value = np.einsum("k,kn->n", x[self.parameters], self.columns)
+        return np.asarray(value if self.offset is None else value + self.offset)
 
 
 @dataclass(frozen=True)
@@ -74,7 +83,7 @@ class Panel:
 
     def values(self, x: Array, intercepts: Array | None = None) -> list[Array]:
         """Return each index at the parameters `x`."""
-        values = [np.einsum("k,kn->n", x[i.parameters], i.columns) for i in self.indices]
+        values = [index.value(x) for index in self.indices]
         values[0] = values[0] + self.offset
         if intercepts is not None:
             values[0] += self.clusters.spread(intercepts)

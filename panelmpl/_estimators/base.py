@@ -79,9 +79,14 @@ class Estimator(ABC):
         """Return the standard deviation over seeds of each estimate of a random fit."""
         return np.zeros(len(solution.fit.params))
 
-    def tests_gamma2(self, setup: Setup) -> bool:
-        """Say whether the Wald test of gamma2 = 0 is a test of MCAR."""
-        return False
+    def untested(self, setup: Setup) -> slice:
+        """Return the terms of the missingness model whose Wald tests would mislead.
+
+        Without an intercept, gamma2 also stands in for one, and its zero means nothing.
+        """
+        description = setup.description
+        is_meaningless = description.estimates_gamma2 and not description.has_missingness_intercept
+        return slice(-1, None) if is_meaningless else slice(0)
 
     def diagnose(self, layout: Layout, solution: Solution) -> Iterator[Finding]:
         """Yield the findings that take work on the data. They are saved with the fit."""

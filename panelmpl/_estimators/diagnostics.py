@@ -6,10 +6,12 @@ import numpy as np
 
 from panelmpl._errors import listing
 from panelmpl._estimators.conditional.misfit import missingness_misfits
+from panelmpl._estimators.dropout_check import dropout_findings
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Fit
 from panelmpl._layout.description import Description
 from panelmpl._layout.layout import Layout
+from panelmpl._layout.setup import Setup
 
 
 def diagnose(layout: Layout, fit: Fit) -> Iterator[Finding]:
@@ -27,11 +29,19 @@ def diagnose(layout: Layout, fit: Fit) -> Iterator[Finding]:
             "never missing. That does not harm the response model. Simplify missing_formula.",
             Kind.SEPARATION,
         )
-    if layout.family.models_missingness and missingness_misfits(layout):
+    if missingness_misfits(layout):
         yield _misfit(description)
+    if layout.family.models_missingness and not layout.family.has_dropout:
+        yield from dropout_findings(layout)
 
 
-def remarks(description: Description, fit: Fit) -> Iterator[Finding]:
+def remarks(setup: Setup, fit: Fit) -> Iterator[Finding]:
+    description = setup.description
+    if setup.family.has_dropout and not description.estimates_gamma2:
+        yield Finding(
+            "Dropout is taken to be at random given the last response. Use sensitivity() to see "
+            "what depends on that."
+        )
     if _is_at_an_end(fit, description):
         spared = f"{description.specification.response} = {int(fit.limits[-1] < 0)}"
         yield Finding(
@@ -42,7 +52,9 @@ def remarks(description: Description, fit: Fit) -> Iterator[Finding]:
 
 def _is_at_an_end(fit: Fit, description: Description) -> bool:
     """Say whether the only divergence is that of gamma2, alone or with an intercept."""
-    if fit.divergence.shape[1] != 1 or not np.isinf(fit.limits[-1]):
+    if not (
+        description.estimates_gamma2 and fit.divergence.shape[1] == 1 and np.isinf(fit.limits[-1])
+    ):
         return False
     limits = zip(description.all_columns, fit.limits, strict=False)
     others = [column for column, limit in limits if limit]

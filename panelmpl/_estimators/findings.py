@@ -20,6 +20,7 @@ class Kind(Enum):
     NOT_CONVERGED = "not converged"
     SEPARATION = "separation"
     MISFIT = "misfit"
+    DROPOUT = "dropout"
     WEAK_IDENTIFICATION = "weak identification"
     UNDUE_INFLUENCE = "undue influence"
     REMAINING_BIAS = "remaining bias"

@@ -6,20 +6,21 @@ from scipy import stats
 
 from panelmpl._estimators.findings import Finding
 from panelmpl._families.missingness import PRIOR_SD
-from panelmpl._layout.description import Description
+from panelmpl._layout.layout import Layout
 
 _PRIOR_SHARE_THAT_MATTERS = 0.1
 
 
 def findings(
-    description: Description, inverse_information: float, z: float, caveat: str = ""
+    layout: Layout, inverse_information: float, z: float, caveat: str = ""
 ) -> Iterator[Finding]:
     """`z` is gamma2 over its sampling error, which leaves out the spread of the prior."""
+    description, missingness = layout.description, layout.family.missingness
+    assert missingness is not None
     name, share = description.names[-1], min(inverse_information / PRIOR_SD**2, 1.0)
-    # Without an intercept, gamma2 also stands in for one, and zero does not mean MCAR.
     if description.has_missingness_intercept:
         yield Finding(
-            f"Test of {name} = 0 (missing completely at random): "
+            f"Test of {name} = 0 ({missingness.ignorable}): "
             f"p = {2 * stats.norm.sf(abs(z)):.3f}.{caveat}"
         )
     if share > _PRIOR_SHARE_THAT_MATTERS:

@@ -21,10 +21,9 @@ from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options, count_nes
 from panelmpl._estimators.profile import examine, maximum_likelihood
 from panelmpl._estimators.sandwich import sandwich
 from panelmpl._families.base import Family
-from panelmpl._families.missingness import PRIOR_SD, Rays
+from panelmpl._families.missingness import PRIOR_SD
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import Levels
-from panelmpl._layout.setup import Setup
 
 _STARTING_SD = 1.0
 # The likelihood is even in the standard deviation, so an ascent could never leave zero.
@@ -56,15 +55,12 @@ class Integrated(Estimator):
     def supports(self, family: Family) -> bool:
         return isinstance(family, DiscreteDensity)
 
-    def tests_gamma2(self, setup: Setup) -> bool:
-        return setup.description.has_missingness_intercept
-
     def solve(self, task: Task) -> Solution:
         layout, options, p = task.layout, task.options, task.layout.panel.n_params
         objective = integrated_likelihood(layout)
         start, space, _ = starting_point(task, objective)
         best = _LawSearch().maximise(objective, start, space, task.settings).best
-        if layout.family.models_missingness and task.gamma2 is None and best.converged:
+        if layout.description.estimates_gamma2 and task.gamma2 is None and best.converged:
             best = _highest_mode(layout, objective, best, task.settings)
         top, levels = best.point, Levels.of(layout)
         curvature, flat = curvature_and_flat_directions(layout, best)
@@ -94,10 +90,10 @@ class Integrated(Estimator):
                 "method='orthogonal' does not assume it."
             )
         )
-        if layout.family.models_missingness and task.gamma2 is None:
+        if layout.description.estimates_gamma2 and task.gamma2 is None:
             z = top.x[p - 1] / np.sqrt(covariance[-1, -1] - from_prior[-1, -1])
             caveat = " It holds only if the normal law does."
-            fit.findings += gamma2.findings(layout.description, bread[-1, p - 1], z, caveat)
+            fit.findings += gamma2.findings(layout, bread[-1, p - 1], z, caveat)
         return Solution(fit, Likelihood(objective, top, _LawSearch()))
 
     def rebuild(self, layout: Layout, fit: Fit) -> Likelihood:
@@ -112,7 +108,7 @@ def integrated_likelihood(
     levels, family = levels or Levels.of(layout), layout.family
     assert isinstance(family, DiscreteDensity)
     precision = np.zeros(levels.panel.n_params)
-    precision[-1] = family.models_missingness / PRIOR_SD**2
+    precision[-1] = layout.description.estimates_gamma2 / PRIOR_SD**2
     return IntegratedLikelihood(levels.panel, family, levels.predictors, precision, rule)
 
 
@@ -122,7 +118,7 @@ def starting_point(task: Task, objective: IntegratedLikelihood) -> tuple[Array, 
     All three come from the ML fit, which also refuses a covariate that separates the response.
     """
     layout, x = task.layout, task.start
-    held = 0.0 if task.gamma2 is None and layout.family.models_missingness else task.gamma2
+    held = 0.0 if task.gamma2 is None and layout.description.estimates_gamma2 else task.gamma2
     ml = maximum_likelihood(replace(task, start=None, gamma2=held))
     flat = examine(layout, ml)[0].flat
     if x is None:
@@ -163,7 +159,7 @@ def with_starting_law(objective: IntegratedLikelihood, x: Array) -> Array:
 def _highest_mode(
     layout: Layout, objective: IntegratedLikelihood, best: Ascent, settings: Settings
 ) -> Ascent:
-    rays, x, p = Rays.of(layout.panel), best.point.x, layout.panel.n_params
+    rays, x, p = layout.rays, best.point.x, layout.panel.n_params
     # With an intercept, the share of missing rows stays put if it falls by half of gamma2's rise.
     along = -rays.down if rays.up is None else (rays.up - rays.down) / 2
     for value in _OTHER_STARTS_FOR_GAMMA2:

@@ -32,10 +32,8 @@ from panelmpl._estimators.integrated import (
 from panelmpl._estimators.sandwich import sandwich
 from panelmpl._families.base import Family
 from panelmpl._input.arguments import check_simulated_rows
-from panelmpl._layout.description import Description
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import Levels
-from panelmpl._layout.setup import Setup
 
 # The draws have a stream of their own, apart from those of the Monte Carlo MPL.
 _STREAM = 2**31 - 1
@@ -84,9 +82,9 @@ class OrthogonalEstimate:
     def covariance(self, options: Options) -> Array:
         return self.sampling_variance(options) + self.prior_variance
 
-    def gamma2_findings(self, description: Description, options: Options) -> Iterator[Finding]:
+    def gamma2_findings(self, layout: Layout, options: Options) -> Iterator[Finding]:
         z = self.x[-1] / np.sqrt(self.sampling_variance(options)[-1, -1])
-        return gamma2.findings(description, self.inverse_slope[-1, -1], z)
+        return gamma2.findings(layout, self.inverse_slope[-1, -1], z)
 
 
 def _integrated_fit(task: Task) -> tuple[Point, Array]:
@@ -149,9 +147,6 @@ class Orthogonal(Estimator):
     def supports(self, family: Family) -> bool:
         return isinstance(family, DiscreteDensity)
 
-    def tests_gamma2(self, setup: Setup) -> bool:
-        return setup.description.has_missingness_intercept
-
     def solve(self, task: Task) -> Solution:
         layout, options, to_params = task.layout, task.options, task.layout.to_params
         estimate = OrthogonalEstimate.of(task)
@@ -180,8 +175,8 @@ class Orthogonal(Estimator):
                     "rows for sandwich errors, so their part of them takes the model as correct."
                 )
             )
-        if layout.family.models_missingness and task.gamma2 is None:
-            fit.findings += estimate.gamma2_findings(layout.description, options)
+        if layout.description.estimates_gamma2 and task.gamma2 is None:
+            fit.findings += estimate.gamma2_findings(layout, options)
         return Solution(fit)
 
     def is_random(self, fit: Fit) -> bool:

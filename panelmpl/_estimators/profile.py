@@ -89,8 +89,18 @@ class FixedEffects(Estimator):
             top = layout.search.maximise(objective, top.x, space, fit.options.settings).best.point
         return FixedEffectsLikelihood(objective, top, layout.search, ml)
 
+    def untested(self, setup: Setup) -> slice:
+        if setup.family.has_dropout:
+            return slice(setup.description.n_response_params, None)
+        return slice(-1, None) if setup.description.estimates_gamma2 else slice(0)
+
     def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
-        if not setup.family.models_missingness or fit.is_two_step:
+        if setup.family.has_dropout or fit.is_two_step:
+            yield Finding(
+                "The terms without tests are fitted to the informative clusters alone, and do not "
+                "describe the others. To report them, use method='orthogonal'."
+            )
+        if not setup.description.estimates_gamma2 or fit.is_two_step:
             return
         name = setup.description.names[-1]
         if setup.description.has_missingness_intercept:

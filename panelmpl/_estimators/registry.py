@@ -23,7 +23,6 @@ _ESTIMATORS = (
     Conditional(),
     ConditionalWithMissingness(),
 )
-DEFAULT_METHOD = MonteCarloModified.name
 
 
 def available(family: Family) -> dict[str, Estimator]:
@@ -33,6 +32,8 @@ def available(family: Family) -> dict[str, Estimator]:
 def choose(method: Any, setup: Setup) -> Estimator:
     """Return the estimator for a new fit."""
     choices = available(setup.family)
+    if method is None:
+        method = Orthogonal.name if setup.family.has_dropout else MonteCarloModified.name
     synonyms = {name: estimator.synonyms for name, estimator in choices.items()}
     estimator = choices[choice("method", method, choices, synonyms)]
     is_two_step = estimator.needs_gamma2_held and setup.description.has_missingness_intercept

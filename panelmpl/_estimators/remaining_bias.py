@@ -42,7 +42,7 @@ class _Estimate:
 
 def bias_findings(layout: Layout, fit: Fit, likelihood: Likelihood) -> Iterator[Finding]:
     description, family, k = layout.description, layout.family, layout.description.n_response_params
-    if family.models_missingness and missingness_misfits(layout):
+    if missingness_misfits(layout):
         return
     if Orthogonal().supports(family):
         bias, sign, remedy = _measured(layout, fit, likelihood), "+", "method='orthogonal'"

@@ -35,8 +35,8 @@ class TwoStep(Estimator):
     def __init__(self, second: Estimator) -> None:
         self.second, self.name, self.title = second, second.name, second.title
 
-    def tests_gamma2(self, setup: Setup) -> bool:
-        return True
+    def untested(self, setup: Setup) -> slice:
+        return slice(setup.description.n_response_params, -1)
 
     def solve(self, task: Task) -> Solution:
         if task.gamma2 is not None:
@@ -69,13 +69,7 @@ class TwoStep(Estimator):
                 f"{len(first.codes)} clusters, and every error and test allows for its uncertainty."
             )
         )
-        fit.findings.append(
-            Finding(
-                "The other terms of the missingness model describe the informative clusters "
-                "alone. To report them, use method='orthogonal'."
-            )
-        )
-        fit.findings += first.gamma2_findings(layout.description, options)
+        fit.findings += first.gamma2_findings(layout, options)
         return Solution(fit, _allowing_for_gamma2(held.likelihood, fit))
 
     def rebuild(self, layout: Layout, fit: Fit) -> Likelihood:

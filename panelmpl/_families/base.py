@@ -20,13 +20,14 @@ class Observations:
     """What some rows showed, as the user coded it.
 
     `lags` has a line for each lagged response. `continues` marks the rows whose period
-    directly follows that of the row before.
+    directly follows that of the row before, and `opens` those that are first in their cluster.
     """
 
     response: Array
     status: Array
     lags: Array
     continues: Mask
+    opens: Mask
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,15 @@ class LagCoefficient:
 
 @dataclass(frozen=True)
 class Missingness:
-    """Two indices: a regression on `missing_formula`, and gamma2."""
+    """A regression on `missing_formula`, and gamma2, whose zero means `ignorable`.
+
+    If a subject who is missing stays so, the last response's coefficient stands between them.
+    """
 
     prefix: str
+    title: str
+    ignorable: str
+    is_monotone: bool = False
 
 
 @dataclass(frozen=True)
@@ -71,13 +78,18 @@ class Family(Density):
     reasons: ClassVar[Mapping[int, str]] = {}
     # Whether the observed responses follow a static logit, whose cluster totals are sufficient.
     has_sufficient_total = False
+    missingness: ClassVar[Missingness | None] = None
     ratios: tuple[str, ...] = ()
     incomplete_label = "Responses missing"
     notes: tuple[str, ...] = ()
 
     @property
     def models_missingness(self) -> bool:
-        return any(isinstance(parameter, Missingness) for parameter in self.parameters)
+        return self.missingness is not None
+
+    @property
+    def has_dropout(self) -> bool:
+        return self.missingness is not None and self.missingness.is_monotone
 
     @property
     def quantities(self) -> Mapping[str, Quantity]:
@@ -102,6 +114,14 @@ class Family(Density):
 
     def check(self, y: Array, informative: Array, response: str) -> None:
         """Refuse data on which the parameters mean nothing; `informative` is part of `y`."""
+
+    def tallies(self, y: Array) -> dict[str, int]:
+        """Return counts of all the rows or clusters, for the summary."""
+        return {}
+
+    def at_risk(self, y: Array) -> Mask:
+        """Mark the rows that the missingness model applies to."""
+        return np.ones(y.shape[1], dtype=bool)
 
     def search(self, panel: Panel, start: Array) -> Search:
         return Search()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelmpl._arrays import Array
+from panelmpl._arrays import Array, Mask
 from panelmpl._engine.panel import Panel
 
 # A log-odds this far out stands in for infinity: no sum can tell the difference.
@@ -17,10 +17,11 @@ GRID = (1.5, 3.5, 7.0, 12.0, FAR)
 PRIOR_SD = 3.0
 
 
-def constant_in(columns: Array) -> Array | None:
-    """Return the combination of orthonormal columns that is 1 in every row, if there is one."""
-    means: Array = columns.mean(axis=1)
-    return means if abs(means @ means - 1) < 1e-9 else None
+def combination_giving(target: Array, columns: Array) -> Array | None:
+    """Return the combination of orthonormal columns that equals `target`, if there is one."""
+    combination: Array = columns @ target / len(target)
+    square = target @ target / len(target)
+    return combination if abs(combination @ combination - square) <= 1e-9 * square else None
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,9 @@ class Rays:
     up: Array | None
 
     @classmethod
-    def of(cls, panel: Panel) -> Rays:
+    def of(cls, panel: Panel, at_risk: Mask) -> Rays:
         index, gamma2 = panel.indices[1], np.eye(panel.n_params)[-1]
-        constant = constant_in(index.columns)
+        constant = combination_giving(1.0 * at_risk, index.columns)
         if constant is None:
             return cls(-gamma2, None)
         up = gamma2.copy()

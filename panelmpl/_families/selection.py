@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import expit
@@ -30,7 +31,10 @@ class Selection(BinaryResponse):
     observed row puts all its weight on its value, and a missing row uses Bayes' rule.
     """
 
-    parameters = (Missingness("missing_"),)
+    missingness: ClassVar[Missingness] = Missingness(
+        "missing_", "Missingness model", "missing completely at random"
+    )
+    parameters = (missingness,)
 
     @property
     def quantities(self) -> Mapping[str, Quantity]:
@@ -68,7 +72,7 @@ class Selection(BinaryResponse):
             )
 
     def search(self, panel: Panel, start: Array) -> Search:
-        return Gamma2Search(Rays.of(panel), start)
+        return Gamma2Search(Rays.of(panel, self.at_risk(panel.y)), start)
 
     def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
         return binary_limits(clusters.max(y[0] > 0), clusters.max(y[1] > 0))

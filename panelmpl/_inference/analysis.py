@@ -91,7 +91,7 @@ class Analysis:
 
     def findings(self) -> Iterator[Finding]:
         yield from self.fit.findings
-        yield from diagnostics.remarks(self.description, self.fit)
+        yield from diagnostics.remarks(self.setup, self.fit)
         yield from self.estimator.remarks(self.setup, self.fit)
 
     def require_likelihood(self, wanted: str) -> None:

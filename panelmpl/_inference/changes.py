@@ -143,7 +143,7 @@ class Changes:
     ) -> Change:
         if self._is_dummy(values):
             return Change(name, evaluate(np.zeros_like(values)), evaluate(np.ones_like(values)))
-        known = np.nan_to_num(values[..., self._rows], nan=np.nanmean(values))
+        known = np.nan_to_num(values[..., self._rows], nan=float(np.nanmean(values)))
         # Steps stop at the ends of the range, outside which a spline is not defined.
         step = shrink * _RELATIVE_STEP * float(self._clusters.centre(known).std())
         low = np.clip(values - step, np.nanmin(values), np.nanmax(values) - 2 * step)

@@ -1,6 +1,7 @@
 """Likelihood-ratio inference, always within the one function that was fitted."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -150,8 +151,10 @@ class LikelihoodRatios:
         if sign * (inside - origin) > _FARTHEST * unit:
             return sign * np.inf
 
+        @cache
         def excess(value: float) -> float:
-            # On this scale the function is nearly linear, so its root takes few steps.
+            # On this scale the function is nearly linear, so its root takes few steps. A trial
+            # can land on the root, where a second evaluation might round to the other sign.
             return float(np.sqrt(self._drop_at(position, value)) - np.sqrt(cutoff))
 
         for _ in range(_MOST_STEPS):

@@ -20,6 +20,11 @@ def partial_effects(analysis: Analysis, dummy: bool) -> tuple[pd.Series, Array, 
             "get_margeff is for the static binary models. Compare predict() on changed rows "
             "instead."
         )
+    if family.has_dropout and estimator.corrects_effects and not estimator.integrates_levels:
+        raise NotImplementedError(
+            "The correction of partial effects takes visits as independent, which they are not "
+            "under dropout. Fit by the model's default method instead."
+        )
     average: Average = (
         OverPosteriors(layout, fit, family.link)
         if estimator.integrates_levels

@@ -45,8 +45,35 @@ def complete_panel(data: Any, groups: str | list[str], time: str) -> pd.DataFram
     3   2     4   b  NaN
     """
     frame = as_frame(data)
-    (cluster, n_clusters), (period, n_periods) = (_codes(frame, name) for name in (groups, time))
-    if n_clusters * n_periods * (frame.shape[1] + 2) > MAX_DESIGN_CELLS:
+    (cluster, _), (period, n_periods) = (_codes(frame, name) for name in (groups, time))
+    source = grid_of_rows(cluster, period, frame.index, groups, time, frame.shape[1] + 2)
+    levels = [
+        name
+        for name in frame.index.names
+        if name in [*np.atleast_1d(groups), time] and name not in frame
+    ]
+    frame = (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
+    keys = list(zip((cluster, period), np.divmod(np.arange(len(source)), n_periods), strict=True))
+
+    def completed(column: pd.Series) -> pd.Series:
+        rows = source
+        for old_key, new_key in keys:
+            donors = donor_rows(column, old_key)
+            if donors is not None:
+                rows = np.where(rows < 0, donors[new_key], rows)
+        if (rows < 0).any() and column.dtype.kind in "iu" and (column.abs() >= 2**53).any():
+            column = column.convert_dtypes()  # Floats would round these.
+        return column.reindex(rows).reset_index(drop=True)
+
+    return pd.concat([completed(column) for _, column in frame.items()], axis=1)
+
+
+def grid_of_rows(
+    cluster: Integers, period: Integers, index: pd.Index, groups: Any, time: Any, width: int = 10
+) -> Integers:
+    """Return the row of each cluster at each period, cluster by cluster, or -1 if it has none."""
+    n_clusters, n_periods = (int(codes.max(initial=-1)) + 1 for codes in (cluster, period))
+    if n_clusters * n_periods * width > MAX_DESIGN_CELLS:
         raise ValueError(
             f"{n_clusters:,} clusters at {n_periods:,} times are over the limit of "
             f"{MAX_DESIGN_CELLS:,} cells. {time!r} should be the scheduled visit, not the date of "
@@ -56,30 +83,12 @@ def complete_panel(data: Any, groups: str | list[str], time: str) -> pd.DataFram
     repeated = pd.Series(slot).duplicated().to_numpy()
     if repeated.any():
         raise ValueError(
-            f"A pair of {groups!r} and {time!r} is repeated in "
-            f"{count_and_rows(frame.index, repeated)}. Keep one row for each."
+            f"A pair of {groups!r} and {time!r} is repeated in {count_and_rows(index, repeated)}. "
+            "Keep one row for each."
         )
-    levels = [
-        name
-        for name in frame.index.names
-        if name in [*np.atleast_1d(groups), time] and name not in frame
-    ]
-    frame = (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
     source = np.full(n_clusters * n_periods, -1)
-    source[slot] = np.arange(len(frame))
-    keys = list(zip((cluster, period), np.divmod(np.arange(len(source)), n_periods), strict=True))
-
-    def completed(column: pd.Series) -> pd.Series:
-        rows = source
-        for old_key, new_key in keys:
-            donors = _donors(column, old_key)
-            if donors is not None:
-                rows = np.where(rows < 0, donors[new_key], rows)
-        if (rows < 0).any() and column.dtype.kind in "iu" and (column.abs() >= 2**53).any():
-            column = column.convert_dtypes()  # Floats would round these.
-        return column.reindex(rows).reset_index(drop=True)
-
-    return pd.concat([completed(column) for _, column in frame.items()], axis=1)
+    source[slot] = np.arange(len(slot))
+    return source
 
 
 def _codes(frame: pd.DataFrame, name: str | list[str]) -> tuple[Integers, int]:
@@ -94,10 +103,10 @@ def _codes(frame: pd.DataFrame, name: str | list[str]) -> tuple[Integers, int]:
     return codes, len(labels)
 
 
-def _donors(column: pd.Series, key: Integers) -> Integers | None:
+def donor_rows(column: pd.Series, key: Integers) -> Integers | None:
     """Return a row to copy from for each key, if the key determines the column."""
-    values = coding.labels(plain(column))[0]
-    known = np.flatnonzero(values >= 0)
+    values = pd.factorize(plain(column))[0]
+    known = np.flatnonzero((values >= 0) & (key >= 0))
     donors = np.full(key.max(initial=0) + 1, -1)
     donors[key[known]] = known
     was_tested = len(known) > np.count_nonzero(donors >= 0) or len(known) == len(column)

@@ -167,3 +167,12 @@ def count_and_rows(index: pd.Index, offending: Mask) -> str:
     count = int(offending.sum())
     first = listing(index[np.flatnonzero(offending)[:5]])
     return f"{count} row{'s' * (count > 1)} (first at index {first})"
+
+
+def reject_missing(lacking: Mapping[str, Mask], index: pd.Index) -> None:
+    for reason, rows in lacking.items():
+        if rows.any():
+            raise ValueError(
+                f"The data have {reason} in {count_and_rows(index, rows)}. "
+                "Fill it in, or pass missing='drop' to leave those rows out."
+            )

@@ -31,15 +31,19 @@ class Rows:
     groups: Integers
     offset: Array
     values: Mapping[str, Array]
+    n_added: int = 0
 
     @classmethod
     def of(cls, sample: Sample) -> Rows:
-        return cls(sample.index, sample.rows, sample.groups, sample.offset, sample.values)
+        return cls(
+            sample.index, sample.rows, sample.groups, sample.offset, sample.values, sample.n_added
+        )
 
     def in_input_order(self, values: Array) -> pd.Series:
         """Return one value for each input row, with NaN outside the subset."""
         full = np.full(len(self.index), np.nan)
-        full[self.rows] = values
+        given = len(self.rows) - self.n_added
+        full[self.rows[:given]] = values[:given]
         return pd.Series(full, self.index)
 
 

@@ -119,6 +119,7 @@ def _read(
     needs: Needs,
     missing: str,
     missing_formula: str | None = None,
+    informative: Any = False,
     **given: Any,
 ) -> Sample:
     spec.by_position = data.by_position
@@ -129,6 +130,11 @@ def _read(
         )
     if "time" in needs.options and given.get("time") is None:
         raise TypeError("time is required: the column or values that order the rows of a cluster.")
+    if needs.has_schedule:
+        if not isinstance(informative, bool | np.bool_):
+            raise TypeError(f"informative must be True or False, not {informative!r}.")
+        spec.informative = bool(informative)
+        missing_formula = "1" if missing_formula is None else missing_formula
     if missing_formula is not None:
         left, spec.missing_terms = _parse(missing_formula, "missing_formula", data)
         codes = [code for term in spec.missing_terms for code in term]

@@ -17,8 +17,9 @@ from panelmpl._input import coding
 from panelmpl._input.design import Term
 from panelmpl._input.expressions import Expression
 from panelmpl._input.factors import Factor, is_missing, single_column
-from panelmpl._input.frames import Columns, count_and_rows
+from panelmpl._input.frames import Columns, count_and_rows, reject_missing
 from panelmpl._input.periods import lagged, period_numbers
+from panelmpl._input.visits import Scheduled
 
 ResponseKind = Literal["binary", "time", "real"]
 NO_LAG = "first row of a spell"
@@ -31,7 +32,7 @@ class Specification:
     `arguments` maps groups, status, time and offset, where given, to the name of their
     column or columns, or to None if they came as values; `computed` has those that are
     expressions. `ones` says how each binary column wrote 1. If the data had no index, a Series
-    is matched to their rows `by_position`.
+    is matched to their rows `by_position`. Missingness is `informative` if gamma2 is estimated.
     """
 
     response: str
@@ -46,6 +47,7 @@ class Specification:
     period: str | None = None
     computed: dict[str, Expression] = field(default_factory=dict)
     by_position: bool = False
+    informative: bool = True
 
     @property
     def lag(self) -> str:
@@ -63,6 +65,8 @@ class Sample:
 
     `values` are the factors' values, and `variables` the columns behind computed factors.
     `modelled` marks the rows that lack nothing, and `excluded` counts the rest by reason.
+    In a trial `periods` number the visits of the `schedule`, and the last `n_added` rows are
+    visits that the input lacks.
     """
 
     specification: Specification
@@ -78,6 +82,8 @@ class Sample:
     variables: dict[str, Any]
     modelled: Mask
     excluded: dict[str, int]
+    schedule: list[str] | None = None
+    n_added: int = 0
 
     def inputs_of(self, expression: Expression) -> pd.DataFrame:
         return pd.DataFrame(
@@ -96,6 +102,10 @@ class Needs:
     def models_missing(self) -> bool:
         return "missing_formula" in self.options
 
+    @property
+    def has_schedule(self) -> bool:
+        return "informative" in self.options
+
 
 def read_sample(
     spec: Specification,
@@ -111,7 +121,7 @@ def read_sample(
     given = {role: value for role, value in given.items() if value is not None}
     columns = {role: _argument(spec, data, role, value, scope) for role, value in given.items()}
     coding.warn_of_near_duplicates(columns["groups"], columns["groups"].name, is_label=True)
-    groups, labels = coding.labels(columns["groups"])
+    n_given = len(data.index)
 
     def read_binary(column: pd.Series, name: object) -> Array:
         values, spec.ones[str(name)] = coding.binary(column, name)
@@ -123,6 +133,11 @@ def read_sample(
         "real": coding.numbers,
     }
     y = readers[needs.response](response, spec.response)
+    trial = None
+    if needs.has_schedule:
+        data = trial = Scheduled(data, columns["groups"], columns["time"], np.isnan(y))
+        y, columns = trial.padded(y), {role: trial.filled(c) for role, c in columns.items()}
+    groups, labels = coding.labels(columns["groups"])
     status = read_binary(columns["status"], columns["status"].name) if "status" in columns else None
     offset = np.zeros(len(y))
     if "offset" in columns:
@@ -133,34 +148,39 @@ def read_sample(
         spec.factors[expression.code], values[expression.code] = Factor.learn(expression, data)
         lacking[f"missing {expression.code}"] = is_missing(values[expression.code])
     periods = None
-    if "time" in columns:
+    if trial is not None:
+        periods = np.where(trial.visit < 0, np.nan, trial.visit)
+    elif "time" in columns:
         periods, spec.period = period_numbers(columns["time"])
     for role, numbers in [("status", status), ("time", periods), ("offset", offset)]:
         if role in columns and numbers is not None:
             lacking[f"missing {columns[role].name}"] = np.isnan(numbers)
-    if needs.models_missing:
+    if trial is not None:
+        lacking = trial.unmodelled(~np.isnan(y), lacking, missing == "raise")
+    elif needs.models_missing:
         _warn_of_hidden_missingness(spec, y, groups, lacking, data.index)
     else:
         lacking[f"missing {spec.response}"] = np.isnan(y)
-    if missing == "raise":
-        _reject_missing(lacking, data.index)
+    if missing == "raise" and trial is None:
+        reject_missing(lacking, data.index)
     if needs.response == "time":
         # Such a row was never at risk, so it says nothing.
         lacking["censored at time 0"] = (y == 0) & (status != 1) & (status is not None)
         coding.require_positive_times(y, lacking["censored at time 0"], data.index, spec.response)
-    if periods is not None:
+    if periods is not None and spec.lags:
         values[spec.lag] = _add_lag(
             spec, lagged(y, groups, periods, data.index, columns["time"].name)
         )
         lacking[NO_LAG] = is_missing(values[spec.lag])
 
-    modelled, excluded = _exclude(lacking, len(data.frame) - len(y))
+    modelled, excluded = _exclude(lacking, len(data.frame) - n_given)
     computed = [e for e in [*expressions, *spec.computed.values()] if not e.is_plain]
     variables = {name: data[name].array.copy() for e in computed for name in e.columns}
     rows = np.arange(len(y)) if data.rows is None else data.rows
+    schedule = None if trial is None else trial.visit_labels
     return Sample(
         spec, data.frame.index, rows, groups, labels, y, status, periods, offset,
-        values, variables, modelled, excluded,
+        values, variables, modelled, excluded, schedule, len(y) - n_given,
     )  # fmt: skip
 
 
@@ -203,15 +223,6 @@ def _exclude(lacking: Mapping[str, Mask], n_outside: int) -> tuple[Mask, dict[st
             f"No rows are left to fit ({reasons or 'the data are empty'}). Check those columns."
         )
     return kept, counts
-
-
-def _reject_missing(lacking: Mapping[str, Mask], index: pd.Index) -> None:
-    for reason, rows in lacking.items():
-        if rows.any():
-            raise ValueError(
-                f"The data have {reason} in {count_and_rows(index, rows)}. "
-                "Fill it in, or pass missing='drop' to leave those rows out."
-            )
 
 
 def _warn_of_hidden_missingness(

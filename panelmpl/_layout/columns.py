@@ -12,6 +12,7 @@ from panelmpl._input.design import Column, Term, build, code_terms
 from panelmpl._input.sample import Sample
 from panelmpl._layout.description import Description
 from panelmpl._layout.rank import compress, independent_columns, rounding_noise
+from panelmpl._layout.rows import sort_into_clusters
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class ColumnChooser:
         """
         spec = self.sample.specification
         if self.earlier is None:
-            design = self._code([(), *spec.terms])[1:]
+            design = self._code([(), *spec.terms], self.rows, self.sample.modelled)[1:]
             design += [Column(lag, lag, {lag: 0}) for lag in spec.lags]
         else:
             design = self.earlier.design
@@ -79,18 +80,19 @@ class ColumnChooser:
             design, raw, centred = [design[k] for k in kept], raw[kept], centred[kept]
         return Scaled(design, raw, whitening @ centred, whitening.T, names + others), centres[kept]
 
-    def missingness(self, response: Scaled, prefix: str) -> Scaled:
+    def missingness(self, response: Scaled, prefix: str, at_risk: Mask) -> Scaled:
+        """Only the rows `at_risk` count, and the scaled columns are zero in the others."""
         terms = self.sample.specification.missing_terms
         if self.earlier is not None:
             design = self.earlier.indices[1].columns or []
         else:
-            design = response.design if terms is None else self._code(terms)
+            design = response.design if terms is None else self._code_at_risk(terms, at_risk)
         raw = build(design, self.sample.values, self.rows)
         # Centring on an intercept keeps a covariate far from zero from looking collinear with it.
         centring = np.eye(len(design))
         if () in (terms or []):
-            centring[0, 1:] = -raw[1:].mean(axis=1)
-        centred = centring.T @ raw
+            centring[0, 1:] = -raw[1:].mean(axis=1, where=at_risk)
+        centred = centring.T @ raw * at_risk
         everything = np.ones(len(design), dtype=bool)
         kept, whitening = independent_columns(*self._measure(raw, centred), everything)
         others = [prefix + column.name for k, column in enumerate(design) if k not in kept]
@@ -103,14 +105,28 @@ class ColumnChooser:
         lines = compress(centred)
         return lines, rounding_noise(raw, np.linalg.norm(lines, axis=1)) * (not self.is_final)
 
-    def _code(self, terms: list[Term]) -> list[Column]:
+    def _code_at_risk(self, terms: list[Term], at_risk: Mask) -> list[Column]:
+        """A level that only first visits have, as in `C(visit)`, needs no coefficient."""
+        if at_risk.all():
+            return self._code(terms, self.rows, self.sample.modelled)
+        rows, clusters, _ = sort_into_clusters(self.sample, np.flatnonzero(self.sample.modelled))
+        later = np.delete(rows, clusters.starts)
+        design = self._code(terms, self.rows[at_risk], later)
+        for code, scores in (piece for column in design for piece in column.pieces.items()):
+            if np.ndim(scores):
+                levels = self.sample.values[code]
+                scores[np.setdiff1d(levels[rows], levels[later])] = 0.0
+        return design
+
+    def _code(self, terms: list[Term], rows: Integers, among: Integers | Mask) -> list[Column]:
+        """Use the levels in `rows`, and warn of any others `among` the rows that could count."""
         sample, factors = self.sample, self.sample.specification.factors
-        design = code_terms(terms, factors, sample.values, self.rows)
+        design = code_terms(terms, factors, sample.values, rows)
         for code in dict.fromkeys(code for term in terms for code in term):
             levels, values = factors[code].levels, sample.values[code]
             if levels is None:
                 continue
-            lost = np.setdiff1d(values[sample.modelled], values[self.rows])
+            lost = np.setdiff1d(values[among], values[rows])
             if len(lost):
                 warn(
                     f"Left out the level {listing(levels[k] for k in lost)} of {code!r}: it occurs "

@@ -39,15 +39,17 @@ class IndexDesign:
 class Description:
     """Names, designs and counts.
 
-    The first `n_response_params` belong to the response model, and the rest to the
-    missingness model. `dropped` maps each reason to counts of rows and clusters. `limits`
-    holds 0 for each informative cluster, and otherwise the limit of its intercept.
+    The first `n_response_params` belong to the response model, and the rest to the missingness
+    model, whose intercept counts only if gamma2 is estimated. `dropped` maps each reason to
+    counts of rows and clusters. `limits` holds 0 for each informative cluster, and otherwise the
+    limit of its intercept.
     """
 
     specification: Specification
     names: list[str]
     indices: list[IndexDesign]
     n_response_params: int
+    estimates_gamma2: bool
     has_missingness_intercept: bool
     left_out: list[str]
     labels: pd.Index
@@ -56,6 +58,7 @@ class Description:
     n_observed: int
     dropped: dict[str, tuple[int, int]]
     share_incomplete: float
+    tallies: dict[str, int]
 
     @property
     def design(self) -> list[Column]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,15 @@ from panelmpl._engine.profile import ProfileLikelihood
 from panelmpl._engine.search import Search
 from panelmpl._errors import EstimationError, listing
 from panelmpl._families.base import Family
+from panelmpl._families.missingness import FAR, Rays, combination_giving
 from panelmpl._input.design import build
 from panelmpl._input.sample import Sample
 from panelmpl._layout.columns import ColumnChooser
 from panelmpl._layout.description import Description
 from panelmpl._layout.parameters import Parameters
 from panelmpl._layout.rows import observations, sort_into_clusters, with_observations
+
+_LARGE_GAMMA2 = 5.0
 
 
 @dataclass
@@ -30,7 +33,8 @@ class Layout:
 
     The engine's parameters `x` are `to_params @ x` for the user. Its covariates are
     centred, so its intercepts exceed the user's by `centres.T @ beta`. In `memo` the
-    estimators keep work that they share.
+    estimators keep work that they share. `gamma2_offsets` has a known part of gamma2 for each
+    cluster.
     """
 
     sample: Sample
@@ -42,6 +46,7 @@ class Layout:
     search: Search
     to_params: Array
     centres: Array
+    gamma2_offsets: Array | None = None
     memo: dict[Hashable, Any] = field(default_factory=dict)
 
     @property
@@ -52,6 +57,10 @@ class Layout:
     @property
     def profile(self) -> ProfileLikelihood:
         return ProfileLikelihood(self.panel, self.family)
+
+    @property
+    def rays(self) -> Rays:
+        return Rays.of(self.panel, self.family.at_risk(self.panel.y))
 
     def profile_at(self, params: Array) -> Point:
         return self.profile(self.to_engine(params))
@@ -72,6 +81,28 @@ class Layout:
         columns = build(self.description.all_columns, sample.values, rows)
         uncoded = sample.groups[rows[np.isnan(columns).any(axis=0)]]
         return sort_into_clusters(sample, rows[~np.isin(sample.groups[rows], uncoded)])
+
+    def gamma2_offsets_of(self, rows: Integers) -> Array | None:
+        return (
+            None if self.gamma2_offsets is None else self.gamma2_offsets[self.sample.groups[rows]]
+        )
+
+    def with_gamma2(self, offsets: Array) -> Layout:
+        """Return the layout with each cluster's gamma2 moved by a known amount."""
+        *others, gamma2 = self.panel.indices
+        own, start = offsets[self.sample.groups[self.rows]], self.start.copy()
+        if own.max() > _LARGE_GAMMA2:
+            # The intercepts of those clusters must fall as far, or no 1 could be observed.
+            fall = np.where(own > _LARGE_GAMMA2, -own, 0.0) * self.family.at_risk(self.panel.y)
+            intercepts = combination_giving(fall, others[1].columns)
+            if intercepts is None and own.max() >= FAR:
+                raise EstimationError("The missingness model lacks the intercepts.")
+            start[others[1].parameters] += 0.0 if intercepts is None else intercepts
+        panel = replace(self.panel, indices=(*others, replace(gamma2, offset=own)))
+        search = self.family.search(panel, start)
+        return replace(
+            self, panel=panel, start=start, search=search, gamma2_offsets=offsets, memo={}
+        )
 
     def with_simulated(self, rows: Integers, y: Array) -> Layout:
         """Lay the sample out afresh, with a simulated `y` in the sorted `rows`."""
@@ -102,13 +133,14 @@ def lay_out(
     chooser = ColumnChooser(sample, rows, earlier, is_final)
     response, centres = chooser.response(clusters, seen)
     start = family.starting_values(y, response.columns, offset, clusters)
-    parameters = Parameters(family, chooser, response, start)
+    parameters = Parameters(family, chooser, response, start, family.at_risk(y))
     placed = slice(None) if sample.groups.min() >= 0 else np.flatnonzero(sample.groups >= 0)
     description = Description(
         specification=spec,
         names=parameters.names,
         indices=parameters.designs,
         n_response_params=parameters.n_response_params,
+        estimates_gamma2=parameters.estimates_gamma2,
         has_missingness_intercept=parameters.has_missingness_intercept,
         left_out=parameters.left_out if earlier is None else earlier.left_out,
         labels=sample.labels,
@@ -116,6 +148,7 @@ def lay_out(
         nobs=len(rows),
         n_observed=int(seen.sum()),
         dropped=dropped,
+        tallies=family.tallies(all_y),
         share_incomplete=family.share_incomplete(
             observations(sample, placed), sample.modelled[placed]
         ),

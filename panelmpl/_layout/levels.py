@@ -51,7 +51,7 @@ def lay_out_levels(layout: Layout, max_rows: int | None = None) -> Levels:
     centres[description.lags] = observed.lags.mean(axis=1, keepdims=True)
     opens = 1.0 * ~observed.continues
     exogenous = [matrices[0][: description.lags.start], offset[None]]
-    exogenous += [matrix for matrix in matrices[1:] if matrix.shape[1] > 1]
+    exogenous += [matrix for matrix in matrices[1:] if matrix.shape[1] > 1 and len(matrix)]
     traits = np.vstack(
         [*map(clusters.mean, exogenous), clusters.sum(observed.lags * opens) / clusters.sum(opens)]
     )
@@ -61,6 +61,7 @@ def lay_out_levels(layout: Layout, max_rows: int | None = None) -> Levels:
         replace(index, columns=layout.to_params[index.parameters, index.parameters].T @ matrix)
         for index, matrix in zip(layout.panel.indices, matrices, strict=True)
     )
+    indices = (*indices[:-1], replace(indices[-1], offset=layout.gamma2_offsets_of(rows)))
     y, offset = layout.family.encode(observed), offset - clusters.spread(mean_offsets)
     panel = Panel(y, indices, offset, clusters, layout.panel.n_params)
     return Levels(panel, rows, codes, centres, mean_offsets, _orthonormal(traits, sizes))

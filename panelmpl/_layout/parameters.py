@@ -5,12 +5,12 @@ from collections import Counter
 import numpy as np
 from scipy.linalg import block_diag
 
-from panelmpl._arrays import Array
+from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import StartingValues
 from panelmpl._engine.panel import Index
 from panelmpl._errors import EstimationError, listing
 from panelmpl._families.base import Family, LagCoefficient, Missingness, Scalar
-from panelmpl._families.missingness import constant_in
+from panelmpl._families.missingness import combination_giving
 from panelmpl._layout.columns import ColumnChooser, Scaled
 from panelmpl._layout.description import IndexDesign
 
@@ -24,6 +24,7 @@ class Parameters:
         chooser: ColumnChooser,
         response: Scaled,
         start: StartingValues,
+        at_risk: Mask,
     ) -> None:
         self.names: list[str] = []
         self.indices: list[Index] = []
@@ -31,7 +32,7 @@ class Parameters:
         self.start: list[float] = []
         self.left_out: list[str] = []
         self.to_params = np.empty((0, 0))
-        self.has_missingness_intercept = False
+        self.estimates_gamma2 = self.has_missingness_intercept = False
         if not (response.design or start.extras):
             raise EstimationError(
                 "There is nothing to estimate: the formula has no covariate that varies within "
@@ -46,14 +47,28 @@ class Parameters:
                     self._add_scalar(name, *next(scalars))
                 case LagCoefficient():
                     self._repeat(len(response.design) - 1)
-                case Missingness(prefix):
-                    lost = chooser.missingness(response, prefix)
-                    self._add_regression(lost, prefix)
-                    self._add_scalar(prefix + chooser.sample.specification.response)
-                    self.has_missingness_intercept = (
-                        chooser.sample.specification.missing_terms is not None
-                        and constant_in(lost.columns) is not None
-                    )
+                case Missingness():
+                    self._add_missingness(parameter, chooser, response, at_risk)
+
+    def _add_missingness(
+        self, model: Missingness, chooser: ColumnChooser, response: Scaled, at_risk: Mask
+    ) -> None:
+        spec, lost = (
+            chooser.sample.specification,
+            chooser.missingness(response, model.prefix, at_risk),
+        )
+        self._add_regression(lost, model.prefix)
+        if model.is_monotone:
+            self._add_scalar(model.prefix + spec.lag)
+        if not spec.informative:
+            # gamma2 is still an index, so that a sensitivity analysis can give it values.
+            self.designs.append(IndexDesign(len(self.names), []))
+            self._add([], np.empty((0, 1)), np.empty((0, 0)), 0.0, 1.0)
+            return
+        self._add_scalar(model.prefix + spec.response)
+        constant = combination_giving(1.0 * at_risk, lost.columns)
+        self.estimates_gamma2 = True
+        self.has_missingness_intercept = spec.missing_terms is not None and constant is not None
 
     def _add_regression(
         self, scaled: Scaled, prefix: str, slopes: Array | float = 0.0, unit: float = 1.0

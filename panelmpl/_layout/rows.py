@@ -26,10 +26,13 @@ def observations(sample: Sample, rows: Integers | slice) -> Observations:
     response = sample.response[rows]
     lags = [sample.values[name][0, rows] for name in sample.specification.lags]
     continues = np.zeros(len(response), dtype=bool)
+    opens = np.diff(sample.groups[rows], prepend=-2) != 0
     if sample.periods is not None:
-        continues[1:] = (np.diff(sample.groups[rows]) == 0) & (np.diff(sample.periods[rows]) == 1)
+        continues[1:] = ~opens[1:] & (np.diff(sample.periods[rows]) == 1)
     status = np.broadcast_to(1.0, len(response)) if sample.status is None else sample.status[rows]
-    return Observations(response, status, np.reshape(lags, (len(lags), len(response))), continues)
+    return Observations(
+        response, status, np.reshape(lags, (len(lags), len(response))), continues, opens
+    )
 
 
 def with_observations(sample: Sample, rows: Integers, new: Observations) -> Sample:

@@ -16,7 +16,7 @@ from panelmpl._engine.newton import Settings
 from panelmpl._errors import held_warnings
 from panelmpl._estimators.base import Task
 from panelmpl._estimators.fit import Intercepts
-from panelmpl._estimators.registry import DEFAULT_METHOD, choose
+from panelmpl._estimators.registry import choose
 from panelmpl._families.base import Family
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.prediction import Predictor
@@ -93,7 +93,7 @@ class PanelModel(ProfileModel):
             Where to look up names that are not columns; 0 is the caller's scope, and 1 the
             scope of its caller, which is 2 in statsmodels.
         **options
-            The model's own argument: ``missing_formula``, ``status`` or ``time``.
+            The model's own arguments: ``missing_formula``, ``informative``, ``status`` or ``time``.
 
         Returns
         -------
@@ -160,7 +160,7 @@ class PanelModel(ProfileModel):
 
     def fit(
         self,
-        method: str = DEFAULT_METHOD,
+        method: str | None = None,
         R: int = 500,
         rng: Any = 0,
         *,
@@ -175,11 +175,14 @@ class PanelModel(ProfileModel):
 
         Parameters
         ----------
-        method : {"mcmpl", "mpl", "profile", "conditional"}
-            The Monte Carlo modified profile likelihood, its exact limit, plain maximum
-            likelihood, or, for the static logits, the conditional estimator.
+        method : {"mcmpl", "mpl", "orthogonal", "integrated", "conditional", "profile"}, optional
+            The Monte Carlo modified profile likelihood, or its exact limit. For binary responses
+            in short clusters, the orthogonal estimator, or the integrated likelihood with normal
+            intercepts. For the static logits, the conditional estimator. Or plain maximum
+            likelihood. The default is ``"mcmpl"``, and ``"orthogonal"`` for the dropout models.
         R : int
-            The number of samples that ``"mcmpl"`` simulates.
+            The number of samples that ``"mcmpl"`` simulates, and that ``"orthogonal"`` does for
+            a cluster with too many patterns to sum.
         rng : int, numpy.random.Generator or None
             The source of those samples. The default makes a report repeatable.
         cov_type : {"nonrobust", "cluster"}
@@ -204,7 +207,7 @@ class PanelModel(ProfileModel):
         """
         reject_unknown("fit", unknown, _FIT_ARGUMENTS)
         setup, estimator = self._setup, choose(method, self._setup)
-        options = read_options(setup, method, R, rng, cov_type, cov_kwds, maxiter)
+        options = read_options(setup, estimator.name, R, rng, cov_type, cov_kwds, maxiter)
         settings = Settings(options.maxiter, _show_progress) if disp else options.settings
         task = Task(setup.layout, options, settings, starting_point(setup.layout, start_params))
         return PanelResults(self, Analysis.run(setup, estimator, task))

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelmpl._arrays import Array, Integers
+from panelmpl._arrays import Array
 from panelmpl._errors import listing
 from panelmpl._estimators.fit import Options
 from panelmpl._families.missingness import FAR
-from panelmpl._input import arguments, coding
-from panelmpl._input.frames import count_and_rows
+from panelmpl._input import arguments
+from panelmpl._layout.groupings import group_of_each_cluster
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
@@ -36,30 +36,8 @@ def read_options(
         arguments.reject_unknown("cov_kwds", cov_kwds, ["groups"])
         if cov_type != "cluster":
             raise ValueError("cov_kwds has no effect on its own. Pass cov_type='cluster' with it.")
-        options.nests = _nests(setup, cov_kwds["groups"])
+        options.nests = group_of_each_cluster(setup, cov_kwds["groups"], "cov_kwds['groups']")[0]
     return options
-
-
-def _nests(setup: Setup, given: Any) -> Integers:
-    """Return the coarser group of each cluster."""
-    sample = setup.layout.sample
-    data = setup.columns(given, sample.rows[sample.modelled])
-    column = data.resolve(given, "cov_kwds['groups']")
-    coding.warn_of_near_duplicates(column, column.name)
-    codes, clusters = coding.labels(column)[0], sample.groups[sample.modelled]
-    if (codes < 0).any():
-        raise ValueError(
-            f"{column.name!r} is missing in {count_and_rows(data.index, codes < 0)}. Fill it in."
-        )
-    nests = np.full(len(sample.labels), -1)
-    nests[clusters] = codes
-    split = np.unique(clusters[nests[clusters] != codes])
-    if len(split):
-        raise ValueError(
-            f"{column.name!r} changes within the cluster {listing(sample.labels[split])}. "
-            "Sandwich errors need a grouping that holds whole clusters."
-        )
-    return nests
 
 
 def _by_position(layout: Layout, given: Any, argument: str) -> Array:
@@ -80,7 +58,7 @@ def _by_position(layout: Layout, given: Any, argument: str) -> Array:
 def parameter_vector(layout: Layout, given: Any, argument: str) -> Array:
     """Return finite parameters; gamma2 alone may be given as -inf."""
     values = _by_position(layout, given, argument).copy()
-    if layout.family.models_missingness and values[-1] == -np.inf:
+    if layout.description.estimates_gamma2 and values[-1] == -np.inf:
         values[-1] = -FAR
     if not np.isfinite(values).all():
         raise ValueError(

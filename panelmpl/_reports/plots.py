@@ -7,13 +7,11 @@ from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.likelihood_ratio import LikelihoodRatios
 from panelmpl._inference.survival_curves import survival_curves
 from panelmpl._inference.wald import critical_value
-from panelmpl._input.arguments import choice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,7 +19,9 @@ if TYPE_CHECKING:
 _MOST_CURVES = 12
 
 
-def _figure_and_axes(ax: Any, count: int) -> tuple[Figure, list[Any]]:
+def figure_and_axes(
+    ax: Any, count: int, size: tuple[float, float] = (4.4, 3.8)
+) -> tuple[Figure, list[Any]]:
     if ax is None:
         try:
             import matplotlib.pyplot as plt
@@ -31,11 +31,13 @@ def _figure_and_axes(ax: Any, count: int) -> tuple[Figure, list[Any]]:
             ) from None
         columns = min(count, 3)
         rows = -(-count // columns)
-        figure = plt.figure(figsize=(max(4.4 * columns, 6), 3.8 * rows), layout="constrained")
+        figure = plt.figure(
+            figsize=(max(size[0] * columns, 6), size[1] * rows), layout="constrained"
+        )
         return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
     axes = list(np.ravel(ax))
     if len(axes) != count:
-        raise ValueError(f"ax must hold {count} axes, one for each parameter, not {len(axes)}.")
+        raise ValueError(f"ax must hold {count} axes, one for each panel, not {len(axes)}.")
     return axes[0].figure, axes
 
 
@@ -46,7 +48,7 @@ def plot_profiles(fits: Sequence[Analysis], names: Sequence[str], alpha: float, 
 
     cutoff = critical_value(alpha) ** 2 / 2
     curves = [[curve(fit, name) for fit in fits] for name in names]
-    figure, axes = _figure_and_axes(ax, len(names))
+    figure, axes = figure_and_axes(ax, len(names))
     floor = -max(4.0, cutoff + 1)
     for name, panel, own in zip(names, axes, curves, strict=True):
         panel.axhline(-cutoff, color="0.6", linewidth=0.8)
@@ -66,7 +68,7 @@ def plot_survival(
     analysis: Analysis, exog: Any, groups: Any, times: Any, alpha: float | None, ax: Any
 ) -> Figure:
     times, curves = survival_curves(analysis, exog, groups, times, alpha)
-    figure, (panel,) = _figure_and_axes(ax, 1)
+    figure, (panel,) = figure_and_axes(ax, 1)
     for label, (curve, *band) in curves:
         (line,) = panel.plot(times, curve, label=label)
         if band:
@@ -78,25 +80,4 @@ def plot_survival(
     )
     if len(curves) <= _MOST_CURVES:
         panel.legend(frameon=False)
-    return figure
-
-
-def plot_sensitivity(table: pd.DataFrame, names: Any, ax: Any) -> Figure:
-    terms = list(table["term"].unique())
-    names = (
-        terms if names is None else [choice("name", str(n), terms) for n in np.atleast_1d(names)]
-    )
-    values = np.unique(table["gamma2"])
-    finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
-    gap = max(np.ptp(finite) / 4, 1.0)
-    ends = finite[0] - gap, finite[-1] + gap
-    ticks = np.concatenate([finite[:: len(finite) // 10 + 1], values[np.isinf(values)]])
-    figure, axes = _figure_and_axes(ax, len(names))
-    for name, panel in zip(names, axes, strict=True):
-        rows = table[table["term"] == name].sort_values("gamma2")
-        reach = [rows["estimate"] - rows["lower"], rows["upper"] - rows["estimate"]]
-        panel.axhline(0, color="0.6", linewidth=0.8)
-        panel.errorbar(rows["gamma2"].clip(*ends), rows["estimate"], reach, fmt="o", capsize=3)
-        panel.set_xticks(np.clip(ticks, *ends), [f"{t:g}".replace("inf", "∞") for t in ticks])
-        panel.set(xlabel="Log odds ratio of being missing, 1 against 0", ylabel=name)
     return figure

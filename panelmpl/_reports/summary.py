@@ -24,8 +24,8 @@ def report(
 ) -> Report:
     frame, k = _coefficients(analysis, xname, alpha), analysis.description.n_response_params
     parts = {"": frame}
-    if analysis.setup.family.models_missingness:
-        parts = {"Response model": frame[:k], "Missingness model": frame[k:]}
+    if missingness := analysis.setup.family.missingness:
+        parts = {"Response model": frame[:k], missingness.title: frame[k:]}
     findings = [finding.message for finding in analysis.findings()]
     return Report(
         title or f"{analysis.setup.name}: {analysis.estimator.title}",
@@ -69,11 +69,10 @@ def bootstrap_report(bootstrap: Bootstrap, alpha: float) -> Report:
 def _coefficients(analysis: Analysis, xname: Sequence[str] | None, alpha: float) -> pd.DataFrame:
     names = ["Coef.", "Std.Err.", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     frame = wald.coefficients(analysis, alpha).set_axis(names, axis=1)
-    # Zero is no value for a shape, and a biased gamma2 gives no test of MCAR.
     setup, estimator = analysis.setup, analysis.estimator
+    # Zero is no value for a shape.
     frame.iloc[setup.description.scalars, 2:4] = np.nan
-    if setup.family.models_missingness and not estimator.tests_gamma2(setup):
-        frame.iloc[-1, 2:4] = np.nan
+    frame.iloc[estimator.untested(setup), 2:4] = np.nan
     if estimator.is_random(analysis.fit):
         frame["MC err"] = analysis.mc_errors
     if xname is not None and len(xname) != len(frame):
@@ -104,6 +103,7 @@ def _facts(analysis: Analysis, yname: str | None) -> list[tuple[str, str]]:
         ("Clusters dropped", str(sum(clusters for _, clusters in counts.dropped.values()))),
         (analysis.setup.family.incomplete_label, f"{description.share_incomplete:.1%}"),
         ("Rows per cluster", f"{counts.n_rows / counts.n_clusters:.1f}"),
+        *((label, str(count)) for label, count in description.tallies.items()),
     ]
 
 

@@ -20,7 +20,7 @@ from panelmpl._inference.prediction import Prediction, Predictor, predict_with_e
 from panelmpl._inference.sensitivity import DEFAULT_GAMMA2, sensitivity_table
 from panelmpl._input.arguments import choice, seed_from, whole_number
 from panelmpl._layout.layout import Layout
-from panelmpl._reports import plots, summary
+from panelmpl._reports import plots, summary, trial_plots
 from panelmpl._reports.report import FrameReport, Report
 from panelmpl._results.bootstrap import BootstrapResults
 from panelmpl._results.likelihood_ratio import LikelihoodRatioInference
@@ -145,16 +145,21 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
         choice("method", method, ["dydx"])
         return PartialEffects(*partial_effects(self._analysis, dummy))
 
-    def sensitivity(self, gamma2: Any = DEFAULT_GAMMA2, alpha: float = 0.05) -> SensitivityTable:
+    def sensitivity(
+        self, gamma2: Any = DEFAULT_GAMMA2, alpha: float = 0.05, by: Any = None
+    ) -> SensitivityTable:
         """Refit a model for missing responses with gamma2 held at each of some values.
 
         Parameters
         ----------
         gamma2 : array_like
             Log odds ratios of being missing, for a 1 against a 0. Zero is missing
-            completely at random, and -inf and inf are allowed.
+            completely at random, or dropout at random. -inf and inf are allowed.
         alpha : float
             One minus the level of the Wald intervals.
+        by : str or array_like, optional
+            A column that is constant within clusters, such as the arm. Each of its levels gets
+            a gamma2 of its own, in a column ``gamma2_<level>``, and every combination is fitted.
 
         Returns
         -------
@@ -162,7 +167,10 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
             The columns ``gamma2``, ``term``, ``estimate``, ``std_err``, ``lower``, ``upper``
             and ``pvalue``. Its ``plot(names=None, ax=None)`` returns a figure.
         """
-        return SensitivityTable(sensitivity_table(self._analysis, gamma2, alpha))
+        if isinstance(alpha, str) and by is None:
+            alpha, by = 0.05, alpha
+        table = sensitivity_table(self._analysis, gamma2, alpha, by)
+        return SensitivityTable(table).__finalize__(table)
 
     def bootstrap(
         self, nrep: int = 200, rng: Any = 0, n_jobs: int | None = None, *, progress: bool = True
@@ -296,6 +304,22 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
         matplotlib.figure.Figure
         """
         return plots.plot_survival(self._analysis, exog, groups, times, alpha, ax)
+
+    def plot_missing(self, by: Any = None, *, ax: Any = None) -> Figure:
+        """Draw the patterns of attended and missed visits, a line for each subject.
+
+        Parameters
+        ----------
+        by : str or array_like, optional
+            A column that is constant within clusters, such as the arm.
+        ax : Axes or a list of them, optional
+            One for each level of `by`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return trial_plots.plot_missing(self._analysis, by, ax)
 
     def remove_data(self) -> None:
         """Discard every row of the data. The model that was fitted keeps its own.

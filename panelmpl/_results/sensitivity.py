@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from panelmpl._reports import plots
+from panelmpl._reports import trial_plots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,6 +17,9 @@ class SensitivityTable(pd.DataFrame):
 
     def plot(self, names: Any = None, ax: Any = None) -> Figure:
         """Draw each estimate and its interval against gamma2.
+
+        With a gamma2 for each group, draw a heat map of the estimates, with their p-values and
+        a line where significance is lost.
 
         Parameters
         ----------
@@ -29,4 +32,4 @@ class SensitivityTable(pd.DataFrame):
         -------
         matplotlib.figure.Figure
         """
-        return plots.plot_sensitivity(self, names, ax)
+        return trial_plots.plot_sensitivity(self, names, ax)

@@ -89,6 +89,8 @@ def _description_from_format_1(old: State, model_class: object) -> State:
     return new | {
         "indices": ("list", [index(0, design), *others]),
         "n_response_params": encode(n_response_params),
+        "estimates_gamma2": encode(missing_design[1] is not None),
+        "tallies": encode({}),
         "has_missingness_intercept": encode(() in (decode(spec["missing_terms"]) or [])),
     }
 

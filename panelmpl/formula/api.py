@@ -6,8 +6,10 @@ dynamic_panel_logit = _models.DynamicPanelLogit.from_formula
 dynamic_panel_probit = _models.DynamicPanelProbit.from_formula
 panel_ar1 = _models.PanelAR1.from_formula
 panel_logit = _models.PanelLogit.from_formula
+panel_logit_dropout = _models.PanelLogitDropout.from_formula
 panel_logit_mnar = _models.PanelLogitMNAR.from_formula
 panel_probit = _models.PanelProbit.from_formula
+panel_probit_dropout = _models.PanelProbitDropout.from_formula
 panel_probit_mnar = _models.PanelProbitMNAR.from_formula
 strat_gamma = _models.StratGamma.from_formula
 strat_log_logistic = _models.StratLogLogistic.from_formula
@@ -19,8 +21,10 @@ __all__ = [
     "dynamic_panel_probit",
     "panel_ar1",
     "panel_logit",
+    "panel_logit_dropout",
     "panel_logit_mnar",
     "panel_probit",
+    "panel_probit_dropout",
     "panel_probit_mnar",
     "strat_gamma",
     "strat_log_logistic",

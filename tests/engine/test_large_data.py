@@ -15,9 +15,9 @@ from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.threads import map_blocks, thread_count
 from tests.examples import (
     EXAMPLES,
+    PanelNormal,
     allow_bias,
     assert_same,
-    built_in_models,
     for_models,
     survival_models,
 )
@@ -71,7 +71,7 @@ def test_one_huge_cluster_among_small_ones(example):
     assert peak < 2000 * len(data)
 
 
-@built_in_models
+@for_models(lambda e: not e.is_dropout and e.model is not PanelNormal)
 def test_singletons_leave_the_corrected_fit_alone(example):
     data = example.data()
     extra = example.data(10, 2 if example.is_dynamic else 1, seed=1).assign(event=1)

@@ -18,13 +18,11 @@ from tests.examples import (
     fitted_function,
     for_models,
     hiv_model,
+    static_binary_models,
     survival_models,
 )
 
 pytestmark = [pytest.mark.newest_only, allow_bias]
-static_binary_models = for_models(
-    lambda example: example.kind == "binary" and not example.is_dynamic
-)
 
 
 def responses(rows):
@@ -133,7 +131,7 @@ def test_binary_weights_equal_the_plain_average(example, monkeypatch):
 
     monkeypatch.setattr(outcomes, "simulated_moments", recording)
     data = example.data(30, 10)
-    results = example.build(data).fit(R=300)
+    results = example.build(data).fit("mcmpl", R=300)
     samples, used = np.vstack(drawn), results.model.data.row_labels
     assert samples.shape == (300, results.nobs)
 
@@ -160,7 +158,7 @@ def test_survival_expansions_equal_the_plain_average(example, monkeypatch):
 
     monkeypatch.setattr(Survival, "moments", recording)
     data = example.data(8, 8)
-    results = example.build(data).fit(R=200)
+    results = example.build(data).fit("mcmpl", R=200)
     (residuals, events), used = drawn[0], results.model.data.row_labels
     assert residuals.shape == (200, results.nobs)
 
@@ -182,7 +180,7 @@ def test_survival_expansions_equal_the_plain_average(example, monkeypatch):
 @built_in_models
 def test_monte_carlo_tends_to_the_exact_fit(example):
     model = example.build(example.data(30))
-    exact, rough, fine = model.fit("mpl"), model.fit(R=50), model.fit(R=20_000)
+    exact, rough, fine = model.fit("mpl"), model.fit("mcmpl", R=50), model.fit("mcmpl", R=20_000)
     assert (np.abs(fine.params - exact.params) < 4 * fine.mc_bse + 1e-4 * exact.bse).all()
     assert (fine.mc_bse <= rough.mc_bse / 8 + 1e-7).all()
     np.testing.assert_allclose(fine.bse, exact.bse, rtol=0.01)
@@ -191,13 +189,13 @@ def test_monte_carlo_tends_to_the_exact_fit(example):
 @every_model
 def test_the_seed_fixes_the_result_and_fits_change_nothing(example):
     model = example.build()
-    first = model.fit(R=30, rng=5)
+    first = model.fit("mcmpl", R=30, rng=5)
     kept, attributes = first.params, set(vars(model))
-    other = model.fit(R=30, rng=np.random.default_rng(1))
+    other = model.fit("mcmpl", R=30, rng=np.random.default_rng(1))
     assert other.llf != first.llf
     assert first.params.equals(kept)
     assert set(vars(model)) == attributes
-    assert example.build().fit(R=30, rng=5).params.equals(kept)
+    assert example.build().fit("mcmpl", R=30, rng=5).params.equals(kept)
 
 
 def test_monte_carlo_errors_are_the_spread_over_seeds():
@@ -207,14 +205,14 @@ def test_monte_carlo_errors_are_the_spread_over_seeds():
     low, high = np.sqrt(stats.chi2.ppf([0.0005, 0.9995], 59) / 59)
     assert ((low < spread / results.mc_bse) & (spread / results.mc_bse < high)).all()
     assert "Monte Carlo error" in str(results.summary())
-    assert "Monte Carlo error" not in str(model.fit(R=20_000).summary())
+    assert "Monte Carlo error" not in str(model.fit("mcmpl", R=20_000).summary())
     assert not model.fit("mpl").mc_bse.any()
 
 
 @built_in_models
 def test_a_simulated_product_near_zero_makes_no_false_maximum(example):
     model = example.build()
-    results, exact = model.fit(R=2), model.fit("mpl")
+    results, exact = model.fit("mcmpl", R=2), model.fit("mpl")
     assert results.converged
     assert results.mle_retvals["repaired_clusters"] > 0
     assert "follows the exact value" in results.summary().extra_txt

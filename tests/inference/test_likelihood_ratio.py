@@ -21,7 +21,7 @@ pytestmark = allow_bias
 
 @every_model
 def test_the_statistic_is_one_cutoff_at_each_end(example):
-    results = example.build(example.data(40), "y ~ x").fit(R=40)
+    results = example.build(example.data(40), "y ~ x").fit("mcmpl", R=40)
     for name, ends in results.conf_int(0.1, method="lr").iterrows():
         assert ends[0] < results.params[name] < ends[1]
         for end in ends[np.isfinite(ends)]:
@@ -30,7 +30,7 @@ def test_the_statistic_is_one_cutoff_at_each_end(example):
 
 
 def test_a_general_constraint_maximises_the_same_function():
-    results = EXAMPLES["StratWeibull"].build().fit(R=100)
+    results = EXAMPLES["StratWeibull"].build().fit("mcmpl", R=100)
     best = optimize.minimize(
         lambda t: -fitted_function(results, [t[0], t[0] - t[1], t[1]]),
         [0.7, 1.2],
@@ -115,8 +115,8 @@ def test_compare_refuses():
 def test_intervals_with_infinite_ends():
     results = toenail_model(missing_formula=TOENAIL_TERMS).fit("profile")
     low, high = results.conf_int(method="lr").loc["missing_severe"]
-    assert high == np.inf
-    assert results.lr_test(f"missing_severe = {low}").pvalue == pytest.approx(0.05, abs=1e-5)
+    assert low == -np.inf
+    assert results.lr_test(f"missing_severe = {high}").pvalue == pytest.approx(0.05, abs=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(3))

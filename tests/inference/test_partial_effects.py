@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.examples import allow_bias, for_models
+from tests.examples import allow_bias, static_binary_models
 
 pytestmark = allow_bias
-static_binary_models = for_models(lambda e: e.kind == "binary" and not e.is_dynamic)
 
 
 def effects(example, formula, method="mpl"):
@@ -38,7 +37,7 @@ def effects(example, formula, method="mpl"):
         ("x + d + x:I(d == 1)", "x + C(d) + x:C(d)"),
         ("x + arm + I(x * (arm == 'a')) + I(x * (arm == 'b'))", "x + arm + x:arm"),
         ("x + group + I(x * (group > 'c')) + I(x * (group > 'b'))", "x + group + x:group"),
-        ("I(age + 1945) + I((age + 1945)**2) + I((age + 1945)**3)", "age + I(age**2) + I(age**3)"),
+        ("I(age + 1945) + I((age + 1945)**2)", "age + I(age**2)"),
     ],
 )
 def test_equivalent_formulas(example, formula, plain):

@@ -65,7 +65,7 @@ def test_sandwich_equals_statsmodels(pair, coarse):
 @every_model
 def test_cluster_scores_balance_and_agree_with_the_hessian(example):
     model = example.build(example.data(400))
-    plain, robust = model.fit(R=20), model.fit(R=20, cov_type="cluster")
+    plain, robust = model.fit("mcmpl", R=20), model.fit("mcmpl", R=20, cov_type="cluster")
     assert robust.cov_type == "cluster"
     likelihood = likelihood_of(robust)
     scores = likelihood.objective.cluster_scores(likelihood.top)

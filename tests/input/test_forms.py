@@ -116,7 +116,8 @@ def test_a_missing_response_stays_missing_inside_an_expression(example):
         assert_same(example.fit(data, f"{response} ~ x + w"), expected)
 
 
-@every_model
+# Under dropout, a last visit with no subject or time would turn a completer into a leaver.
+@for_models(lambda example: not example.is_dropout)
 def test_one_mask_for_everything_missing(example):
     data = example.data(80).astype({"id": float, "period": float}).assign(shift=0.0)
     last = data.index[data["period"] == 5]
@@ -273,8 +274,8 @@ def test_values_in_place_of_names(example):
 @every_model
 def test_labels_that_nearly_match_draw_a_warning(example):
     data = example.data().assign(id=lambda d: "site " + d["id"].astype(str))
-    data.loc[0, "id"] = "Site 0 "
-    with pytest.warns(ValueWarning, match="'Site 0 ' and 'site 0'"):
+    data.loc[data["id"] == "site 0", "id"] = "Site 1 "
+    with pytest.warns(ValueWarning, match="'Site 1 ' and 'site 1'"):
         example.build(data)
 
 

@@ -82,8 +82,8 @@ def test_complete_panel_keeps_large_labels():
 @every_model
 def test_several_columns_as_groups(example):
     data = example.data().assign(house=lambda d: d["id"] // 4, person=lambda d: d["id"] % 4)
-    data.loc[5, "person"] = np.nan
-    expected, names = example.fit(data.drop(5)), ["house", "person"]
+    data.loc[0, "person"] = np.nan
+    expected, names = example.fit(data.drop(0)), ["house", "person"]
     indexed = data.set_index(names)
     for frame, groups in [
         (data, names),
@@ -95,7 +95,7 @@ def test_several_columns_as_groups(example):
         assert_same(results, expected)
         assert results.group_effects.index.names == names
         predicted = results.predict(frame, groups=None if groups is names else groups)
-        np.testing.assert_allclose(predicted[6:], expected.predict()[5:], rtol=1e-4)
+        np.testing.assert_allclose(predicted[2:], expected.predict()[1:], rtol=1e-4)
     assert "missing ('house', 'person')" in results.summary().extra_txt
 
 
@@ -217,9 +217,9 @@ def test_a_cubic_in_calendar_years(example, kind):
         example.fit(data, f"y ~ x + {t} + I({t}**2) + I({t}**3)") for t in ("year", "period")
     )
     np.testing.assert_allclose(far.tvalues.iloc[[0, 3]], near.tvalues.iloc[[0, 3]], atol=1e-4)
-    np.testing.assert_allclose(
-        far.get_prediction().conf_int(), near.get_prediction().conf_int(), rtol=2e-3
-    )
+    one, other = (fit.get_prediction().summary_frame() for fit in (far, near))
+    np.testing.assert_allclose(one["predicted"], other["predicted"], rtol=1e-5, atol=1e-6)
+    np.testing.assert_allclose(one["se"], other["se"], rtol=2e-3)
 
 
 def test_text_with_hundreds_of_values():

@@ -117,7 +117,7 @@ def test_classes_from_a_script_cost_only_new_predictions(monkeypatch):
         np.testing.assert_allclose(loaded.predict(), results.predict())
         np.testing.assert_allclose(loaded.get_margeff().margeff, results.get_margeff().margeff)
         assert loaded.lr_test("halved(x) = 0").statistic > 0
-        with pytest.raises(ValueError, match=r"'(Last|halved)', which could not be kept"):
+        with pytest.raises(ValueError, match=r"'(Last|[hH]alved)', which could not be kept"):
             loaded.predict(data)
 
 
@@ -137,7 +137,7 @@ def test_a_lost_function_is_not_replaced_by_its_namesake(remove_data):
 
 @every_model
 def test_a_changed_random_stream(example, monkeypatch):
-    results = example.build(example.data(40), "y ~ x").fit(R=100)
+    results = example.build(example.data(40), "y ~ x").fit("mcmpl", R=100)
     expected, loaded = results.conf_int(method="lr"), pickle.loads(pickle.dumps(results))
     monkeypatch.setattr(Draws, "generator", lambda self: np.random.default_rng(self.stream))
     with pytest.warns(ValueWarning, match="maximised again"):

@@ -28,7 +28,7 @@ def options(example):
 @every_model
 def test_a_pickle_keeps_everything(example):
     data = example.data(40).set_index(["id", "period"])
-    results = example.build(data, FORMULA, **options(example)).fit(R=30)
+    results = example.build(data, FORMULA, **options(example)).fit("mcmpl", R=30)
     loaded = pickle.loads(pickle.dumps(results))
     assert str(loaded.summary()) == str(results.summary())
     assert loaded.lr_test("center(x) = 0.5").statistic == pytest.approx(
@@ -39,7 +39,7 @@ def test_a_pickle_keeps_everything(example):
         results.get_prediction(data[:12]).summary_frame(),
     )
     pd.testing.assert_series_equal(loaded.fittedvalues, results.fittedvalues)
-    assert loaded.model.fit(R=30).params.equals(results.params)
+    assert loaded.model.fit("mcmpl", R=30).params.equals(results.params)
 
 
 @pytest.mark.slow
@@ -101,7 +101,7 @@ def test_a_later_format_is_refused():
 def test_remove_data_leaves_no_row(example):
     data = example.data(40).rename(index="row {}".format).assign(secret="confidential")
     model = example.build(data, FORMULA, **options(example))
-    results, file = model.fit(R=30), io.BytesIO()
+    results, file = model.fit("mcmpl", R=30), io.BytesIO()
     summary, predictions = str(results.summary()), results.predict()
     results.save(file, remove_data=True)
     assert results.predict().equals(predictions)

@@ -22,7 +22,7 @@ from panelmpl._engine.newton import Ascent, Settings, ascend
 from panelmpl._engine.objective import Point
 from panelmpl._engine.subspace import Subspace
 from panelmpl._families.links import Logit
-from panelmpl._families.missingness import FAR, GRID, constant_in
+from panelmpl._families.missingness import FAR, GRID, combination_giving
 from panelmpl._input.design import build
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.rows import observations, sort_into_clusters
@@ -53,7 +53,7 @@ def _maximise_pooled(terms: RowTerms, columns: Array, start: Array, tolerance: f
     return replace(top, point=top.point.advanced(top.step))
 
 
-def _pooled_logit(
+def pooled_logit(
     ones: Array, weight: Array | float, columns: Array, offset: Array | float
 ) -> Array:
     """Return the fitted linear predictor of an ordinary logit."""
@@ -95,12 +95,14 @@ class MissingnessEquations:
         offset: Array,
         clusters: Clusters,
         constant: Array | None,
+        gamma2_offsets: Array | None,
     ) -> None:
+        self._known = 0.0 if gamma2_offsets is None else gamma2_offsets
         self.y, self.x, self.z, self.clusters, self.constant = y, x, z, clusters, constant
         _, one, missing = y
         # The weight keeps the large odds of rows that are rarely seen from taking over.
-        self.weight = expit(-_pooled_logit(missing, 1.0, z, 0.0))
-        eta = _pooled_logit(one, 1 - missing, np.vstack([np.ones(len(one)), x]), offset)
+        self.weight = expit(-pooled_logit(missing, 1.0, z, 0.0))
+        eta = pooled_logit(one, 1 - missing, np.vstack([np.ones(len(one)), x]), offset)
         fitted = expit(eta)
         own = (1 - missing) * np.array([one - fitted, fitted * (1 - fitted)])
         residuals, variances = clusters.spread(clusters.sum(own)) - own
@@ -125,15 +127,16 @@ class MissingnessEquations:
         x -= x.mean(axis=1, keepdims=True)
         x /= np.maximum(x.std(axis=1, keepdims=True), 1e-300)
         y = layout.family.encode(observations(sample, rows))
-        constant = constant_in(layout.panel.indices[1].columns)
-        return cls(y, x, z[:, coded], sample.offset[rows], clusters, constant), codes
+        constant = combination_giving(np.ones(len(layout.rows)), layout.panel.indices[1].columns)
+        known = layout.gamma2_offsets_of(rows)
+        return cls(y, x, z[:, coded], sample.offset[rows], clusters, constant, known), codes
 
     def solve(
         self, gamma2: float, near: GammaSolution | None = None, rough: bool = True
     ) -> GammaSolution:
         """Solve the equations for gamma1."""
         zero, one, missing = self.y * self.weight
-        odds_at_zero = zero + one * np.exp(gamma2)
+        odds_at_zero = zero + one * np.exp(gamma2 + self._known)
 
         def terms(a: Array) -> tuple[Array, Array, Array]:
             odds = odds_at_zero * np.exp(a)

@@ -17,10 +17,9 @@ from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
 from panelmpl._estimators.profile import FixedEffects
 from panelmpl._estimators.sandwich import sandwich
 from panelmpl._families.base import Family
-from panelmpl._families.missingness import FAR, Rays
+from panelmpl._families.missingness import FAR
 from panelmpl._layout.description import Description
 from panelmpl._layout.layout import Layout
-from panelmpl._layout.setup import Setup
 
 _WEAK_ERROR = 1.0
 
@@ -46,9 +45,6 @@ class ConditionalWithMissingness(Estimator):
     def supports(self, family: Family) -> bool:
         return family.has_sufficient_total and family.models_missingness
 
-    def tests_gamma2(self, setup: Setup) -> bool:
-        return setup.description.has_missingness_intercept
-
     def solve(self, task: Task) -> Solution:
         layout, options, gamma2 = task.layout, task.options, task.gamma2
         description = layout.description
@@ -60,7 +56,7 @@ class ConditionalWithMissingness(Estimator):
             layout, equations, roots[0], informative, gamma2 is not None, task.settings
         )
         at_end = gamma2 is None and abs(roots[0].gamma2) == FAR
-        ray = Rays.of(layout.panel).toward(roots[0].gamma2) if at_end else None
+        ray = layout.rays.toward(roots[0].gamma2) if at_end else None
         limits, divergence = find_limits(layout, joint.x, joint.flat, ray)
         covariance = sandwich(joint.influence, options.nests_of(codes))
         fit = Fit(
@@ -91,7 +87,6 @@ def _on_gamma2(
     name, error = description.names[-1], fit.bse[-1]
 
     def test(kind: str, statistic: float) -> str:
-        # Without an intercept, gamma2 also stands in for one, and zero does not mean MCAR.
         pvalue = stats.chi2.sf(statistic, 1)
         line = f"{kind} test of {name} = 0 (missing completely at random): p = {pvalue:.3f}."
         return line * description.has_missingness_intercept

@@ -45,7 +45,8 @@ def solve_jointly(
     seen = np.flatnonzero(panel.y[2] == 0)
     x, z = panel.indices[0].columns[:, seen], panel.indices[1].columns[:, seen]
     a = np.einsum("k,kn->n", gamma.gamma1, z)
-    kept0, kept1 = Logit(-a), Logit(-a - gamma.gamma2)
+    known = layout.gamma2_offsets_of(layout.rows[seen])
+    kept0, kept1 = Logit(-a), Logit(-a - gamma.gamma2 - (0.0 if known is None else known))
     offset = panel.offset[seen] + kept1.log_success() - kept0.log_success()
     clusters = Clusters(panel.clusters.sum(panel.y[2] == 0).astype(np.intp))
     family, y = layout.family.given_observed(panel.y[:, seen])

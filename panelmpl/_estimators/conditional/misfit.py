@@ -13,6 +13,9 @@ _MOST_ROWS = 30_000
 
 
 def missingness_misfits(layout: Layout) -> bool:
+    """The equations hold only where visits are missed independently."""
+    if not layout.family.models_missingness or layout.family.has_dropout:
+        return False
     if "misfits" not in layout.memo:
         equations, _ = MissingnessEquations.of(layout, _MOST_ROWS)
         layout.memo["misfits"] = equations.y[2].any() and _misfits(equations)

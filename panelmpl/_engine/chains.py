@@ -1,0 +1,36 @@
+"""The exact weights of Severini's I when the outcomes of a cluster's rows form a chain."""
+
+import numpy as np
+
+from panelmpl._arrays import Array, Integers
+from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.density import Derivatives, DiscreteDensity
+
+
+def chain_weights(
+    density: DiscreteDensity, clusters: Clusters, opening: Integers, terms: list[Derivatives]
+) -> Array:
+    """Return the mean of the cluster's score, counted where each outcome occurs in each row.
+
+    Later scores have mean zero. So each row needs only the chance of each state, and the mean
+    of the earlier scores within it. `terms` are the outcomes' own, at the ML fit.
+    """
+    before, after = density.transitions()
+    states = np.eye(before.max() + 1)
+    chances, scores = (
+        np.array([np.broadcast_to(d.get(key, 0.0), clusters.n_rows) for d in terms])
+        for key in [(), (0,)]
+    )
+    chances, weights = np.exp(chances), np.empty(chances.shape)
+    reached, earlier = np.zeros((2, len(states), len(clusters)))
+    for place in range(clusters.sizes.max()):
+        own = np.flatnonzero(clusters.sizes > place)
+        rows = clusters.starts[own] + place
+        opens = opening[rows] >= 0
+        reached[:, own[opens]], earlier[:, own[opens]] = states[:, opening[rows[opens]]], 0.0
+        occurs = chances[:, rows] * reached[:, own][before]
+        weights[:, rows] = chances[:, rows] * earlier[:, own][before] + occurs * scores[:, rows]
+        reached[:, own], earlier[:, own] = (
+            states[:, after] @ a for a in (occurs, weights[:, rows])
+        )
+    return weights

@@ -1,0 +1,89 @@
+"""Look for dropout in data whose visits are taken to be missed independently."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import stats
+from scipy.special import expit
+
+from panelmpl._arrays import Array, Mask
+from panelmpl._engine.clusters import Clusters
+from panelmpl._estimators.conditional.equations import pooled_logit
+from panelmpl._estimators.findings import Finding, Kind
+from panelmpl._input.design import build
+from panelmpl._layout.layout import Layout
+from panelmpl._layout.rank import compress, independent_columns
+from panelmpl._layout.visit_order import visit_numbers
+
+# Only what is plain should interrupt the user: beyond chance, and large.
+_CRITICAL = float(stats.norm.isf(0.0005))
+_MOST_RETURNS = 0.25
+_LEAST_LOG_ODDS = 0.2
+_MOST_ROWS = 30_000
+
+
+def dropout_findings(layout: Layout) -> Iterator[Finding]:
+    if "dropout" not in layout.memo:
+        layout.memo["dropout"] = _sign_of_dropout(layout)
+    if sign := layout.memo["dropout"]:
+        yield Finding(
+            f"{sign}, but this model takes each visit as missed independently, which can bias "
+            "trends in time badly. Fit PanelLogitDropout or PanelProbitDropout, with time=.",
+            Kind.DROPOUT,
+        )
+
+
+def _sign_of_dropout(layout: Layout) -> str | None:
+    sample = layout.sample
+    rows, clusters, _ = layout.coded_clusters(_MOST_ROWS)
+    cluster = clusters.spread(np.arange(len(clusters)))
+    rows = rows[np.lexsort((visit_numbers(sample, rows, clusters)[0], cluster))]
+    response, place = sample.response[rows], np.arange(len(rows)) - clusters.spread(clusters.starts)
+    missed, has_next = np.isnan(response), place + 1 < clusters.spread(clusters.sizes)
+    covariates = build(layout.description.all_columns, sample.values, rows)
+
+    last_seen = clusters.spread(clusters.max(np.where(missed, -1, place)))
+    returns = (place < last_seen)[missed & has_next]
+    if len(returns) and returns.mean() < _MOST_RETURNS:
+        z, _ = _score_test(missed, 1.0 * np.roll(missed, 1), covariates, place > 0, clusters)
+        if z > _CRITICAL:
+            return "Subjects who miss a visit seldom come back"
+
+    # Through the intercept, a miss goes with the next response as much as with the last one.
+    fitted = expit(pooled_logit(response == 1, ~missed, _basis(covariates), 0.0))
+    residuals = np.where(missed, 0.0, response - fitted)
+    last, following = np.roll(residuals, 1), np.roll(residuals, -1)
+    controls = np.vstack([covariates, last + following])
+    z, effect = _score_test(missed, last - following, controls, (place > 0) & has_next, clusters)
+    if abs(z) > _CRITICAL and abs(effect) > _LEAST_LOG_ODDS:
+        return "Missing a visit depends on the last response"
+    return None
+
+
+def _score_test(
+    missed: Mask, added: Array, controls: Array, used: Mask, clusters: Clusters
+) -> tuple[float, float]:
+    """Return the cluster-robust z of one more term in a logit of `missed`, and its rough size."""
+    if not 0 < missed[used].sum() < used.sum():
+        return 0.0, 0.0
+    basis, outcome, added = _basis(controls[:, used]), missed[used], added[used]
+    fitted = expit(pooled_logit(outcome, 1.0, basis, 0.0))
+    weight = fitted * (1 - fitted)
+    added = (
+        added
+        - np.linalg.lstsq((basis * weight) @ basis.T, basis @ (weight * added), rcond=None)[0]
+        @ basis
+    )
+    scores = np.zeros(len(used))
+    scores[used] = (outcome - fitted) * added
+    information, spread = float(weight @ added**2), float(np.linalg.norm(clusters.sum(scores)))
+    if information < 1:
+        return 0.0, 0.0
+    return scores.sum() / spread, scores.sum() / information
+
+
+def _basis(columns: Array) -> Array:
+    lines = np.vstack([np.ones(columns.shape[1]), columns - columns.mean(axis=1, keepdims=True)])
+    noise = 1e-9 * np.append(1.0, np.abs(columns).max(axis=1))
+    kept, whitening = independent_columns(compress(lines), noise, np.ones(len(lines), dtype=bool))
+    return np.asarray(whitening @ lines[kept])

@@ -1,0 +1,77 @@
+"""Binary responses in a trial that subjects leave for good."""
+
+from panelmpl._families.base import Family
+from panelmpl._families.dropout import Dropout
+from panelmpl._families.links import Logit, Probit
+from panelmpl._input.sample import Needs
+from panelmpl._models.base import PanelModel
+
+_NEEDS = Needs("binary", ("time", "missing_formula", "informative"))
+
+
+class PanelLogitDropout(PanelModel):
+    """Logit with an intercept per subject, and dropout that depends on the responses.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response, as 0/1, True/False or yes/no. A missed visit may have a row or not.
+    exog : array_like
+        The covariates. Each must be known at the visits after a subject left, or be set by the
+        subject or by the visit, so that it can be filled in.
+    groups : array_like
+        Each row's subject.
+    time : array_like
+        Each row's scheduled visit, as numbers, dates or an ordered categorical. Only their
+        order matters.
+    missing_formula : str
+        The covariates z of the dropout model, as a patsy right-hand side; ``"1"`` by default.
+    informative : bool
+        Whether to estimate gamma2. By default it is zero, which is dropout at random.
+    offset : array_like, optional
+        Added to the response's linear predictor.
+    missing : {"drop", "raise"}
+        What to do with a visit that has a response but lacks another value.
+
+    Notes
+    -----
+    P(y = 1) = expit(intercept + x'beta). At each visit after the first attended, a subject who
+    is still in the study leaves with probability expit(z'gamma1 + gamma_lag * last response +
+    gamma2 * y). The parameters are beta, then gamma1 as ``dropout_<column>``, gamma_lag as
+    ``dropout_lag_<response>`` and, if informative, gamma2 as ``dropout_<response>``. A missed
+    visit before a return is taken as ignorable. The default method is ``"orthogonal"``.
+
+    Examples
+    --------
+    >>> from panelmpl import datasets
+    >>> trial = datasets.load_beat_the_blues()
+    >>> model = PanelLogitDropout.from_formula(
+    ...     "I(bdi >= 14) ~ month + month:treated", trial, groups="patient", time="month"
+    ... )
+    >>> model.fit().params.round(2).to_dict()  # doctest: +ELLIPSIS
+    {'month': -0.55, 'month:treated': 0.05, 'dropout_Intercept': -1.99, ...}
+    """
+
+    _needs = _NEEDS
+
+    def _family(self) -> Family:
+        return Dropout(Logit)
+
+
+class PanelProbitDropout(PanelModel):
+    """Probit with an intercept per subject, and dropout that depends on the responses.
+
+    Parameters
+    ----------
+    endog, exog, groups, time, missing_formula, informative, offset, missing
+        As for `PanelLogitDropout`.
+
+    Notes
+    -----
+    P(y = 1) = Phi(intercept + x'beta). The dropout model is still a logit.
+    """
+
+    _needs = _NEEDS
+
+    def _family(self) -> Family:
+        return Dropout(Probit)
