@@ -89,6 +89,21 @@ def main_call() -> Iterator[Cell]:
                 number += 1
 
 
+def known_gamma2() -> Iterator[Cell]:
+    """Tell the MPL's own bias from the first step's, where the main call does worst."""
+
+    def held(design: ShortPanel, data: pd.DataFrame) -> pd.DataFrame:
+        results = build(design, data).fit("mpl", R=100)
+        return results.sensitivity([design.missing[-1]]).set_index("term")
+
+    missing, complete = (
+        ShortPanel("logit", 5000, 4, missing=MISSING[-1.0]),
+        ShortPanel("logit", 5000, 4),
+    )
+    yield labels(missing), missing, {"mpl": partial(held, missing)}, missing.truth, 30
+    yield labels(complete), complete, {"mpl": partial(_fit, complete, "mpl")}, complete.truth, 30
+
+
 def _with_warning(make: Any, name: str, data: pd.DataFrame) -> pd.DataFrame:
     return with_share(make(data).fit("mpl"), name, "leaves a bias")
 
@@ -157,7 +172,7 @@ def toenail_errors() -> Iterator[Cell]:
     yield errors, resample, {"orthogonal": fit}, results.params[names].to_dict(), 300
 
 
-STUDIES = [main_call, orthogonal, bias_warning, posterior_effects, toenail_errors]
+STUDIES = [main_call, known_gamma2, orthogonal, bias_warning, posterior_effects, toenail_errors]
 
 if __name__ == "__main__":
     run_studies(STUDIES, __doc__)

@@ -25,6 +25,8 @@ from panelmpl._estimators.sandwich import sandwich
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
+_HIGHER = 1e-5  # More than a converged ascent leaves.
+
 
 @dataclass(frozen=True)
 class _TwoStepLikelihood(Likelihood):
@@ -125,12 +127,16 @@ class _Recentred(Objective):
     def __call__(
         self, x: Array, near: Point | None = None, *, rough: bool = False, scores: bool = False
     ) -> Point:
+        point = self._modified(x, near, rough=rough, scores=scores)
         ridge = self._best_given(x[-1])
-        gap, last = x[-1] - self._top.x[-1], np.eye(len(x))[-1]
+        if point.is_valid and point.value > ridge.value + _HIGHER:
+            # The MPL has a second mode at this gamma2, and the ridge was on the lower one.
+            ridge = self._climb(x, point)
         if not ridge.is_valid:
             return replace(ridge, x=x)
+        gap, last = x[-1] - self._top.x[-1], np.eye(len(x))[-1]
         follows = _given_gamma2(ridge, self.panel.clusters.n_rows)[1]
-        return self._modified(x, near, rough=rough, scores=scores).plus(
+        return point.plus(
             self._top.value - ridge.value - gap**2 / (2 * self._variance),
             -last * (ridge.gradient @ follows + gap / self._variance),
             -np.outer(last, last) * (ridge.hessian[-1] @ follows + 1 / self._variance),
@@ -139,9 +145,11 @@ class _Recentred(Objective):
     def _best_given(self, gamma2: float) -> Point:
         known = min(self._top, self._ridge, key=lambda point: abs(point.x[-1] - gamma2))
         follows = _given_gamma2(known, self.panel.clusters.n_rows)[1]
-        start = known.x + follows * (gamma2 - known.x[-1])
-        space = Subspace.whole(len(start)).holding(-1, gamma2)
-        ridge = ascend(self._modified, start, space, self._settings, known).point
+        return self._climb(known.x + follows * (gamma2 - known.x[-1]), known)
+
+    def _climb(self, start: Array, near: Point) -> Point:
+        space = Subspace.whole(len(start)).holding(-1, start[-1])
+        ridge = ascend(self._modified, start, space, self._settings, near).point
         if ridge.is_valid:
             self._ridge = ridge
         return ridge

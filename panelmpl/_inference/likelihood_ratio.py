@@ -49,6 +49,7 @@ class LikelihoodRatios:
         self.likelihood = analysis.likelihood
         # These are the fit's own, unless a saved fit had to be maximised again.
         self.params = self.layout.to_params @ self.likelihood.top.x[: len(self.fit.params)]
+        self._has_warned = False
 
     def test(self, constraints: Any) -> LikelihoodRatioTest:
         matrix, values = parse(constraints, self.layout.description.names)
@@ -107,9 +108,11 @@ class LikelihoodRatios:
                 self.likelihood.objective, start, space, self.fit.options.settings, top
             ).best
             if best.point.is_valid and best.point.pole_distance >= AT_POLE:
-                if not best.converged:
+                if not best.converged and not self._has_warned:
+                    self._has_warned = True
                     warn(
-                        "A constrained fit did not converge. Refit with a larger maxiter.",
+                        "A constrained fit did not converge. Refit with a larger maxiter, or if "
+                        "that does not help, use Wald inference.",
                         ConvergenceWarning,
                     )
                 drop = top.value - best.point.value

@@ -10,6 +10,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from benchmarks.designs import ShortPanel
 from benchmarks.short_clusters import build
 from panelmpl import PanelLogitMNAR, PanelProbitMNAR, PanelResults
+from panelmpl._parallel import replicate_rng
 from tests.examples import DATA, TOENAIL_TERMS, toenail_model
 
 
@@ -69,7 +70,23 @@ def test_likelihood_ratio_intervals(model):
     results = model.fit("mpl")
     ends, wald = results.conf_int(method="lr"), results.conf_int()
     np.testing.assert_allclose(ends.loc["missing_y"], wald.loc["missing_y"], atol=1e-4)
-    np.testing.assert_allclose(ends.loc["x"], wald.loc["x"], atol=0.4 * results.bse["x"])
+
+    grid = np.linspace(*wald.loc["missing_y"], 17)
+    for end in ends.loc["x"]:
+        least = min(results.lr_test(f"x = {end}, missing_y = {g}").statistic for g in grid)
+        assert least == pytest.approx(3.84, abs=0.05)
+    given = results.sensitivity([results.params["missing_y"]]).iloc[0]
+    assert np.ptp(ends.loc["x"]) > 1.1 * (given["upper"] - given["lower"])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A constrained fit did not converge")
+def test_a_second_mode_of_the_mpl_does_not_stop_a_likelihood_ratio():
+    design = ShortPanel("probit", 250, 4, "trend", (-1.0, 0.5, -1.0))
+    data_rng, fit_rng = (replicate_rng(2989396375, 515, part) for part in (0, 1))
+    results = build(design, design(data_rng)).fit("mcmpl", rng=int(fit_rng.integers(2**31)))
+    wald = ((results.params["x"] - 1) / results.bse["x"]) ** 2
+    assert results.lr_test("x = 1").statistic == pytest.approx(wald, abs=0.25)
 
 
 def test_robust_errors_are_close_when_the_model_is_right(model):
