@@ -40,6 +40,12 @@ def choose(method: Any, setup: Setup) -> Estimator:
     return TwoStep(estimator) if is_two_step else estimator
 
 
+def second_opinion(estimator: Estimator, setup: Setup) -> Estimator | None:
+    """Return a method that also uses the constant clusters, if this one drops them."""
+    is_needed = setup.description.has_missingness_intercept and not estimator.integrates_levels
+    return Orthogonal() if is_needed else None
+
+
 def estimator_of(fit: Fit, family: Family) -> Estimator:
     """Return the estimator that made a fit."""
     estimator = available(family)[fit.options.method]

@@ -1,15 +1,18 @@
 """How the response model's estimates depend on what is assumed of the missing rows."""
 
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
-from panelmpl._arrays import Array
+from panelmpl._arrays import Array, Integers
 from panelmpl._errors import EstimationError, listing, warn
-from panelmpl._estimators.base import Task
+from panelmpl._estimators.base import Estimator, Task
+from panelmpl._estimators.fit import Options
+from panelmpl._estimators.registry import second_opinion
 from panelmpl._families.missingness import FAR
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.wald import critical_value, pvalues
@@ -17,6 +20,7 @@ from panelmpl._layout.groupings import group_of_each_cluster
 
 DEFAULT_GAMMA2 = (-np.inf, -3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0)
 _MOST_COMBINATIONS = 5000
+_DRAWS_TO_CHECK = 100
 
 
 def sensitivity_table(analysis: Analysis, gamma2: Any, alpha: float, by: Any) -> pd.DataFrame:
@@ -42,14 +46,15 @@ def sensitivity_table(analysis: Analysis, gamma2: Any, alpha: float, by: Any) ->
             )
     cases = np.array(list(product(values, repeat=len(columns))))
     k = len(analysis.description.design)
-    estimate, error = np.stack(
-        [_refit(analysis, case.clip(-FAR, FAR)[groups]) for case in cases], 1
-    )
+    estimator, options = analysis.estimator, analysis.fit.options
+    fits = np.array([_refit(analysis, estimator, options, case[groups]) for case in cases])
+    _check_extremes(analysis, cases, fits, groups)
+    estimate, error = fits.swapaxes(0, 1)
     if (failed := np.isnan(estimate[:, 0])).any():
-        shown = (case[0] if by is None else tuple(case) for case in cases[failed].tolist())
         warn(
-            f"There is no fit at gamma2 = {listing(shown)}, so those rows are NaN. Large values "
-            f"need a missing_formula with an intercept{' for each level' * (by is not None)}.",
+            f"There is no fit at gamma2 = {_shown(cases[failed])}, so those rows are NaN. Large "
+            "values need a missing_formula with an intercept"
+            f"{' for each level' * (by is not None)}.",
             ConvergenceWarning,
         )
     estimate, error = estimate.ravel(), error.ravel()
@@ -65,13 +70,35 @@ def sensitivity_table(analysis: Analysis, gamma2: Any, alpha: float, by: Any) ->
     return table
 
 
-def _refit(analysis: Analysis, gamma2: Array) -> Array:
+def _check_extremes(analysis: Analysis, cases: Array, fits: Array, groups: Integers) -> None:
+    """A constant cluster's missing rows may be the very ones that an extreme gamma2 changes."""
+    other = second_opinion(analysis.estimator, analysis.setup)
+    if other is None:
+        return
+    is_high, is_low = cases == cases.max(), cases == cases.min()
+    one_apart = (is_high.sum(axis=1) == 1) | (is_low.sum(axis=1) == 1)
+    options, differing = replace(analysis.fit.options, R=_DRAWS_TO_CHECK), []
+    for row in np.flatnonzero((is_high | is_low).all(axis=1) & one_apart):
+        estimate, error = _refit(analysis, other, options, cases[row][groups])
+        if (np.abs(estimate - fits[row, 0]) > np.maximum(error, fits[row, 1])).any():
+            differing.append(row)
+    if differing:
+        warn(
+            f"At gamma2 = {_shown(cases[differing])} the estimates are over a standard error from "
+            "those that also use the clusters whose observed responses never vary. Run "
+            f"sensitivity() on a fit with method={other.name!r}.",
+            SpecificationWarning,
+        )
+
+
+def _shown(cases: Array) -> str:
+    return listing(case[0] if len(case) == 1 else tuple(case) for case in cases.tolist())
+
+
+def _refit(analysis: Analysis, estimator: Estimator, options: Options, gamma2: Array) -> Array:
     """Return the slopes and their errors with each cluster's gamma2 held, or NaN."""
-    layout, options, k = (
-        analysis.setup.layout,
-        analysis.fit.options,
-        len(analysis.description.design),
-    )
+    layout, k = analysis.setup.layout, len(analysis.description.design)
+    gamma2 = gamma2.clip(-FAR, FAR)
     is_parameter = analysis.description.estimates_gamma2
     try:
         if is_parameter and (gamma2 == gamma2[0]).all():
@@ -79,7 +106,7 @@ def _refit(analysis: Analysis, gamma2: Array) -> Array:
         else:
             held = 0.0 if is_parameter else None
             task = Task(layout.with_gamma2(gamma2), options, options.settings, gamma2=held)
-        fit = analysis.estimator.solve(task).fit
+        fit = estimator.solve(task).fit
     except EstimationError:
         return np.full((2, k), np.nan)
     return np.array([fit.params[:k], fit.bse[:k]]) if fit.converged else np.full((2, k), np.nan)

@@ -7,7 +7,15 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning, Specificat
 
 from panelmpl import PanelLogit, PanelLogitMNAR, PanelProbit, PanelProbitMNAR, datasets
 from panelmpl.simulation import BinaryDesign
-from tests.examples import DATA, TOENAIL_TERMS, allow_bias, assert_same, mnar_models, toenail_model
+from tests.examples import (
+    DATA,
+    TOENAIL_TERMS,
+    allow_bias,
+    allow_far_gamma2,
+    assert_same,
+    mnar_models,
+    toenail_model,
+)
 
 pytestmark = allow_bias
 
@@ -82,6 +90,7 @@ def test_a_visit_that_is_never_missed(method):
         (PanelLogitMNAR, PanelLogit, "conditional"),
     ],
 )
+@allow_far_gamma2
 def test_sensitivity_at_zero_is_the_complete_case_fit(model, complete, method):
     results = toenail_model(model, missing_formula=TOENAIL_TERMS).fit(method)
     table = results.sensitivity(gamma2=[-np.inf, -30, 0, 30, np.inf]).set_index("gamma2")
@@ -95,6 +104,7 @@ def test_sensitivity_at_zero_is_the_complete_case_fit(model, complete, method):
 
 
 @pytest.mark.parametrize("value", [0, 1])
+@allow_far_gamma2
 def test_sensitivity_at_an_end_fills_in_the_missing_rows(value):
     results = toenail_model(missing_formula=TOENAIL_TERMS).fit("profile")
     data = datasets.load_toenail()

@@ -4,12 +4,12 @@ import pickle
 
 import numpy as np
 import pytest
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 from benchmarks.designs import Trial
 from benchmarks.dropout import TRENDS
 from panelmpl import PanelLogit, PanelLogitDropout, PanelLogitMNAR, datasets
-from tests.examples import TOENAIL_TERMS, allow_bias, toenail_model
+from tests.examples import TOENAIL_TERMS, allow_bias, allow_far_gamma2, toenail_model
 
 pytestmark = allow_bias
 
@@ -27,6 +27,7 @@ def dropout(data, formula=TRENDS, **options):
 
 
 @pytest.mark.parametrize("method", ["orthogonal", "integrated", "mpl", "profile"])
+@allow_far_gamma2
 def test_a_held_gamma2_is_the_same_however_it_is_held(data, method):
     results = dropout(data).fit(method)
     table = results.sensitivity([0, 1.5], by="arm")
@@ -38,6 +39,7 @@ def test_a_held_gamma2_is_the_same_however_it_is_held(data, method):
     np.testing.assert_allclose(diagonal, held[["estimate", "std_err"]], atol=2e-3)
 
 
+@allow_far_gamma2
 def test_each_arm_gets_its_own(data):
     """With nothing shared between the arms, a fit of both is a fit of each."""
     both = dropout(data, "y ~ visit:arm").fit("profile").sensitivity([-np.inf, np.inf], by="arm")
@@ -69,6 +71,21 @@ def test_the_mnar_models(method):
         alone = fit(rows, "month", "month").sensitivity([-1, 2]).set_index("gamma2")["estimate"]
         own = table[table["term"] == f"C(treatment)[{arm}]:month"]
         np.testing.assert_allclose(own["estimate"], alone[own[f"gamma2_{arm}"]], atol=1e-4)
+
+
+def test_the_corners_are_best_and_worst_case_imputation_or_the_fit_warns():
+    toenail, model = datasets.load_toenail(), toenail_model(missing_formula="month * treatment")
+    table = model.fit("orthogonal").sensitivity([-np.inf, np.inf], by="treatment")
+    for row in table.query("term == 'month:treatment' and gamma2_0 != gamma2_1").itertuples():
+        assumed = 1.0 * (toenail["treatment"] == (row.gamma2_1 > 0))
+        filled = toenail.assign(severe=toenail["severe"].fillna(assumed))
+        imputed = PanelLogit.from_formula(f"severe ~ {TOENAIL_TERMS}", filled, "patient")
+        assert row.estimate == pytest.approx(imputed.fit("conditional").params.iloc[1], abs=0.01)
+
+    results = model.fit("mpl")
+    results.sensitivity([-1, 1], by="treatment")
+    with pytest.warns(SpecificationWarning, match=r"\(-inf, inf\), \(inf, -inf\).*'orthogonal'"):
+        results.sensitivity([-np.inf, np.inf], by="treatment")
 
 
 def test_what_by_must_be(data):

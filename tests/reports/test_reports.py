@@ -15,6 +15,7 @@ from panelmpl import PanelLogit, datasets
 from tests.examples import (
     TOENAIL_TERMS,
     allow_bias,
+    allow_far_gamma2,
     every_model,
     hiv_model,
     toenail_model,
@@ -137,6 +138,7 @@ def test_plot_survival():
     )
 
 
+@allow_far_gamma2
 def test_plot_sensitivity(fits):
     table = fits[0].sensitivity([-np.inf, 0, 1, np.inf])
     ax = table.plot("month").axes[0]
