@@ -4,17 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
+from scipy.special import logsumexp
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.cells import CellTable, Nodes
 from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.panel import Panel
-from panelmpl._engine.patterns import all_patterns, count_patterns, draw_patterns, positions_among
+from panelmpl._engine.patterns import (
+    all_patterns,
+    close_spells,
+    closing_states,
+    count_patterns,
+    draw_patterns,
+    positions_among,
+)
 from panelmpl._engine.projection import PatternSet
 
 _REACH = 4.5  # In standard deviations of the law.
@@ -53,18 +61,20 @@ class Batcher:
     def batches(self, chosen: Integers) -> Iterator[Batch]:
         clusters, count = self.panel.clusters, min(self.draws.count, _MOST_PATTERNS)
         opening = self.density.opening_states(self.panel.y)
-        outcomes, kinds = self.density.outcome_numbers(self.panel.y), self._kinds(opening)
+        ends = np.stack([opening, closing_states(self.density, self.panel.y, clusters)])
+        outcomes, kinds = self.density.outcome_numbers(self.panel.y), self._kinds(ends)
         shared_by = np.bincount(kinds)[kinds]
         for size in np.unique(clusters.sizes[chosen]):
             members = chosen[clusters.sizes[chosen] == size]
             rows = clusters.starts[members, None] + np.arange(size)
             nodes, is_listed = self._nodes(size), np.zeros(len(members), dtype=bool)
             affordable = np.minimum(count * shared_by[members], _MOST_PATTERNS)
-            for spells, own in _group_lines(opening[rows]):
-                own = own[count_patterns(self.density, spells) <= affordable[own]]
+            for line, own in _group_lines(np.hstack([*ends[:, rows]])):
+                spells = line.reshape(2, size)
+                own = own[count_patterns(self.density, *spells) <= affordable[own]]
                 is_listed[own] = True
                 if len(own):
-                    listed = all_patterns(self.density, spells)
+                    listed = all_patterns(self.density, *spells)
                     positions = positions_among(listed, outcomes[rows[own]])
                     yield from self._listed(members[own], kinds, nodes, listed, positions)
             others = members[~is_listed]
@@ -82,7 +92,7 @@ class Batcher:
         weights = np.exp(-(standard**2) / 2)
         return Nodes(self.sd * standard, weights / weights.sum())
 
-    def _kinds(self, opening: Integers) -> Integers:
+    def _kinds(self, ends: Integers) -> Integers:
         """Number the clusters so that those with the same law of patterns share a number.
 
         Laws that agree at one arbitrary parameter agree at all, and random sums tell them apart.
@@ -90,7 +100,7 @@ class Batcher:
         clusters, rng = self.panel.clusters, np.random.default_rng(0)
         indices = self.panel.values(rng.uniform(-0.3, 0.3, self.panel.n_params))
         terms = self.density.outcome_terms(self.panel.y, indices)
-        lines = [*(term[()] for term in terms), opening, clusters.spread(self.means)]
+        lines = [*(term[()] for term in terms), *ends, clusters.spread(self.means)]
         place = np.arange(clusters.n_rows) - clusters.spread(clusters.starts)
         sums = np.zeros(len(clusters), dtype=complex)
         for line in lines:
@@ -105,10 +115,21 @@ class Batcher:
         order = np.argsort(kind, kind="stable")
         for run in self._runs(len(firsts), nodes, listed.shape[1]):
             own = order[slice(*np.searchsorted(kind, [run.start, run.stop], sorter=order))]
-            patterns = partial(PatternSet, listed[None], (kind[own] - run.start, positions[own]))
             examples = members[firsts[run]]
-            panel = self.panel.take_clusters(examples)
-            yield Batch(members[own], panel, self.means[examples], nodes, patterns, False)
+            panel, means = self.panel.take_clusters(examples), self.means[examples]
+            patterns = PatternSet(listed[None], (kind[own] - run.start, positions[own]))
+            scaled = cache(partial(self._with_mass, patterns, panel, means, nodes))
+            yield Batch(members[own], panel, means, nodes, scaled, False)
+
+    def _with_mass(
+        self, patterns: PatternSet, panel: Panel, means: Array, nodes: Nodes
+    ) -> PatternSet:
+        if (closing_states(self.density, panel.y, panel.clusters) < 0).all():
+            return patterns
+        table = CellTable(panel, self.density, self.x, means, nodes)
+        log_probability = table.mix(table.indicators(patterns.patterns), nodes.weights)[1]
+        log_mass = logsumexp(patterns.log_weights(log_probability), axis=1, keepdims=True)
+        return replace(patterns, log_mass=log_mass)
 
     def _simulated(self, members: Integers, nodes: Nodes, count: int) -> Batch:
         panel, means, n = self.panel.take_clusters(members), self.means[members], len(members)
@@ -126,10 +147,13 @@ class Batcher:
                 flatter,
                 count,
             )
+            closing = closing_states(self.density, panel.y, panel.clusters).reshape(n, -1)
+            close_spells(self.density, drawn, closing)
             observed = self.density.outcome_numbers(panel.y).reshape(n, -1, 1)
             patterns = np.concatenate([observed.astype(np.int8), drawn], axis=2)
-            log_proposal = table.mix(table.indicators(patterns), flatter)[1]
-            return PatternSet(patterns, (np.arange(n), np.zeros(n, dtype=np.intp)), log_proposal)
+            log_proposal = table.mix(table.indicators(patterns), flatter, closing >= 0)[1]
+            places = np.arange(n), np.zeros(n, dtype=np.intp)
+            return self._with_mass(PatternSet(patterns, places, log_proposal), panel, means, nodes)
 
         is_kept = count * self.panel.clusters.n_rows <= _MOST_KEPT
         return Batch(members, panel, means, nodes, cache(draw) if is_kept else draw, True)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelmpl._arrays import Array
+from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.panel import Panel
 
@@ -59,9 +59,16 @@ class CellTable:
         occurs = (patterns[:, None] == outcomes).reshape(len(patterns), -1, patterns.shape[2])
         return np.asarray(occurs, self._precision)
 
-    def mix(self, indicators: Array, weights: Array) -> tuple[Array, Array]:
-        """Return each pattern's posterior (n, k, y) and log-probability (n, y)."""
+    def mix(
+        self, indicators: Array, weights: Array, ignored: Mask | None = None
+    ) -> tuple[Array, Array]:
+        """Return each pattern's posterior (n, k, y) and log-probability (n, y).
+
+        The rows that are `ignored` (n, t) have probability one.
+        """
         cells = self.cells(())
+        if ignored is not None:
+            cells *= ~ignored[:, None, None]
         cells[..., 0] += np.log(weights)[:, None]
         joint = cells.reshape(*self._shape[:2], -1) @ indicators
         top = joint.max(axis=1, keepdims=True)

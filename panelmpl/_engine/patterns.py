@@ -2,30 +2,42 @@
 
 A pattern gives each row the number of its outcome. Rows form a chain: an outcome is possible
 in one state and leads to another, and a row whose opening state is not -1 starts in that.
+
+The state in which a chain resumes after a gap depends on the one that it left. Given the
+latter, it says nothing of the earlier rows; so a row before a gap keeps its observed state,
+which is its closing state. Other rows have -1.
 """
 
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
+from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.density import DiscreteDensity
 
 
-def count_patterns(density: DiscreteDensity, opening: Integers) -> float:
+def closing_states(density: DiscreteDensity, y: Array, clusters: Clusters) -> Integers:
+    after = density.transitions()[1]
+    resumes = (density.opening_states(y) >= 0) & after.any()
+    resumes[clusters.starts] = False
+    return np.where(np.roll(resumes, -1), after[density.outcome_numbers(y)], -1)
+
+
+def count_patterns(density: DiscreteDensity, opening: Integers, closing: Integers) -> float:
     before, after = density.transitions()
     ways = np.eye(before.max() + 1)[0]
-    for state in opening:
+    for state, end in zip(opening, closing, strict=True):
         ways = ways if state < 0 else ways.sum() * np.eye(len(ways))[state]
-        ways = np.bincount(after, ways[before], len(ways))
+        ways = np.bincount(after, ways[before] * ((end < 0) | (after == end)), len(ways))
     return float(ways.sum())
 
 
-def all_patterns(density: DiscreteDensity, opening: Integers) -> Array:
+def all_patterns(density: DiscreteDensity, opening: Integers, closing: Integers) -> Array:
     """Return a line per row and a column per pattern, in lexical order."""
     before, after = density.transitions()
     patterns, states = np.empty((0, 1), dtype=np.int8), np.zeros(1, dtype=np.intp)
-    for state in opening:
+    for state, end in zip(opening, closing, strict=True):
         states = states if state < 0 else np.full(len(states), state)
-        parents, outcomes = np.nonzero(states[:, None] == before)
+        parents, outcomes = np.nonzero((states[:, None] == before) & ((end < 0) | (after == end)))
         patterns = np.vstack([patterns[:, parents], outcomes.astype(np.int8)])
         states = after[outcomes]
     return patterns
@@ -76,3 +88,12 @@ def draw_patterns(
         for state, drawn in enumerate(others, start=1):
             np.copyto(patterns[:, row], drawn[:, row], where=states == state)
     return patterns
+
+
+def close_spells(density: DiscreteDensity, patterns: Array, closing: Integers) -> None:
+    """Give each drawn row that has a closing state the outcome that leads there."""
+    before, after = density.transitions()
+    leading = np.zeros((before.max() + 1,) * 2, dtype=np.int8)
+    leading[before, after] = np.arange(len(before))
+    rows = closing >= 0
+    patterns[rows] = leading[before[patterns[rows]], closing[rows][:, None]]

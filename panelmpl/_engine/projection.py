@@ -20,12 +20,20 @@ class PatternSet:
     """Patterns (n or 1, t, y), and where each observed one is: a cluster and a pattern.
 
     Clusters that are alike share one place in `n`. If the patterns were drawn, the
-    observed one comes first and `log_proposal` (n, y) is their log-probability.
+    observed one comes first and `log_proposal` (n, y) is their log-probability. `log_mass`
+    scales the weights of a set that is not all the patterns, so that the ridge keeps its size.
     """
 
     patterns: Array
     observed: tuple[Integers, Integers]
     log_proposal: Array | None = None
+    log_mass: Array | float = 0.0
+
+    def log_weights(self, log_probability: Array) -> Array:
+        log_weights = log_probability - self.log_mass
+        if self.log_proposal is not None:
+            log_weights -= self.log_proposal + np.log(log_weights.shape[1])
+        return log_weights
 
 
 @dataclass(frozen=True)
@@ -44,9 +52,8 @@ class Moments:
 
 def project(table: CellTable, patterns: PatternSet, nodes: Nodes, ridge: float) -> Moments:
     indicators = table.indicators(patterns.patterns)
-    posterior, log_weight = table.mix(indicators, nodes.weights)
-    if patterns.log_proposal is not None:
-        log_weight -= patterns.log_proposal + np.log(log_weight.shape[1])
+    posterior, log_probability = table.mix(indicators, nodes.weights)
+    log_weight = patterns.log_weights(log_probability)
     weight = np.exp(log_weight.clip(LEAST_LOG_WEIGHT, -LEAST_LOG_WEIGHT))[:, None]
     counts = np.zeros_like(weight)
     np.add.at(counts[:, 0], patterns.observed, 1)

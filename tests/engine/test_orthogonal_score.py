@@ -5,10 +5,11 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 from statsmodels.tools.numdiff import approx_fprime
 
 from benchmarks.designs import ShortPanel
-from panelmpl import PanelProbit
+from panelmpl import DynamicPanelLogit, PanelProbit
 from panelmpl._engine import batches, orthogonal
 from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.montecarlo import Draws
@@ -49,6 +50,36 @@ def test_by_enumeration(example, monkeypatch):
     assert np.abs(scores @ chances).max() < 2e-4
     assert np.abs(plain @ chances).max() > 0.02
     assert (scores**2 @ chances).min() > 1e-3
+
+
+def test_across_a_gap(monkeypatch):
+    """The chain runs on unseen, so the response after the gap depends on the one before it."""
+    monkeypatch.setattr(orthogonal, "_LEAST_RIDGE_IN_SINGLE", 1.0)
+    paths = np.array([(1, *path) for path in product([0, 1], repeat=7)])
+    x, period = np.random.default_rng(0).normal(size=8), np.arange(8)
+    data = pd.concat(
+        pd.DataFrame({"id": k, "period": period, "x": x, "y": y}) for k, y in enumerate(paths)
+    )
+    model = DynamicPanelLogit.from_formula("y ~ x", data.query("period != 4"), "id", time="period")
+    equations, at, _ = equations_at(model, [0.8, 2.5], 500)
+    equations._ridge = 1e-9
+    scores = equations(at).scores
+    for intercept in (-2.5, -1.0, 0.5):
+        eta = intercept + 0.8 * x[1:] + 2.5 * paths[:, :-1]
+        chances = expit((2 * paths[:, 1:] - 1) * eta).prod(axis=1)
+        assert np.abs(scores @ chances).max() < 2e-4
+        assert (scores**2 @ chances).min() > 1e-3
+
+
+def test_across_many_gaps_with_few_draws():
+    design, rng = ShortPanel("logit", 8000, 11, lag=3.0), np.random.default_rng(0)
+    data = design(rng).query("period % 4 != 3")
+    results = DynamicPanelLogit.from_formula("y ~ x", data, "id", time="period").fit(
+        "orthogonal", 4
+    )
+    assert results.mc_bse.all()
+    assert (abs(results.params - [1, 3]) < 2.5 * results.bse).all()
+    assert results.bse["lag_y"] < 0.12
 
 
 def test_with_few_draws():

@@ -69,6 +69,7 @@ def test_the_density_over_all_patterns(example, monkeypatch):
         np.testing.assert_allclose(ours, expected)
         assert ours.sum() == pytest.approx(1)
         assert np.abs(equations(x).scores @ ours).max() < 2e-4 < 0.01 < np.abs(plain @ ours).max()
+    equations._ridge = 1e-4  # Differencing would magnify the rounding under a smaller one.
     numerical = approx_fprime(x, lambda x: equations(x).total, 1e-5, centered=True)
     np.testing.assert_allclose(-equations(x).slope, numerical, atol=1e-4)
 
