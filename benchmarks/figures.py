@@ -1,10 +1,11 @@
 """The figures of the manual."""
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.tables import beside_the_paper
-from panelmpl import StratWeibull, datasets
+from panelmpl import PanelLogitDropout, StratWeibull, datasets
 
 PANELS = {
     1: "Logit, MCAR",
@@ -19,6 +20,17 @@ def hiv_profile() -> Figure:
         "time ~ treatment", datasets.load_hiv_mac(), "center", status="death"
     )
     return model.fit().plot_profile(["shape", "treatment"], compare="profile")
+
+
+def tipping_point() -> Figure:
+    model = PanelLogitDropout.from_formula(
+        "I(bdi >= 14) ~ month + month:treated",
+        datasets.load_beat_the_blues(),
+        "patient",
+        time="month",
+        missing_formula="treated",
+    )
+    return model.fit().sensitivity([-np.inf, -2, 0, 2, 4, np.inf], by="treated").plot()
 
 
 def bias_and_coverage() -> Figure:

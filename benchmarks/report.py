@@ -6,7 +6,7 @@ A table stands in a page between `<!-- table: name -->` and `<!-- end -->`.
 import re
 from pathlib import Path
 
-from benchmarks import figures, tables
+from benchmarks import figures, short_cluster_tables, tables
 
 DOCS = Path(__file__).parent.parent / "docs"
 _MARKED = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -14,7 +14,8 @@ _MARKED = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 def refreshed(page: Path) -> str:
     def fill(match: re.Match) -> str:
-        return f"{match[1]}\n{getattr(tables, match[2])()}\n\n{match[3]}"
+        table = (vars(tables) | vars(short_cluster_tables))[match[2]]
+        return f"{match[1]}\n{table()}\n\n{match[3]}"
 
     return _MARKED.sub(fill, page.read_text("utf-8"))
 
@@ -23,6 +24,7 @@ def main() -> None:
     for page in DOCS.glob("*.md"):
         page.write_text(refreshed(page), "utf-8")
     figures.hiv_profile().savefig(DOCS / "figures/hiv_profile.png", dpi=110)
+    figures.tipping_point().savefig(DOCS / "figures/tipping_point.png", dpi=110)
     figures.bias_and_coverage().savefig(DOCS / "figures/bias_and_coverage.png", dpi=110)
 
 

@@ -1,11 +1,9 @@
 """The manual's tables, as Markdown, from the files in `results/`."""
 
-from collections.abc import Iterable, Sequence
-
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import RESULTS
+from benchmarks.markdown import columns, markdown, read
 
 _KEYS = ["design", "target", "N", "T", "model", "method"]
 # Each target: our fit, its peer, and the most that our time may be as a share of the peer's.
@@ -22,30 +20,9 @@ _TARGETS = [
 ]
 
 
-def _read(name: str) -> pd.DataFrame:
-    table = pd.read_csv(RESULTS / f"{name}.csv")
-    return table.fillna({column: "" for column in ("model", "variant") if column in table})
-
-
-def _markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    def cell(value: object) -> str:
-        return f"{value:.3f}".replace("-", "−") if isinstance(value, float) else str(value)
-
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(map(cell, line))} |" for line in lines)
-
-
-def _columns(table: pd.DataFrame, *names: str) -> str:
-    header = [
-        {"sd": "SD", "rmse": "RMSE", "estimator": "method"}.get(n, n.replace("_", " "))
-        for n in names
-    ]
-    return _markdown(header, table[list(names)].itertuples(index=False))
-
-
 def beside_the_paper() -> pd.DataFrame:
     """Join our results to the published ones, marking the rows that the paper duplicates."""
-    both = _read("published_tables").merge(_read("paper_tables"), on=_KEYS, suffixes=("_paper", ""))
+    both = read("published_tables").merge(read("paper_tables"), on=_KEYS, suffixes=("_paper", ""))
     repeated = (both["table"] >= 9) & (both["N"] == 100) & (both["T"] == 6)
     both["duplicated"] = repeated & ~((both["table"] == 10) & (both["method"] == "cox"))
     both["bias_gap"] = (both["bias"] - both["bias_paper"]) / both["sd_paper"]
@@ -65,14 +42,14 @@ def agreement() -> str:
         (name, len(part), part["close"].sum(), part["failed"].max(), part["boundary"].max())
         for name, part in parts
     ]
-    return _markdown(
+    return markdown(
         ["table", "cells", "close", "most failed fits", "most fits at a boundary"], rows
     )
 
 
 def outside() -> str:
     cells = _corrected_cells().query("not close")
-    return _columns(
+    return columns(
         cells,
         "table",
         "N",
@@ -107,12 +84,12 @@ def paper() -> str:
                 [row.N, row.T, row.fit, *(cell.replace("-", "−") for cell in cells), row.failed]
             )
         header = ["N", "T", "fit", "bias", "SD", "SE/SD", "coverage", "failed"]
-        text.append(f"## Table {number}: `{design}`, `{target}`\n\n{_markdown(header, rows)}")
+        text.append(f"## Table {number}: `{design}`, `{target}`\n\n{markdown(header, rows)}")
     return "\n\n".join(text)
 
 
 def further_designs() -> str:
-    table = _read("further_designs").query("method != 'mcmpl' or model == 'mnar'")
+    table = read("further_designs").query("method != 'mcmpl' or model == 'mnar'")
     table["cell"] = [
         f"{b:.3f} / {c:.3f}".replace("-", "−")
         for b, c in zip(table["bias"], table["coverage"], strict=True)
@@ -122,16 +99,16 @@ def further_designs() -> str:
     wide = wide[["MCAR mpl", "MNAR profile", "MNAR mcmpl"]].assign(
         failed=table.groupby(["design", "T"])["failed"].max()
     )
-    return _columns(wide.reset_index(), "design", "T", *wide.columns)
+    return columns(wide.reset_index(), "design", "T", *wide.columns)
 
 
 def conditional() -> str:
     table = (
-        _read("conditional")
+        read("conditional")
         .query("parameter == 'x'")
         .assign(missing_formula=lambda t: t["missing_formula"].map({"default": "None", "x": '"x"'}))
     )
-    return _columns(
+    return columns(
         table,
         "design",
         "missing_formula",
@@ -143,37 +120,36 @@ def conditional() -> str:
         "coverage",
         "used",
         "boundary",
-        "warned",
     )
 
 
 def test_of_mcar() -> str:
-    row = _read("conditional").query("parameter == 'missing_y'").iloc[0]
+    row = read("conditional").query("parameter == 'missing_y'").iloc[0]
     return f"The 5% Wald test of γ₂ = 0 rejects {1 - row['coverage']:.1%} of the MCAR samples."
 
 
 def bootstrap() -> str:
-    return _columns(
-        _read("bootstrap"), "model", "parameter", "estimator", "bias", "sd", "coverage", "failed"
+    return columns(
+        read("bootstrap"), "model", "parameter", "estimator", "bias", "sd", "coverage", "failed"
     )
 
 
 def misfit() -> str:
-    table = _read("misfit")
-    return _columns(table.assign(share_warned=table["bias"]), "design", "N", "T", "share_warned")
+    table = read("misfit")
+    return columns(table.assign(share_warned=table["bias"]), "design", "N", "T", "share_warned")
 
 
 def partial_effects() -> str:
-    table = _read("partial_effects")
+    table = read("partial_effects")
     table["relative_bias"] = [
         f"{share:.1%}".replace("-", "−") for share in table["bias"] / table["truth"]
     ]
-    return _columns(table, "model", "estimator", "relative_bias", "coverage")
+    return columns(table, "model", "estimator", "relative_bias", "coverage")
 
 
 def other_models() -> str:
     rows = []
-    for (model, size, name), part in _read("other_models").groupby(
+    for (model, size, name), part in read("other_models").groupby(
         ["model", "T", "parameter"], sort=False
     ):
         bias, coverage = (part.set_index("estimator")[measure] for measure in ("bias", "coverage"))
@@ -189,26 +165,11 @@ def other_models() -> str:
         *(f"{m} coverage" for m in methods),
         "failed",
     ]
-    return _markdown(header, rows)
-
-
-def guidance() -> str:
-    table = _read("guidance")
-    shares = table.query("parameter == 'share'")["bias"].to_numpy()
-    table = table.query("parameter != 'share'").assign(share_with_note=shares)
-    return _columns(
-        table.assign(bias_in_SDs=table["bias"] / table["sd"]),
-        "model",
-        "N",
-        "T",
-        "bias_in_SDs",
-        "coverage",
-        "share_with_note",
-    )
+    return markdown(header, rows)
 
 
 def speed_targets() -> str:
-    times, rows = _read("speed").query("variant == ''"), []
+    times, rows = read("speed").query("variant == ''"), []
     for tool, method, peer, most in _TARGETS:
         for theirs in times[times["tool"] == peer].itertuples():
             ours = times[
@@ -232,13 +193,13 @@ def speed_targets() -> str:
                     verdict,
                 ]
             )
-    return _markdown(
+    return markdown(
         ["fit", "N", "seconds", "MB", "peer", "its seconds", "its MB", "ratio", "target"], rows
     )
 
 
 def speed_others() -> str:
-    times = _read("speed")
+    times = read("speed")
     last_peer = np.flatnonzero(times["N"] < 1000)[-1]
     rows = [
         [
@@ -250,4 +211,4 @@ def speed_others() -> str:
         ]
         for row in times[last_peer + 1 :].itertuples()
     ]
-    return _markdown(["fit", "N", "variant", "seconds", "MB"], rows)
+    return markdown(["fit", "N", "variant", "seconds", "MB"], rows)

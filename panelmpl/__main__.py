@@ -14,10 +14,8 @@ def _main() -> None:
     model = PanelLogitMNAR.from_formula(
         formula, toenail, groups="patient", missing_formula="month + month:treatment"
     )
-    print(
-        model.fit("conditional").summary(title="Toenail trial, with an intercept for missingness"),
-        end="\n\n",
-    )
+    results = model.fit(method="mcmpl", R=500)
+    print(results.summary(title="Toenail trial, with an intercept for missingness"), end="\n\n")
 
     hiv = StratWeibull.from_formula(
         "time ~ treatment", datasets.load_hiv_mac(), groups="center", status="death"

@@ -11,7 +11,8 @@ class PanelLogit(PanelModel):
     """Logit with an intercept per cluster: P(y = 1) = expit(intercept + x'beta).
 
     Rows with a missing response are dropped, which is right when they are missing
-    completely at random. Clusters whose response never varies are dropped too.
+    completely at random. Clusters whose response never varies are dropped too, except by the
+    methods ``"orthogonal"`` and ``"integrated"``.
 
     Parameters
     ----------

@@ -28,11 +28,16 @@ class PanelLogitMNAR(PanelModel):
     missing : {"drop", "raise"}
         What to do with a row that lacks a value other than the response.
 
+    See Also
+    --------
+    PanelLogitDropout : For subjects who leave for good.
+
     Notes
     -----
     P(y = 1) = expit(intercept + x'beta), and P(y is missing) = expit(z'gamma1 + gamma2 y).
     The parameters are beta, then gamma1 as ``missing_<column>``, then gamma2 as
-    ``missing_<response>``. The estimate of gamma2 may be infinite.
+    ``missing_<response>``. If z has an intercept, ``"mcmpl"`` and ``"mpl"`` hold gamma2 at its
+    orthogonal estimate and allow for its uncertainty. Otherwise its estimate may be infinite.
 
     Examples
     --------
@@ -41,8 +46,8 @@ class PanelLogitMNAR(PanelModel):
     >>> model = PanelLogitMNAR.from_formula(
     ...     f"severe ~ {terms}", datasets.load_toenail(), groups="patient", missing_formula=terms
     ... )
-    >>> print(model.fit(method="conditional").params["month"].round(3))
-    -0.392
+    >>> print(model.fit(method="mcmpl", R=500).params["month"].round(2))
+    -0.38
     """
 
     _needs = Needs("binary", ("missing_formula",))

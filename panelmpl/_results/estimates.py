@@ -57,7 +57,7 @@ class Estimates(LikelihoodModelResults):
 
     @property
     def mc_bse(self) -> pd.Series:
-        """The standard deviation of each estimate over seeds; zero unless ``"mcmpl"``."""
+        """The standard deviation of each estimate over seeds; zero if nothing was drawn."""
         return self._labelled(self._analysis.mc_errors)
 
     @property
@@ -96,12 +96,12 @@ class Estimates(LikelihoodModelResults):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion of the ML fit, counting the intercepts."""
+        """Akaike's criterion of the ML fit, counting the intercepts or their law."""
         return self._analysis.aic
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion of the ML fit, counting the intercepts."""
+        """Schwarz's criterion of the ML fit, counting the intercepts or their law."""
         return self._analysis.bic
 
     @property
@@ -121,7 +121,7 @@ class Estimates(LikelihoodModelResults):
 
     @property
     def df_resid(self) -> int:
-        """The rows used, less the parameters and the intercepts."""
+        """The rows used, less the parameters and the intercepts or their law."""
         return self._analysis.df_resid
 
     @property
@@ -133,7 +133,10 @@ class Estimates(LikelihoodModelResults):
 
     @property
     def group_effects(self) -> pd.Series:
-        """Each cluster's intercept at the estimates; infinite or NaN if it was dropped."""
+        """Each cluster's intercept at the estimates; infinite or NaN if it was dropped.
+
+        After ``"orthogonal"`` or ``"integrated"`` it is a posterior mean.
+        """
         return pd.Series(
             self._analysis.fit.intercepts.values,
             self._analysis.description.labels,

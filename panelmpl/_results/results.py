@@ -125,9 +125,10 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
     ) -> PartialEffects:
         """Return the average partial effects of a static binary model.
 
-        They are averaged over all rows, dropped clusters counting as zero, and corrected
-        for the estimated intercepts unless the method is ``"profile"``. A variable's effect
-        runs through all its terms, so an interaction has no row of its own.
+        They are averaged over all rows, dropped clusters counting as zero. The intercepts are
+        averaged over by ``"orthogonal"`` and ``"integrated"``; other methods but ``"profile"``
+        correct for their error. A variable's effect runs through all its terms, so an
+        interaction has no row of its own.
 
         Parameters
         ----------

@@ -1,0 +1,73 @@
+"""The manual's tables on short clusters and dropout."""
+
+import pandas as pd
+
+from benchmarks.markdown import columns, read
+
+_DESIGN = ["model", "N", "T", "intercepts", "missing"]
+
+
+def _measured(name: str) -> pd.DataFrame:
+    table = read(name)
+    return table.assign(bias_in_SDs=table["bias"] / table["sd"])
+
+
+def _shares(table: pd.DataFrame, indicator: str) -> list[float]:
+    return table.loc[table["parameter"] == indicator, "bias"].tolist()
+
+
+def orthogonal() -> str:
+    measures = ["bias", "bias_in_SDs", "coverage", "failed"]
+    return columns(_measured("orthogonal"), *_DESIGN, "estimator", "parameter", *measures)
+
+
+def main_call() -> str:
+    table = _measured("main_call")
+    first = table.query("parameter == 'orthogonal'")
+    main = table.query("parameter == 'main'").assign(
+        Wald=lambda rows: rows["coverage"],
+        LR=_shares(table, "lr_covers"),
+        orthogonal_bias=first["bias"].tolist(),
+        its_coverage=first["coverage"].tolist(),
+        rejects_MCAR=_shares(table, "rejects_mcar"),
+    )
+    measures = ["bias", "Wald", "LR", "orthogonal_bias", "its_coverage", "rejects_MCAR", "failed"]
+    return columns(main, "model", "T", "intercepts", "missing", *measures)
+
+
+def known_gamma2() -> str:
+    held, complete = read("known_gamma2").itertuples()
+    return (
+        f"At N = {held.N:,}, with γ₂ held at its true value, the bias is still {held.bias:.3f}. "
+        f"With no response missing it is {complete.bias:.3f} ({held.used} samples each, with a "
+        f"Monte Carlo error of {held.bias_mcse:.3f})."
+    )
+
+
+def bias_warning() -> str:
+    table = _measured("bias_warning")
+    estimates = table.query("parameter != 'share'").assign(share_warned=_shares(table, "share"))
+    measures = ["bias_in_SDs", "coverage", "share_warned"]
+    return columns(estimates, "model", "N", "T", "parameter", *measures)
+
+
+def posterior_effects() -> str:
+    table = read("posterior_effects")
+    table["relative_bias"] = (table["bias"] / table["truth"]).map("{:.1%}".format)
+    return columns(table, "model", "intercepts", "relative_bias", "coverage").replace(" -0", " −0")
+
+
+def toenail_errors() -> str:
+    table = read("toenail_errors")
+    table["its_error"] = [table[f"error_{name}"].iloc[0] for name in table["parameter"]]
+    return columns(table, "parameter", "its_error", "sd")
+
+
+def dropout() -> str:
+    measures = ["bias", "bias_in_SDs", "coverage", "failed", "warned"]
+    return columns(_measured("dropout"), "dropout", "estimator", "parameter", *measures)
+
+
+def dropout_check() -> str:
+    table = read("dropout_check").rename(columns={"bias": "share_warned", "used": "samples"})
+    return columns(table, "design", "N", "T", "samples", "share_warned")
