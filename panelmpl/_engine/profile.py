@@ -7,6 +7,9 @@ from panelmpl._engine.density import Derivatives
 from panelmpl._engine.objective import Point, ProfiledObjective, Request
 from panelmpl._engine.panel import Block, Panel
 
+# A cluster can be predicted so well that its information underflows, or rounds below zero.
+_LOST = 1e-300
+
 
 def slopes_of(d: Derivatives, *taken: int) -> dict[int, Array]:
     """Return the first derivatives of the derivative `taken`, by index."""
@@ -19,9 +22,9 @@ def curvatures_of(d: Derivatives) -> dict[tuple[int, int], Array]:
 
 def information_and_drift(panel: Panel, d: Derivatives) -> tuple[Array, Array]:
     """Return each intercept's observed information, and its derivative in `x`."""
-    # The floor is for clusters predicted so well that their information underflows.
-    information = np.maximum(-panel.clusters.sum(d[0, 0]), 1e-300)
-    return information, panel.cluster_gradients(slopes_of(d, 0)) / information
+    information = np.maximum(-panel.clusters.sum(d[0, 0]), _LOST)
+    cross = panel.cluster_gradients(slopes_of(d, 0))
+    return information, cross * (information > _LOST) / information
 
 
 class ProfileLikelihood(ProfiledObjective):

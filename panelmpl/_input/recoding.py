@@ -66,9 +66,8 @@ def _require_unchanged(factor: Factor, fitted: Array, own: Columns) -> None:
     if factor.levels is None:
         columns = [pd.Series(line) for line in fitted]
     else:
-        columns = [
-            pd.Series(pd.Index(factor.levels, dtype=object, tupleize_cols=False)).reindex(fitted)
-        ]
+        levels = pd.Index(factor.levels, dtype=object, tupleize_cols=False)
+        columns = [pd.Series(levels, dtype=object).reindex(fitted)]
     if not factor.expression.reproduces(Value(columns), own):
         raise ValueError(
             f"{factor.expression.code!r} no longer gives the values that were fitted: something "

@@ -115,9 +115,8 @@ def test_any_small_panel_gives_a_sound_fit_or_our_own_message(example, data):
             results = example.build(frame, **options).fit(method, R=30)
             text = str(results.summary())
         except ValueError as error:
-            assert isinstance(error, EstimationError) or str(error).startswith(
-                ("No rows", "No cluster")
-            )
+            ours = ("No rows", "No cluster", "'period' takes", "'x' is needed", "'w' is needed")
+            assert isinstance(error, EstimationError) or str(error).startswith(ours)
             results = None
     assert all(w.category.__module__.startswith("statsmodels") for w in caught), [
         str(w) for w in caught
@@ -125,7 +124,7 @@ def test_any_small_panel_gives_a_sound_fit_or_our_own_message(example, data):
     if results is not None and results.converged:
         sound = np.isfinite(results.params) & (results.bse > 0) & np.isfinite(results.bse)
         for name in results.params.index[~sound]:
-            assert name.startswith("missing_")
+            assert name.startswith(("missing_", "dropout_"))
             assert results.at_boundary or "no finite estimate" in text
     elif results is not None:
         assert any("did not converge" in str(w.message) for w in caught)

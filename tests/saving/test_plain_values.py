@@ -53,9 +53,9 @@ def foreign_words(contents):
 def test_labels_levels_and_the_index(kind):
     data = LOGIT.data()
     labels = LABELS[kind]
-    data = data.assign(id=labels[data["id"]], g=labels[data["period"] % 2]).set_axis(
-        labels[data["id"]]
-    )
+    ids, levels = labels[data["id"]], labels[data["period"] % 2]
+    data = data.assign(id=pd.Series(ids, dtype=ids.dtype), g=pd.Series(levels, dtype=ids.dtype))
+    data = data.set_axis(ids)
     results = LOGIT.build(data, "y ~ x + C(g)").fit("mpl")
     contents = pickle.dumps(results)
     assert foreign_words(contents) == []
