@@ -15,10 +15,11 @@ from panelmpl._engine.orthogonal import OrthogonalEquations
 from panelmpl._engine.quadrature import COARSE
 from panelmpl._engine.roots import find_root
 from panelmpl._engine.subspace import Subspace
+from panelmpl._errors import listing
 from panelmpl._estimators import gamma2
 from panelmpl._estimators.base import Estimator, Solution, Task
 from panelmpl._estimators.divergence import find_limits
-from panelmpl._estimators.findings import Finding
+from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Fit, Options
 from panelmpl._estimators.integrated import (
     count_all_clusters,
@@ -38,6 +39,8 @@ from panelmpl._layout.levels import Levels
 # The draws have a stream of their own, apart from those of the Monte Carlo MPL.
 _STREAM = 2**31 - 1
 _MANY_CLUSTERS = 3000
+# The inverse slope is about the variance, unless only the ridge keeps the equations alive.
+_MOST_RATIO_TO_VARIANCE = 8.0
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,20 @@ class OrthogonalEstimate:
 
     def covariance(self, options: Options) -> Array:
         return self.sampling_variance(options) + self.prior_variance
+
+    def identification_findings(self, layout: Layout) -> Iterator[Finding]:
+        k = layout.description.n_response_params
+        rows = layout.to_params[:k]
+        variance = rows @ (self.influence @ self.influence.T + self.dominant_variance) @ rows.T
+        implied = np.diag(rows @ self.inverse_slope @ rows.T)
+        if (weak := implied > _MOST_RATIO_TO_VARIANCE * variance.diagonal()).any():
+            yield Finding(
+                "The data say almost nothing within clusters about "
+                f"{listing(np.array(layout.description.names[:k])[weak])}, so the estimate rests "
+                "on a normal law for the intercepts and its error is not to be trusted. It needs "
+                "longer clusters or spells, or more clusters in which the term varies.",
+                Kind.WEAK_IDENTIFICATION,
+            )
 
     def gamma2_findings(self, layout: Layout, options: Options) -> Iterator[Finding]:
         z = self.x[-1] / np.sqrt(self.sampling_variance(options)[-1, -1])
@@ -175,6 +192,8 @@ class Orthogonal(Estimator):
                     "rows for sandwich errors, so their part of them takes the model as correct."
                 )
             )
+        if estimate.converged:
+            fit.findings += estimate.identification_findings(layout)
         if layout.description.estimates_gamma2 and task.gamma2 is None:
             fit.findings += estimate.gamma2_findings(layout, options)
         return Solution(fit)

@@ -4,11 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit, ndtr
-from statsmodels.tools.sm_exceptions import CollinearityWarning, PerfectSeparationWarning
+from statsmodels.tools.sm_exceptions import (
+    CollinearityWarning,
+    PerfectSeparationWarning,
+    SpecificationWarning,
+)
 
 from benchmarks.designs import ShortPanel
 from benchmarks.short_clusters import STEEP, build
-from panelmpl import DynamicPanelLogit, PanelLogit, PanelLogitMNAR, PanelProbit
+from panelmpl import DynamicPanelLogit, PanelLogit, PanelLogitMNAR, PanelProbit, datasets
 from tests.examples import (
     EXAMPLES,
     FROM_R,
@@ -197,3 +201,15 @@ def test_what_needs_a_likelihood_is_refused():
             call()
     with pytest.raises(ValueError, match="'orthogonal' is not available"):
         EXAMPLES["StratWeibull"].build().fit("orthogonal")
+
+
+def test_spells_too_short_to_identify_anything_warn():
+    def fit(*absent):
+        union = datasets.load_union()
+        union = union[~union["year"].isin(absent)]
+        model = DynamicPanelLogit.from_formula("union ~ lwage", union, "person", time="year")
+        return model.fit("orthogonal")
+
+    assert fit(1983).converged
+    with pytest.warns(SpecificationWarning, match="almost nothing within clusters about 'lwage'"):
+        fit(1982, 1985)
