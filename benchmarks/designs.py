@@ -1,6 +1,7 @@
 """Designs for the models that the paper names but does not simulate."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -124,3 +125,51 @@ class ShortPanel:
         ids, periods = np.divmod(np.arange(y.size), x.shape[1])
         data = pd.DataFrame({"id": ids, "x": x.ravel(), "y": y.ravel()})
         return data if self.lag is None else data.assign(period=periods)
+
+
+@dataclass(frozen=True)
+class LaggedPanel:
+    """T modelled rows after one initial row for each of `lags`, with a slope of 1.
+
+    The process has run for five periods before it is seen, so the initial responses depend on
+    the intercept. The errors of `PanelAR1` have a standard deviation of 1.
+    """
+
+    model: str
+    N: int
+    T: int
+    lags: tuple[float, ...] = (0.5, 0.25)
+    intercepts: str = "skewed"
+
+    @property
+    def truth(self) -> dict[str, float]:
+        return {f"lag{k if k > 1 else ''}_y": rho for k, rho in enumerate(self.lags, start=1)}
+
+    def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
+        return self._with_index(rng).drop(columns="index")
+
+    def effects(self, rng: np.random.Generator) -> dict[str, float]:
+        """Return the lags' average partial effects on a binary response, in one sample."""
+        data, effects = self._with_index(rng), {}
+        for k, (name, rho) in enumerate(self.truth.items(), start=1):
+            without = (data["index"] - rho * data["y"].shift(k))[data["period"] >= len(self.lags)]
+            effects[name] = float(np.mean(self._cdf(without + rho) - self._cdf(without)))
+        return effects
+
+    def _cdf(self, index: Any) -> Any:
+        return ndtr(index) if "Probit" in self.model else expit(index)
+
+    def _with_index(self, rng: np.random.Generator) -> pd.DataFrame:
+        p, seen = len(self.lags), self.T + len(self.lags)
+        x = rng.normal(-0.35, 1, (self.N, p + 5 + seen))
+        index, y = INTERCEPTS[self.intercepts](rng, x[:, -seen:])[:, None] + x, np.zeros(x.shape)
+        for t in range(p, x.shape[1]):
+            index[:, t] += y[:, t - p : t] @ self.lags[::-1]
+            if self.model == "PanelAR1":
+                y[:, t] = index[:, t] + rng.standard_normal(self.N)
+            else:
+                y[:, t] = rng.random(self.N) < self._cdf(index[:, t])
+        ids, periods = np.divmod(np.arange(self.N * seen), seen)
+        columns = {"x": x, "y": y, "index": index}
+        own = {name: values[:, -seen:].ravel() for name, values in columns.items()}
+        return pd.DataFrame({"id": ids, "period": periods, **own})

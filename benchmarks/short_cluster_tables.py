@@ -1,4 +1,4 @@
-"""The manual's tables on short clusters and dropout."""
+"""The manual's tables on short clusters, dropout and lags."""
 
 import pandas as pd
 
@@ -71,3 +71,13 @@ def dropout() -> str:
 def dropout_check() -> str:
     table = read("dropout_check").rename(columns={"bias": "share_warned", "used": "samples"})
     return columns(table, "design", "N", "T", "samples", "share_warned")
+
+
+def two_lags() -> str:
+    table = read("two_lags")
+    table["truth"] = [row[f"true {row['parameter']}"] for _, row in table.iterrows()]
+    return columns(table, "model", "parameter", "truth", "bias", "sd", "coverage", "failed")
+
+
+def persistence() -> str:
+    return columns(read("persistence"), "N", "T", "lag", "bias", "sd", "coverage", "warned")

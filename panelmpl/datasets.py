@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-__all__ = ["load_beat_the_blues", "load_hiv_mac", "load_toenail", "load_union"]
+__all__ = ["load_beat_the_blues", "load_empl_uk", "load_hiv_mac", "load_toenail", "load_union"]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -80,3 +80,20 @@ def load_union() -> pd.DataFrame:
     From Vella and Verbeek (1998), by way of ``wagepan`` in the R package wooldridge (GPL-3).
     """
     return _read("union")
+
+
+def load_empl_uk() -> pd.DataFrame:
+    """Load an unbalanced panel of employment in companies of the United Kingdom.
+
+    Returns
+    -------
+    DataFrame
+        140 firms from 1976 to 1984: ``firm``, ``year``, ``sector``, employment ``emp``, ``wage``,
+        ``capital`` and the sector's ``output``.
+
+    Notes
+    -----
+    From Arellano and Bond (1991), by way of ``EmplUK`` in the R package plm (GPL-2 or later),
+    rounded to four decimals.
+    """
+    return _read("empl_uk")

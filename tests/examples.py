@@ -23,6 +23,7 @@ TOENAIL_TERMS = "month + month:treatment"
 allow_bias = pytest.mark.filterwarnings(
     "ignore:The clusters are too short", "ignore:With an intercept in the missingness model"
 )
+allow_shared_gaps = pytest.mark.filterwarnings("ignore:No cluster is seen between")
 allow_far_gamma2 = pytest.mark.filterwarnings("ignore:At gamma2 = ")
 
 

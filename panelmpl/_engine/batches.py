@@ -17,10 +17,9 @@ from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.panel import Panel
 from panelmpl._engine.patterns import (
     all_patterns,
-    close_spells,
-    closing_states,
     count_patterns,
     draw_patterns,
+    pinned_moves,
     positions_among,
 )
 from panelmpl._engine.projection import PatternSet
@@ -61,7 +60,7 @@ class Batcher:
     def batches(self, chosen: Integers) -> Iterator[Batch]:
         clusters, count = self.panel.clusters, min(self.draws.count, _MOST_PATTERNS)
         opening = self.density.opening_states(self.panel.y)
-        ends = np.stack([opening, closing_states(self.density, self.panel.y, clusters)])
+        ends = np.stack([opening, pinned_moves(self.density, self.panel.y, clusters)])
         outcomes, kinds = self.density.outcome_numbers(self.panel.y), self._kinds(ends)
         shared_by = np.bincount(kinds)[kinds]
         for size in np.unique(clusters.sizes[chosen]):
@@ -124,7 +123,7 @@ class Batcher:
     def _with_mass(
         self, patterns: PatternSet, panel: Panel, means: Array, nodes: Nodes
     ) -> PatternSet:
-        if (closing_states(self.density, panel.y, panel.clusters) < 0).all():
+        if (pinned_moves(self.density, panel.y, panel.clusters) < 0).all():
             return patterns
         table = CellTable(panel, self.density, self.x, means, nodes)
         log_probability = table.mix(table.indicators(patterns.patterns), nodes.weights)[1]
@@ -139,19 +138,19 @@ class Batcher:
             table = CellTable(panel, self.density, self.x, means, nodes)
             # Flatter weights than the law's reach the levels in its tails.
             flatter = np.sqrt(nodes.weights) / np.sqrt(nodes.weights).sum()
+            pins = pinned_moves(self.density, panel.y, panel.clusters).reshape(n, -1)
             drawn = draw_patterns(
                 self.density,
                 self.draws.branch(int(members[0])).generator(),
                 np.exp(table.cells(())),
                 self.density.opening_states(panel.y).reshape(n, -1),
+                pins,
                 flatter,
                 count,
             )
-            closing = closing_states(self.density, panel.y, panel.clusters).reshape(n, -1)
-            close_spells(self.density, drawn, closing)
             observed = self.density.outcome_numbers(panel.y).reshape(n, -1, 1)
             patterns = np.concatenate([observed.astype(np.int8), drawn], axis=2)
-            log_proposal = table.mix(table.indicators(patterns), flatter, closing >= 0)[1]
+            log_proposal = table.mix(table.indicators(patterns), flatter, pins >= 0)[1]
             places = np.arange(n), np.zeros(n, dtype=np.intp)
             return self._with_mass(PatternSet(patterns, places, log_proposal), panel, means, nodes)
 

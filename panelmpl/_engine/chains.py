@@ -1,4 +1,4 @@
-"""The exact weights of Severini's I when the outcomes of a cluster's rows form a chain."""
+"""Rows whose outcomes form a chain: how to simulate them, and the exact weights of their I."""
 
 import numpy as np
 
@@ -34,3 +34,21 @@ def chain_weights(
             states[:, after] @ a for a in (occurs, weights[:, rows])
         )
     return weights
+
+
+def run_chain(outcomes: Array, following: Array, opening: Integers) -> Array:
+    """Return each row's outcome, given its outcome and the `following` state from each state.
+
+    Composing neighbouring maps of the states doubles their reach, so the passes grow only with
+    the logarithm of the longest spell.
+    """
+
+    def look_up(table: Array, states: Array) -> Array:
+        return np.asarray(sum((states == state) * line for state, line in enumerate(table)))
+
+    opens = (opening >= 0).view(np.int8)
+    maps, reach = np.roll(following, 1, axis=-1) * (1 - opens) + opening.astype(np.int8) * opens, 1
+    while (maps[1:] != maps[0]).any():
+        maps[..., reach:] = look_up(maps[..., reach:], maps[..., :-reach])
+        reach *= 2
+    return look_up(outcomes, maps[0])

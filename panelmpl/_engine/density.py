@@ -93,6 +93,8 @@ class DiscreteDensity(Density):
 
     # The most Fisher information that one row can have about its linear predictor.
     row_information: float
+    # How many rows' outcomes set the state, if a chain can break off and resume.
+    memory = 0
 
     @abstractmethod
     def outcomes(self) -> list[Array]:

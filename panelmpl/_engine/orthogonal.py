@@ -10,6 +10,7 @@ import numpy as np
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.batches import Batch, Batcher
 from panelmpl._engine.cells import CellTable
+from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.integrated import IntegratedLikelihood
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.projection import Moments, project
@@ -24,6 +25,10 @@ _LONGEST_CORRECTED = 150
 _DOMINANT_SHARE = 0.05
 # Single precision is over twice as fast, and serves while the ridge is well above its rounding.
 _LEAST_RIDGE_IN_SINGLE = 1e-5
+
+
+def dominant(clusters: Clusters) -> Mask:
+    return clusters.sizes > _DOMINANT_SHARE * clusters.n_rows
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,7 @@ class OrthogonalEquations:
         sizes, p = panel.clusters.sizes, panel.n_params
         sd = float(np.clip(abs(x[-1]), _LEAST_SD, _GREATEST_SD))
         self.precision, self._law = integrated.precision, np.append(x[p:-1], sd)
-        self.is_dominant: Mask = sizes > _DOMINANT_SHARE * sizes.sum()
+        self.is_dominant = dominant(panel.clusters)
         self._ridge = 1 / len(sizes)
         self._type = np.float32 if self._ridge >= _LEAST_RIDGE_IN_SINGLE else np.float64
 

@@ -97,6 +97,13 @@ class Panel:
             total[index.parameters] += np.einsum("kn,n->k", index.columns, slope)
         return total
 
+    def row_gradients(self, slopes: dict[int, Array], drift: Array) -> Array:
+        """Like `gradient`, with a column per row, and with the intercepts following `x`."""
+        gradients = self.clusters.spread(drift) * slopes[0]
+        for a, slope in slopes.items():
+            gradients[self.indices[a].parameters] += self.indices[a].columns * slope
+        return np.asarray(gradients)
+
     def cluster_gradients(self, slopes: dict[int, Array]) -> Array:
         """Like `gradient`, with a column per cluster; the slopes may have a line per node."""
         totals = np.zeros((self.n_params, *slopes[0].shape[:-1], len(self.clusters)))

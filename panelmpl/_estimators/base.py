@@ -64,6 +64,10 @@ class Estimator(ABC):
     def supports(self, family: Family) -> bool:
         return True
 
+    def has_row_scores(self, family: Family) -> bool:
+        """Say whether sandwich errors can take a grouping that splits the clusters."""
+        return False
+
     @abstractmethod
     def solve(self, task: Task) -> Solution: ...
 

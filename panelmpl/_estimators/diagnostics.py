@@ -9,6 +9,7 @@ from panelmpl._estimators.conditional.misfit import missingness_misfits
 from panelmpl._estimators.dropout_check import dropout_findings
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Fit
+from panelmpl._estimators.shifted_response import shift_findings
 from panelmpl._layout.description import Description
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
@@ -29,6 +30,7 @@ def diagnose(layout: Layout, fit: Fit) -> Iterator[Finding]:
             "never missing. That does not harm the response model. Simplify missing_formula.",
             Kind.SEPARATION,
         )
+    yield from shift_findings(layout)
     if missingness_misfits(layout):
         yield _misfit(description)
     if layout.family.models_missingness and not layout.family.has_dropout:

@@ -25,6 +25,7 @@ class Kind(Enum):
     UNDUE_INFLUENCE = "undue influence"
     REMAINING_BIAS = "remaining bias"
     BIASED_GAMMA2 = "biased gamma2"
+    SHIFTED_RESPONSE = "shifted response"
 
 
 _CATEGORIES = {Kind.NOT_CONVERGED: ConvergenceWarning, Kind.SEPARATION: PerfectSeparationWarning}

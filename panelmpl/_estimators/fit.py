@@ -17,7 +17,11 @@ from panelmpl._layout.layout import Layout
 
 @dataclass
 class Options:
-    """The arguments of `fit`. `nests` gives each cluster's group for sandwich errors."""
+    """The arguments of `fit`.
+
+    For sandwich errors, `nests` gives each cluster's group. If the groups do not hold whole
+    clusters, `row_groups` gives each row's.
+    """
 
     method: str
     R: int
@@ -25,6 +29,7 @@ class Options:
     cov_type: str = "nonrobust"
     nests: Integers | None = None
     maxiter: int = 100
+    row_groups: Integers | None = None
 
     @property
     def draws(self) -> Draws:
@@ -47,7 +52,7 @@ class Counts:
     """What a fit used, and the rows and clusters that it dropped, by reason.
 
     `n_nuisance` counts the parameters that are not reported, and `n_nests` the groups of
-    a coarser clustering, if there is one.
+    sandwich errors, if those are not the clusters.
     """
 
     n_rows: int

@@ -17,7 +17,7 @@ from panelmpl._estimators.base import Solution, Task
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Fit, Options
 from panelmpl._estimators.profile import FixedEffects, FixedEffectsLikelihood
-from panelmpl._estimators.remaining_bias import bias_findings
+from panelmpl._estimators.remaining_bias import bias_findings, has_orthogonal_estimator
 from panelmpl._families.base import Family
 from panelmpl._input.arguments import check_simulated_rows
 from panelmpl._layout.layout import Layout
@@ -39,10 +39,13 @@ class Modified(FixedEffects):
         maximum = super().maximise(task, objective, ml)
         point = maximum.best.point
         if not (point.is_valid and point.pole_distance >= AT_POLE):
+            remedy = f"Try {self.remedies_for_a_pole}"
+            if has_orthogonal_estimator(task.layout.family):
+                remedy = "Use method='orthogonal'"
             raise EstimationError(
                 "The modified profile likelihood has no local maximum next to the ML estimate: it "
                 "rises without bound toward a point where its adjustment breaks down. This happens "
-                f"with very short or very persistent clusters. Try {self.remedies_for_a_pole}; "
+                f"with very short or very persistent clusters. {remedy}; "
                 "method='profile' gives the uncorrected, biased fit."
             )
         return maximum

@@ -15,8 +15,9 @@ from panelmpl._errors import EstimationError, warn
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
 from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding, Kind
-from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
-from panelmpl._estimators.sandwich import sandwich
+from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options, count_nests
+from panelmpl._estimators.sandwich import sandwich, split_scores
+from panelmpl._families.base import Family
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
@@ -32,6 +33,9 @@ class FixedEffectsLikelihood(Likelihood):
 
 class FixedEffects(Estimator):
     """Fit by ML, then maximise the method's own objective from there."""
+
+    def has_row_scores(self, family: Family) -> bool:
+        return not (family.has_dropout or family.has_lags)
 
     def objective(
         self, layout: Layout, options: Options, ml: Point, settings: Settings
@@ -54,9 +58,16 @@ class FixedEffects(Estimator):
             curvature, (limits, divergence) = examine(layout, maximum)
 
         top, covariance = maximum.best.point, curvature.covariance
+        counts = Counts.informative(layout.description, options)
         if options.is_robust:
-            influence = covariance @ objective.cluster_scores(top)
-            covariance = sandwich(influence, options.nests_of(layout.description.informative))
+            scores, groups = (
+                objective.cluster_scores(top),
+                options.nests_of(layout.description.informative),
+            )
+            if options.row_groups is not None:
+                own = options.row_groups[layout.rows]
+                scores, groups = split_scores(layout, top, scores, own, self.corrects_effects)
+            covariance, counts.n_nests = sandwich(covariance @ scores, groups), count_nests(groups)
         fit = Fit(
             options=options,
             params=layout.to_params @ top.x,
@@ -66,7 +77,7 @@ class FixedEffects(Estimator):
             converged=ml.best.converged and maximum.best.converged and curvature.is_maximum,
             iterations=maximum.best.iterations,
             intercepts=Intercepts.at(top, layout),
-            counts=Counts.informative(layout.description, options),
+            counts=counts,
             llf=top.value,
             ml_params=layout.to_params @ ml.best.point.x,
             ml_llf=ml.best.point.value,

@@ -2,16 +2,20 @@
 
 from typing import Any
 
+from panelmpl._arrays import Integers
+from panelmpl._errors import listing
 from panelmpl._estimators.base import Estimator
 from panelmpl._estimators.conditional.estimators import Conditional, ConditionalWithMissingness
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.integrated import Integrated
+from panelmpl._estimators.lancaster import Lancaster
 from panelmpl._estimators.modified import ExactModified, MonteCarloModified
 from panelmpl._estimators.orthogonal import Orthogonal
 from panelmpl._estimators.profile import Profile
 from panelmpl._estimators.two_step import TwoStep
 from panelmpl._families.base import Family
 from panelmpl._input.arguments import choice
+from panelmpl._layout.groupings import SplitCluster, group_of_each_cluster, group_of_each_row
 from panelmpl._layout.setup import Setup
 
 _ESTIMATORS = (
@@ -19,6 +23,7 @@ _ESTIMATORS = (
     ExactModified(),
     Profile(),
     Orthogonal(),
+    Lancaster(),
     Integrated(),
     Conditional(),
     ConditionalWithMissingness(),
@@ -38,6 +43,26 @@ def choose(method: Any, setup: Setup) -> Estimator:
     estimator = choices[choice("method", method, choices, synonyms)]
     is_two_step = estimator.needs_gamma2_held and setup.description.has_missingness_intercept
     return TwoStep(estimator) if is_two_step else estimator
+
+
+def groups_for_errors(
+    setup: Setup, estimator: Estimator, given: Any
+) -> tuple[Integers | None, Integers | None]:
+    """Return each cluster's group, or else each row's if the groups split the clusters."""
+    role = "cov_kwds['groups']"
+    try:
+        return group_of_each_cluster(setup, given, role)[0], None
+    except SplitCluster as error:
+        if estimator.has_row_scores(setup.family):
+            return None, group_of_each_row(setup, given, role)[0]
+        able = (choose(name, setup) for name in available(setup.family))
+        others = listing(other.name for other in able if other.has_row_scores(setup.family))
+        why = (
+            f"Only the methods {others} can split them."
+            if others
+            else "In this model each row depends on the last."
+        )
+        raise ValueError(f"{error} {why}") from None
 
 
 def second_opinion(estimator: Estimator, setup: Setup) -> Estimator | None:

@@ -2,7 +2,8 @@
 
 It is of order 1/T^2 but does not shrink with more clusters, as the standard error does. In the
 binary models no formula predicts it to within a factor of ten, so it is measured against a
-method that is free of it. Other families say what share of their correction it tends to be.
+method that is free of it, as it is in an autoregression. Other families say what share of their
+correction it tends to be.
 """
 
 from collections.abc import Iterator
@@ -21,7 +22,10 @@ from panelmpl._estimators.conditional.misfit import missingness_misfits
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.integrated import integrated_likelihood, rough_maximum, with_starting_law
+from panelmpl._estimators.lancaster import Lancaster, LancasterEstimate
 from panelmpl._estimators.orthogonal import Orthogonal, OrthogonalEstimate
+from panelmpl._estimators.shifted_response import shifted_responses
+from panelmpl._families.base import Family
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import Levels, lay_out_levels
 
@@ -40,15 +44,20 @@ class _Estimate:
     codes: Integers
 
 
+def has_orthogonal_estimator(family: Family) -> bool:
+    return Orthogonal().supports(family) or Lancaster().supports(family)
+
+
 def bias_findings(layout: Layout, fit: Fit, likelihood: Likelihood) -> Iterator[Finding]:
     description, family, k = layout.description, layout.family, layout.description.n_response_params
-    if missingness_misfits(layout):
+    # Then no method is right, and another warning says why.
+    if missingness_misfits(layout) or shifted_responses(layout):
         return
-    if Orthogonal().supports(family):
+    if has_orthogonal_estimator(family):
         bias, sign, remedy = _measured(layout, fit, likelihood), "+", "method='orthogonal'"
     else:
         size = description.n_observed / len(description.informative)
-        share = family.bias_share(fit.params, size, description.share_incomplete)
+        share = family.bias_share(size, description.share_incomplete)
         bias, sign, remedy = share * np.abs(fit.params - fit.ml_params), "", "bootstrap()"
     in_errors = np.nan_to_num(np.abs(bias / fit.bse)[:k])
     worst = int(in_errors.argmax())
@@ -69,6 +78,11 @@ def _measured(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array:
     unless the data are large.
     """
     modified = partial(_modified, layout, fit, likelihood)
+    if Lancaster().supports(layout.family):
+        exact, codes = LancasterEstimate.of(layout, fit.options), layout.description.informative
+        return _clear_gap(
+            layout, modified(codes), _Estimate(exact.point.x, exact.bread @ exact.scores, codes)
+        )
     if fit.is_two_step:
         return _gap_from_first_step(layout, fit, modified(Levels.of(layout).codes))
     levels, k = lay_out_levels(layout, _MOST_ROWS), layout.description.n_response_params

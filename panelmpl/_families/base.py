@@ -38,8 +38,8 @@ class Scalar:
 
 
 @dataclass(frozen=True)
-class LagCoefficient:
-    """An index that repeats the lag's coefficient, for samples that carry their own lags."""
+class LagCoefficients:
+    """Indices that repeat the lags' coefficients, for samples that carry their own lags."""
 
 
 @dataclass(frozen=True)
@@ -73,11 +73,13 @@ class Family(Density):
     """One distribution: its parameters, its coding of the data, and what it predicts."""
 
     # The indices that follow the linear predictor.
-    parameters: tuple[Scalar | LagCoefficient | Missingness, ...] = ()
+    parameters: tuple[Scalar | LagCoefficients | Missingness, ...] = ()
     # Why a cluster is dropped, by the sign of its intercept; 0 is no intercept at all.
     reasons: ClassVar[Mapping[int, str]] = {}
     # Whether the observed responses follow a static logit, whose cluster totals are sufficient.
     has_sufficient_total = False
+    # Whether the mean of the profile score is known, and free of the intercepts.
+    is_normal_autoregression = False
     missingness: ClassVar[Missingness | None] = None
     ratios: tuple[str, ...] = ()
     incomplete_label = "Responses missing"
@@ -86,6 +88,10 @@ class Family(Density):
     @property
     def models_missingness(self) -> bool:
         return self.missingness is not None
+
+    @property
+    def has_lags(self) -> bool:
+        return LagCoefficients() in self.parameters
 
     @property
     def has_dropout(self) -> bool:
@@ -126,7 +132,7 @@ class Family(Density):
     def search(self, panel: Panel, start: Array) -> Search:
         return Search()
 
-    def bias_share(self, params: Array, size: float, incomplete: float) -> float:
+    def bias_share(self, size: float, incomplete: float) -> float:
         """Guess the share of its correction that the MPL leaves, in clusters of this size."""
         return 0.2 / size
 

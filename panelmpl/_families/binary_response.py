@@ -7,7 +7,7 @@ import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._engine.density import DiscreteDensity
-from panelmpl._families.base import LINEAR, Family, LagCoefficient, Observations, Quantity
+from panelmpl._families.base import LINEAR, Family, Observations, Quantity
 from panelmpl._families.links import Link
 
 
@@ -22,7 +22,7 @@ class BinaryResponse(Family, DiscreteDensity):
 
     def __init__(self, link: type[Link]) -> None:
         self.link, self.row_information = link, link.greatest_information
-        self.has_sufficient_total = link.is_logistic and LagCoefficient() not in self.parameters
+        self.has_sufficient_total = link.is_logistic and not self.has_lags
         self.ratios = ("odds",) if link.is_logistic else ()
 
     @property

@@ -1,203 +1,112 @@
-"""Responses that depend on their own last value.
+"""Binary responses that depend on their own last values.
 
-The observed lag is an ordinary covariate, so the likelihood is the static one. Simulated
-samples carry their own lags, so the lag's coefficient is also the last index: it turns
+The observed lags are ordinary covariates, so the likelihood is the static one. Simulated
+samples carry their own lags, so the lags' coefficients are also the last indices: they turn
 the observed linear predictor into a simulated one. `y` holds the response, its observed
-lag, and 1 where the row continues the spell of the row before it.
+lags, and 1 where the row continues the spell of the row before it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import combinations_with_replacement
+from typing import Self
 
 import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
-from panelmpl._engine.clusters import Clusters
-from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
-from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits, simulated_moments
+from panelmpl._engine.chains import chain_weights, run_chain
+from panelmpl._engine.density import Derivatives, ScoreProduct
+from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
 from panelmpl._engine.panel import Panel
-from panelmpl._families.base import LINEAR, Family, LagCoefficient, Observations, Quantity, Scalar
+from panelmpl._families.base import LagCoefficients, Observations
 from panelmpl._families.binary import Binary
-from panelmpl._families.least_squares import within_least_squares
-from panelmpl._families.location_scale import normal_terms
+from panelmpl._families.links import Link
 from panelmpl._families.outcomes import outcome_weights
 
 
-def lagged_path(constant: Array, factor: Array, initial: Array, continues: Array) -> Array:
-    """Return each row's lag when a row's value is `constant + factor * lag`.
-
-    A spell's first row has the lag `initial`. Composing neighbouring maps doubles their
-    reach, so the passes grow only with the logarithm of the longest spell.
-    """
-    path = np.where(continues > 0, np.roll(constant, 1, axis=-1), initial)
-    factor = np.roll(factor, 1, axis=-1) * continues
-    reach = 1
-    while reach < path.shape[-1] and factor.any():
-        path[..., reach:] += factor[..., reach:] * path[..., :-reach]
-        factor[..., reach:] *= factor[..., :-reach].copy()
-        reach *= 2
-    return path
-
-
 class DynamicBinary(Binary):
-    """A two-state chain. A row's outcomes are the four pairs of lag and response."""
+    """A chain whose state has the lags as its bits. An outcome is a state and a response."""
 
-    parameters = (LagCoefficient(),)
+    parameters = (LagCoefficients(),)
+
+    def __init__(self, link: type[Link], memory: int = 1) -> None:
+        super().__init__(link)
+        self.memory, self._states = memory, np.arange(2**memory)
+        self._lags_of_state = 1.0 * (self._states[:, None] >> np.arange(memory) & 1)
+
+    def for_data(self, y: Array) -> Self:
+        return type(self)(self.link, len(y) - 2)
 
     def encode(self, observed: Observations) -> Array:
         return np.vstack([super().encode(observed), observed.lags, observed.continues])
 
     def decode(self, y: Array, observed: Observations) -> Observations:
-        return replace(super().decode(y, observed), lags=y[1:2])
+        return replace(super().decode(y, observed), lags=y[1:-1])
 
     def outcomes(self) -> list[Array]:
-        return [np.array([[sign], [lag]]) for lag in (0.0, 1.0) for sign in (-1.0, 1.0)]
+        return [np.append(sign, lags)[:, None] for lags in self._lags_of_state for sign in (-1, 1)]
 
     def transitions(self) -> tuple[Integers, Integers]:
-        return np.array([0, 0, 1, 1]), np.array([0, 1, 0, 1])
+        return self._states.repeat(2), np.tile(self._states, 2)
 
     def opening_states(self, y: Array) -> Integers:
-        return np.where(y[2] > 0, -1, y[1]).astype(np.intp)
+        return np.where(y[-1] > 0, -1, 2 ** np.arange(self.memory) @ y[1:-1]).astype(np.intp)
+
+    def _in_each_state(self, y: Array, indices: Sequence[Array]) -> tuple[Array, list[Array]]:
+        """Return the linear predictor, and each lag less its observed value, by state."""
+        changes = [
+            np.subtract.outer(*pair) for pair in zip(self._lags_of_state.T, y[1:-1], strict=True)
+        ]
+        shift = sum(rho * change for rho, change in zip(indices[1:], changes, strict=True))
+        return np.array([indices[0] + own for own in np.asarray(shift)]), changes
 
     def outcome_terms(self, y: Array, indices: Sequence[Array]) -> list[Derivatives]:
-        terms = []
-        for change in (-y[1], 1 - y[1]):
-            static = super().outcome_terms(y, [indices[0] + indices[1] * change])
-            for d in static:
-                cross = d[0, 0] * change
-                terms.append(d | {(1,): d[0,] * change, (0, 1): cross, (1, 1): cross * change})
+        terms, lags = [], range(1, self.memory + 1)
+        predictors, changes = self._in_each_state(y, indices)
+        for state, eta in enumerate(predictors):
+            for d in super().outcome_terms(y, [eta]):
+                for a in lags:
+                    d[a,], d[0, a] = (changes[a - 1][state] * d[key] for key in [(0,), (0, 0)])
+                for a, b in combinations_with_replacement(lags, 2):
+                    d[a, b] = changes[b - 1][state] * d[0, a]
+                terms.append(d)
         return terms
-
-    def _after_each_lag(self, y: Array, indices: Sequence[Array]) -> Array:
-        return indices[0] + indices[1] * (np.array([[0.0], [1.0]]) - y[1])
 
     def score_product(
         self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
     ) -> ScoreProduct:
-        _, lag, continues = panel.y
-        eta = self._after_each_lag(panel.y, fitted)
-        at_ml, success = self.link(eta), self.link.cdf(eta)
-        scores = np.array([at_ml.slope0, at_ml.slope1])
-        transitions = np.array([self.link.cdf(-eta), success])
-
-        # Later scores have mean zero, so only the row's own and earlier ones count.
-        persistence = success[1] - success[0]
-        lag_is_one = lagged_path(success[0], persistence, lag, continues)
-        lag_is_zero = lagged_path(transitions[0, 1], persistence, 1 - lag, continues)
-        own = np.array([lag_is_zero, lag_is_one]) * transitions * scores
-        earlier = lagged_path(own[1].sum(axis=0), persistence, np.zeros(len(lag)), continues)
-        exact = own + transitions * np.array([-earlier, earlier])
-        thresholds = as_thresholds(success)
+        eta, opening = self._in_each_state(panel.y, fitted)[0], self.opening_states(panel.y)
+        terms = [d for own in eta for d in Binary.outcome_terms(self, panel.y, [own])]
+        thresholds = as_thresholds(self.link.cdf(eta))
 
         def simulate(rng: np.random.Generator, size: int, rows: slice) -> list[Mask]:
             bits = random_bits(rng, size, rows.stop - rows.start)
-            before, now = _run_chain(bits, thresholds[:, rows], panel.y[:, rows])
-            return [~now & ~before, ~now & before, now & ~before, now & before]
+            outcomes = self._run(bits < thresholds[:, None, rows], opening[rows])
+            return [outcomes == outcome for outcome in range(len(terms))]
 
-        weights = outcome_weights(
-            exact.reshape(4, -1), scores.reshape(4, -1), simulate, panel.clusters, draws
-        )
-        zero, one = weights[:2], weights[2:]
+        exact = chain_weights(self, panel.clusters, opening, terms)
+        scores = np.array([d[0,] for d in terms])
+        weights = outcome_weights(exact, scores, simulate, panel.clusters, draws)
+        zero, one = weights[::2], weights[1::2]
 
         def product(indices: Sequence[Array]) -> Derivatives:
-            at = self.link(self._after_each_lag(panel.y, indices)[:, None])
-            after_zero, after_one = zero * at.curvature0 + one * at.curvature1
-            return {
-                (): (zero * at.slope0 + one * at.slope1).sum(axis=0),
-                (0,): after_zero + after_one,
-                (1,): after_one * (1 - lag) - after_zero * lag,
+            predictors, changes = self._in_each_state(panel.y, indices)
+            at = self.link(predictors[:, None])
+            slopes = zero * at.curvature0 + one * at.curvature1
+            by_lag: Derivatives = {
+                (a,): np.einsum("svn,sn->vn", slopes, c) for a, c in enumerate(changes, 1)
             }
+            value = (zero * at.slope0 + one * at.slope1).sum(axis=0)
+            return {(): value, (0,): slopes.sum(axis=0), **by_lag}
 
         return product
 
     def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
-        thresholds = self.link.cdf(self._after_each_lag(y, indices))
-        before, now = _run_chain(rng.random(y[0].shape), thresholds, y)
-        return np.array([2.0 * now - 1, before, y[2]])
+        chances = self.link.cdf(self._in_each_state(y, indices)[0])
+        outcomes = self._run(rng.random(y.shape[1]) < chances, self.opening_states(y))
+        return np.vstack([np.hstack(self.outcomes())[:, outcomes], y[-1]])
 
-
-def _run_chain(uniform: Array, thresholds: Array, y: Array) -> tuple[Mask, Mask]:
-    """Return the simulated lags and responses."""
-    after_zero, after_one = ((uniform < threshold).view(np.int8) for threshold in thresholds)
-    change = after_one - after_zero
-    before = lagged_path(after_zero, change, y[1].astype(np.int8), y[2].astype(np.int8))
-    return before > 0, after_zero + change * before > 0
-
-
-class AutoRegression(Family):
-    """The normal AR(1). The indices are the mean, sigma and the lag's coefficient."""
-
-    parameters = (Scalar("sigma"), LagCoefficient())
-
-    def bias_share(self, params: Array, size: float, incomplete: float) -> float:
-        return float(0.1 + 0.55 * abs(params[-2])) / size
-
-    @property
-    def quantities(self) -> Mapping[str, Quantity]:
-        return {"mean": LINEAR, "linear": LINEAR}
-
-    def encode(self, observed: Observations) -> Array:
-        return np.vstack([observed.response, observed.lags, observed.continues])
-
-    def decode(self, y: Array, observed: Observations) -> Observations:
-        return replace(observed, response=y[0], lags=y[1:2])
-
-    def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
-        residual = observed.response - indices[0]
-        pearson = residual / indices[1]
-        return {"resid": residual, "resid_response": residual, "resid_pearson": pearson}
-
-    def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
-        return np.zeros(len(clusters))
-
-    def starting_values(
-        self, y: Array, columns: Array, offset: Array, clusters: Clusters
-    ) -> StartingValues:
-        slopes, deviation = within_least_squares(y[0] - offset, columns, clusters)
-        return StartingValues(slopes, deviation, (deviation,), (deviation,))
-
-    def intercepts(self, panel: Panel, indices: Sequence[Array], start: Array | None) -> Array:
-        return panel.clusters.mean(panel.y[0] - indices[0])
-
-    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
-        return normal_terms(y[0] - indices[0], indices[1])
-
-    def _lag_changes(self, y: Array, indices: Sequence[Array], errors: Array) -> Array:
-        """Return the simulated lags less the observed ones, given standard errors."""
-        mean, sigma, rho = indices
-        zeros = np.zeros(y.shape[1])
-        return lagged_path(mean - y[0] + sigma * errors, zeros + rho, zeros, y[2])
-
-    def score_product(
-        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
-    ) -> ScoreProduct:
-        ml_mean, ml_sigma, ml_rho = fitted
-        zeros, ones = np.zeros(len(ml_mean)), np.ones(len(ml_mean))
-
-        def simulate(rng: np.random.Generator, size: int, rows: slice) -> tuple[Array, list[Array]]:
-            errors = rng.standard_normal((size, rows.stop - rows.start))
-            changes = self._lag_changes(panel.y[:, rows], [ml_mean[rows], ml_sigma, ml_rho], errors)
-            return errors / ml_sigma, [errors * ml_sigma, np.ones(errors.shape), changes]
-
-        versions = [np.array([ones, zeros, lagged_path(ones, ones * ml_rho, zeros, panel.y[2])])]
-        if draws is not None:
-            versions.insert(0, simulated_moments(simulate, 3, panel.clusters, draws))
-        error, constant, lag = np.stack(versions, axis=1)
-
-        def product(indices: Sequence[Array]) -> Derivatives:
-            mean, sigma, rho = indices
-            value = (error + constant * (ml_mean - mean) + lag * (ml_rho - rho)) / sigma**2
-            return {
-                (): value,
-                (0,): -constant / sigma**2,
-                (1,): -2 * value / sigma,
-                (2,): -lag / sigma**2,
-            }
-
-        return product
-
-    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
-        mean, sigma, rho = indices
-        errors = rng.standard_normal(len(mean))
-        changes = self._lag_changes(y, indices, errors)
-        return np.array([mean + rho * changes + sigma * errors, y[1] + changes, y[2]])
+    def _run(self, responses: Mask, opening: Integers) -> Array:
+        """Return each row's outcome, given the response that it would have in each state."""
+        outcomes = np.array([own.view(np.int8) + 2 * state for state, own in enumerate(responses)])
+        return run_chain(outcomes, outcomes & len(self._states) - 1, opening)

@@ -63,7 +63,7 @@ class FailureTime(Family):
     def decode(self, y: Array, observed: Observations) -> Observations:
         return replace(observed, response=np.exp(y[0]), status=y[1])
 
-    def bias_share(self, params: Array, size: float, incomplete: float) -> float:
+    def bias_share(self, size: float, incomplete: float) -> float:
         return self.bias_per_censored * incomplete
 
     def share_incomplete(self, observed: Observations, modelled: Mask) -> float:

@@ -141,9 +141,10 @@ class Predictor:
     def _read(
         self, exog: Any, which: str | None, given: dict[str, Any]
     ) -> tuple[Rows, Quantity, Array]:
-        reject_unknown("predict", given, ["exog", "which", "groups", "offset", "times"])
         quantities, description = self.setup.family.quantities, self.setup.description
         spec = description.specification
+        known = ["exog", "which", "groups", "offset", "times", *["time"] * (spec.clock is not None)]
+        reject_unknown("predict", given, known)
         which = next(iter(quantities)) if which is None else choice("which", which, quantities)
         quantity, times = quantities[which], given.pop("times", None)
         if times is not None and not quantity.needs_times:
@@ -152,7 +153,9 @@ class Predictor:
             )
         if exog is None:
             if any(value is not None for value in given.values()):
-                raise ValueError("groups and offset describe new rows. Pass those rows as exog.")
+                raise ValueError(
+                    "groups, time and offset describe new rows. Pass those rows as exog."
+                )
             rows = Rows.of(self.setup.layout.sample)
             if times is None or (isinstance(times, str) and times == spec.response):
                 with np.errstate(all="ignore"):

@@ -29,10 +29,7 @@ class ProfileAt:
 
     def row_gradients(self) -> Array:
         layout, slopes = self._layout, slopes_of(self._row_derivatives())
-        scores = layout.panel.clusters.spread(self.point.drift) * slopes[0]
-        for a, slope in slopes.items():
-            index = layout.panel.indices[a]
-            scores[index.parameters] += index.columns * slope
+        scores = layout.panel.row_gradients(slopes, self.point.drift)
         return np.linalg.solve(layout.to_params.T, scores).T[layout.input_order]
 
     def _row_derivatives(self) -> Derivatives:

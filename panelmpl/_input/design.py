@@ -36,12 +36,13 @@ def build(design: Sequence[Column], values: Mapping[str, Array], rows: Integers)
     """Return the design on `rows`, with a line per column."""
     matrix = np.empty((len(design), len(rows)))
     for line, column in zip(matrix, design, strict=True):
-        parts = [
-            piece[values[code][rows]] if values[code].ndim == 1 else values[code][piece][rows]
-            for code, piece in column.pieces.items()
-        ]
+        parts = [piece_on(piece, values[code], rows) for code, piece in column.pieces.items()]
         line[:] = reduce(np.multiply, parts) if parts else 1.0
     return matrix
+
+
+def piece_on(piece: Any, values: Array, rows: Integers) -> Array:
+    return np.asarray(piece[values[rows]] if values.ndim == 1 else values[piece][rows])
 
 
 def code_terms(

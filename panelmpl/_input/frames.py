@@ -64,6 +64,10 @@ class Columns:
     def add(self, name: str, given: Any) -> None:
         self._plain[name] = self.resolve(given, name)
 
+    def put(self, name: str, values: Any) -> None:
+        """Add a plain column that has a value for these rows alone."""
+        self._plain[name] = pd.Series(values, self.index, name=name, dtype=values.dtype)
+
     def resolve(self, given: Any, role: str) -> pd.Series:
         """Return the column that `given` names or holds."""
         if isinstance(given, str) or (np.isscalar(given) and given in self.frame.columns):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from panelmpl._errors import listing, warn
 from panelmpl._input import coding
 from panelmpl._input.design import Column
 from panelmpl._input.frames import Columns, as_frame
-from panelmpl._input.periods import lagged, period_numbers
+from panelmpl._input.new_lags import NewLags
 from panelmpl._input.plain import as_array
 from panelmpl._input.readers import exog_frame
 from panelmpl._input.recoding import Recoder
@@ -75,7 +76,7 @@ def read_new_rows(
     sample: Sample | None,
     **given: Any,
 ) -> Rows:
-    """Encode `data`. Groups and offset come from `given`, or from their training columns."""
+    """Encode `data`. Groups, time and offset come from `given`, or from their training columns."""
     frame, recoder = data.frame, Recoder(spec, sample)
 
     def column(role: str) -> pd.Series:
@@ -84,7 +85,7 @@ def read_new_rows(
         if isinstance(source, str) and source in data:
             return data[source]
         if role in spec.computed and source == spec.arguments[role]:
-            return recoder.offset(data)
+            return recoder.argument(role, data)
         if given.get(role) is None and isinstance(source, list):
             return resolve(pd.DataFrame({name: data[name] for name in source}), role)
         if given.get(role) is None:
@@ -107,33 +108,12 @@ def read_new_rows(
             "intercept, so its predictions are NaN.",
             ValueWarning,
         )
+    codes = {code for column in design for code in column.pieces}
+    expressions = [*(spec.factors[code].expression for code in codes), *spec.computed.values()]
+    lags = NewLags(spec, sample, data, groups, partial(column, "time"))
+    lags.supply(name for expression in expressions for name in expression.columns)
     offset = np.zeros(len(frame))
     if "offset" in spec.arguments or given.get("offset") is not None:
         offset = coding.numbers(column("offset"), "offset")
-    if spec.period is not None and spec.lag not in data:
-        data.add(spec.lag, _lag_from_history(spec, data, groups))
-    codes = {code for column in design for code in column.pieces}
     values = {code: recoder.factor(code, data) for code in codes}
     return Rows(frame.index, np.arange(len(frame)), groups, offset, values)
-
-
-def _lag_from_history(spec: Specification, data: Columns, groups: Integers) -> Array:
-    time = spec.arguments["time"]
-    if not isinstance(time, str) or time not in data or spec.response not in data:
-        raise ValueError(
-            f"New rows need a column {spec.lag!r}, or the response and time columns to build it "
-            "from."
-        )
-    column = data[spec.response]
-    is_binary = spec.response in spec.ones
-    response = (
-        coding.binary(column, spec.response)[0]
-        if is_binary
-        else coding.numbers(column, spec.response)
-    )
-    periods, period = period_numbers(data[time])
-    if period != spec.period:
-        raise ValueError(
-            f"The new rows step by {period}, not {spec.period}. Give them a column {spec.lag!r}."
-        )
-    return lagged(response, groups, periods, data.index, time)

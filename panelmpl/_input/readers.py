@@ -1,6 +1,8 @@
 """The two ways in: a formula with a data frame, and arrays."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,13 +10,15 @@ import pandas as pd
 import patsy
 
 from panelmpl._input import coding
-from panelmpl._input.arguments import choice
+from panelmpl._input.arguments import choice, whole_number
+from panelmpl._input.assembly import read_sample
 from panelmpl._input.design import Term
 from panelmpl._input.expressions import Expression
 from panelmpl._input.factors import single_column
 from panelmpl._input.frames import Columns, as_frame, has_index
+from panelmpl._input.lags import parse_with_lags
 from panelmpl._input.plain import as_array
-from panelmpl._input.sample import Needs, Sample, Specification, read_sample
+from panelmpl._input.sample import Needs, Sample, Specification
 from panelmpl._input.spelling import advice, warn_of_lost_powers
 
 
@@ -30,18 +34,11 @@ def from_formula(
     if len(left) != 1 or len(left[0]) != 1:
         raise ValueError(f"The formula needs one response, as in 'y ~ x'; it is {formula!r}.")
     data = data if subset is None else data.subset(subset)
-    response = Expression.parse(left[0][0], data, scope)
-    spec = Specification(response.code, [term for term in right if term], formula)
-    expressions = {code: Expression.parse(code, data, scope) for term in right for code in term}
-    return _read(
-        spec,
-        data,
-        single_column(response, data, "response"),
-        expressions,
-        scope,
-        needs,
-        **arguments,
-    )
+    spec = Specification(left[0][0], [term for term in right if term], formula)
+    parse = partial(parse_with_lags, data=data, scope=scope, shifts=spec.shifts)
+    response = partial(single_column, parse(spec.response), data, "response")
+    expressions = {code: parse(code) for term in right for code in term}
+    return _read(spec, data, response, expressions, parse, needs, **arguments)
 
 
 def from_arrays(endog: Any, exog: Any, needs: Needs, **arguments: Any) -> Sample:
@@ -61,7 +58,8 @@ def from_arrays(endog: Any, exog: Any, needs: Needs, **arguments: Any) -> Sample
     name = "y" if response.name == "endog" else str(response.name)
     spec = Specification(name, [(name,) for name in names], array_columns=list(frame.columns))
     expressions = {name: Expression.of_column(name) for name in names}
-    return _read(spec, data, response, expressions, {}, needs, **arguments)
+    parse = partial(parse_with_lags, data=data, scope={}, shifts=spec.shifts)
+    return _read(spec, data, lambda: response, expressions, parse, needs, **arguments)
 
 
 def exog_frame(exog: Any, n_rows: int = 0) -> pd.DataFrame:
@@ -113,13 +111,14 @@ def _parse(formula: Any, argument: str, data: Columns) -> tuple[list[Term], list
 def _read(
     spec: Specification,
     data: Columns,
-    response: pd.Series,
+    response: Callable[[], pd.Series],
     expressions: dict[str, Expression],
-    scope: Mapping[str, Any],
+    parse: Callable[[str], Expression],
     needs: Needs,
     missing: str,
     missing_formula: str | None = None,
     informative: Any = False,
+    lags: Any = 1,
     **given: Any,
 ) -> Sample:
     spec.by_position = data.by_position
@@ -128,8 +127,10 @@ def _read(
         raise TypeError(
             "groups is required: the column or values that say which cluster a row is in."
         )
-    if "time" in needs.options and given.get("time") is None:
+    if (needs.most_lags or needs.has_schedule) and given.get("time") is None:
         raise TypeError("time is required: the column or values that order the rows of a cluster.")
+    if needs.most_lags:
+        spec.n_lags = whole_number("lags", lags, most=needs.most_lags)
     if needs.has_schedule:
         if not isinstance(informative, bool | np.bool_):
             raise TypeError(f"informative must be True or False, not {informative!r}.")
@@ -138,15 +139,18 @@ def _read(
     if missing_formula is not None:
         left, spec.missing_terms = _parse(missing_formula, "missing_formula", data)
         codes = [code for term in spec.missing_terms for code in term]
-        added = {
-            code: expressions.get(code) or Expression.parse(code, data, scope) for code in codes
-        }
+        added = {code: expressions.get(code) or parse(code) for code in codes}
         if left or any(spec.response in (e.code, *e.columns) for e in added.values()):
             raise ValueError(
                 "missing_formula is a right-hand side of covariates, such as 'x + z'. "
                 f"Leave out {spec.response!r}: the model always adds it."
             )
         spec.missing_formula, expressions = missing_formula, expressions | added
-    return read_sample(
-        spec, data, response, list(expressions.values()), given, scope, needs, missing
-    )
+    given = {role: value for role, value in given.items() if value is not None}
+    for role, value in given.items():
+        spec.arguments[role] = value if isinstance(value, str) else None
+        if role == "groups":
+            spec.arguments[role] = list(value) if data.are_names(value) else spec.arguments[role]
+        elif isinstance(value, str) and not (value in data or re.fullmatch(r"[\w. ]*", value)):
+            spec.computed[role] = parse(value.strip())
+    return read_sample(spec, data, response, list(expressions.values()), given, needs, missing)

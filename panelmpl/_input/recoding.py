@@ -25,9 +25,15 @@ class Recoder:
         fitted = None if self.sample is None else self.sample.values[code]
         return self._recode(self.spec.factors[code], fitted, data, changed)
 
-    def offset(self, data: Columns) -> pd.Series:
+    def argument(self, role: str, data: Columns) -> pd.Series:
+        """Evaluate an argument that was given as an expression."""
+        expression = self.spec.computed[role]
+        if role != "offset":
+            if expression.is_rowwise is False:
+                raise expression.depends_on_other_rows()
+            return expression.evaluate(data).columns[0].rename(expression.code)
         fitted = None if self.sample is None else self.sample.offset[None]
-        values = self._recode(Factor(self.spec.computed["offset"]), fitted, data, False)
+        values = self._recode(Factor(expression), fitted, data, False)
         return pd.Series(values[0], data.index)
 
     def _recode(self, factor: Factor, fitted: Array | None, data: Columns, changed: bool) -> Array:

@@ -7,6 +7,7 @@ from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._input import coding
 from panelmpl._input.complete import donor_rows, grid_of_rows
 from panelmpl._input.frames import Columns, reject_missing
+from panelmpl._input.periods import Clock
 
 _NEVER, _LATE, _RETURNED = (
     "no visit attended",
@@ -95,6 +96,10 @@ class Scheduled(Columns):
 
     def padded(self, response: Array) -> Array:
         return np.append(response, np.full(len(self.index) - self.n_given, np.nan))
+
+
+def clock_of_visits(time: pd.Series) -> Clock:
+    return Clock(str(time.name), "visit", _visits(time)[1].tolist())
 
 
 def _visits(time: pd.Series) -> tuple[Integers, pd.Index]:

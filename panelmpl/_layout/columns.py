@@ -74,7 +74,8 @@ class ColumnChooser:
         if lost := [lag for lag in spec.lags if lag in names + others]:
             raise EstimationError(
                 f"{listing(lost)} does not vary within clusters beyond the covariates, so its "
-                "effect cannot be estimated. The model needs longer spells or fewer covariates."
+                "effect cannot be estimated. If a covariate is that lag, remove it: the model "
+                "builds its own. Otherwise it needs longer spells or fewer covariates."
             )
         if len(kept) < len(design):
             design, raw, centred = [design[k] for k in kept], raw[kept], centred[kept]

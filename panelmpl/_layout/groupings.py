@@ -1,15 +1,20 @@
-"""Columns that sort whole clusters into groups, such as the arms of a trial."""
+"""Columns that sort clusters or rows into groups, such as the arms of a trial."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panelmpl._arrays import Integers
+from panelmpl._arrays import Integers, Mask
 from panelmpl._errors import listing
 from panelmpl._input import coding
 from panelmpl._input.frames import count_and_rows
+from panelmpl._input.sample import Sample
 from panelmpl._layout.setup import Setup
+
+
+class SplitCluster(ValueError):
+    """A grouping changes within a cluster."""
 
 
 def group_of_each_cluster(setup: Setup, given: Any, role: str) -> tuple[Integers, pd.Index]:
@@ -20,28 +25,57 @@ def group_of_each_cluster(setup: Setup, given: Any, role: str) -> tuple[Integers
     (codes, labels), clusters = coding.labels(column), sample.groups[sample.modelled]
     known, groups = codes >= 0, np.full(len(sample.labels), -1)
     groups[clusters[known]] = codes[known]
-    if (unknown := groups[clusters] < 0).any():
-        raise ValueError(
-            f"{column.name!r} is missing in {count_and_rows(column.index, unknown)}. Fill it in."
-        )
+    _require_known(column, groups[clusters] < 0)
     split = np.unique(clusters[known & (groups[clusters] != codes)])
     if len(split):
-        raise ValueError(
+        raise SplitCluster(
             f"{column.name!r} changes within the cluster {listing(sample.labels[split])}. "
             f"{role} needs a grouping that holds whole clusters."
         )
     return groups, labels
 
 
+def group_of_each_row(setup: Setup, given: Any, role: str) -> tuple[Integers, pd.Index]:
+    """Return each row's code, -1 if it is not modelled, and the groups' labels."""
+    sample = setup.layout.sample
+    groups = np.full(len(sample.rows), -1)
+    # The visits that a trial's data lack have only what the model filled in, or the subject's own.
+    column = _own_column(sample, given) if sample.n_added else _column(setup, given, role)
+    if column is None:
+        by_cluster, labels = group_of_each_cluster(setup, given, role)
+        groups[sample.modelled] = by_cluster[sample.groups[sample.modelled]]
+        return groups, labels
+    coding.warn_of_near_duplicates(column, column.name)
+    groups[sample.modelled], labels = coding.labels(column)
+    _require_known(column, groups[sample.modelled] < 0)
+    return groups, labels
+
+
+def _require_known(column: pd.Series, unknown: Mask) -> None:
+    if unknown.any():
+        raise ValueError(
+            f"{column.name!r} is missing in {count_and_rows(column.index, unknown)}. Fill it in."
+        )
+
+
 def _column(setup: Setup, given: Any, role: str) -> pd.Series:
     sample = setup.layout.sample
-    factors = sample.specification.factors
-    # Without the user's frame, the model still has the columns of its formulas.
-    if setup.frame is None and isinstance(given, str):
-        if given in sample.variables:
-            return pd.Series(sample.variables[given][sample.modelled], name=given)
-        if given in factors and factors[given].expression.is_plain:
-            values, levels = sample.values[given][..., sample.modelled], factors[given].levels
-            column = values[0] if levels is None else pd.Categorical.from_codes(values, levels)
-            return pd.Series(column, name=given)
+    # Without the user's frame, the model still has the columns of its formulas, and its lags.
+    is_built = setup.frame is None or (isinstance(given, str) and given not in setup.frame)
+    if is_built and (column := _own_column(sample, given)) is not None:
+        return column
     return setup.columns(given, sample.rows[sample.modelled]).resolve(given, role)
+
+
+def _own_column(sample: Sample, name: Any) -> pd.Series | None:
+    factors = sample.specification.factors
+    if not isinstance(name, str):
+        return None
+    if name in sample.variables:
+        return pd.Series(sample.variables[name][sample.modelled], name=name)
+    if name not in factors or not factors[name].expression.is_plain:
+        return None
+    values, levels = sample.values[name][..., sample.modelled], factors[name].levels
+    return pd.Series(
+        values[0] if levels is None else pd.Categorical.from_codes(values, levels), name=name
+    )

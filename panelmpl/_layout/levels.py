@@ -58,8 +58,10 @@ def lay_out_levels(layout: Layout, max_rows: int | None = None) -> Levels:
     sizes = np.concatenate([np.abs(matrix).max(axis=1) for matrix in [*exogenous, observed.lags]])
     matrices[0] = matrices[0] - clusters.spread(centres)
     indices = tuple(
-        replace(index, columns=layout.to_params[index.parameters, index.parameters].T @ matrix)
-        for index, matrix in zip(layout.panel.indices, matrices, strict=True)
+        replace(index, columns=layout.to_params[design.parameters, index.parameters].T @ matrix)
+        for index, design, matrix in zip(
+            layout.panel.indices, description.indices, matrices, strict=True
+        )
     )
     indices = (*indices[:-1], replace(indices[-1], offset=layout.gamma2_offsets_of(rows)))
     y, offset = layout.family.encode(observed), offset - clusters.spread(mean_offsets)

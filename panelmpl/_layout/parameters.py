@@ -9,7 +9,7 @@ from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import StartingValues
 from panelmpl._engine.panel import Index
 from panelmpl._errors import EstimationError, listing
-from panelmpl._families.base import Family, LagCoefficient, Missingness, Scalar
+from panelmpl._families.base import Family, LagCoefficients, Missingness, Scalar
 from panelmpl._families.missingness import combination_giving
 from panelmpl._layout.columns import ColumnChooser, Scaled
 from panelmpl._layout.description import IndexDesign
@@ -45,8 +45,10 @@ class Parameters:
             match parameter:
                 case Scalar(name):
                     self._add_scalar(name, *next(scalars))
-                case LagCoefficient():
-                    self._repeat(len(response.design) - 1)
+                case LagCoefficients():
+                    k, n_lags = len(response.design), chooser.sample.specification.n_lags
+                    for position in range(k - n_lags, k):
+                        self._repeat(slice(position, k))
                 case Missingness():
                     self._add_missingness(parameter, chooser, response, at_risk)
 
@@ -83,12 +85,12 @@ class Parameters:
         self.designs.append(IndexDesign(len(self.names)))
         self._add([name], np.array([[unit]]), np.array([[unit]]), start / unit, unit)
 
-    def _repeat(self, position: int) -> None:
-        """Make the coefficient of the response's last column an index too."""
-        # The scaling is triangular, so that coefficient depends on its own parameter alone.
-        unit = self.to_params[position, position]
-        self.designs.append(IndexDesign(position))
-        self.indices.append(Index(np.array([[unit]]), slice(position, position + 1), unit))
+    def _repeat(self, columns: slice) -> None:
+        """Make the coefficient of the first of the response's last `columns` an index too."""
+        # The scaling is triangular, so that coefficient depends on their parameters alone.
+        weights = self.to_params[columns.start, columns]
+        self.designs.append(IndexDesign(columns.start))
+        self.indices.append(Index(weights[:, None], columns, float(np.linalg.norm(weights))))
 
     def _add(
         self, names: list[str], columns: Array, scale: Array, start: Array | float, unit: float

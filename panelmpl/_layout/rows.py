@@ -13,7 +13,8 @@ from panelmpl._input.sample import Sample
 def sort_into_clusters(sample: Sample, rows: Integers) -> tuple[Integers, Clusters, Integers]:
     """Return `rows` by cluster and time, their clusters, and the clusters' codes."""
     groups = sample.groups[rows]
-    if sample.periods is not None:
+    # Elsewhere time serves lag() alone, and must not change the order of the draws.
+    if sample.periods is not None and (sample.specification.n_lags or sample.schedule):
         rows = rows[np.lexsort((sample.periods[rows], groups))]
     elif (np.diff(groups) < 0).any():
         rows = rows[np.argsort(groups, kind="stable")]

@@ -77,7 +77,8 @@ class PanelModel(ProfileModel):
         Parameters
         ----------
         formula : str
-            A patsy formula. The cluster intercepts replace its intercept.
+            A patsy formula. The cluster intercepts replace its intercept. Given ``time``,
+            ``lag(x, k=1)`` is the value of `x` k periods earlier in the row's cluster.
         data : DataFrame
             A pandas or polars frame, or a dict of columns. It is not changed.
         groups : str, list of str or array_like
@@ -93,7 +94,7 @@ class PanelModel(ProfileModel):
             Where to look up names that are not columns; 0 is the caller's scope, and 1 the
             scope of its caller, which is 2 in statsmodels.
         **options
-            The model's own arguments: ``missing_formula``, ``informative``, ``status`` or ``time``.
+            ``time``, and the model's own arguments, such as ``missing_formula`` or ``lags``.
 
         Returns
         -------
@@ -178,8 +179,9 @@ class PanelModel(ProfileModel):
         method : {"mcmpl", "mpl", "orthogonal", "integrated", "conditional", "profile"}, optional
             The Monte Carlo modified profile likelihood, or its exact limit. For binary responses
             in short clusters, the orthogonal estimator, or the integrated likelihood with normal
-            intercepts. For the static logits, the conditional estimator. Or plain maximum
-            likelihood. The default is ``"mcmpl"``, and ``"orthogonal"`` for the dropout models.
+            intercepts. For `PanelAR1`, ``"orthogonal"`` is Lancaster's estimator. For the static
+            logits, the conditional estimator. Or plain maximum likelihood. The default is
+            ``"mcmpl"``, and ``"orthogonal"`` for the dropout models.
         R : int
             The number of samples that ``"mcmpl"`` simulates, and that ``"orthogonal"`` does for
             a cluster with too many patterns to sum.
@@ -188,7 +190,8 @@ class PanelModel(ProfileModel):
         cov_type : {"nonrobust", "cluster"}
             Errors from the Hessian, or the sandwich over clusters.
         cov_kwds : dict, optional
-            ``{"groups": ...}`` takes the sandwich over a coarser grouping.
+            ``{"groups": ...}`` takes the sandwich over another grouping. One that splits the
+            clusters needs a model without lags or dropout, and a likelihood with fixed intercepts.
         start_params : array_like, optional
             Starting values for the maximum likelihood fit.
         maxiter : int
@@ -207,7 +210,7 @@ class PanelModel(ProfileModel):
         """
         reject_unknown("fit", unknown, _FIT_ARGUMENTS)
         setup, estimator = self._setup, choose(method, self._setup)
-        options = read_options(setup, estimator.name, R, rng, cov_type, cov_kwds, maxiter)
+        options = read_options(setup, estimator, R, rng, cov_type, cov_kwds, maxiter)
         settings = Settings(options.maxiter, _show_progress) if disp else options.settings
         task = Task(setup.layout, options, settings, starting_point(setup.layout, start_params))
         return PanelResults(self, Analysis.run(setup, estimator, task))

@@ -22,6 +22,8 @@ class PanelLogit(PanelModel):
         The covariates. A constant column is ignored.
     groups : array_like
         Each row's cluster.
+    time : array_like, optional
+        Each row's period, for ``lag(x, k)`` in a formula. It adds no effects of time.
     offset : array_like, optional
         Added to the linear predictor.
     missing : {"drop", "raise"}

@@ -6,7 +6,7 @@ from panelmpl._families.links import Logit, Probit
 from panelmpl._input.sample import Needs
 from panelmpl._models.base import PanelModel
 
-_NEEDS = Needs("binary", ("time", "missing_formula", "informative"))
+_NEEDS = Needs("binary", ("missing_formula", "informative"))
 
 
 class PanelLogitDropout(PanelModel):

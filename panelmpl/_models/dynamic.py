@@ -1,10 +1,14 @@
-"""Responses that depend on their own value in the period before."""
+"""Responses that depend on their own earlier values."""
 
+from panelmpl._families.autoregression import AutoRegression
 from panelmpl._families.base import Family
-from panelmpl._families.dynamic import AutoRegression, DynamicBinary
+from panelmpl._families.dynamic import DynamicBinary
 from panelmpl._families.links import Logit, Probit
 from panelmpl._input.sample import Needs
 from panelmpl._models.base import PanelModel
+
+# Each lag doubles the states of the chain.
+_BINARY = Needs("binary", most_lags=4)
 
 
 class DynamicPanelLogit(PanelModel):
@@ -13,19 +17,21 @@ class DynamicPanelLogit(PanelModel):
     Parameters
     ----------
     endog, exog, groups, offset, missing
-        As for `PanelLogit`. Leave the lag out: the model builds it.
+        As for `PanelLogit`. Leave the lags out: the model builds them.
     time : array_like
-        Each row's period: whole numbers that step by one, dates, pandas periods or an
-        ordered categorical.
+        Each row's period: evenly spaced numbers or dates, pandas periods or an ordered
+        categorical.
+    lags : int
+        How many earlier responses count: 1 by default, and at most 4.
 
     Notes
     -----
-    P(y = 1) = expit(intercept + x'beta + rho * lag), with rho named ``lag_<response>``.
-    A gap in time or a missing response starts a new spell, and the first row of each
-    spell is conditioned on.
+    P(y = 1) = expit(intercept + x'beta + rho * lag), with rho named ``lag_<response>``,
+    and further ones ``lag2_<response>`` and so on. A gap in time or a missing response starts a
+    new spell, and the first `lags` rows of each spell are conditioned on.
     """
 
-    _needs = Needs("binary", ("time",))
+    _needs = _BINARY
 
     def _family(self) -> Family:
         return DynamicBinary(Logit)
@@ -36,11 +42,11 @@ class DynamicPanelProbit(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, time, offset, missing
+    endog, exog, groups, time, lags, offset, missing
         As for `DynamicPanelLogit`.
     """
 
-    _needs = Needs("binary", ("time",))
+    _needs = _BINARY
 
     def _family(self) -> Family:
         return DynamicBinary(Probit)
@@ -53,17 +59,26 @@ class PanelAR1(PanelModel):
     ----------
     endog : array_like
         The numeric response.
-    exog, groups, time, offset, missing
-        As for `DynamicPanelLogit`; `exog` may be None.
+    exog, groups, time, lags, offset, missing
+        As for `DynamicPanelLogit`, but `exog` may be None and `lags` up to 24.
 
     Notes
     -----
     y = intercept + x'beta + rho * lag + sigma * error, with rho named ``lag_<response>``.
-    The modified likelihood is unbounded, so the estimate is its local maximum next to the
-    ML estimate. If it has none, `fit` raises `EstimationError`.
+    ``method="orthogonal"`` is Lancaster's estimator, which is consistent however short the
+    clusters are. The modified likelihood may have no maximum in persistent data; `fit` then
+    raises `EstimationError`.
+
+    Examples
+    --------
+    >>> from panelmpl import datasets
+    >>> formula = "np.log(emp) ~ np.log(wage) + np.log(capital)"
+    >>> model = PanelAR1.from_formula(formula, datasets.load_empl_uk(), "firm", time="year")
+    >>> print(model.fit(method="orthogonal").params["lag_np.log(emp)"].round(3))
+    0.78
     """
 
-    _needs = Needs("real", ("time",))
+    _needs = Needs("real", most_lags=24)
 
     def _family(self) -> Family:
         return AutoRegression()

@@ -8,17 +8,18 @@ import pandas as pd
 
 from panelmpl._arrays import Array
 from panelmpl._errors import listing
+from panelmpl._estimators.base import Estimator
 from panelmpl._estimators.fit import Options
+from panelmpl._estimators.registry import groups_for_errors
 from panelmpl._families.missingness import FAR
 from panelmpl._input import arguments
-from panelmpl._layout.groupings import group_of_each_cluster
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
 
 def read_options(
     setup: Setup,
-    method: str,
+    estimator: Estimator,
     R: Any,
     rng: Any,
     cov_type: Any,
@@ -26,7 +27,7 @@ def read_options(
     maxiter: Any,
 ) -> Options:
     options = Options(
-        method=method,
+        method=estimator.name,
         R=arguments.whole_number("R", R),
         seed=arguments.seed_from(rng),
         cov_type=arguments.choice("cov_type", cov_type, ["nonrobust", "cluster"]),
@@ -36,7 +37,7 @@ def read_options(
         arguments.reject_unknown("cov_kwds", cov_kwds, ["groups"])
         if cov_type != "cluster":
             raise ValueError("cov_kwds has no effect on its own. Pass cov_type='cluster' with it.")
-        options.nests = group_of_each_cluster(setup, cov_kwds["groups"], "cov_kwds['groups']")[0]
+        options.nests, options.row_groups = groups_for_errors(setup, estimator, cov_kwds["groups"])
     return options
 
 

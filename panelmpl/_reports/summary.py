@@ -130,7 +130,9 @@ def _notes_on_data(analysis: Analysis) -> Iterator[str]:
         meaning = "the outcome modelled" if name == spec.response else "an event"
         yield f"{name} = {one} is {meaning}."
     yield from analysis.setup.family.notes
-    if spec.lags:
-        yield f"The lag is {spec.period}."
+    if spec.clock is not None and (spec.n_lags or spec.shifts):
+        yield f"The lag is {spec.clock.period}."
+    elif spec.clock is not None:
+        yield f"time serves only lag(). For effects of time, add C({spec.clock.name}) or a trend."
     if "offset" in spec.arguments:
         yield f"The linear predictor has the offset {spec.arguments['offset'] or 'given'}."

@@ -1,5 +1,7 @@
 """What `get_margeff` returns."""
 
+from typing import NoReturn
+
 import numpy as np
 import pandas as pd
 
@@ -10,7 +12,7 @@ from panelmpl._reports.tables import coefficient_table
 
 
 class PartialEffects:
-    """Average partial effects on the probability of a 1.
+    """Average partial effects on the mean, or on the probability of a 1.
 
     Attributes
     ----------
@@ -38,5 +40,28 @@ class PartialEffects:
 
     def summary(self, alpha: float = 0.05) -> Report:
         """Return `summary_frame` as a report, with notes on the method."""
-        table = coefficient_table("", self.summary_frame(alpha), alpha, "dy/dx")
+        frame = self.summary_frame(alpha)
+        if isinstance(frame.index, pd.MultiIndex):
+            by = frame.index.names[0]
+            frame.index = pd.Index(f"{by} = {level}: {name}" for level, name in frame.index)
+        table = coefficient_table("", frame, alpha, "dy/dx")
         return Report("Average partial effects", [], [table], self._notes)
+
+
+class RowEffects:
+    """Each row's partial effects. They rest on one cluster's intercept, and have no errors.
+
+    Attributes
+    ----------
+    margeff : DataFrame
+        A line for each input row, and a column for each covariate.
+    """
+
+    def __init__(self, effects: pd.DataFrame) -> None:
+        self.margeff = effects
+
+    def summary(self, alpha: float = 0.05) -> NoReturn:
+        """Not available, like `summary_frame` and `conf_int`."""
+        raise ValueError("at='all' gives no errors. Read .margeff, or average with by=.")
+
+    summary_frame = conf_int = summary

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import pickle
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -15,7 +15,7 @@ from statsmodels.base.wrapper import ResultsWrapper
 
 from panelmpl import _saving
 from panelmpl._inference.bootstrap import run_bootstrap
-from panelmpl._inference.partial_effects import partial_effects
+from panelmpl._inference.partial_effects import Effects, Request
 from panelmpl._inference.prediction import Prediction, Predictor, predict_with_errors
 from panelmpl._inference.sensitivity import DEFAULT_GAMMA2, sensitivity_table
 from panelmpl._input.arguments import choice, seed_from, whole_number
@@ -24,7 +24,7 @@ from panelmpl._reports import plots, summary, trial_plots
 from panelmpl._reports.report import FrameReport, Report
 from panelmpl._results.bootstrap import BootstrapResults
 from panelmpl._results.likelihood_ratio import LikelihoodRatioInference
-from panelmpl._results.partial_effects import PartialEffects
+from panelmpl._results.partial_effects import PartialEffects, RowEffects
 from panelmpl._results.ratios import Ratios
 from panelmpl._results.sensitivity import SensitivityTable
 from panelmpl._results.wald import WaldInference
@@ -94,8 +94,8 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
             a missingness model, ``"missing"``. Survival models: ``"median"`` (the default),
             ``"mean"``, ``"linear"``, ``"survival"`` and ``"hazard"``.
         **rows
-            ``groups`` and ``offset`` for new rows that lack those columns, and ``times`` for
-            survival and hazard. Each is a column name, one value, or one for each row.
+            ``groups``, ``time`` and ``offset`` for new rows that lack those columns, and ``times``
+            for survival and hazard. Each is a column name, one value, or one for each row.
 
         Returns
         -------
@@ -121,30 +121,45 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
         return predict_with_errors(self._analysis, exog, which, **rows)
 
     def get_margeff(
-        self, at: str = "overall", method: str = "dydx", dummy: bool = True
-    ) -> PartialEffects:
-        """Return the average partial effects of a static binary model.
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        dummy: Any = True,
+        *,
+        atexog: Any = None,
+        by: Any = None,
+    ) -> PartialEffects | RowEffects:
+        """Return the partial effects on the mean of a binary or dynamic model.
 
-        They are averaged over all rows, dropped clusters counting as zero. The intercepts are
-        averaged over by ``"orthogonal"`` and ``"integrated"``; other methods but ``"profile"``
-        correct for their error. A variable's effect runs through all its terms, so an
-        interaction has no row of its own.
+        They are averaged over all rows and over the clusters' intercepts. A variable's effect
+        runs through all its terms, so an interaction has no row of its own. In a dynamic model
+        an effect is that within one period, and each lag has one.
 
         Parameters
         ----------
-        at : {"overall"}
+        at : {"overall", "mean", "median", "zero", "all"}
+            Leave the covariates as observed, or put those that vary within clusters at their
+            means, medians or zero. ``"all"`` gives each row's effects, without errors.
         method : {"dydx"}
         dummy : bool
             Treat a 0/1 covariate as a discrete change. Factors always are.
+        atexog : dict, optional
+            Values at which to hold some covariates, by name or by position among `params`.
+        by : str or array_like, optional
+            A column within whose values to average. It may vary within clusters.
 
         Returns
         -------
         PartialEffects
-            With ``margeff``, ``margeff_se``, ``conf_int()`` and ``summary()``.
+            With ``margeff``, ``margeff_se``, ``margeff_cov``, ``conf_int()`` and ``summary()``.
+            With `by`, they are indexed by its value and then the covariate.
         """
-        choice("at", at, ["overall"])
+        choice("at", at, ["overall", "mean", "median", "zero", "all"])
         choice("method", method, ["dydx"])
-        return PartialEffects(*partial_effects(self._analysis, dummy))
+        if isinstance(dummy, Mapping) and atexog is None:  # That is its place in statsmodels.
+            dummy, atexog = True, dummy
+        effects = Effects(self._analysis, Request(at, atexog, bool(dummy), by))
+        return RowEffects(effects.by_row()) if at == "all" else PartialEffects(*effects.averages())
 
     def sensitivity(
         self, gamma2: Any = DEFAULT_GAMMA2, alpha: float = 0.05, by: Any = None

@@ -17,6 +17,8 @@ from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
 from panelmpl._input.design import Column
 from panelmpl._input.expressions import Expression
 from panelmpl._input.factors import Factor
+from panelmpl._input.lags import Shift
+from panelmpl._input.periods import Clock
 from panelmpl._input.sample import Sample, Specification
 from panelmpl._layout.description import Description, IndexDesign
 from panelmpl._saving.transforms import from_recipe, is_patsy_transform, recipe_of
@@ -25,6 +27,7 @@ from panelmpl._saving.values import Encoded, decode_value, encode_value
 State = dict[str, Any]
 
 _RECORDS: dict[str, Any] = {
+    "clock": Clock,
     "column": Column,
     "counts": Counts,
     "description": Description,
@@ -36,6 +39,7 @@ _RECORDS: dict[str, Any] = {
     "intercepts": Intercepts,
     "options": Options,
     "sample": Sample,
+    "shift": Shift,
     "specification": Specification,
 }
 _COLLECTIONS = {"list": list, "tuple": tuple, "set": set}

@@ -48,12 +48,24 @@ def _objects_from_format_1(encoded: Encoded) -> Encoded:
         return tag, [_objects_from_format_1(item) for item in body]
     if not isinstance(body, dict):
         return encoded
+    if tag == "specification":
+        body = _specification_from_format_1(body)
     if tag == "expression":
         names = {
             name: _name_from_format_1(name, own[1]) for name, own in body["namespace"][1].items()
         }
         body = body | {"namespace": ("dict", names)}
     return tag, {key: _objects_from_format_1(item) for key, item in body.items()}
+
+
+def _specification_from_format_1(old: State) -> State:
+    """Format 1 had one lag, and described its period as "one <unit> of <column>"."""
+    new = dict(old)
+    if (period := decode(new.pop("period"))) is None:
+        return new
+    _, unit, _, name = period.split(" ", 3)
+    clock = {"name": encode(name), "unit": encode(unit)}
+    return new | {"n_lags": encode(1), "clock": ("clock", clock)}
 
 
 def _name_from_format_1(name: str, packed: str | bytes) -> Encoded:
@@ -82,7 +94,7 @@ def _description_from_format_1(old: State, model_class: object) -> State:
         others, n_response_params = [index(first) for first in range(k, n_params)], n_params
     else:
         others, n_response_params = [index(k, missing_design, "missing_"), index(n_params - 1)], k
-    if decode(spec["period"]) is not None:
+    if "n_lags" in spec:
         others.append(index(k - 1))
     if str(model_class).startswith("Strat") and "status" not in decode(spec["arguments"]):
         new["share_incomplete"] = encode(0.0)

@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 from statsmodels.tools.numdiff import approx_fprime
 
-from benchmarks.designs import ShortPanel
+from benchmarks.designs import LaggedPanel, ShortPanel
 from panelmpl import DynamicPanelLogit, PanelProbit
 from panelmpl._engine import batches, orthogonal
 from panelmpl._engine.density import DiscreteDensity
@@ -16,7 +16,7 @@ from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.orthogonal import OrthogonalEquations
 from panelmpl._estimators.integrated import integrated_likelihood, with_starting_law
 from tests import direct
-from tests.examples import binary_models
+from tests.examples import allow_shared_gaps, binary_models
 
 
 def equations_at(model, params, R):
@@ -52,34 +52,39 @@ def test_by_enumeration(example, monkeypatch):
     assert (scores**2 @ chances).min() > 1e-3
 
 
-def test_across_a_gap(monkeypatch):
-    """The chain runs on unseen, so the response after the gap depends on the one before it."""
+@allow_shared_gaps
+@pytest.mark.parametrize(("rho", "gap", "size"), [([2.5], 4, 8), ([2.0, -1.5], 7, 11)])
+def test_across_a_gap(monkeypatch, rho, gap, size):
+    """The chain runs on unseen, so the responses after the gap depend on those before it."""
     monkeypatch.setattr(orthogonal, "_LEAST_RIDGE_IN_SINGLE", 1.0)
-    paths = np.array([(1, *path) for path in product([0, 1], repeat=7)])
-    x, period = np.random.default_rng(0).normal(size=8), np.arange(8)
-    data = pd.concat(
-        pd.DataFrame({"id": k, "period": period, "x": x, "y": y}) for k, y in enumerate(paths)
+    p, x = len(rho), np.random.default_rng(0).normal(size=size)
+    paths = np.array([(1,) * p + path for path in product([0, 1], repeat=size - p)])
+    ids, period = np.divmod(np.arange(paths.size), size)
+    data = pd.DataFrame({"id": ids, "period": period, "x": x[period], "y": paths.ravel()})
+    model = DynamicPanelLogit.from_formula(
+        "y ~ x", data[period != gap], "id", time="period", lags=p
     )
-    model = DynamicPanelLogit.from_formula("y ~ x", data.query("period != 4"), "id", time="period")
-    equations, at, _ = equations_at(model, [0.8, 2.5], 500)
+    equations, at, _ = equations_at(model, [0.8, *rho], 500)
     equations._ridge = 1e-9
     scores = equations(at).scores
+    past = sum(own * paths[:, p - k : -k] for k, own in enumerate(rho, start=1))
     for intercept in (-2.5, -1.0, 0.5):
-        eta = intercept + 0.8 * x[1:] + 2.5 * paths[:, :-1]
-        chances = expit((2 * paths[:, 1:] - 1) * eta).prod(axis=1)
+        chances = expit((2 * paths[:, p:] - 1) * (intercept + 0.8 * x[p:] + past)).prod(axis=1)
         assert np.abs(scores @ chances).max() < 2e-4
         assert (scores**2 @ chances).min() > 1e-3
 
 
-def test_across_many_gaps_with_few_draws():
-    design, rng = ShortPanel("logit", 8000, 11, lag=3.0), np.random.default_rng(0)
-    data = design(rng).query("period % 4 != 3")
-    results = DynamicPanelLogit.from_formula("y ~ x", data, "id", time="period").fit(
-        "orthogonal", 4
-    )
+@pytest.mark.slow
+@allow_shared_gaps
+@pytest.mark.parametrize(("rho", "spell"), [((3.0,), 3), ((2.0, -1.5), 6)])
+def test_across_many_gaps_with_few_draws(rho, spell):
+    design = LaggedPanel("DynamicPanelLogit", 6000, 3 * spell + 2 - len(rho), rho)
+    data = design(np.random.default_rng(0)).query(f"period % {spell + 1} != {spell}")
+    model = DynamicPanelLogit.from_formula("y ~ x", data, "id", time="period", lags=len(rho))
+    results = model.fit("orthogonal", 4)
     assert results.mc_bse.all()
-    assert (abs(results.params - [1, 3]) < 2.5 * results.bse).all()
-    assert results.bse["lag_y"] < 0.12
+    assert (abs(results.params - [1, *rho]) < 2.5 * results.bse).all()
+    assert results.bse["lag_y"] < 0.15
 
 
 def test_with_few_draws():
@@ -102,6 +107,15 @@ def test_the_slope_is_the_derivative(example, R, monkeypatch):
     monkeypatch.setattr(orthogonal, "_LEAST_RIDGE_IN_SINGLE", 1.0)
     data = example.data(25, 5).drop([3, 4, 17, 31])
     equations, x, _ = equations_at(example.build(data, offset="fixed"), params_of(example), R)
+    numerical = approx_fprime(x, lambda x: equations(x).total, 1e-5, centered=True)
+    np.testing.assert_allclose(-equations(x).slope, numerical, atol=1e-5)
+
+
+def test_the_slope_with_three_lags(monkeypatch):
+    monkeypatch.setattr(orthogonal, "_LEAST_RIDGE_IN_SINGLE", 1.0)
+    data = LaggedPanel("DynamicPanelLogit", 25, 9, (0.5, 0.3, 0.2))(np.random.default_rng(0))
+    model = DynamicPanelLogit.from_formula("y ~ x", data.drop([5, 18]), "id", time="period", lags=3)
+    equations, x, _ = equations_at(model, [1, 0.5, -0.3, 0.2], 20)
     numerical = approx_fprime(x, lambda x: equations(x).total, 1e-5, centered=True)
     np.testing.assert_allclose(-equations(x).slope, numerical, atol=1e-5)
 

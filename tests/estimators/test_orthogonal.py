@@ -17,6 +17,7 @@ from tests.examples import (
     EXAMPLES,
     FROM_R,
     TOENAIL_TERMS,
+    allow_shared_gaps,
     binary_models,
     toenail_model,
     union_model,
@@ -203,6 +204,7 @@ def test_what_needs_a_likelihood_is_refused():
         EXAMPLES["StratWeibull"].build().fit("orthogonal")
 
 
+@allow_shared_gaps
 def test_spells_too_short_to_identify_anything_warn():
     def fit(*absent):
         union = datasets.load_union()

@@ -51,7 +51,7 @@ def claimed_bias(model, name, remedy):
         (lambda: short("logit", 3000, 4, missing=(-1.5, 0.5, 0)), "x", 0.06, "method='orthogonal'"),
         (lambda: mnar(5000, 4), "x", -0.14, "method='orthogonal'"),
         (lambda: weibull(5000, 4, 0.4), "shape", 0.023, "bootstrap()"),
-        (lambda: ar1(5000, 4), "lag_y", 0.02, "bootstrap()"),
+        (lambda: ar1(5000, 4), "lag_y", 0.02, "method='orthogonal'"),
     ],
 )
 def test_a_bias_that_matters(model, name, bias, remedy):

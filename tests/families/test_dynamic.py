@@ -4,9 +4,9 @@ import pytest
 
 from benchmarks import designs
 from panelmpl import EstimationError, PanelAR1
-from tests.examples import allow_bias, assert_same, dynamic_models
+from tests.examples import allow_bias, allow_shared_gaps, assert_same, dynamic_models
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, allow_shared_gaps]
 
 
 @dynamic_models
@@ -44,13 +44,22 @@ def test_a_row_with_a_missing_covariate_still_gives_its_lag(example):
         lambda t: pd.date_range("2001-01-03", periods=6, freq="7D").date[t],
         lambda t: pd.period_range("2001Q3", periods=6, freq="Q")[t],
         lambda t: pd.Categorical.from_codes(t, list("zyxwvu"), ordered=True),
+        lambda t: 1991 + 2 * t,
+        lambda t: 1990 + 2 * t + np.arange(len(t)) // 6 % 2,
+        lambda t: 2001.5 + t / 2,
+        lambda t: np.round(2001 + (t + 9) / 12, 2),
+        lambda t: np.float32(2001 + t / 10),
+        lambda t: pd.date_range("2001-01-01", periods=6, freq="6MS")[t],
+        lambda t: pd.date_range("2001-06-30", periods=6, freq="2YE")[t],
+        lambda t: pd.date_range("2001-01-03", periods=6, freq="14D")[t],
     ],
 )
-def test_time_as_dates_or_categories(example, recode):
+def test_evenly_spaced_waves_are_consecutive(example, recode):
     data = example.data()
-    assert_same(
-        example.fit(data.assign(period=recode(data["period"].to_numpy()))), example.fit(data)
-    )
+    recoded = data.assign(period=recode(data["period"].to_numpy()))
+    results = example.fit(recoded)
+    assert_same(results, example.fit(data))
+    assert results.predict(recoded[3:4]).equals(results.predict()[3:4])
 
 
 @dynamic_models
@@ -58,8 +67,8 @@ def test_bad_time(example):
     data = example.data()
     for message, period in {
         "repeats a value of 'period' in 60 rows": data["period"].clip(upper=4),
-        "two consecutive periods": data["period"] * 2,
-        "fractional": data["period"] / 2,
+        "two consecutive periods": data["period"] * 5 // 2,
+        "fractional and does not move in equal steps": np.sqrt(data["period"]),
     }.items():
         with pytest.raises(ValueError, match=message):
             example.build(data.assign(period=period))
@@ -75,7 +84,7 @@ def test_ar1_without_a_local_maximum_says_so():
     y = (steps.cumsum(axis=1).cumsum(axis=1) / 3 + steps.cumsum(axis=1)).ravel()
     model = PanelAR1(y, None, ids, time=periods)
     for method in ("mpl", "mcmpl"):
-        with pytest.raises(EstimationError, match="no local maximum"):
+        with pytest.raises(EstimationError, match=r"no local maximum.*method='orthogonal'"):
             model.fit(method)
 
 

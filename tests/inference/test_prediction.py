@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,8 +7,6 @@ from scipy.special import expit
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelmpl._inference.averages import OverPosteriors
-from panelmpl._inference.changes import Changes
 from tests import direct
 from tests.examples import (
     EXAMPLES,
@@ -170,24 +166,3 @@ def test_partial_effects_run_through_every_term():
         abs=1e-6,
     )
     assert "interactions included" in results.get_margeff().summary().extra_txt
-
-
-@pytest.mark.parametrize("name", ["PanelLogit", "PanelProbitMNAR"])
-def test_partial_effects_over_the_posterior(name):
-    example = EXAMPLES[name]
-    results = example.build(example.data(300)).fit("integrated")
-    effects, eta = results.get_margeff(), np.random.default_rng(0).normal(0, 1.035, 10**5)
-    truth = np.mean(expit(eta) * expit(-eta)) * np.array([0.7, -0.3])
-    assert (np.abs(effects.margeff - truth) < 2.5 * effects.margeff_se).all()
-
-    layout, fit = results._analysis.setup.layout, results._analysis.fit
-    change = next(iter(Changes(layout, True)))
-    values = [layout.sample.values | side for side in (change.before, change.after)]
-
-    def total(params):
-        average = OverPosteriors(layout, replace(fit, params=params), layout.family.link)
-        shares, gradient = average.difference(*values)
-        return shares.sum() / change.step, gradient / change.step
-
-    numerical = approx_fprime(fit.params, lambda params: total(params)[0], 1e-3, centered=True)
-    np.testing.assert_allclose(total(fit.params)[1], numerical, rtol=1e-3, atol=1e-2)

@@ -20,6 +20,7 @@ NEW_ROW = {
     "w": 0.1,
     "arm": "b",
     "lag_y": 1,
+    "period": 1994.5,
     "center": "F",
     "patient": 1,
     "month": 2,
@@ -58,6 +59,9 @@ def fits():
     data.index = pd.date_range("2021-10-30", periods=len(data), freq="h", tz="America/Denver")
     formula = "y ~ bs(x, df=3) + C(arm, Sum) + pd.cut(w, [-9, 0, 9]) + I(w - w.mean())"
     yield "zones", logit.model.from_formula(formula, data, "day").fit("mpl")
+    dynamic = EXAMPLES["DynamicPanelLogit"]
+    data = dynamic.data(30, 9).assign(period=lambda d: 1990 + d["period"] / 2)
+    yield "lags", dynamic.fit(data, "y ~ x + lag(arm) + np.abs(lag(w, 2))", lags=2)
     stripped = toenail_model(missing_formula=TOENAIL_TERMS).fit()
     stripped.remove_data()
     yield "without_data", stripped

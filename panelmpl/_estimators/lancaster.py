@@ -1,0 +1,176 @@
+"""The orthogonal estimator of a normal autoregression, which is Lancaster's.
+
+The profile score is recentred by its exact mean, which is free of the intercepts.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import optimize
+
+from panelmpl._arrays import Array
+from panelmpl._engine.feedback import Feedback
+from panelmpl._engine.objective import Point
+from panelmpl._engine.orthogonal import dominant
+from panelmpl._estimators.base import Estimator, Solution, Task
+from panelmpl._estimators.findings import Finding, Kind
+from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
+from panelmpl._estimators.orthogonal import Orthogonal
+from panelmpl._estimators.sandwich import sandwich, split_scores
+from panelmpl._families.base import Family
+from panelmpl._layout.layout import Layout
+
+_NO_SLOPE, _STEP = 1e-7, 1e-4
+_EVALUATIONS_PER_ITERATION = 5
+
+
+class _Recentred:
+    """The engine's columns are orthonormal and its start is the ML fit, with the lags last.
+
+    So only the lags' own parameters move from there, by `shift`, and sigma follows them.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        clusters, self._lags = layout.panel.clusters, layout.description.lags
+        assert layout.sample.periods is not None
+        self._layout, self._to_rho = layout, layout.to_params[self._lags, self._lags]
+        self._feedback = Feedback(clusters, layout.sample.periods[layout.rows])
+        self._df = clusters.n_rows - len(clusters)
+
+    def slopes(self, shift: Array) -> tuple[Array, Array]:
+        """Return the score per degree of freedom and its derivative, with the rest profiled."""
+        rho = self._to_rho @ (self._layout.start[self._lags] + shift)
+        mean, derivative = self._feedback.total(rho)
+        spread = 1 + shift @ shift
+        curvature = (2 * np.outer(shift, shift) / spread - np.eye(len(shift))) / spread
+        return (
+            self._to_rho.T @ mean / self._df - shift / spread,
+            self._to_rho.T @ derivative @ self._to_rho / self._df + curvature,
+        )
+
+    def parameters(self, shift: Array) -> Array:
+        x = self._layout.start.copy()
+        x[self._lags] += shift
+        x[-1] *= np.sqrt((1 + shift @ shift) * self._layout.description.nobs / self._df)
+        return x
+
+    def at(self, x: Array) -> Point:
+        """Return the profile likelihood's point, with the recentred scores and their derivative."""
+        point, lags = self._layout.profile(x, scores=True), self._lags
+        assert point.scores is not None
+        scores, hessian, rho = point.scores.copy(), point.hessian.copy(), self._to_rho @ x[lags]
+        scores[lags] += self._to_rho.T @ self._feedback.by_cluster(rho)
+        hessian[lags, lags] += self._to_rho.T @ self._feedback.total(rho)[1] @ self._to_rho
+        # Each intercept takes one degree of freedom from sigma.
+        scores[-1] += 1 / x[-1]
+        hessian[-1, -1] -= scores.shape[1] / x[-1] ** 2
+        return replace(point, scores=scores, hessian=hessian)
+
+    def with_secant(self, point: Point) -> Array:
+        """Return the Hessian at a point of least slope, where it is singular.
+
+        Along its flat axis it gets the score's mean slope over the stretch in which the score
+        changes by its own standard deviation.
+        """
+        assert point.scores is not None
+        sizes, axes = np.linalg.eigh(point.hessian)
+        flat = axes[:, -1]
+        bend = abs(flat @ self.at(point.x + _STEP * flat).hessian @ flat - sizes[-1]) / _STEP
+        noise = np.sqrt(sandwich((flat @ point.scores)[None], None).item())
+        return np.asarray(
+            point.hessian - (sizes[-1] + np.sqrt(noise * bend / 2)) * np.outer(flat, flat)
+        )
+
+
+@dataclass(frozen=True)
+class LancasterEstimate:
+    """The local maximum next to the ML fit, or failing one the point of least slope."""
+
+    point: Point
+    bread: Array
+    is_maximum: bool
+    converged: bool
+    iterations: int
+
+    @classmethod
+    def of(cls, layout: Layout, options: Options) -> LancasterEstimate:
+        score = _Recentred(layout)
+        with np.errstate(all="ignore"):
+            least = optimize.least_squares(
+                lambda shift: score.slopes(shift)[0],
+                np.zeros(layout.description.specification.n_lags),
+                lambda shift: score.slopes(shift)[1],
+                # Further out the profile likelihood is not concave.
+                bounds=(-1.5, 1.5),
+                xtol=1e-10,
+                ftol=1e-13,
+                gtol=1e-14,
+                max_nfev=_EVALUATIONS_PER_ITERATION * options.maxiter + 1,
+            )
+        point = score.at(score.parameters(least.x))
+        is_maximum = np.abs(least.fun).max() < _NO_SLOPE and np.linalg.eigvalsh(least.jac)[-1] < 0
+        hessian = point.hessian if is_maximum or not least.success else score.with_secant(point)
+        return cls(
+            point, np.linalg.inv(-hessian), bool(is_maximum), bool(least.success), int(least.njev)
+        )
+
+    @property
+    def scores(self) -> Array:
+        """At a point of least slope their sum is not zero, so they are centred."""
+        assert self.point.scores is not None
+        return np.asarray(self.point.scores - self.point.scores.mean(axis=1, keepdims=True))
+
+    def covariance(self, layout: Layout, options: Options) -> Array:
+        """A dominant cluster's own score would understate its variance, so its rows give it."""
+        clusters, scores = layout.panel.clusters, self.scores
+        groups, is_dominant = options.nests_of(layout.description.informative), dominant(clusters)
+        if is_dominant.any() and not options.is_robust:
+            cells = np.cumsum(clusters.spread(is_dominant))
+            scores = split_scores(layout, self.point, scores, cells, True)[0]
+        return sandwich(self.bread @ scores, groups)
+
+
+class Lancaster(Estimator):
+    name = Orthogonal.name
+    title = "orthogonal estimator (Lancaster)"
+    synonyms = ("lancaster", "gmm", "abond")
+    has_likelihood = False
+
+    def supports(self, family: Family) -> bool:
+        return family.is_normal_autoregression
+
+    def solve(self, task: Task) -> Solution:
+        layout, options, to_params = task.layout, task.options, task.layout.to_params
+        task.settings.report("solving the orthogonal equations")
+        estimate, p = LancasterEstimate.of(layout, options), layout.panel.n_params
+        fit = Fit(
+            options=options,
+            params=to_params @ estimate.point.x,
+            limits=np.zeros(p),
+            divergence=np.empty((p, 0)),
+            covariance=to_params @ estimate.covariance(layout, options) @ to_params.T,
+            converged=estimate.converged,
+            iterations=estimate.iterations,
+            intercepts=Intercepts.at(estimate.point, layout),
+            counts=Counts.informative(layout.description, options),
+        )
+        if (count := dominant(layout.panel.clusters).sum()) and not options.is_robust:
+            fit.findings.append(
+                Finding(
+                    f"{count} clusters each hold too large a share of the rows for errors by "
+                    "cluster, so their rows count singly."
+                )
+            )
+        if estimate.converged and not estimate.is_maximum:
+            fit.findings.append(
+                Finding(
+                    "The corrected likelihood has no local maximum, so the estimate is its point "
+                    "of least slope, and the errors are rough. That happens near a unit root, and "
+                    "when a trend or shocks common to all clusters are left out. Try effects of "
+                    "time, more lags, or the response's differences.",
+                    Kind.WEAK_IDENTIFICATION,
+                )
+            )
+        return Solution(fit)

@@ -1,0 +1,98 @@
+"""The normal autoregression.
+
+`y` is as for the dynamic binary models. The indices are the mean, sigma and the lags'
+coefficients.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.signal import lfilter
+
+from panelmpl._arrays import Array
+from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
+from panelmpl._engine.montecarlo import Draws, simulated_moments
+from panelmpl._engine.panel import Panel
+from panelmpl._families.base import LINEAR, Family, LagCoefficients, Observations, Quantity, Scalar
+from panelmpl._families.least_squares import within_least_squares
+from panelmpl._families.location_scale import normal_terms
+
+
+class AutoRegression(Family):
+    parameters = (Scalar("sigma"), LagCoefficients())
+    is_normal_autoregression = True
+
+    @property
+    def quantities(self) -> Mapping[str, Quantity]:
+        return {"mean": LINEAR, "linear": LINEAR}
+
+    def encode(self, observed: Observations) -> Array:
+        return np.vstack([observed.response, observed.lags, observed.continues])
+
+    def decode(self, y: Array, observed: Observations) -> Observations:
+        return replace(observed, response=y[0], lags=y[1:-1])
+
+    def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
+        residual = observed.response - indices[0]
+        pearson = residual / indices[1]
+        return {"resid": residual, "resid_response": residual, "resid_pearson": pearson}
+
+    def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
+        return np.zeros(len(clusters))
+
+    def starting_values(
+        self, y: Array, columns: Array, offset: Array, clusters: Clusters
+    ) -> StartingValues:
+        slopes, deviation = within_least_squares(y[0] - offset, columns, clusters)
+        return StartingValues(slopes, deviation, (deviation,), (deviation,))
+
+    def intercepts(self, panel: Panel, indices: Sequence[Array], start: Array | None) -> Array:
+        return panel.clusters.mean(panel.y[0] - indices[0])
+
+    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+        return normal_terms(y[0] - indices[0], indices[1])
+
+    def score_product(
+        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
+    ) -> ScoreProduct:
+        ml_mean, ml_sigma, *ml_rho = fitted
+        ones, gaps, continues = np.ones(len(ml_mean)), ml_mean - panel.y[0], panel.y[-1]
+
+        def simulate(rng: np.random.Generator, size: int, rows: slice) -> tuple[Array, list[Array]]:
+            errors = rng.standard_normal((size, rows.stop - rows.start))
+            changes = _propagated(gaps[rows] + ml_sigma * errors, ml_rho, continues[rows])[1:]
+            return errors / ml_sigma, [errors * ml_sigma, np.ones(errors.shape), *changes]
+
+        versions = [np.array([ones, 0 * ones, *_propagated(ones, ml_rho, continues)[1:]])]
+        if draws is not None:
+            versions.insert(0, simulated_moments(simulate, len(fitted), panel.clusters, draws))
+        error, constant, *lags = np.stack(versions, axis=1)
+
+        def product(indices: Sequence[Array]) -> Derivatives:
+            mean, sigma, *rho = indices
+            moved = sum(lag * (old - new) for lag, old, new in zip(lags, ml_rho, rho, strict=True))
+            value = (error + constant * (ml_mean - mean) + moved) / sigma**2
+            by_lag: Derivatives = {(a,): -lag / sigma**2 for a, lag in enumerate(lags, 2)}
+            return {(): value, (0,): -constant / sigma**2, (1,): -2 * value / sigma, **by_lag}
+
+        return product
+
+    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
+        mean, sigma, *rho = indices
+        changes = _propagated(mean - y[0] + sigma * rng.standard_normal(len(mean)), rho, y[-1])
+        return np.vstack([y[:-1] + changes, y[-1]])
+
+
+def _propagated(shocks: Array, rho: Sequence[Array], continues: Array) -> Array:
+    """Return how shocks to the rows move the response and each of its lags, spell by spell."""
+    starts = np.flatnonzero(continues == 0)
+    lengths = np.diff(starts, append=len(continues))
+    moves = np.zeros((len(rho) + 1, *shocks.shape))
+    for length in np.unique(lengths):
+        rows = starts[lengths == length, None] + np.arange(length)
+        moves[0][..., rows] = lfilter([1.0], np.append(1.0, -np.ravel(rho)), shocks[..., rows])
+    for lag in range(1, len(moves)):
+        moves[lag] = np.roll(moves[lag - 1], 1, axis=-1) * continues
+    return moves
