@@ -173,3 +173,54 @@ class LaggedPanel:
         columns = {"x": x, "y": y, "index": index}
         own = {name: values[:, -seen:].ravel() for name, values in columns.items()}
         return pd.DataFrame({"id": ids, "period": periods, **own})
+
+
+@dataclass(frozen=True)
+class LateEntry:
+    """The survival design, with subjects who are seen only if they survive to their entry.
+
+    Entry times are exponential, and hide about a third of the subjects' time. So are the
+    censoring times after entry, with the means `follow_up` in the two arms or, if not `by_arm`,
+    in every other cluster. With a `late` share of zero, everyone enters at the origin.
+    """
+
+    model: str
+    N: int
+    T: int
+    late: float = 1.0
+    follow_up: tuple[float, float] = (7.0, 7.0)
+    by_arm: bool = True
+
+    @property
+    def truth(self) -> dict[str, float]:
+        return {"x1": -1.0, "x2": 0.5, self._law[1]: self._law[2]}
+
+    @property
+    def _law(self) -> tuple[Any, str, float]:
+        weibull = (lambda rng, n: np.log(rng.weibull(1.5, n)), "shape", 1.5)
+        return LAWS.get(self.model, weibull)
+
+    def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
+        ids, place = np.divmod(np.arange(self.N * self.T), self.T)
+        x1, x2 = 1 * (place >= self.T // 2), rng.standard_normal(len(ids))
+        scale = np.exp(rng.normal(0.5, 0.5, self.N)[ids] - x1 + 0.5 * x2)
+        is_late, (entry, failure) = rng.random(len(ids)) < self.late, np.zeros((2, len(ids)))
+        while len(unseen := np.flatnonzero(failure <= entry)):
+            entry[unseen] = is_late[unseen] * rng.exponential(1.5, len(unseen))
+            failure[unseen] = scale[unseen] * np.exp(self._law[0](rng, len(unseen)))
+        limit = entry + rng.exponential(np.take(self.follow_up, x1 if self.by_arm else ids % 2))
+        columns = {"entry": entry, "time": np.minimum(failure, limit), "event": failure <= limit}
+        return pd.DataFrame({"id": ids, "x1": x1, "x2": x2, **columns})
+
+
+def recurrent(N: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Return the events of N clusters of two subjects, in a Weibull process with shape 1.5."""
+    subjects = LateEntry("StratWeibull", N, 2)(rng)[["id", "x1", "x2"]]
+    scale = np.exp(rng.normal(0.5, 0.3, N)[subjects["id"]] - subjects["x1"] + 0.5 * subjects["x2"])
+    arrivals = rng.standard_exponential((2 * N, 400)).cumsum(axis=1) ** (1 / 1.5)
+    events, limit = scale.to_numpy()[:, None] * arrivals, rng.uniform(0.5, 1.5, (2 * N, 1))
+    entries = np.hstack([0 * limit, events[:, :-1]])
+    owner, place = np.nonzero(entries < limit)
+    times, has_event = (a[owner, place] for a in (np.minimum(events, limit), events < limit))
+    rows = subjects.iloc[owner].reset_index(names="subject")
+    return rows.assign(entry=entries[owner, place], time=times, event=has_event)

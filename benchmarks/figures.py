@@ -22,6 +22,15 @@ def hiv_profile() -> Figure:
     return model.fit().plot_profile(["shape", "treatment"], compare="profile")
 
 
+def cgd_curves() -> Figure:
+    model = StratWeibull.from_formula(
+        "stop ~ treated + age", datasets.load_cgd(), "center", status="infection", entry="start"
+    )
+    return model.fit("mpl", cov_type="cluster", cov_kwds={"groups": "id"}).plot_survival(
+        by="treated"
+    )
+
+
 def tipping_point() -> Figure:
     model = PanelLogitDropout.from_formula(
         "I(bdi >= 14) ~ month + month:treated",

@@ -6,7 +6,7 @@ A table stands in a page between `<!-- table: name -->` and `<!-- end -->`.
 import re
 from pathlib import Path
 
-from benchmarks import figures, short_cluster_tables, tables
+from benchmarks import figures, short_cluster_tables, survival_tables, tables
 
 DOCS = Path(__file__).parent.parent / "docs"
 _MARKED = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -14,7 +14,7 @@ _MARKED = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 def refreshed(page: Path) -> str:
     def fill(match: re.Match) -> str:
-        table = (vars(tables) | vars(short_cluster_tables))[match[2]]
+        table = (vars(tables) | vars(short_cluster_tables) | vars(survival_tables))[match[2]]
         return f"{match[1]}\n{table()}\n\n{match[3]}"
 
     return _MARKED.sub(fill, page.read_text("utf-8"))
@@ -24,6 +24,7 @@ def main() -> None:
     for page in DOCS.glob("*.md"):
         page.write_text(refreshed(page), "utf-8")
     figures.hiv_profile().savefig(DOCS / "figures/hiv_profile.png", dpi=110)
+    figures.cgd_curves().savefig(DOCS / "figures/cgd_curves.png", dpi=110)
     figures.tipping_point().savefig(DOCS / "figures/tipping_point.png", dpi=110)
     figures.bias_and_coverage().savefig(DOCS / "figures/bias_and_coverage.png", dpi=110)
 

@@ -4,7 +4,14 @@ from pathlib import Path
 
 import pandas as pd
 
-__all__ = ["load_beat_the_blues", "load_empl_uk", "load_hiv_mac", "load_toenail", "load_union"]
+__all__ = [
+    "load_beat_the_blues",
+    "load_cgd",
+    "load_empl_uk",
+    "load_hiv_mac",
+    "load_toenail",
+    "load_union",
+]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -97,3 +104,21 @@ def load_empl_uk() -> pd.DataFrame:
     rounded to four decimals.
     """
     return _read("empl_uk")
+
+
+def load_cgd() -> pd.DataFrame:
+    """Load a multicentre trial of interferon gamma in chronic granulomatous disease.
+
+    Returns
+    -------
+    DataFrame
+        A row for each interval between a patient's serious infections: ``id``, ``center``,
+        ``treated`` (1 interferon, 0 placebo), ``age``, ``start`` and ``stop`` in days from
+        randomisation, and ``infection`` (0 if the interval ends without one).
+
+    Notes
+    -----
+    From Fleming and Harrington (1991), by way of ``cgd`` in the R package survival (LGPL-2 or
+    later).
+    """
+    return _read("cgd")

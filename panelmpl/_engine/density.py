@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from panelmpl._arrays import Array, Integers
+from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.intercepts import solve_intercepts
 from panelmpl._engine.montecarlo import Draws
@@ -34,7 +34,7 @@ class StartingValues:
 
 
 class Density(ABC):
-    """A row's log-density, its derivatives, and how to simulate it."""
+    """A row's log-density, its derivatives, and its expected score product."""
 
     has_exact_product = True
     # The step, in index units, for differencing third derivatives into fourth ones.
@@ -60,9 +60,9 @@ class Density(ABC):
     ) -> ScoreProduct:
         """Prepare I for one block, given its indices at the ML fit."""
 
-    @abstractmethod
-    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
-        """Return a new `y`, drawn from the model at these indices."""
+    def adjustable(self, panel: Panel, fitted: Sequence[Array]) -> Mask:
+        """Mark the clusters whose intercepts at the ML fit are firm enough for an adjustment."""
+        return np.ones(len(panel.clusters), dtype=bool)
 
     def log_density(self, y: Array, indices: Sequence[Array]) -> Array:
         return self.derivatives(y, indices)[()]

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,13 +12,30 @@ from panelmpl._engine.density import Density, Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.objective import Objective, Point, ProfiledObjective, Request
 from panelmpl._engine.panel import Block, Panel
-from panelmpl._engine.profile import curvatures_of, information_and_drift, slopes_of
+from panelmpl._engine.profile import (
+    ProfileLikelihood,
+    curvatures_of,
+    information_and_drift,
+    slopes_of,
+)
 from panelmpl._engine.threads import map_blocks
 
 Key = TypeVar("Key")
 
 _LEAST_INFORMATION = 1e-100
 _LEAST_PRODUCT = 1e-9
+_MOST_DIFFERENCED_ROWS = 20_000
+# Long enough for draws of whole numbers, which move in jumps.
+_ML_STEP = 0.01
+
+
+class _Prepared(NamedTuple):
+    """A block's I, the clusters that may be adjusted and those that are, and I at the ML fit."""
+
+    product: ScoreProduct
+    adjustable: Mask
+    usable: Mask
+    at_ml: Array
 
 
 class ModifiedLikelihood(ProfiledObjective):
@@ -34,18 +52,42 @@ class ModifiedLikelihood(ProfiledObjective):
         super().__init__(panel, density)
         self._ml, self._draws = ml, draws
 
-        def prepare(block: Block) -> tuple[ScoreProduct, Mask, Array]:
+        def prepare(block: Block) -> _Prepared:
             fitted = block.panel.values(ml.x, ml.intercepts[block.span])
             own_draws = None if draws is None else draws.branch(block.number)
             product = density.score_product(block.panel, fitted, own_draws)
             at_ml = block.panel.clusters.sum(product(fitted)[()][-1])
-            information = ml.information[block.span]
+            information, adjustable = (
+                ml.information[block.span],
+                density.adjustable(block.panel, fitted),
+            )
             # A cluster whose j or I is lost to rounding has no adjustment to compute.
             usable = information * panel.indices[0].unit ** 2 > _LEAST_INFORMATION
+            usable &= adjustable & (at_ml > _LEAST_PRODUCT * information)
             report(f"expected score products: block {block.number + 1} of {len(panel.blocks)}")
-            return product, usable & (at_ml > _LEAST_PRODUCT * information), at_ml
+            return _Prepared(product, adjustable, usable, at_ml)
 
-        self._prepared = map_blocks(prepare, panel.blocks)
+        self.prepared = map_blocks(prepare, panel.blocks)
+
+    @property
+    def n_unadjustable(self) -> int:
+        return sum(int((~own.adjustable).sum()) for own in self.prepared)
+
+    def slopes_in_ml(self, at: Point) -> Array:
+        """Difference the gradient of some of the clusters, with the exact I if there is one."""
+        chosen = self.panel.clusters.thinned(_MOST_DIFFERENCED_ROWS)
+        profile = ProfileLikelihood(self.panel.select(chosen), self.density)
+        draws, ml = None if self.density.has_exact_product else self._draws, profile(self._ml.x)
+        around = partial(ModifiedLikelihood, profile.panel, self.density, draws=draws)
+        centre = around(ml)
+        here, slopes = centre(at.x, rough=True), []
+        for step in _ML_STEP * np.eye(len(at.x)):
+            moved = around(profile(ml.x + step, ml))
+            # The same clusters must be adjusted on both sides.
+            pairs = zip(centre.prepared, moved.prepared, strict=True)
+            moved.prepared = [old._replace(product=new.product) for old, new in pairs]
+            slopes.append(moved(at.x, here, rough=True).gradient - here.gradient)
+        return np.asarray(np.transpose(slopes) / (_ML_STEP * chosen.mean()))
 
     def on_clusters(self, chosen: Mask) -> Objective:
         ml = replace(
@@ -59,7 +101,7 @@ class ModifiedLikelihood(ProfiledObjective):
         self, block: Block, indices: list[Array], intercepts: Array, request: Request
     ) -> Point:
         panel, clusters = block.panel, block.panel.clusters
-        product, usable, at_ml = self._prepared[block.number]
+        product, adjustable, usable, at_ml = self.prepared[block.number]
         d, g = self.density.derivatives(panel.y, indices), product(indices)
         information, drift = information_and_drift(panel, d)
         blend = _blend(clusters.sum(g[()]))
@@ -97,7 +139,7 @@ class ModifiedLikelihood(ProfiledObjective):
             information=information,
             drift=drift,
             scores=panel.cluster_gradients(slopes) if request.scores else None,
-            n_repaired=int((~usable | (blend.weights[0] < 1)).sum()),
+            n_repaired=int((adjustable & (~usable | (blend.weights[0] < 1))).sum()),
             pole_distance=float((big_i / at_ml).min(initial=1.0, where=usable)),
         )
 

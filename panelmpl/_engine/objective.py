@@ -87,6 +87,10 @@ class Objective(ABC):
         assert scores is not None
         return scores
 
+    def slopes_in_ml(self, at: Point) -> Array:
+        """Return how the gradient moves with the ML fit, if the objective is built around that."""
+        return np.zeros(at.hessian.shape)
+
     def on_clusters(self, chosen: Mask) -> Objective:
         """Return the same kind of objective on some of the clusters."""
         return type(self)(self.panel.select(chosen), self.density)

@@ -26,6 +26,7 @@ class Kind(Enum):
     REMAINING_BIAS = "remaining bias"
     BIASED_GAMMA2 = "biased gamma2"
     SHIFTED_RESPONSE = "shifted response"
+    CENSORING = "censoring"
 
 
 _CATEGORIES = {Kind.NOT_CONVERGED: ConvergenceWarning, Kind.SEPARATION: PerfectSeparationWarning}

@@ -14,6 +14,7 @@ from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.search import Maximum
 from panelmpl._errors import EstimationError, listing
 from panelmpl._estimators.base import Solution, Task
+from panelmpl._estimators.censoring_check import censoring_findings
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Fit, Options
 from panelmpl._estimators.profile import FixedEffects, FixedEffectsLikelihood
@@ -24,6 +25,7 @@ from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
 _SATURATED = 1e-3
+_MOST_UNADJUSTED = 0.2
 _UNDUE_SHIFT = 1.0
 _CLUSTER_REPLICATES = 400
 _MOST_REPEATS = 50
@@ -56,6 +58,8 @@ class Modified(FixedEffects):
             # An outlier also opens a gap from the other methods, but has another remedy.
             outliers = list(_undue_influence(layout, solution.fit, solution.likelihood))
             yield from outliers or bias_findings(layout, solution.fit, solution.likelihood)
+            yield from _unadjusted(solution.likelihood)
+            yield from censoring_findings(layout, solution.fit, solution.likelihood)
 
 
 class ExactModified(Modified):
@@ -157,3 +161,17 @@ def _undue_influence(
             "covariates there, and refit without it.",
             Kind.UNDUE_INFLUENCE,
         )
+
+
+def _unadjusted(likelihood: FixedEffectsLikelihood) -> Iterator[Finding]:
+    objective = likelihood.objective
+    assert isinstance(objective, ModifiedLikelihood)
+    if count := objective.n_unadjustable:
+        message = (
+            f"{count} clusters enter too late to pin their intercepts down, and have no adjustment."
+        )
+        if count <= _MOST_UNADJUSTED * len(objective.panel.clusters):
+            yield Finding(message)
+        else:
+            remedy = "So part of the bias stays. Use bootstrap(), or another law."
+            yield Finding(f"{message} {remedy}", Kind.REMAINING_BIAS)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl._arrays import Array
@@ -29,6 +30,20 @@ class FixedEffectsLikelihood(Likelihood):
     """A likelihood with a free intercept for each cluster, and the ML fit behind it."""
 
     ml: Point
+
+    def scores(self, layout: Layout, free: Array) -> Array:
+        """Return each cluster's pull on the gradient, directly and by way of the ML fit.
+
+        Without the latter, the MPL's sandwich errors of Weibull pairs would be half their size.
+        """
+        scores, slopes = (
+            self.objective.cluster_scores(self.top),
+            self.objective.slopes_in_ml(self.top),
+        )
+        if not slopes.any():
+            return scores
+        bread = Curvature.of(self.ml.hessian, free, layout.description.nobs).covariance
+        return np.asarray(scores + slopes @ bread @ layout.profile.cluster_scores(self.ml))
 
 
 class FixedEffects(Estimator):
@@ -58,10 +73,11 @@ class FixedEffects(Estimator):
             curvature, (limits, divergence) = examine(layout, maximum)
 
         top, covariance = maximum.best.point, curvature.covariance
+        likelihood = FixedEffectsLikelihood(objective, top, layout.search, ml.best.point)
         counts = Counts.informative(layout.description, options)
         if options.is_robust:
             scores, groups = (
-                objective.cluster_scores(top),
+                likelihood.scores(layout, ml.best.space.basis),
                 options.nests_of(layout.description.informative),
             )
             if options.row_groups is not None:
@@ -83,7 +99,7 @@ class FixedEffects(Estimator):
             ml_llf=ml.best.point.value,
             n_repaired=top.n_repaired,
         )
-        return Solution(fit, FixedEffectsLikelihood(objective, top, layout.search, ml.best.point))
+        return Solution(fit, likelihood)
 
     def rebuild(self, layout: Layout, fit: Fit) -> FixedEffectsLikelihood:
         ml = layout.profile_at(fit.ml_params)

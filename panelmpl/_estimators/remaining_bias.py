@@ -14,6 +14,7 @@ import numpy as np
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.curvature import Curvature
+from panelmpl._engine.modified import ModifiedLikelihood
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.quadrature import COARSE
 from panelmpl._engine.subspace import Subspace
@@ -33,6 +34,8 @@ from panelmpl._layout.levels import Levels, lay_out_levels
 _SIGNIFICANT = 2.25
 _MOST_ROWS = 60_000
 _DRAWS_TO_CONFIRM = 200
+# A cluster that can have no adjustment tends to need more than the others.
+_BIAS_OF_UNADJUSTED = 1.5
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,9 @@ def bias_findings(layout: Layout, fit: Fit, likelihood: Likelihood) -> Iterator[
     else:
         size = description.n_observed / len(description.informative)
         share = family.bias_share(size, description.share_incomplete)
+        assert isinstance(likelihood.objective, ModifiedLikelihood)
+        bare = likelihood.objective.n_unadjustable
+        share += _BIAS_OF_UNADJUSTED * bare / max(len(description.informative) - bare, 1)
         bias, sign, remedy = share * np.abs(fit.params - fit.ml_params), "", "bootstrap()"
     in_errors = np.nan_to_num(np.abs(bias / fit.bse)[:k])
     worst = int(in_errors.argmax())

@@ -21,6 +21,7 @@ from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
 from panelmpl._estimators.findings import Finding
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.orthogonal import OrthogonalEstimate
+from panelmpl._estimators.profile import FixedEffectsLikelihood
 from panelmpl._estimators.sandwich import sandwich
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
@@ -46,7 +47,7 @@ class TwoStep(Estimator):
         layout, options = task.layout, task.options
         first = OrthogonalEstimate.of(task)
         held = self.second.solve(replace(task, gamma2=float(first.x[-1])))
-        assert held.likelihood is not None
+        assert isinstance(held.likelihood, FixedEffectsLikelihood)
         fit, top = held.fit, held.likelihood.top
         given_gamma2, follows = _given_gamma2(top, layout.description.nobs)
         variance, spread = first.covariance(options)[-1, -1], np.outer(follows, follows)
@@ -54,7 +55,7 @@ class TwoStep(Estimator):
         if options.is_robust:
             # If the model is wrong, the errors of the two steps can be correlated.
             influence = np.zeros((len(top.x), len(layout.description.labels)))
-            scores = held.likelihood.objective.cluster_scores(top)
+            scores = held.likelihood.scores(layout, np.eye(len(top.x))[:, :-1])
             influence[:, layout.description.informative] = given_gamma2 @ scores
             influence = influence[:, first.codes] + np.outer(follows, first.influence[-1])
             covariance = sandwich(influence, options.nests_of(first.codes))

@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from panelmpl._arrays import Array, Mask
+from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import Density
 from panelmpl._engine.panel import Panel
 from panelmpl._engine.search import Search
@@ -28,6 +28,8 @@ class Observations:
     lags: Array
     continues: Mask
     opens: Mask
+    entry: Array | None
+    censoring_groups: Array
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,16 @@ class Family(Density):
     def decode(self, y: Array, observed: Observations) -> Observations:
         """Return `observed` with a simulated `y` in its place."""
 
+    def resample(
+        self, rng: np.random.Generator, y: Array, indices: Sequence[Array]
+    ) -> tuple[Integers, Array]:
+        """Return the rows of a new sample, which may omit or repeat some, and their `y`."""
+        return np.arange(y.shape[1]), self.sample(rng, y, indices)
+
+    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
+        """Return a new `y` for the same rows. A family defines this or `resample`."""
+        raise NotImplementedError
+
     def for_data(self, y: Array) -> Self:
         """Return the family for one data set, given all its rows, dropped clusters included."""
         return self
@@ -136,7 +148,7 @@ class Family(Density):
         """Guess the share of its correction that the MPL leaves, in clusters of this size."""
         return 0.2 / size
 
-    def share_incomplete(self, observed: Observations, modelled: Mask) -> float:
+    def share_incomplete(self, observed: Observations) -> float:
         return float(np.isnan(observed.response).mean())
 
     def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:

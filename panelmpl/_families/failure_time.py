@@ -1,7 +1,9 @@
 """A law of failure times, and what it predicts.
 
 The linear predictor is a location for log time. `y` holds the log time and the event
-indicator, and the second index is the shape. A residual is log time minus location.
+indicator; with delayed entry, also the log of the entry time and 1 for a cluster's first row; and
+last the row's group for the censoring law. The second index is the shape.
+A residual is log time minus location.
 """
 
 from abc import abstractmethod
@@ -11,16 +13,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from panelmpl._arrays import Array, Mask
+from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import Derivatives
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity, Scalar
+
+
+def has_entry(y: Array) -> bool:
+    return len(y) > 3
 
 
 class FailureTime(Family):
     parameters = (Scalar("shape"),)
     reasons: ClassVar[Mapping[int, str]] = {1: "no event"}
-    # Censoring causes nearly all the bias that the MPL leaves. This was found by simulation.
-    bias_per_censored = 0.11
     ratios: tuple[str, ...] = ("time",)
     incomplete_label = "Censored"
     notes = ("Coefficients are on the log-time scale: a positive one means longer survival.",)
@@ -34,7 +38,8 @@ class FailureTime(Family):
         """Return the derivatives of the log of the survival function."""
 
     @abstractmethod
-    def residual_quantile(self, p: Array, shape: Array) -> Array: ...
+    def residual_at(self, exposure: Array, shape: Array) -> Array:
+        """Return the residual at which the cumulative hazard reaches `exposure`."""
 
     @abstractmethod
     def log_mean(self, shape: Array) -> Array:
@@ -54,20 +59,49 @@ class FailureTime(Family):
         """Return the residual near which the score bends, and the width of the bend."""
 
     def support(self, shape: float) -> tuple[float, float]:
-        low, high = self.residual_quantile(np.array([1e-9, 1 - 1e-9]), np.array(shape))
+        low, high = self.residual_at(np.array([1e-9, -np.log(1e-9)]), np.array(shape))
         return max(float(low), -200 * self.core(shape)[1]), float(high)
 
+    def terms(self, residual: Array, event: Mask, shape: Array) -> Derivatives:
+        flat = residual.ravel()
+        events, others = np.flatnonzero(event), np.flatnonzero(~event)
+        observed = self.event_terms(flat[events], shape)
+        censored = self.censored_terms(flat[others], shape)
+        merged = {key: np.empty(flat.shape) for key in observed}
+        for key, values in merged.items():
+            values[events], values[others] = observed[key], censored[key]
+        return {key: values.reshape(residual.shape) for key, values in merged.items()}
+
+    def simulated_score(self, residual: Array, event: Mask, shape: float) -> Array:
+        return self.terms(residual.astype(float), event, np.array(shape))[0,]
+
+    def entry_terms(self, residual: Array, shape: Array) -> Derivatives:
+        """Like `censored_terms`, but zero for an entry at time zero."""
+        late = np.flatnonzero(residual != -np.inf)
+        terms = self.censored_terms(residual[late], shape)
+        merged = {key: np.zeros(len(residual)) for key in terms}
+        for key, values in merged.items():
+            values[late] = terms[key]
+        return merged
+
     def encode(self, observed: Observations) -> Array:
-        return np.array([np.log(observed.response), observed.status])
+        lines = [np.log(observed.response), observed.status]
+        if observed.entry is not None:
+            with np.errstate(divide="ignore"):
+                lines += [np.log(observed.entry), observed.opens]
+        return np.array([*lines, observed.censoring_groups])
 
     def decode(self, y: Array, observed: Observations) -> Observations:
-        return replace(observed, response=np.exp(y[0]), status=y[1])
+        return replace(
+            observed,
+            response=np.exp(y[0]),
+            status=y[1],
+            entry=np.exp(y[2]) if has_entry(y) else None,
+        )
 
-    def bias_share(self, size: float, incomplete: float) -> float:
-        return self.bias_per_censored * incomplete
-
-    def share_incomplete(self, observed: Observations, modelled: Mask) -> float:
-        return float(np.mean(observed.status[modelled] == 0))
+    @abstractmethod
+    def censoring_residuals(self, rows: Integers) -> Array | None:
+        """Return the observed and expected censorings of some sorted rows, if they matter."""
 
     @property
     def quantities(self) -> Mapping[str, Quantity]:
@@ -80,7 +114,7 @@ class FailureTime(Family):
         }
 
     def _log_median(self, indices: Sequence[Array], log_time: Array) -> Array:
-        return np.asarray(indices[0] + self.residual_quantile(np.array(0.5), indices[1]))
+        return np.asarray(indices[0] + self.residual_at(np.log(np.array(2.0)), indices[1]))
 
     def _log_exposure(self, indices: Sequence[Array], log_time: Array) -> Array:
         """Return the log of the cumulative hazard."""
@@ -93,8 +127,12 @@ class FailureTime(Family):
         return np.where(indices[0] == np.inf, -np.inf, value)
 
     def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
-        log_time, event = self.encode(observed)
+        log_time, event, *entry, _ = self.encode(observed)
         exposure = np.exp(self._log_exposure(indices, log_time))
+        if entry:
+            exposure -= np.where(
+                entry[0] == -np.inf, 0.0, np.exp(self._log_exposure(indices, entry[0]))
+            )
         martingale = event - exposure
         deviance = -2 * (martingale + np.where(event > 0, np.log(exposure), 0.0))
         return {

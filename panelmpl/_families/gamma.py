@@ -55,8 +55,10 @@ class Gamma(Survival):
         score[~event] = np.exp(self.event_terms(censored, k)[()] - _log_survival(censored, k))
         return score
 
-    def residual_quantile(self, p: Array, shape: Array) -> Array:
-        return np.log(special.gammaincinv(shape, p) / shape)
+    def residual_at(self, exposure: Array, shape: Array) -> Array:
+        # Where the survival function underflows, the hazard is one over the scale.
+        near = np.minimum(exposure, 600.0)
+        return np.log((special.gammainccinv(shape, np.exp(-near)) + (exposure - near)) / shape)
 
     def log_mean(self, shape: Array) -> Array:
         return np.zeros_like(shape)

@@ -43,6 +43,7 @@ class LogLogistic(Survival):
     """Log time is logistic with scale 1 / shape."""
 
     bias_per_censored = 0.18
+    has_bounded_hazard = True
 
     def event_terms(self, residual: Array, shape: Array) -> Derivatives:
         at = Logit(shape * residual)
@@ -56,8 +57,8 @@ class LogLogistic(Survival):
         failed: Array = special.expit(shape * residual)
         return shape * (failed + event * (failed - 1))
 
-    def residual_quantile(self, p: Array, shape: Array) -> Array:
-        return special.logit(p) / shape
+    def residual_at(self, exposure: Array, shape: Array) -> Array:
+        return (exposure + np.log(-np.expm1(-exposure))) / shape
 
     def log_mean(self, shape: Array) -> Array:
         return np.where(shape > 1, -np.log(np.abs(np.sinc(1 / shape))), np.inf)
@@ -94,8 +95,8 @@ class LogNormal(Survival):
         z[~event] = Probit(-z[~event].astype(float)).slope1
         return z / shape
 
-    def residual_quantile(self, p: Array, shape: Array) -> Array:
-        return special.ndtri(p) * shape
+    def residual_at(self, exposure: Array, shape: Array) -> Array:
+        return -special.ndtri_exp(-exposure) * shape
 
     def log_mean(self, shape: Array) -> Array:
         return shape**2 / 2

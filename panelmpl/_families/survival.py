@@ -1,43 +1,57 @@
 """The likelihood of censored failure times, and its expected score product."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cache
+from collections.abc import Iterator, Sequence
 from typing import Self
 
 import numpy as np
-from numpy.polynomial import chebyshev, legendre
+from numpy.polynomial import chebyshev
 
-from panelmpl._arrays import Array, Mask
+from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
-from panelmpl._engine.montecarlo import Draws, simulated_moments
+from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.panel import BLOCK_ROWS, Panel
-from panelmpl._families.censoring import CensoringLaw, kaplan_meier
-from panelmpl._families.censoring_average import CensoringAverage
-from panelmpl._families.failure_time import FailureTime
+from panelmpl._families.base import Observations
+from panelmpl._families.failure_time import FailureTime, has_entry
+from panelmpl._families.follow_up import plateau
+from panelmpl._families.follow_up.delayed_entry import DelayedEntry
+from panelmpl._families.follow_up.from_origin import Features, FromOrigin
+from panelmpl._families.follow_up.histories import Histories
+from panelmpl._families.follow_up.recurrence import Recurrence
 from panelmpl._families.least_squares import within_least_squares
 
-# Functions of a residual and an event indicator that a row's score is a combination of.
-Features = Callable[[Array, Array], Iterable[Array]]
-
-_SPACING = 0.2
-_GAUSS_POINTS, _GAUSS_WEIGHTS = legendre.leggauss(5)
 _DEGREES = 28
 _NODES = chebyshev.chebpts1(_DEGREES)
 _MOMENTS_TO_WEIGHTS = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREES - 1)).T
+# A lower peak could sink into the plateau as the parameters move, and the MPL has a pole there.
+_LEAST_PEAK = 1.0
 
 
 class Survival(FailureTime):
-    """A failure-time law under right censoring of unknown law."""
+    """A failure-time law under right censoring of unknown law, and perhaps delayed entry."""
 
-    censoring: Callable[[], CensoringLaw]
-    _average: CensoringAverage | None = None
+    has_bounded_hazard = False
+    # Censoring and late entry cause nearly all the bias that the MPL leaves, by simulation.
+    bias_per_censored, bias_per_late = 0.11, 0.05
+    follow_up: FromOrigin
 
     def for_data(self, y: Array) -> Self:
-        # The censoring curve uses every row, those of clusters with no event too.
         family = type(self)()
-        family.censoring = cache(lambda: kaplan_meier(*y))
+        kind = (Recurrence if Histories.recur(y) else DelayedEntry) if has_entry(y) else FromOrigin
+        family.follow_up = kind(family, y)
         return family
+
+    def share_incomplete(self, observed: Observations) -> float:
+        return self.follow_up.share_censored
+
+    def bias_share(self, size: float, incomplete: float) -> float:
+        return self.bias_per_censored * incomplete + self.bias_per_late * self.follow_up.share_late
+
+    def censoring_residuals(self, rows: Integers) -> Array | None:
+        return self.follow_up.censoring_residuals(rows)
+
+    def tallies(self, y: Array) -> dict[str, int]:
+        return self.follow_up.tallies
 
     def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
         return np.where(clusters.max(y[1] > 0), 0.0, np.inf)
@@ -52,28 +66,52 @@ class Survival(FailureTime):
     def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
         return clusters.mean(y[0] - eta)
 
+    def intercepts(self, panel: Panel, indices: Sequence[Array], start: Array | None) -> Array:
+        flat = self._has_plateau(panel)
+        if not flat.any():
+            return super().intercepts(panel, indices, start)
+        intercepts, rows = np.empty(len(flat)), panel.clusters.spread(flat)
+        intercepts[flat] = plateau.highest_intercepts(
+            self,
+            panel.select(flat),
+            [indices[0][rows], indices[1]],
+            self.core(indices[1].item())[1],
+        )
+        if not flat.all():
+            own = [indices[0][~rows], indices[1]]
+            intercepts[~flat] = super().intercepts(
+                panel.select(~flat), own, None if start is None else start[~flat]
+            )
+        return intercepts
+
+    def adjustable(self, panel: Panel, fitted: Sequence[Array]) -> Mask:
+        adjustable, flat = self.follow_up.adjustable(panel, fitted), self._has_plateau(panel)
+        if flat.any():
+            heights = plateau.height_above_plateau(
+                self, panel, fitted, self.core(fitted[1].item())[1]
+            )
+            adjustable &= ~flat | (heights > _LEAST_PEAK)
+        return adjustable
+
+    def _has_plateau(self, panel: Panel) -> Mask:
+        if self.has_bounded_hazard and has_entry(panel.y):
+            return plateau.has_plateau(panel)
+        return np.zeros(len(panel.clusters), dtype=bool)
+
     def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
         d = self.terms(y[0] - indices[0], y[1] > 0, indices[1])
         d[()] = d[()] - y[1] * y[0]
-        return d
+        if not has_entry(y):
+            return d
+        return {
+            key: d[key] - value
+            for key, value in self.entry_terms(y[2] - indices[0], indices[1]).items()
+        }
 
-    def terms(self, residual: Array, event: Mask, shape: Array) -> Derivatives:
-        flat = residual.ravel()
-        events, others = np.flatnonzero(event), np.flatnonzero(~event)
-        observed = self.event_terms(flat[events], shape)
-        censored = self.censored_terms(flat[others], shape)
-        merged = {key: np.empty(flat.shape) for key in observed}
-        for key, values in merged.items():
-            values[events], values[others] = observed[key], censored[key]
-        return {key: values.reshape(residual.shape) for key, values in merged.items()}
-
-    def simulated_score(self, residual: Array, event: Mask, shape: float) -> Array:
-        return self.terms(residual.astype(float), event, np.array(shape))[0,]
-
-    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
-        limit = self.censoring().sampler(y[0], y[1] > 0)(rng, 1, slice(0, y.shape[1]))[0]
-        failure = indices[0] + self.draw_residuals(rng, 1, len(limit), indices[1].item())[0]
-        return np.array([np.minimum(failure, limit), failure <= limit])
+    def resample(
+        self, rng: np.random.Generator, y: Array, indices: Sequence[Array]
+    ) -> tuple[Integers, Array]:
+        return self.follow_up.resample(rng, y, indices)
 
     def moments(
         self, features: Features, panel: Panel, fitted: Sequence[Array], draws: Draws | None
@@ -82,49 +120,11 @@ class Survival(FailureTime):
 
         They are indexed by feature, version and row.
         """
-        location, shape = fitted[0], fitted[1].item()
-        exact = self._exact_moments(features, panel.y, location, shape)
+        exact = self.follow_up.exact_moments(features, panel, fitted)
         if draws is None:
             return np.ascontiguousarray(exact[:, None])
-        draw_limits = self.censoring().sampler(panel.y[0], panel.y[1] > 0)
-        single = location.astype(np.float32)
-
-        def simulate(
-            rng: np.random.Generator, size: int, rows: slice
-        ) -> tuple[Array, Iterable[Array]]:
-            failure = self.draw_residuals(rng, size, rows.stop - rows.start, shape)
-            limit = draw_limits(rng, size, rows)
-            limit -= single[rows]
-            event = failure <= limit
-            residual = np.minimum(failure, limit, out=limit)
-            score = self.simulated_score(residual, event, shape).astype(np.float32, copy=False)
-            return score, features(residual, event.astype(np.float32))
-
-        simulated = simulated_moments(simulate, len(exact), panel.clusters, draws)
+        simulated = self.follow_up.simulated_moments(features, len(exact), panel, fitted, draws)
         return np.stack([simulated, exact], axis=1)
-
-    def _exact_moments(self, features: Features, y: Array, location: Array, shape: float) -> Array:
-        spacing = _SPACING * self.core(shape)[1]
-        low, high = self.support(shape)
-        earliest_event = (y[0] - location).min(initial=low, where=y[1] > 0)
-        lowest = int(max(earliest_event, low - 1000 * spacing) / spacing) - 8
-        grid = spacing * np.arange(lowest, int(high / spacing) + 2)
-
-        def weighted(terms: Derivatives, residual: Array, event: float) -> Array:
-            values = [f.copy() for f in features(residual, np.full(residual.shape, event))]
-            return np.array(values) * (np.exp(terms[()]) * terms[0,])
-
-        # The moments of a row censored at each grid point, less those of one never censored.
-        inside = grid[:, None] + spacing * (_GAUSS_POINTS + 1) / 2
-        cells = weighted(self.event_terms(inside, np.array(shape)), inside, 1.0) @ _GAUSS_WEIGHTS
-        beyond = np.cumsum(cells[:, ::-1], axis=1)[:, ::-1] * spacing / 2
-        table = weighted(self.censored_terms(grid, np.array(shape)), grid, 0.0) - beyond
-        table[:, -1] = 0.0
-
-        average = self._average
-        if average is None or average.spacing != spacing:
-            average = self._average = CensoringAverage(self.censoring(), spacing)
-        return beyond[:, :1] + average(table.T.copy(), lowest, y[0], y[1] > 0, location)
 
     def score_product(
         self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
@@ -133,9 +133,11 @@ class Survival(FailureTime):
 
         The residuals are Chebyshev points after an asinh map that draws in the tails.
         """
-        shape = fitted[1].item()
-        centre, width = self.core(shape)
-        low, high = (float(np.arcsinh((end - centre) / (2 * width))) for end in self.support(shape))
+        (centre, width), support = (
+            self.core(fitted[1].item()),
+            self.follow_up.support(panel, fitted),
+        )
+        low, high = (float(np.arcsinh((end - centre) / (2 * width))) for end in support)
         nodes = centre + 2 * width * np.sinh(low + (high - low) * (_NODES + 1) / 2)
 
         def features(residual: Array, event: Array) -> Iterator[Array]:

@@ -11,6 +11,7 @@ from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws, uniforms
 from panelmpl._engine.panel import Panel
+from panelmpl._families.failure_time import has_entry
 from panelmpl._families.location_scale import stretched
 from panelmpl._families.survival import Survival
 
@@ -46,11 +47,13 @@ class Weibull(Survival):
         clusters, shape = panel.clusters, indices[1]
         z = shape * (panel.y[0] - indices[0])
         largest = clusters.max(z)
-        exposure = clusters.sum(np.exp(z - clusters.spread(largest)))
-        return (largest + np.log(exposure / clusters.sum(panel.y[1]))) / shape
+        exposure = np.exp(z - clusters.spread(largest))
+        if has_entry(panel.y):
+            exposure *= -np.expm1(shape * (panel.y[2] - panel.y[0]))
+        return (largest + np.log(clusters.sum(exposure) / clusters.sum(panel.y[1]))) / shape
 
-    def residual_quantile(self, p: Array, shape: Array) -> Array:
-        return np.log(-np.log1p(-p)) / shape
+    def residual_at(self, exposure: Array, shape: Array) -> Array:
+        return np.log(exposure) / shape
 
     def log_mean(self, shape: Array) -> Array:
         return special.gammaln(1 + 1 / shape)

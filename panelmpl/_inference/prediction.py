@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -104,11 +104,18 @@ class Predictor:
         return indices
 
     def predict(self, exog: Any, which: str | None, **given: Any) -> pd.Series:
-        rows, quantity, log_time = self._read(exog, which, given)
+        rows, quantity, log_time = self.read(exog, which, given)
         with np.errstate(all="ignore"):
             return rows.in_input_order(
                 quantity.inverse(quantity.link(self.indices(rows), log_time))
             )
+
+    def at_times(self, rows: Rows, which: str, times: Array) -> Iterator[pd.Series]:
+        indices, quantity = self.indices(rows), self.setup.family.quantities[which]
+        for time in times:
+            with np.errstate(all="ignore"):
+                values = quantity.inverse(quantity.link(indices, np.log(time)))
+            yield rows.in_input_order(values)
 
     def residuals(self) -> dict[str, pd.Series]:
         sample = self.setup.layout.sample
@@ -120,7 +127,7 @@ class Predictor:
     def with_errors(
         self, covariance: Array, exog: Any, which: str | None, **given: Any
     ) -> Prediction:
-        rows, quantity, log_time = self._read(exog, which, given)
+        rows, quantity, log_time = self.read(exog, which, given)
         indices, gradient = self.indices(rows), np.zeros((len(self.params), len(rows.rows)))
         with np.errstate(all="ignore"):
             link = quantity.link(indices, log_time)
@@ -138,7 +145,7 @@ class Predictor:
             error = np.sqrt(variance + (gradient * (covariance @ gradient)).sum(axis=0))
         return Prediction(rows.in_input_order(link), rows.in_input_order(error), quantity.inverse)
 
-    def _read(
+    def read(
         self, exog: Any, which: str | None, given: dict[str, Any]
     ) -> tuple[Rows, Quantity, Array]:
         quantities, description = self.setup.family.quantities, self.setup.description

@@ -65,7 +65,7 @@ class Replicates:
             rng = replicate_rng(self.seed, number if repeat < 0 else repeat)
             try:
                 with held_warnings():
-                    simulated = layout.with_simulated(source.rows, source.draw(layout.family, rng))
+                    simulated = source.draw(layout, rng)
                 if simulated.description.names != layout.description.names:
                     return "Other covariates vary within its informative clusters."
                 options = replace(self.options, seed=seed_from(rng))

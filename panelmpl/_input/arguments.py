@@ -9,6 +9,7 @@ import numpy as np
 
 from panelmpl._errors import listing
 
+MAX_CENSORING_GROUPS = 1_000
 MAX_COLUMNS = 1_000
 MAX_DESIGN_CELLS = 500_000_000
 MAX_SAMPLES = 1_000_000
@@ -20,6 +21,7 @@ _SYNONYMS: Synonyms = {
     "groups": ["cluster", "clusters", "strata", "id", "entity"],
     "status": ["event", "event_col", "censored"],
     "time": ["period", "wave"],
+    "entry": ["start", "tstart", "entry_col", "truncation"],
     "rng": ["seed", "random_state"],
     "R": ["r", "nsim", "nrep"],
     "cluster": ["robust", "sandwich", "hc0", "hc1"],

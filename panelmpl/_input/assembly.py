@@ -1,6 +1,7 @@
 """Read every column, and decide in one place which rows are modelled."""
 
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._errors import listing, warn
 from panelmpl._input import coding
+from panelmpl._input.arguments import MAX_CENSORING_GROUPS
 from panelmpl._input.expressions import Expression
 from panelmpl._input.factors import Factor, is_missing, single_column
 from panelmpl._input.frames import Columns, count_and_rows, reject_missing
@@ -34,7 +36,9 @@ def read_sample(
     def argument(role: str) -> pd.Series:
         if role in spec.computed:
             return single_column(spec.computed[role], data, role)
-        return (data.resolve_labels if role == "groups" else data.resolve)(given[role], role)
+        if role == "entry" and isinstance(given[role], Real):
+            return pd.Series(given[role], data.index, name=role)
+        return (data.resolve_labels if role.endswith("groups") else data.resolve)(given[role], role)
 
     def read_binary(column: pd.Series, name: object) -> Array:
         values, spec.ones[str(name)] = coding.binary(column, name)
@@ -59,18 +63,23 @@ def read_sample(
                 spec.shifts, data, Timeline(groups, periods, data.index, spec.clock)
             )
     status = read_binary(columns["status"], columns["status"].name) if "status" in columns else None
-    offset = np.zeros(len(y))
-    if "offset" in columns:
-        offset = coding.numbers(columns["offset"], columns["offset"].name)
+    offset, entry = (
+        coding.numbers(columns[role], columns[role].name) if role in columns else np.zeros(len(y))
+        for role in ("offset", "entry")
+    )
 
     values, lacking = {}, {f"missing {columns['groups'].name}": groups < 0}
     for expression in expressions:
         spec.factors[expression.code], values[expression.code] = Factor.learn(expression, data)
         lacking[f"missing {expression.code}"] = is_missing(values[expression.code])
-    needed_periods = periods if spec.n_lags or trial else None
-    for role, numbers in [("status", status), ("time", needed_periods), ("offset", offset)]:
+    needed = {"status": status, "time": periods if spec.n_lags or trial else None}
+    for role, numbers in (needed | {"offset": offset, "entry": entry}).items():
         if role in columns and numbers is not None:
             lacking[f"missing {columns[role].name}"] = np.isnan(numbers)
+    strata = None
+    if "censoring_groups" in columns:
+        strata = _censoring_groups(columns["censoring_groups"])
+        lacking[f"missing {columns['censoring_groups'].name}"] = strata < 0
     if trial is not None:
         lacking = trial.unmodelled(~np.isnan(y), lacking, missing == "raise")
     elif needs.models_missing:
@@ -83,6 +92,7 @@ def read_sample(
         # Such a row was never at risk, so it says nothing.
         lacking["censored at time 0"] = (y == 0) & (status != 1) & (status is not None)
         coding.require_positive_times(y, lacking["censored at time 0"], data.index, spec.response)
+        coding.require_entry_before(entry, y, data.index, spec.response)
     if timeline is not None and trial is None:
         if reach := {*range(1, spec.n_lags + 1), *(shift.k for shift in spec.shifts.values())}:
             timeline.warn_of_shared_gaps(columns["time"], ~np.isnan(y) | (not spec.n_lags), reach)
@@ -96,7 +106,19 @@ def read_sample(
     return Sample(
         spec, data.frame.index, rows, groups, labels, y, status, periods, offset,
         values, variables, modelled, excluded, schedule, len(y) - n_given, unshifted,
+        entry if entry[modelled].any() else None, strata,
     )  # fmt: skip
+
+
+def _censoring_groups(column: pd.Series) -> Integers:
+    coding.warn_of_near_duplicates(column, column.name)
+    codes, labels = coding.labels(column)
+    if len(labels) > MAX_CENSORING_GROUPS:
+        raise ValueError(
+            f"censoring_groups has {len(labels):,} values, which is over the limit of "
+            f"{MAX_CENSORING_GROUPS:,}. Merge those that are followed alike."
+        )
+    return codes
 
 
 def _place_in_time(

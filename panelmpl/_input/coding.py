@@ -76,6 +76,21 @@ def require_positive_times(times: Array, exempt: Mask, index: pd.Index, name: ob
         )
 
 
+def require_entry_before(entry: Array, times: Array, index: pd.Index, name: object) -> None:
+    if (entry < 0).any():
+        raise ValueError(
+            f"entry is negative in {count_and_rows(index, entry < 0)}. Measure it from the same "
+            f"origin as {name!r}, with 0 for a row that is followed from the origin."
+        )
+    if (offending := (entry >= times) & (entry > 0)).any():
+        raise ValueError(
+            f"entry must come before {name!r}, but is at or after it in "
+            f"{count_and_rows(index, offending)}. Both count from the same origin, so {name!r} is "
+            "the end of the row, not its length. Drop a row that spans no time, or lengthen it by "
+            "half the unit if it ends in an event."
+        )
+
+
 def binary(column: pd.Series, name: object) -> tuple[Array, str]:
     """Return zeros, ones and NaN, and how a one was written."""
     if is_numeric(column):

@@ -149,8 +149,12 @@ def _read(
     given = {role: value for role, value in given.items() if value is not None}
     for role, value in given.items():
         spec.arguments[role] = value if isinstance(value, str) else None
-        if role == "groups":
-            spec.arguments[role] = list(value) if data.are_names(value) else spec.arguments[role]
-        elif isinstance(value, str) and not (value in data or re.fullmatch(r"[\w. ]*", value)):
+        if role.endswith("groups") and data.are_names(value):
+            spec.arguments[role] = list(value)
+        elif (
+            role != "groups"
+            and isinstance(value, str)
+            and not (value in data or re.fullmatch(r"[\w. ]*", value))
+        ):
             spec.computed[role] = parse(value.strip())
     return read_sample(spec, data, response, list(expressions.values()), given, needs, missing)

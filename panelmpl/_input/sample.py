@@ -21,7 +21,7 @@ ResponseKind = Literal["binary", "time", "real"]
 class Specification:
     """What was asked for. It holds no row of the data.
 
-    `arguments` maps groups, status, time and offset, where given, to the name of their
+    `arguments` maps groups, offset and the like, where given, to the name of their
     column or columns, or to None if they came as values; `computed` has those that are
     expressions. `ones` says how each binary column wrote 1. If the data had no index, a Series
     is matched to their rows `by_position`. Missingness is `informative` if gamma2 is estimated.
@@ -62,6 +62,7 @@ class Sample:
     `modelled` marks the rows that lack nothing, and `excluded` counts the rest by reason.
     In a trial `periods` number the visits of the `schedule`, and the last `n_added` rows are
     visits that the input lacks. `unshifted` has the column behind each call of lag().
+    `entry` is None unless some row enters late.
     """
 
     specification: Specification
@@ -80,6 +81,8 @@ class Sample:
     schedule: list[str] | None = None
     n_added: int = 0
     unshifted: dict[str, Any] = field(default_factory=dict)
+    entry: Array | None = None
+    censoring_groups: Integers | None = None
 
     def inputs_of(self, expression: Expression) -> pd.DataFrame:
         return pd.DataFrame(

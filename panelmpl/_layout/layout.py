@@ -105,7 +105,7 @@ class Layout:
         )
 
     def with_simulated(self, rows: Integers, y: Array) -> Layout:
-        """Lay the sample out afresh, with a simulated `y` in the sorted `rows`."""
+        """Lay the sample out afresh, as the sorted `rows` with a simulated `y`."""
         new = self.family.decode(y, observations(self.sample, rows))
         return lay_out(with_observations(self.sample, rows, new), self.family, self.description)[0]
 
@@ -149,9 +149,7 @@ def lay_out(
         n_observed=int(seen.sum()),
         dropped=dropped,
         tallies=family.tallies(all_y),
-        share_incomplete=family.share_incomplete(
-            observations(sample, placed), sample.modelled[placed]
-        ),
+        share_incomplete=family.share_incomplete(observations(sample, placed)),
     )
     panel = Panel(y, tuple(parameters.indices), offset, clusters, len(parameters.names))
     x = np.array(parameters.start)

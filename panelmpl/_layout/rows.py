@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from panelmpl._arrays import Array, Integers
+from panelmpl._arrays import Integers
 from panelmpl._engine.clusters import Clusters
 from panelmpl._families.base import Observations
 from panelmpl._input.sample import Sample
@@ -31,21 +31,36 @@ def observations(sample: Sample, rows: Integers | slice) -> Observations:
     if sample.periods is not None:
         continues[1:] = ~opens[1:] & (np.diff(sample.periods[rows]) == 1)
     status = np.broadcast_to(1.0, len(response)) if sample.status is None else sample.status[rows]
+    entry = None if sample.entry is None else sample.entry[rows]
+    strata = (
+        np.broadcast_to(0, len(response))
+        if sample.censoring_groups is None
+        else sample.censoring_groups[rows]
+    )
     return Observations(
-        response, status, np.reshape(lags, (len(lags), len(response))), continues, opens
+        response,
+        status,
+        np.reshape(lags, (len(lags), len(response))),
+        continues,
+        opens,
+        entry,
+        strata,
     )
 
 
 def with_observations(sample: Sample, rows: Integers, new: Observations) -> Sample:
-    def patched(old: Array, values: Array) -> Array:
-        copy = old.copy()
-        copy[..., rows] = values
-        return copy
-
-    lags = zip(sample.specification.lags, new.lags, strict=True)
+    """Return a sample of these rows alone, which may repeat. It serves only to be fitted."""
+    lags = {name: lag[None] for name, lag in zip(sample.specification.lags, new.lags, strict=True)}
     return replace(
         sample,
-        response=patched(sample.response, new.response),
-        status=None if sample.status is None else patched(sample.status, new.status),
-        values=sample.values | {name: patched(sample.values[name], lag) for name, lag in lags},
+        rows=sample.rows[rows],
+        groups=sample.groups[rows],
+        response=new.response,
+        status=new.status,
+        entry=new.entry,
+        censoring_groups=new.censoring_groups,
+        periods=None if sample.periods is None else sample.periods[rows],
+        offset=sample.offset[rows],
+        values={code: values[..., rows] for code, values in sample.values.items()} | lags,
+        modelled=sample.modelled[rows],
     )

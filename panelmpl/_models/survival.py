@@ -7,6 +7,8 @@ from panelmpl._families.weibull import Weibull
 from panelmpl._input.sample import Needs
 from panelmpl._models.base import PanelModel
 
+_NEEDS = Needs("time", ("status", "entry", "censoring_groups"))
+
 
 class StratWeibull(PanelModel):
     """Weibull failure times with an intercept per cluster, under right censoring.
@@ -21,6 +23,14 @@ class StratWeibull(PanelModel):
         Each row's cluster. Clusters with no event are dropped.
     status : array_like, optional
         1 for a failure and 0 for a censored time. Without it nothing is censored.
+    entry : array_like, optional
+        When each row came under observation, on the scale of `endog`. The row is conditioned on
+        survival until then. Give recurrent events, or covariates that change, as (entry, time]
+        rows, each entering where the last ended.
+    censoring_groups : array_like, optional
+        A column, such as the arm, whose values each get their own law of censoring.
+    time : array_like, optional
+        A row's period in its cluster, for ``lag(x, k)`` in a formula. It is not the survival time.
     offset : array_like, optional
         Added to the linear predictor, on the scale of log time.
     missing : {"drop", "raise"}
@@ -30,7 +40,7 @@ class StratWeibull(PanelModel):
     -----
     S(t) = exp(-(t / exp(intercept + x'beta)) ** shape). The coefficients are on the scale
     of log time: exp(beta) is a time ratio, and exp(-shape * beta) a hazard ratio. Censoring
-    is taken to be independent, with one unknown law for all rows.
+    is taken to be independent, with one unknown law in each of `censoring_groups`.
 
     Examples
     --------
@@ -42,7 +52,7 @@ class StratWeibull(PanelModel):
     {'treatment': -0.991, 'shape': 1.052}
     """
 
-    _needs = Needs("time", ("status",))
+    _needs = _NEEDS
 
     def _family(self) -> Family:
         return Weibull()
@@ -53,7 +63,7 @@ class StratLogLogistic(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, status, offset, missing
+    endog, exog, groups, status, entry, censoring_groups, time, offset, missing
         As for `StratWeibull`.
 
     Notes
@@ -61,7 +71,7 @@ class StratLogLogistic(PanelModel):
     S(t) = 1 / (1 + (t / exp(intercept + x'beta)) ** shape).
     """
 
-    _needs = Needs("time", ("status",))
+    _needs = _NEEDS
 
     def _family(self) -> Family:
         return LogLogistic()
@@ -72,7 +82,7 @@ class StratLogNormal(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, status, offset, missing
+    endog, exog, groups, status, entry, censoring_groups, time, offset, missing
         As for `StratWeibull`.
 
     Notes
@@ -80,7 +90,7 @@ class StratLogNormal(PanelModel):
     Log time is normal with mean intercept + x'beta and standard deviation ``sigma``.
     """
 
-    _needs = Needs("time", ("status",))
+    _needs = _NEEDS
 
     def _family(self) -> Family:
         return LogNormal()
@@ -91,7 +101,7 @@ class StratGamma(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, status, offset, missing
+    endog, exog, groups, status, entry, censoring_groups, time, offset, missing
         As for `StratWeibull`.
 
     Notes
@@ -99,7 +109,7 @@ class StratGamma(PanelModel):
     Time is gamma with mean exp(intercept + x'beta) and a common ``shape``.
     """
 
-    _needs = Needs("time", ("status",))
+    _needs = _NEEDS
 
     def _family(self) -> Family:
         return Gamma()

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import cycle
+from itertools import cycle, zip_longest
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.likelihood_ratio import LikelihoodRatios
-from panelmpl._inference.survival_curves import survival_curves
+from panelmpl._inference.survival_curves import SurvivalCurves
 from panelmpl._inference.wald import critical_value
 
 if TYPE_CHECKING:
@@ -65,14 +65,25 @@ def plot_profiles(fits: Sequence[Analysis], names: Sequence[str], alpha: float, 
 
 
 def plot_survival(
-    analysis: Analysis, exog: Any, groups: Any, times: Any, alpha: float | None, ax: Any
+    analysis: Analysis, exog: Any, groups: Any, by: Any, times: Any, alpha: float | None, ax: Any
 ) -> Figure:
-    times, curves = survival_curves(analysis, exog, groups, times, alpha)
+    source, steps = SurvivalCurves(analysis, times), []
+    if by is not None:
+        if exog is not None:
+            raise ValueError("by averages the model's own rows. Pass either it or exog.")
+        curves, steps = map(list, zip(*source.by_arm(by, alpha), strict=True))
+    else:
+        curves = list(
+            source.by_first_covariate() if exog is None else source.with_bands(exog, groups, alpha)
+        )
     figure, (panel,) = figure_and_axes(ax, 1)
-    for label, (curve, *band) in curves:
-        (line,) = panel.plot(times, curve, label=label)
+    for (label, (curve, *band)), observed in zip_longest(curves, steps):
+        (line,) = panel.plot(source.times, curve, label=label)
         if band:
-            panel.fill_between(times, *band, color=line.get_color(), alpha=0.15, linewidth=0)
+            panel.fill_between(source.times, *band, color=line.get_color(), alpha=0.15, linewidth=0)
+        if observed is not None:
+            label = f"{label}, Kaplan-Meier"
+            panel.step(*observed, where="post", color=line.get_color(), linewidth=0.8, label=label)
     panel.set(
         xlabel=analysis.description.specification.response,
         ylabel="Survival probability",

@@ -134,5 +134,7 @@ def _notes_on_data(analysis: Analysis) -> Iterator[str]:
         yield f"The lag is {spec.clock.period}."
     elif spec.clock is not None:
         yield f"time serves only lag(). For effects of time, add C({spec.clock.name}) or a trend."
+    if "censoring_groups" in spec.arguments:
+        yield f"The censoring law differs by {spec.arguments['censoring_groups'] or 'group'}."
     if "offset" in spec.arguments:
         yield f"The linear predictor has the offset {spec.arguments['offset'] or 'given'}."

@@ -18,6 +18,7 @@ from panelmpl._inference.bootstrap import run_bootstrap
 from panelmpl._inference.partial_effects import Effects, Request
 from panelmpl._inference.prediction import Prediction, Predictor, predict_with_errors
 from panelmpl._inference.sensitivity import DEFAULT_GAMMA2, sensitivity_table
+from panelmpl._inference.survival_curves import SurvivalCurves
 from panelmpl._input.arguments import choice, seed_from, whole_number
 from panelmpl._layout.layout import Layout
 from panelmpl._reports import plots, summary, trial_plots
@@ -74,7 +75,7 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
     resid_response = _residual("resid_response", "A binary or AR(1) response less its fitted mean.")
     resid_pearson = _residual("resid_pearson", "`resid_response` over its standard deviation.")
     resid_dev = _residual("resid_dev", "Deviance residuals of a binary or survival model.")
-    resid_coxsnell = _residual("resid_coxsnell", "The fitted cumulative hazard at each row's time.")
+    resid_coxsnell = _residual("resid_coxsnell", "The fitted cumulative hazard within each row.")
     resid_martingale = _residual("resid_martingale", "The event indicator less `resid_coxsnell`.")
 
     @property
@@ -290,10 +291,46 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
         analyses = [self._analysis_of(fit, "compare") for fit in [self, *fits]]
         return plots.plot_profiles(analyses, names, alpha, ax)
 
+    def survival_curves(
+        self,
+        exog: Any = None,
+        times: Any = None,
+        *,
+        average: bool = False,
+        groups: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Return the probability of surviving from time zero, on a grid of times.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            Rows as in `predict`; by default the model's own. A row that names no cluster is
+            averaged over all the fitted ones, weighted by their subjects.
+        times : array_like, optional
+            The grid; by default from zero to the longest time.
+        average : bool
+            Whether to average the rows' curves.
+        groups : optional
+            As in `predict`.
+        alpha : float
+            One minus the level of the average's pointwise band.
+
+        Returns
+        -------
+        DataFrame
+            A line for each time and a column for each row. With `average`, the columns are their
+            ``mean``; that mean ``corrected`` for the error in the intercepts, which is the one to
+            report; its ``std_err``; and a band from ``lower`` to ``upper`` that holds both.
+        """
+        curves = SurvivalCurves(self._analysis, times)
+        return curves.average(exog, groups, alpha) if average else curves.of_rows(exog, groups)
+
     def plot_survival(
         self,
         exog: Any = None,
         *,
+        by: Any = None,
         groups: Any = None,
         times: Any = None,
         alpha: float | None = 0.05,
@@ -304,22 +341,25 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
         Parameters
         ----------
         exog : DataFrame, optional
-            Rows to draw a curve for, as in `predict`. By default the curves of the model's
+            Rows to draw a curve for, as in `survival_curves`. By default the curves of the model's
             own rows are averaged, by the first covariate if it is a factor or has up to
             four values.
+        by : str or array_like, optional
+            A column such as the arm. The corrected average of each of its values is drawn over
+            the Kaplan-Meier curve, of the first event if events recur.
         groups : optional
             As in `predict`.
         times : array_like, optional
             The grid; by default from zero to the longest time.
         alpha : float or None
-            One minus the level of the bands around the curves of `exog`; None for no bands.
+            One minus the level of the bands for `exog` or `by`; None for no bands.
         ax : Axes, optional
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plots.plot_survival(self._analysis, exog, groups, times, alpha, ax)
+        return plots.plot_survival(self._analysis, exog, groups, by, times, alpha, ax)
 
     def plot_missing(self, by: Any = None, *, ax: Any = None) -> Figure:
         """Draw the patterns of attended and missed visits, a line for each subject.

@@ -1,4 +1,4 @@
-"""Sandwich errors over groups that split the clusters."""
+"""Sandwich errors of the MPL, and over groups that split the clusters."""
 
 import pickle
 
@@ -88,3 +88,14 @@ def test_a_shock_that_crosses_the_clusters_widens_the_errors():
 def test_where_it_is_not_valid(name, method, options, reason):
     with pytest.raises(ValueError, match=f"'arm' changes within the cluster.*{reason}"):
         EXAMPLES[name].build(**options).fit(method, **over("arm"))
+
+
+@pytest.mark.newest_only
+@pytest.mark.parametrize("name", ["StratWeibull", "StratLogLogistic", "PanelProbit", "PanelAR1"])
+def test_the_mpls_sandwich_is_the_jackknifes(name):
+    """Leaving a cluster out moves the ML fit too, and with it the adjustment."""
+    example = EXAMPLES[name]
+    data = example.data(50, 3 + 3 * example.is_dynamic).assign(event=1)
+    errors = example.build(data, "y ~ x").fit("mpl", cov_type="cluster").bse
+    refits = np.array([example.fit(data[data["id"] != k], "y ~ x").params for k in range(50)])
+    np.testing.assert_allclose(errors, 7 * refits.std(axis=0), rtol=0.1)

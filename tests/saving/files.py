@@ -62,6 +62,10 @@ def fits():
     dynamic = EXAMPLES["DynamicPanelLogit"]
     data = dynamic.data(30, 9).assign(period=lambda d: 1990 + d["period"] / 2)
     yield "lags", dynamic.fit(data, "y ~ x + lag(arm) + np.abs(lag(w, 2))", lags=2)
+    weibull = EXAMPLES["StratWeibull"]
+    options = {"entry": "I(y * (w > 0) / 2)", "censoring_groups": "arm"}
+    by_row = {"cov_type": "cluster", "cov_kwds": {"groups": "period"}}
+    yield "entry", weibull.build(weibull.data(24), "y ~ x", **options).fit(R=20, **by_row)
     stripped = toenail_model(missing_formula=TOENAIL_TERMS).fit()
     stripped.remove_data()
     yield "without_data", stripped

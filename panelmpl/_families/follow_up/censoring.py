@@ -9,6 +9,7 @@ from panelmpl._arrays import Array, Mask
 from panelmpl._engine.montecarlo import uniforms
 
 _CELLS = 2**16
+_LEAST_FACTOR, _LEAST_SURVIVAL = 1e-5, 1e-250
 
 
 class CensoringLaw:
@@ -46,6 +47,13 @@ class CensoringLaw:
 
         return draw
 
+    def quantiles_after(self, log_time: Array, uniforms: Array) -> Array:
+        """Draw from C >= y by a search, which unlike the table serves far down the curve."""
+        levels = self.at_least[self.first_atom(log_time)] * uniforms
+        return np.asarray(
+            np.append(self.log_times, np.inf)[np.searchsorted(-self.at_least[1:], -levels)]
+        )
+
     def _quantile_table(self) -> tuple[Array, Array]:
         """Tabulate the law on equally likely cells, latest time first.
 
@@ -67,3 +75,16 @@ def kaplan_meier(log_time: Array, event: Array) -> CensoringLaw:
     with np.errstate(all="ignore"):
         curve = SurvfuncRight(log_time, 1 - event)
     return CensoringLaw(curve.surv_times, curve.surv_prob)
+
+
+def kaplan_meier_with_entry(log_entry: Array, log_time: Array, censored: Mask) -> CensoringLaw:
+    """A row is at risk of censoring only after its entry.
+
+    Where all at risk are censored the curve keeps a trace, since later entrants need its ratios.
+    """
+    times, counts = np.unique(log_time[censored], return_counts=True)
+    at_risk = np.searchsorted(np.sort(log_entry), times) - np.searchsorted(np.sort(log_time), times)
+    factors = np.maximum(
+        1 - counts / np.maximum(at_risk, 1), _LEAST_FACTOR * (times < log_time.max())
+    )
+    return CensoringLaw(times, np.maximum(factors.cumprod(), _LEAST_SURVIVAL))

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from panelmpl._arrays import Array, Integers, Mask
-from panelmpl._families.censoring import CensoringLaw
+from panelmpl._families.follow_up.censoring import CensoringLaw
 
 _STENCIL = np.arange(-2, 4)
 _WIDTH = len(_STENCIL)

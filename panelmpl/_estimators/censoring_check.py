@@ -1,0 +1,90 @@
+"""Check that the rows which share a law of censoring are censored alike, if it matters."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from panelmpl._arrays import Array, Integers
+from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.modified import ModifiedLikelihood
+from panelmpl._errors import held_warnings
+from panelmpl._estimators.findings import Finding, Kind
+from panelmpl._estimators.fit import Fit
+from panelmpl._estimators.profile import FixedEffectsLikelihood
+from panelmpl._families.failure_time import FailureTime
+from panelmpl._layout.layout import Layout, lay_out
+from panelmpl._layout.rows import sort_into_clusters
+
+_MOST_ROWS, _MOST_LEVELS, _FEWEST_ROWS = 30_000, 20, 15
+_LEVEL = 1e-3
+# In standard errors.
+_MATTERS = 0.5
+
+
+def censoring_findings(
+    layout: Layout, fit: Fit, likelihood: FixedEffectsLikelihood
+) -> Iterator[Finding]:
+    sample, family = layout.sample, layout.family
+    if not isinstance(family, FailureTime):
+        return
+    if sample.censoring_groups is not None:
+        groups = sample.censoring_groups[sample.modelled]
+        if np.median(np.bincount(groups)[groups]) < _FEWEST_ROWS:
+            yield Finding(
+                f"Most of censoring_groups have under {_FEWEST_ROWS} rows, and so rough a curve "
+                "biases the correction. Merge those that are followed alike.",
+                Kind.CENSORING,
+            )
+        return
+    rows = sort_into_clusters(sample, np.flatnonzero(sample.modelled))[0]
+    few = np.flatnonzero(Clusters(np.ones(len(rows), dtype=np.intp)).thinned(_MOST_ROWS))
+    if (residuals := family.censoring_residuals(few)) is None:
+        return
+    tests = (
+        (_log_rank(residuals, groups[rows[few]]), name, groups)
+        for name, groups in _groupings(layout)
+    )
+    excess, name, groups = max(tests, key=lambda test: test[0], default=(0.0, "", rows))
+    if excess > 0 and (shift := _shift(layout, likelihood, groups) / fit.bse).max() > _MATTERS:
+        yield Finding(
+            f"Censoring differs with {name}, but the correction takes one law for all rows. That "
+            f"moves {layout.description.names[shift.argmax()]!r} by about {shift.max():.1f} "
+            f"standard errors. Pass censoring_groups={name!r}.",
+            Kind.CENSORING,
+        )
+
+
+def _groupings(layout: Layout) -> Iterator[tuple[str, Array]]:
+    """Yield each covariate that has few values, and the two halves of each other one."""
+    sample = layout.sample
+    for code, values in sample.values.items():
+        if values.ndim == 2 and len(values) > 1:
+            continue
+        probe = np.ravel(values)[layout.rows[:: max(len(layout.rows) // 2000, 1)]]
+        if len(pd.unique(probe)) <= _MOST_LEVELS:
+            yield code, np.ravel(values)
+        elif values.ndim == 2:
+            cut = f"{np.median(probe):.4g}"
+            yield f"{code} > {cut}", values[0] > float(cut)
+
+
+def _log_rank(residuals: Array, groups: Array) -> float:
+    """Return the statistic less its critical value."""
+    codes = pd.factorize(groups)[0]
+    observed, expected = (np.bincount(codes, line) for line in residuals)
+    statistic = ((observed - expected) ** 2 / np.maximum(expected, 1.0)).sum()
+    return float(statistic - special.chdtri(max(len(expected) - 1, 1), _LEVEL))
+
+
+def _shift(layout: Layout, likelihood: FixedEffectsLikelihood, values: Array) -> Array:
+    """Return how far each estimate would move if each of the values had its own law."""
+    groups: Integers = pd.factorize(values)[0]
+    with held_warnings():
+        sample = replace(layout.sample, censoring_groups=groups)
+        other = lay_out(sample, layout.family, layout.description, is_final=True)[0]
+    top = likelihood.top
+    moved = ModifiedLikelihood(other.panel, other.family, likelihood.ml, None)(top.x, top)
+    return np.asarray(np.abs(layout.to_params @ np.linalg.solve(top.hessian, moved.gradient)))
