@@ -53,8 +53,8 @@ def bias_warning() -> str:
 
 def posterior_effects() -> str:
     table = read("posterior_effects")
-    table["relative_bias"] = (table["bias"] / table["truth"]).map("{:.1%}".format)
-    return columns(table, "model", "intercepts", "relative_bias", "coverage").replace(" -0", " −0")
+    table["relative_bias"] = (table["bias"] / table["truth"]).map("{:.1%}".format).str.replace("-", "−")
+    return columns(table, "model", "intercepts", "relative_bias", "coverage")
 
 
 def toenail_errors() -> str:
