@@ -224,3 +224,20 @@ def recurrent(N: int, rng: np.random.Generator) -> pd.DataFrame:
     times, has_event = (a[owner, place] for a in (np.minimum(events, limit), events < limit))
     rows = subjects.iloc[owner].reset_index(names="subject")
     return rows.assign(entry=entries[owner, place], time=times, event=has_event)
+
+
+def counts(N: int, T: int, alpha: float, level: float, rng: np.random.Generator) -> pd.DataFrame:
+    """Return negative binomial counts with a slope of 0.5, and intercepts N(level, 0.5**2)."""
+    ids, x = np.arange(N).repeat(T), rng.standard_normal(N * T)
+    mean = np.exp(rng.normal(level, 0.5, N)[ids] + 0.5 * x)
+    return pd.DataFrame(
+        {"id": ids, "x": x, "y": rng.poisson(mean * rng.gamma(1 / alpha, alpha, N * T))}
+    )
+
+
+def ordered(link: str, N: int, T: int, intercepts: str, rng: np.random.Generator) -> pd.DataFrame:
+    """Return four categories, with a slope of 1 and cuts that are 1 apart."""
+    x = rng.normal(-0.35, 1, (N, T))
+    noise = rng.standard_normal(x.shape) if link == "Probit" else rng.logistic(size=x.shape)
+    y = np.digitize(INTERCEPTS[intercepts](rng, x)[:, None] + x + noise, [-1, 0, 1])
+    return pd.DataFrame({"id": np.arange(N).repeat(T), "x": x.ravel(), "y": y.ravel()})

@@ -1,4 +1,4 @@
-"""The manual's tables on short clusters, dropout and lags."""
+"""The manual's tables on short clusters, for every kind of response but survival."""
 
 import pandas as pd
 
@@ -53,7 +53,9 @@ def bias_warning() -> str:
 
 def posterior_effects() -> str:
     table = read("posterior_effects")
-    table["relative_bias"] = (table["bias"] / table["truth"]).map("{:.1%}".format).str.replace("-", "−")
+    table["relative_bias"] = (
+        (table["bias"] / table["truth"]).map("{:.1%}".format).str.replace("-", "−")
+    )
     return columns(table, "model", "intercepts", "relative_bias", "coverage")
 
 
@@ -81,3 +83,14 @@ def two_lags() -> str:
 
 def persistence() -> str:
     return columns(read("persistence"), "N", "T", "lag", "bias", "sd", "coverage", "warned")
+
+
+def negative_binomial() -> str:
+    table = read("negative_binomial").query("parameter == 'alpha'")
+    return columns(table, "alpha", "level", "estimator", "bias", "sd", "coverage", "failed")
+
+
+def ordered() -> str:
+    return columns(
+        read("ordered"), "model", "intercepts", "estimator", "bias", "sd", "coverage", "failed"
+    )

@@ -4,9 +4,11 @@ from panelmpl import datasets, simulation
 from panelmpl._errors import EstimationError
 from panelmpl._input.complete import complete_panel
 from panelmpl._models.binary import PanelLogit, PanelProbit
+from panelmpl._models.counts import PanelNegativeBinomial, PanelPoisson
 from panelmpl._models.custom import ClusterModel
 from panelmpl._models.dropout import PanelLogitDropout, PanelProbitDropout
 from panelmpl._models.dynamic import DynamicPanelLogit, DynamicPanelProbit, PanelAR1
+from panelmpl._models.ordered import PanelOrderedLogit, PanelOrderedProbit
 from panelmpl._models.selection import PanelLogitMNAR, PanelProbitMNAR
 from panelmpl._models.survival import StratGamma, StratLogLogistic, StratLogNormal, StratWeibull
 from panelmpl._results.results import PanelResults
@@ -22,6 +24,10 @@ __all__ = [
     "PanelLogit",
     "PanelLogitDropout",
     "PanelLogitMNAR",
+    "PanelNegativeBinomial",
+    "PanelOrderedLogit",
+    "PanelOrderedProbit",
+    "PanelPoisson",
     "PanelProbit",
     "PanelProbitDropout",
     "PanelProbitMNAR",

@@ -8,9 +8,11 @@ __all__ = [
     "load_beat_the_blues",
     "load_cgd",
     "load_empl_uk",
+    "load_epilepsy",
     "load_hiv_mac",
     "load_toenail",
     "load_union",
+    "load_wine",
 ]
 
 
@@ -122,3 +124,35 @@ def load_cgd() -> pd.DataFrame:
     later).
     """
     return _read("cgd")
+
+
+def load_epilepsy() -> pd.DataFrame:
+    """Load a trial of progabide against epileptic seizures.
+
+    Returns
+    -------
+    DataFrame
+        59 patients in 5 periods: ``patient``, ``period`` (0 is the baseline), its length in
+        ``weeks``, ``treated``, ``after`` (0 at the baseline) and the count of ``seizures``.
+
+    Notes
+    -----
+    From Thall and Vail (1990), by way of ``epil`` in the R package MASS (GPL-2 or 3).
+    """
+    return _read("epilepsy")
+
+
+def load_wine() -> pd.DataFrame:
+    """Load an experiment on the bitterness of white wine.
+
+    Returns
+    -------
+    DataFrame
+        8 bottles for each of 9 judges: ``judge``, ``warm`` (the temperature at crushing),
+        ``contact`` (between juice and skins) and the ``rating`` of bitterness from 1 to 5.
+
+    Notes
+    -----
+    From Randall (1989), by way of ``wine`` in the R package ordinal (GPL-2 or later).
+    """
+    return _read("wine")

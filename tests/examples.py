@@ -21,7 +21,9 @@ TOENAIL_TERMS = "month + month:treatment"
 
 # The samples here are small, so a fit may rightly warn of its bias in a test of something else.
 allow_bias = pytest.mark.filterwarnings(
-    "ignore:The clusters are too short", "ignore:With an intercept in the missingness model"
+    "ignore:The clusters are too short",
+    "ignore:With an intercept in the missingness model",
+    "ignore:The counts are overdispersed",
 )
 allow_shared_gaps = pytest.mark.filterwarnings("ignore:No cluster is seen between")
 allow_far_gamma2 = pytest.mark.filterwarnings("ignore:At gamma2 = ")
@@ -59,6 +61,13 @@ class Example:
             return frame.assign(y=np.minimum(failure, limit), event=(failure <= limit) * 1)
         if self.kind == "real":
             return frame.assign(y=eta + stats.norm.rvs(size=len(ids), random_state=rng))
+        if self.kind == "count":
+            frailty = rng.gamma(2, 1 / 2, len(ids)) if "Negative" in self.model.__name__ else 1
+            return frame.assign(y=1.0 * rng.poisson(np.exp(eta + 0.5) * frailty))
+        if self.kind == "ordered":
+            return frame.assign(
+                y=1.0 * np.digitize(eta + rng.logistic(size=len(ids)), [-1, 0.3, 1.5])
+            )
         y = 1.0 * (rng.random(len(ids)) < expit(eta))
         if self.is_dropout:
             leaves = (periods > 0) & (rng.random(len(ids)) < expit(np.roll(y, 1) - 3))
@@ -69,6 +78,14 @@ class Example:
     @property
     def is_mnar(self):
         return "MNAR" in self.model.__name__
+
+    @property
+    def is_poisson(self):
+        return self.model is panelmpl.PanelPoisson
+
+    @property
+    def needs_a_covariate(self):
+        return self.is_poisson or (self.kind == "binary" and not self.is_dynamic)
 
     @property
     def is_dynamic(self):
@@ -108,6 +125,10 @@ EXAMPLES = {
         Example(panelmpl.DynamicPanelLogit, "binary", {"time": "period"}),
         Example(panelmpl.DynamicPanelProbit, "binary", {"time": "period"}),
         Example(panelmpl.PanelAR1, "real", {"time": "period"}),
+        Example(panelmpl.PanelPoisson, "count"),
+        Example(panelmpl.PanelNegativeBinomial, "count"),
+        Example(panelmpl.PanelOrderedLogit, "ordered"),
+        Example(panelmpl.PanelOrderedProbit, "ordered"),
         Example(PanelNormal, "real"),
     ]
 }
@@ -121,6 +142,9 @@ def for_models(wanted=lambda example: True):
 every_model = for_models()
 built_in_models = for_models(lambda example: example.model is not PanelNormal)
 binary_models = for_models(lambda example: example.kind == "binary" and not example.is_dropout)
+corrected_models = for_models(lambda example: not example.is_poisson)
+count_models = for_models(lambda example: example.kind == "count")
+ordered_models = for_models(lambda example: example.kind == "ordered")
 dropout_models = for_models(lambda example: example.is_dropout)
 static_binary_models = for_models(lambda e: e.kind == "binary" and "time" not in e.options)
 survival_models = for_models(lambda example: example.kind == "time")
@@ -148,6 +172,11 @@ def assert_same(result, expected, tolerance=1e-5):
     errors = expected.bse.fillna(1).to_numpy()
     np.testing.assert_allclose(result.params / errors, expected.params / errors, atol=tolerance)
     np.testing.assert_allclose(result.bse, expected.bse, rtol=10 * tolerance)
+
+
+def assert_identical(ours, expected, **options):
+    """Check two sets of predictions, which are frames if they are by category."""
+    pd.testing.assert_frame_equal(pd.DataFrame(ours), pd.DataFrame(expected), **options)
 
 
 def fitted_function(results, params):

@@ -97,7 +97,7 @@ class Batcher:
         Laws that agree at one arbitrary parameter agree at all, and random sums tell them apart.
         """
         clusters, rng = self.panel.clusters, np.random.default_rng(0)
-        indices = self.panel.values(rng.uniform(-0.3, 0.3, self.panel.n_params))
+        indices = self.panel.values(self.x + rng.uniform(-0.03, 0.03, self.panel.n_params))
         terms = self.density.outcome_terms(self.panel.y, indices)
         lines = [*(term[()] for term in terms), *ends, clusters.spread(self.means)]
         place = np.arange(clusters.n_rows) - clusters.spread(clusters.starts)

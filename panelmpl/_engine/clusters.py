@@ -11,10 +11,13 @@ from panelmpl._arrays import Array, Integers, Mask
 
 
 class Clusters:
-    """Consecutive runs of rows. Every method works along the last axis."""
+    """Consecutive runs of rows. Every method works along the last axis.
 
-    def __init__(self, sizes: Integers) -> None:
-        self.sizes = sizes
+    A cluster's term in any sum over clusters counts as many times as its weight.
+    """
+
+    def __init__(self, sizes: Integers, weights: Array | None = None) -> None:
+        self.sizes, self.weights = sizes, weights
         self.starts = np.cumsum(sizes) - sizes
         self.n_rows = int(sizes.sum())
         # Clusters of one size are rows of a matrix, which sums several times faster.
@@ -22,6 +25,17 @@ class Clusters:
 
     def __len__(self) -> int:
         return len(self.sizes)
+
+    def weighted(self, per_cluster: Array) -> Array:
+        return per_cluster if self.weights is None else per_cluster * self.weights
+
+    def weighted_rows(self, rows: Array) -> Array:
+        return rows if self.weights is None else rows * self.spread(self.weights)
+
+    def take(self, numbers: Integers | Mask | slice) -> Clusters:
+        return Clusters(
+            self.sizes[numbers], None if self.weights is None else self.weights[numbers]
+        )
 
     def _folded(self, rows: Array) -> Array:
         return rows.reshape(*rows.shape[:-1], len(self), self._size)
@@ -63,7 +77,7 @@ class Clusters:
 
     def select(self, chosen: Mask) -> tuple[Clusters, Integers]:
         """Return the chosen clusters and the positions of their rows."""
-        return Clusters(self.sizes[chosen]), np.flatnonzero(self.spread(chosen))
+        return self.take(chosen), np.flatnonzero(self.spread(chosen))
 
     def thinned(self, max_rows: int) -> Mask:
         """Choose about `max_rows` rows' worth of clusters, the same on every call."""
@@ -75,6 +89,6 @@ class Clusters:
         """Yield runs of whole clusters, each with its rows and its cluster numbers."""
         _, firsts = np.unique(self.starts // max_rows, return_index=True)
         for first, end in pairwise([*firsts, len(self)]):
-            part = Clusters(self.sizes[first:end])
+            part = self.take(slice(first, end))
             start = self.starts[first]
             yield part, slice(start, start + part.n_rows), slice(first, end)

@@ -54,11 +54,11 @@ class Density(ABC):
     def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
         """Return the log-density, its first and second derivatives, and each (0, 0, a)."""
 
-    @abstractmethod
     def score_product(
         self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
     ) -> ScoreProduct:
         """Prepare I for one block, given its indices at the ML fit."""
+        raise NotImplementedError
 
     def adjustable(self, panel: Panel, fitted: Sequence[Array]) -> Mask:
         """Mark the clusters whose intercepts at the ML fit are firm enough for an adjustment."""

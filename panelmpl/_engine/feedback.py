@@ -27,29 +27,31 @@ class Feedback:
         opens[clusters.starts] = True
         self._ends = np.column_stack([times[opens], times[np.roll(opens, -1)] + 1]).ravel()
         self._owners = clusters.spread(np.arange(len(clusters)))[opens].repeat(2)
-        self._sizes = clusters.sizes
-        self._weights = np.zeros((clusters.max(times) - times[clusters.starts]).max() + 2)
+        self._shares = clusters.weighted(1 / clusters.sizes)
+        self._by_distance = np.zeros((clusters.max(times) - times[clusters.starts]).max() + 2)
         for _, distances, weights in self._pairs():
-            self._weights += np.bincount(distances, weights, len(self._weights))
+            self._by_distance += np.bincount(distances, weights, len(self._by_distance))
 
     def total(self, rho: Array) -> tuple[Array, Array]:
         """Return the sum over the clusters, and its derivative."""
         series = self._series(rho)
         again = lfilter([1.0], np.append(1.0, -rho), series)
-        slopes = [_delayed(again, lag) @ self._weights for lag in range(1, len(rho) + 1)]
-        return series @ self._weights, np.array(slopes)
+        slopes = [_delayed(again, lag) @ self._by_distance for lag in range(1, len(rho) + 1)]
+        return series @ self._by_distance, np.array(slopes)
 
     def by_cluster(self, rho: Array) -> Array:
-        series, shares = self._series(rho), np.zeros((len(rho), len(self._sizes)))
+        series, shares = self._series(rho), np.zeros((len(rho), len(self._shares)))
         for owners, distances, weights in self._pairs():
             shares += [
-                np.bincount(owners, weights * s[distances], len(self._sizes)) for s in series
+                np.bincount(owners, weights * s[distances], len(self._shares)) for s in series
             ]
         return shares
 
     def _series(self, rho: Array) -> Array:
         """Return what one spell of each length would give, times its length; a line per lag."""
-        summed_twice = lfilter([1.0], np.append(1.0, -rho), np.arange(float(len(self._weights))))
+        summed_twice = lfilter(
+            [1.0], np.append(1.0, -rho), np.arange(float(len(self._by_distance)))
+        )
         return np.array([_delayed(summed_twice, lag) for lag in range(1, len(rho) + 1)])
 
     def _pairs(self) -> Iterator[tuple[Integers, Integers, Array]]:
@@ -58,7 +60,7 @@ class Feedback:
         owners = np.append(self._owners, -1)
         while len(first := first[owners[first + apart] == owners[first]]):
             distances = self._ends[first + apart] - self._ends[first]
-            yield owners[first], distances, (-1) ** (apart + 1) / self._sizes[owners[first]]
+            yield owners[first], distances, (-1) ** (apart + 1) * self._shares[owners[first]]
             apart += 1
 
 

@@ -141,7 +141,10 @@ def _point(x: Array, posterior: Posterior) -> Point:
     clusters, weights, p = panel.clusters, posterior.weights, panel.n_params
 
     def summed(left: Array, right: Array) -> Array:
-        return np.asarray((left * weights).reshape(len(left), -1) @ right.reshape(len(right), -1).T)
+        return np.asarray(
+            (left * clusters.weighted(weights)).reshape(len(left), -1)
+            @ right.reshape(len(right), -1).T
+        )
 
     scores = posterior.mean(posterior.scores)
     deviations = posterior.scores - scores[:, None]
@@ -158,11 +161,11 @@ def _point(x: Array, posterior: Posterior) -> Point:
     drift[p:] += posterior.mean(by_law)
     return Point(
         x=x,
-        value=float(posterior.loglike.sum()),
-        gradient=scores.sum(axis=1),
+        value=float(clusters.weighted(posterior.loglike).sum()),
+        gradient=clusters.weighted(scores).sum(axis=1),
         hessian=hessian,
         intercepts=level,
         information=1 / np.maximum(posterior.mean((posterior.levels - level) ** 2), 1e-300),
         drift=drift,
-        scores=scores,
+        scores=clusters.weighted(scores),
     )

@@ -100,7 +100,7 @@ class ModifiedLikelihood(ProfiledObjective):
     def _evaluate_block(
         self, block: Block, indices: list[Array], intercepts: Array, request: Request
     ) -> Point:
-        panel, clusters = block.panel, block.panel.clusters
+        panel, clusters, weighted = block.panel, block.panel.clusters, block.panel.clusters.weighted
         product, adjustable, usable, at_ml = self.prepared[block.number]
         d, g = self.density.derivatives(panel.y, indices), product(indices)
         information, drift = information_and_drift(panel, d)
@@ -116,29 +116,32 @@ class ModifiedLikelihood(ProfiledObjective):
         extra_slopes = weights.slopes(d, g)
         slopes = _add(slopes_of(d), extra_slopes)
 
-        curvatures, hessian = curvatures_of(d), (drift * information) @ drift.T
+        curvatures, hessian = curvatures_of(d), (drift * weighted(information)) @ drift.T
         if not request.rough:
             extra = self._difference(panel, indices, product, weights, extra_slopes)
             curvatures = _add(curvatures, extra)
             cross = panel.cluster_gradients({b: h for (a, b), h in extra.items() if a == 0})
-            cross = (cross + 0.5 * drift * clusters.sum(extra[0, 0])) @ drift.T
+            cross = weighted(cross + 0.5 * drift * clusters.sum(extra[0, 0])) @ drift.T
             log_j = 2 * by_j * _total_gradients(panel, slopes_of(d, 0, 0), drift)
             log_i = _total_gradients(panel, _combine(weights.by_i, g), drift)
-            hessian += cross + cross.T - 0.5 * log_j @ log_j.T + log_i @ log_i.T
+            hessian += cross + cross.T - 0.5 * weighted(log_j) @ log_j.T + weighted(log_i) @ log_i.T
             if blend.bend is not None:
                 bend = clusters.spread(usable * blend.bend)
                 bent = _total_gradients(panel, _combine(bend, g), drift)
-                hessian -= bent @ bent.T
+                hessian -= weighted(bent) @ bent.T
 
         return Point(
             x=request.x,
-            value=float(d[()].sum() + (0.5 * np.log(j) - np.log(big_i)).sum()),
+            value=float(
+                clusters.weighted_rows(d[()]).sum()
+                + weighted(0.5 * np.log(j) - np.log(big_i)).sum()
+            ),
             gradient=panel.gradient(slopes),
             hessian=hessian + panel.hessian(curvatures),
             intercepts=intercepts,
             information=information,
             drift=drift,
-            scores=panel.cluster_gradients(slopes) if request.scores else None,
+            scores=weighted(panel.cluster_gradients(slopes)) if request.scores else None,
             n_repaired=int((adjustable & (~usable | (blend.weights[0] < 1))).sum()),
             pole_distance=float((big_i / at_ml).min(initial=1.0, where=usable)),
         )

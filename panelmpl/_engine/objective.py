@@ -20,9 +20,10 @@ class Point:
     """An objective at `x`, with what it found of each cluster.
 
     `information` is the observed information of an intercept, and `drift` its derivative
-    in `x`. `scores` are the clusters' gradients, present on request. `n_repaired` counts
-    the clusters that could not use their simulated I as it stood. `pole_distance` is the
-    least I relative to its value at the ML fit: the MPL has a pole where it reaches zero.
+    in `x`. `scores` are the clusters' weighted gradients, present on request.
+    `n_repaired` counts the clusters that could not use their simulated I as it stood.
+    `pole_distance` is the least I relative to its value at the ML fit: the MPL has a pole where it
+    reaches zero.
     """
 
     x: Array

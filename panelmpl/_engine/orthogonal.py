@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,7 +28,7 @@ _LEAST_RIDGE_IN_SINGLE = 1e-5
 
 
 def dominant(clusters: Clusters) -> Mask:
-    return clusters.sizes > _DOMINANT_SHARE * clusters.n_rows
+    return np.asarray(clusters.sizes > _DOMINANT_SHARE * clusters.weighted(clusters.sizes).sum())
 
 
 @dataclass(frozen=True)
@@ -55,11 +55,14 @@ class OrthogonalEquations:
         sd = float(np.clip(abs(x[-1]), _LEAST_SD, _GREATEST_SD))
         self.precision, self._law = integrated.precision, np.append(x[p:-1], sd)
         self.is_dominant = dominant(panel.clusters)
-        self._ridge = 1 / len(sizes)
+        self._weights = panel.clusters.weighted(np.ones(len(sizes)))
+        self._ridge = 1 / self._weights.sum()
         self._type = np.float32 if self._ridge >= _LEAST_RIDGE_IN_SINGLE else np.float64
 
         is_long = sizes > _LONGEST_CORRECTED
-        batcher = Batcher(panel, self._density, x[:p], integrated.mean_levels(x), sd, draws)
+        # Like clusters share one table, whatever their weights.
+        unweighted = replace(panel, clusters=Clusters(sizes))
+        batcher = Batcher(unweighted, self._density, x[:p], integrated.mean_levels(x), sd, draws)
         self._batches = list(batcher.batches(np.flatnonzero(~is_long)))
         self._long = [
             (np.flatnonzero(chosen), integrated.on_clusters(chosen))
@@ -71,7 +74,10 @@ class OrthogonalEquations:
     def __call__(self, x: Array) -> Evaluation:
         def of_batch(batch: Batch) -> tuple[Integers, Moments]:
             table = CellTable(batch.panel, self._density, x, batch.means, batch.nodes, self._type)
-            return batch.members, project(table, batch.patterns(), batch.nodes, self._ridge)
+            counted = self._weights[batch.members]
+            return batch.members, project(
+                table, batch.patterns(), batch.nodes, self._ridge, counted
+            )
 
         parts = map_blocks(of_batch, self._batches) + list(self._uncorrected(x))
         scores, prior = np.empty((len(x), len(self.is_dominant))), np.diag(self.precision)

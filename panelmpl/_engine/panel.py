@@ -70,7 +70,7 @@ class Panel:
 
     def take_clusters(self, numbers: Integers) -> Panel:
         """Return these clusters in this order, at a cost that depends on their rows alone."""
-        taken = Clusters(self.clusters.sizes[numbers])
+        taken = self.clusters.take(numbers)
         shifts = taken.spread(self.clusters.starts[numbers] - taken.starts)
         return self._take(taken, np.arange(taken.n_rows) + shifts)
 
@@ -94,18 +94,20 @@ class Panel:
         total = np.zeros(self.n_params)
         for a, slope in slopes.items():
             index = self.indices[a]
-            total[index.parameters] += np.einsum("kn,n->k", index.columns, slope)
+            total[index.parameters] += np.einsum(
+                "kn,n->k", index.columns, self.clusters.weighted_rows(slope)
+            )
         return total
 
     def row_gradients(self, slopes: dict[int, Array], drift: Array) -> Array:
-        """Like `gradient`, with a column per row, and with the intercepts following `x`."""
+        """Return each row's unweighted gradient, with the intercepts following `x`."""
         gradients = self.clusters.spread(drift) * slopes[0]
         for a, slope in slopes.items():
             gradients[self.indices[a].parameters] += self.indices[a].columns * slope
         return np.asarray(gradients)
 
     def cluster_gradients(self, slopes: dict[int, Array]) -> Array:
-        """Like `gradient`, with a column per cluster; the slopes may have a line per node."""
+        """Return each cluster's unweighted gradient; the slopes may have a line per node."""
         totals = np.zeros((self.n_params, *slopes[0].shape[:-1], len(self.clusters)))
         for a, slope in slopes.items():
             index = self.indices[a]
@@ -117,7 +119,7 @@ class Panel:
         total = np.zeros((self.n_params, self.n_params))
         for (a, b), curvature in curvatures.items():
             left, right = self.indices[a], self.indices[b]
-            weighted = left.columns * curvature
+            weighted = left.columns * self.clusters.weighted_rows(curvature)
             if right.is_constant:
                 weighted = weighted.sum(axis=1, keepdims=True)
             part = weighted @ right.columns.T

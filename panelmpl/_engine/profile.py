@@ -33,16 +33,16 @@ class ProfileLikelihood(ProfiledObjective):
     def _evaluate_block(
         self, block: Block, indices: list[Array], intercepts: Array, request: Request
     ) -> Point:
-        panel = block.panel
+        panel, weighted = block.panel, block.panel.clusters.weighted
         d = self.density.derivatives(panel.y, indices)
         information, drift = information_and_drift(panel, d)
         return Point(
             x=request.x,
-            value=float(d[()].sum()),
+            value=float(panel.clusters.weighted_rows(d[()]).sum()),
             gradient=panel.gradient(slopes_of(d)),
-            hessian=panel.hessian(curvatures_of(d)) + (drift * information) @ drift.T,
+            hessian=panel.hessian(curvatures_of(d)) + (drift * weighted(information)) @ drift.T,
             intercepts=intercepts,
             information=information,
             drift=drift,
-            scores=panel.cluster_gradients(slopes_of(d)) if request.scores else None,
+            scores=weighted(panel.cluster_gradients(slopes_of(d))) if request.scores else None,
         )

@@ -50,13 +50,16 @@ class Moments:
     simulation_variance: Array
 
 
-def project(table: CellTable, patterns: PatternSet, nodes: Nodes, ridge: float) -> Moments:
+def project(
+    table: CellTable, patterns: PatternSet, nodes: Nodes, ridge: float, counted: Array
+) -> Moments:
+    """Each observed pattern is `counted` by its cluster's weight."""
     indicators = table.indicators(patterns.patterns)
     posterior, log_probability = table.mix(indicators, nodes.weights)
     log_weight = patterns.log_weights(log_probability)
     weight = np.exp(log_weight.clip(LEAST_LOG_WEIGHT, -LEAST_LOG_WEIGHT))[:, None]
     counts = np.zeros_like(weight)
-    np.add.at(counts[:, 0], patterns.observed, 1)
+    np.add.at(counts[:, 0], patterns.observed, counted)
 
     node_scores = table.scores(indicators)
     shares = node_scores * posterior[:, None]
@@ -85,7 +88,7 @@ def project(table: CellTable, patterns: PatternSet, nodes: Nodes, ridge: float) 
     members = counts.sum(axis=2, keepdims=True)
     cluster, pattern = patterns.observed
     return Moments(
-        scores=residuals[cluster, :, pattern].T,
+        scores=residuals[cluster, :, pattern].T * counted,
         slope=-derivative,
         information=_products(residuals * (weight * members), scores).sum(axis=0, dtype=float),
         simulation_variance=_products(moves, moves).sum(axis=0, dtype=float),

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -50,7 +49,7 @@ class Estimator(ABC):
     name: str
     title: str
     # What other packages call it.
-    synonyms: ClassVar[tuple[str, ...]] = ()
+    synonyms: tuple[str, ...] = ()
 
     # Without a likelihood there are no likelihood ratios, and errors are the sandwich.
     has_likelihood = True

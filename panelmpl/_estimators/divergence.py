@@ -25,6 +25,11 @@ def find_limits(layout: Layout, x: Array, flat: Array, ray: Array | None) -> tup
     k = description.n_response_params
     if involved[:k].any():
         culprits = listing(np.array(description.names)[:k][involved[:k]])
+        if description.categories and not involved[: len(description.design)].any():
+            raise EstimationError(
+                f"No finite estimate exists for {culprits}: some category has no cluster with "
+                "responses on both sides of it. Merge it with a neighbour."
+            )
         raise EstimationError(
             f"No finite estimate exists for {culprits}: it separates the response "
             f"{description.specification.response!r}, so the likelihood keeps rising as it grows. "

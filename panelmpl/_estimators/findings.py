@@ -27,6 +27,7 @@ class Kind(Enum):
     BIASED_GAMMA2 = "biased gamma2"
     SHIFTED_RESPONSE = "shifted response"
     CENSORING = "censoring"
+    OVERDISPERSION = "overdispersion"
 
 
 _CATEGORIES = {Kind.NOT_CONVERGED: ConvergenceWarning, Kind.SEPARATION: PerfectSeparationWarning}

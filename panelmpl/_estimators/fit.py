@@ -6,12 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from panelmpl._arrays import Array, Integers
+from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.newton import Settings
 from panelmpl._engine.objective import Point
 from panelmpl._estimators.findings import Finding
-from panelmpl._layout.description import Description
 from panelmpl._layout.layout import Layout
 
 
@@ -62,11 +61,12 @@ class Counts:
     dropped: dict[str, tuple[int, int]]
 
     @classmethod
-    def informative(cls, description: Description, options: Options) -> Counts:
+    def informative(cls, layout: Layout, options: Options) -> Counts:
         """Count for a fit with an intercept for each informative cluster."""
-        codes = description.informative
+        codes = layout.description.informative
+        n_rows, n_clusters = layout.count(codes, layout.panel.clusters.sizes)
         n_nests = count_nests(options.nests_of(codes))
-        return cls(description.nobs, len(codes), len(codes), n_nests, description.dropped)
+        return cls(n_rows, n_clusters, n_clusters, n_nests, layout.description.dropped)
 
 
 def count_nests(nests: Integers | None) -> int | None:
@@ -119,7 +119,8 @@ class Fit:
     `params` are all finite: large values stand in for infinite ones. `limits` holds 0
     for an ordinary estimate, and otherwise what to report: -inf, inf, or NaN if it is not
     identified. The columns of `divergence` are the directions in which estimates diverge,
-    and `covariance` holds for the combinations that are constant along them.
+    and `covariance` holds for the combinations that are constant along them. An estimate
+    at the end of its range has such a column too.
 
     In a two-step fit, gamma2 came from another method. `pattern_errors` are the Monte Carlo
     errors that come from drawing patterns for the orthogonal equations, if any were drawn.
@@ -147,12 +148,19 @@ class Fit:
         return np.where(self.limits == 0, self.params, self.limits)
 
     @property
+    def is_at_zero(self) -> Mask:
+        """Mark an estimate that is held at its least value."""
+        return np.asarray((self.limits == 0) & self.divergence.any(axis=1))
+
+    @property
     def free_directions(self) -> Array:
         """The engine's axes along which the method's own function was maximised."""
         axes = np.eye(len(self.params))
-        return axes[:, :-1] if self.is_two_step else axes
+        return axes[:, :-1] if self.is_two_step or self.is_at_zero[-1] else axes
 
     @property
     def bse(self) -> Array:
         variance = self.covariance.diagonal()
-        return np.sqrt(np.where((self.limits == 0) & (variance >= 0), variance, np.nan))
+        return np.sqrt(
+            np.where((self.limits == 0) & ~self.is_at_zero & (variance >= 0), variance, np.nan)
+        )

@@ -216,7 +216,9 @@ def count_all_clusters(layout: Layout, options: Options, n_nuisance: int) -> Cou
             len(np.unique(sample.groups[sample.modelled])) - len(levels.codes),
         )
     n_nests = count_nests(options.nests_of(levels.codes))
-    return Counts(len(levels.rows), len(levels.codes), n_nuisance, n_nests, dropped)
+    return Counts(
+        *layout.count(levels.codes, levels.panel.clusters.sizes), n_nuisance, n_nests, dropped
+    )
 
 
 def _law_of_the_mean(layout: Layout) -> str:

@@ -11,13 +11,16 @@ import numpy as np
 from scipy import optimize
 
 from panelmpl._arrays import Array
+from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.feedback import Feedback
+from panelmpl._engine.newton import Settings
 from panelmpl._engine.objective import Point
 from panelmpl._engine.orthogonal import dominant
 from panelmpl._estimators.base import Estimator, Solution, Task
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
 from panelmpl._estimators.orthogonal import Orthogonal
+from panelmpl._estimators.profile import maximum_likelihood
 from panelmpl._estimators.sandwich import sandwich, split_scores
 from panelmpl._families.base import Family
 from panelmpl._layout.layout import Layout
@@ -27,34 +30,38 @@ _EVALUATIONS_PER_ITERATION = 5
 
 
 class _Recentred:
-    """The engine's columns are orthonormal and its start is the ML fit, with the lags last.
+    """The estimate leaves the ML fit `ml` by a `shift` of the lags, which all else follows.
 
-    So only the lags' own parameters move from there, by `shift`, and sigma follows them.
+    The shift is scaled so that the residual sum of squares grows by the factor 1 + shift @ shift.
     """
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, ml: Point) -> None:
         clusters, self._lags = layout.panel.clusters, layout.description.lags
         assert layout.sample.periods is not None
-        self._layout, self._to_rho = layout, layout.to_params[self._lags, self._lags]
+        self._layout, self._ml, self._to_rho = (
+            layout,
+            ml.x,
+            layout.to_params[self._lags, self._lags],
+        )
         self._feedback = Feedback(clusters, layout.sample.periods[layout.rows])
-        self._df = clusters.n_rows - len(clusters)
+        self._weights = clusters.weighted(np.ones(len(clusters)))
+        self._rows, self._df = self._weights @ clusters.sizes, self._weights @ (clusters.sizes - 1)
+        spread = self._rows * np.linalg.inv(-ml.hessian[:-1, :-1])[self._lags]
+        self._axes = np.linalg.solve(np.linalg.cholesky(spread[:, self._lags]), spread).T
 
     def slopes(self, shift: Array) -> tuple[Array, Array]:
         """Return the score per degree of freedom and its derivative, with the rest profiled."""
-        rho = self._to_rho @ (self._layout.start[self._lags] + shift)
-        mean, derivative = self._feedback.total(rho)
-        spread = 1 + shift @ shift
+        mean, derivative = self._feedback.total(self._to_rho @ self.parameters(shift)[self._lags])
+        spread, by_shift = 1 + shift @ shift, self._to_rho @ self._axes[self._lags]
         curvature = (2 * np.outer(shift, shift) / spread - np.eye(len(shift))) / spread
         return (
-            self._to_rho.T @ mean / self._df - shift / spread,
-            self._to_rho.T @ derivative @ self._to_rho / self._df + curvature,
+            by_shift.T @ mean / self._df - shift / spread,
+            by_shift.T @ derivative @ by_shift / self._df + curvature,
         )
 
     def parameters(self, shift: Array) -> Array:
-        x = self._layout.start.copy()
-        x[self._lags] += shift
-        x[-1] *= np.sqrt((1 + shift @ shift) * self._layout.description.nobs / self._df)
-        return x
+        growth = np.sqrt((1 + shift @ shift) * self._rows / self._df)
+        return np.append(self._ml[:-1] + self._axes @ shift, self._ml[-1] * growth)
 
     def at(self, x: Array) -> Point:
         """Return the profile likelihood's point, with the recentred scores and their derivative."""
@@ -64,8 +71,8 @@ class _Recentred:
         scores[lags] += self._to_rho.T @ self._feedback.by_cluster(rho)
         hessian[lags, lags] += self._to_rho.T @ self._feedback.total(rho)[1] @ self._to_rho
         # Each intercept takes one degree of freedom from sigma.
-        scores[-1] += 1 / x[-1]
-        hessian[-1, -1] -= scores.shape[1] / x[-1] ** 2
+        scores[-1] += self._weights / x[-1]
+        hessian[-1, -1] -= self._weights.sum() / x[-1] ** 2
         return replace(point, scores=scores, hessian=hessian)
 
     def with_secant(self, point: Point) -> Array:
@@ -78,7 +85,8 @@ class _Recentred:
         sizes, axes = np.linalg.eigh(point.hessian)
         flat = axes[:, -1]
         bend = abs(flat @ self.at(point.x + _STEP * flat).hessian @ flat - sizes[-1]) / _STEP
-        noise = np.sqrt(sandwich((flat @ point.scores)[None], None).item())
+        repeats = self._layout.repeats(self._layout.description.informative)
+        noise = np.sqrt(sandwich((flat @ point.scores)[None], None, repeats).item())
         return np.asarray(
             point.hessian - (sizes[-1] + np.sqrt(noise * bend / 2)) * np.outer(flat, flat)
         )
@@ -96,7 +104,7 @@ class LancasterEstimate:
 
     @classmethod
     def of(cls, layout: Layout, options: Options) -> LancasterEstimate:
-        score = _Recentred(layout)
+        score = _Recentred(layout, maximum_likelihood(Task(layout, options, Settings())).best.point)
         with np.errstate(all="ignore"):
             least = optimize.least_squares(
                 lambda shift: score.slopes(shift)[0],
@@ -116,20 +124,31 @@ class LancasterEstimate:
             point, np.linalg.inv(-hessian), bool(is_maximum), bool(least.success), int(least.njev)
         )
 
-    @property
-    def scores(self) -> Array:
+    def scores(self, clusters: Clusters) -> Array:
         """At a point of least slope their sum is not zero, so they are centred."""
         assert self.point.scores is not None
-        return np.asarray(self.point.scores - self.point.scores.mean(axis=1, keepdims=True))
+        weights = clusters.weighted(np.ones(len(clusters)))
+        return np.asarray(
+            self.point.scores - np.outer(self.point.scores.sum(1), weights / weights.sum())
+        )
 
     def covariance(self, layout: Layout, options: Options) -> Array:
         """A dominant cluster's own score would understate its variance, so its rows give it."""
-        clusters, scores = layout.panel.clusters, self.scores
-        groups, is_dominant = options.nests_of(layout.description.informative), dominant(clusters)
+        clusters, codes = layout.panel.clusters, layout.description.informative
+        scores, repeats, is_dominant = (
+            self.scores(clusters),
+            layout.repeats(codes),
+            dominant(clusters),
+        )
         if is_dominant.any() and not options.is_robust:
             cells = np.cumsum(clusters.spread(is_dominant))
             scores = split_scores(layout, self.point, scores, cells, True)[0]
-        return sandwich(self.bread @ scores, groups)
+            repeats = (
+                None
+                if repeats is None
+                else repeats.repeat(np.where(is_dominant, clusters.sizes, 1))
+            )
+        return sandwich(self.bread @ scores, options.nests_of(codes), repeats)
 
 
 class Lancaster(Estimator):
@@ -154,7 +173,7 @@ class Lancaster(Estimator):
             converged=estimate.converged,
             iterations=estimate.iterations,
             intercepts=Intercepts.at(estimate.point, layout),
-            counts=Counts.informative(layout.description, options),
+            counts=Counts.informative(layout, options),
         )
         if (count := dominant(layout.panel.clusters).sum()) and not options.is_robust:
             fit.findings.append(

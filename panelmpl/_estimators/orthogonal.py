@@ -54,6 +54,7 @@ class OrthogonalEstimate:
     x: Array
     flat: Array
     codes: Integers
+    repeats: Array | None
     influence: Array
     is_dominant: Mask
     dominant_variance: Array
@@ -78,9 +79,14 @@ class OrthogonalEstimate:
     def sampling_variance(self, options: Options) -> Array:
         """A dominant cluster's own score would understate its variance, so the model gives it."""
         if options.is_robust or not self.is_dominant.any():
-            return sandwich(self.influence, options.nests_of(self.codes))
-        others = self.influence[:, ~self.is_dominant]
+            return sandwich(self.influence, options.nests_of(self.codes), self.repeats)
+        others = self._single[:, ~self.is_dominant]
         return np.asarray(others @ others.T + self.dominant_variance)
+
+    @property
+    def _single(self) -> Array:
+        """The influences, scaled so that their squares sum to the variance."""
+        return self.influence if self.repeats is None else self.influence / np.sqrt(self.repeats)
 
     def covariance(self, options: Options) -> Array:
         return self.sampling_variance(options) + self.prior_variance
@@ -88,7 +94,7 @@ class OrthogonalEstimate:
     def identification_findings(self, layout: Layout) -> Iterator[Finding]:
         k = layout.description.n_response_params
         rows = layout.to_params[:k]
-        variance = rows @ (self.influence @ self.influence.T + self.dominant_variance) @ rows.T
+        variance = rows @ (self._single @ self._single.T + self.dominant_variance) @ rows.T
         implied = np.diag(rows @ self.inverse_slope @ rows.T)
         if (weak := implied > _MOST_RATIO_TO_VARIANCE * variance.diagonal()).any():
             yield Finding(
@@ -141,6 +147,7 @@ def _estimate(task: Task) -> OrthogonalEstimate:
         x=root.x,
         flat=flat,
         codes=levels.codes,
+        repeats=layout.repeats(levels.codes),
         influence=bread @ last.scores,
         is_dominant=equations.is_dominant,
         dominant_variance=bread @ last.dominant_information @ bread.T,

@@ -74,7 +74,7 @@ class FixedEffects(Estimator):
 
         top, covariance = maximum.best.point, curvature.covariance
         likelihood = FixedEffectsLikelihood(objective, top, layout.search, ml.best.point)
-        counts = Counts.informative(layout.description, options)
+        counts = Counts.informative(layout, options)
         if options.is_robust:
             scores, groups = (
                 likelihood.scores(layout, ml.best.space.basis),
@@ -84,9 +84,16 @@ class FixedEffects(Estimator):
                 own = options.row_groups[layout.rows]
                 scores, groups = split_scores(layout, top, scores, own, self.corrects_effects)
             covariance, counts.n_nests = sandwich(covariance @ scores, groups), count_nests(groups)
+        params = layout.to_params @ top.x
+        if (
+            layout.family.last_may_be_zero
+            and maximum.best.space.share_along(np.eye(len(params))[-1]) < 1e-9
+        ):
+            params[-1] = covariance[-1] = covariance[:, -1] = 0.0
+            divergence = np.column_stack([divergence, np.eye(len(params))[-1]])
         fit = Fit(
             options=options,
-            params=layout.to_params @ top.x,
+            params=params,
             limits=limits,
             divergence=divergence,
             covariance=layout.to_params @ covariance @ layout.to_params.T,
@@ -122,6 +129,11 @@ class FixedEffects(Estimator):
         return slice(-1, None) if setup.description.estimates_gamma2 else slice(0)
 
     def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
+        if fit.is_at_zero[-1]:
+            yield Finding(
+                f"{setup.description.names[-1]} is at its least value, zero, and has no standard "
+                "error. The other errors take it as known; conf_int(method='lr') bounds it."
+            )
         if setup.family.has_dropout or fit.is_two_step:
             yield Finding(
                 "The terms without tests are fitted to the informative clusters alone, and do not "

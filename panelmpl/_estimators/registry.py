@@ -13,6 +13,7 @@ from panelmpl._estimators.modified import ExactModified, MonteCarloModified
 from panelmpl._estimators.orthogonal import Orthogonal
 from panelmpl._estimators.profile import Profile
 from panelmpl._estimators.two_step import TwoStep
+from panelmpl._estimators.unbiased import Unbiased
 from panelmpl._families.base import Family
 from panelmpl._input.arguments import choice
 from panelmpl._layout.groupings import SplitCluster, group_of_each_cluster, group_of_each_row
@@ -27,6 +28,8 @@ _ESTIMATORS = (
     Integrated(),
     Conditional(),
     ConditionalWithMissingness(),
+    # Where these apply, they take their namesakes' places.
+    *map(Unbiased, [MonteCarloModified(), ExactModified(), Profile(), Conditional()]),
 )
 
 

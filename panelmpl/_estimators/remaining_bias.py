@@ -60,7 +60,7 @@ def bias_findings(layout: Layout, fit: Fit, likelihood: Likelihood) -> Iterator[
         bias, sign, remedy = _measured(layout, fit, likelihood), "+", "method='orthogonal'"
     else:
         size = description.n_observed / len(description.informative)
-        share = family.bias_share(size, description.share_incomplete)
+        share = family.bias_share(fit.params, size, description.share_incomplete)
         assert isinstance(likelihood.objective, ModifiedLikelihood)
         bare = likelihood.objective.n_unadjustable
         share += _BIAS_OF_UNADJUSTED * bare / max(len(description.informative) - bare, 1)
@@ -86,9 +86,8 @@ def _measured(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array:
     modified = partial(_modified, layout, fit, likelihood)
     if Lancaster().supports(layout.family):
         exact, codes = LancasterEstimate.of(layout, fit.options), layout.description.informative
-        return _clear_gap(
-            layout, modified(codes), _Estimate(exact.point.x, exact.bread @ exact.scores, codes)
-        )
+        influence = exact.bread @ exact.scores(layout.panel.clusters)
+        return _clear_gap(layout, modified(codes), _Estimate(exact.point.x, influence, codes))
     if fit.is_two_step:
         return _gap_from_first_step(layout, fit, modified(Levels.of(layout).codes))
     levels, k = lay_out_levels(layout, _MOST_ROWS), layout.description.n_response_params
@@ -135,6 +134,8 @@ def _one_step(objective: Objective, near: Point, free: Array, codes: Integers) -
 def _clear_gap(layout: Layout, modified: _Estimate, reference: _Estimate) -> Array:
     influence = -reference.influence
     influence[:, np.searchsorted(reference.codes, modified.codes)] += modified.influence
+    if (repeats := layout.repeats(reference.codes)) is not None:
+        influence /= np.sqrt(repeats)
     noise = np.linalg.norm(layout.to_params @ influence, axis=1)
     gap = layout.to_params @ (modified.x - reference.x)
     return np.where(np.abs(gap) > _SIGNIFICANT * noise, gap, 0.0)

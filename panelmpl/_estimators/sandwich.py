@@ -9,12 +9,16 @@ from panelmpl._errors import EstimationError
 from panelmpl._layout.layout import Layout
 
 
-def sandwich(influence: Array, nests: Integers | None) -> Array:
-    """Return the covariance from each cluster's influence, summed within any nests."""
+def sandwich(influence: Array, nests: Integers | None, repeats: Array | None = None) -> Array:
+    """Return the covariance from each cluster's influence, summed within any nests.
+
+    A cluster that stands for several `repeats` has the influence of them all.
+    """
     if nests is not None:
         nests = np.unique(nests, return_inverse=True)[1]
         influence = np.array([np.bincount(nests, line) for line in influence])
-    count = influence.shape[1]
+    count = influence.shape[1] if repeats is None else repeats.sum()
+    influence = influence if repeats is None else influence / np.sqrt(repeats)
     if count < 2:
         raise EstimationError(
             "Sandwich errors need at least two informative clusters or groups of clusters. "
@@ -44,9 +48,11 @@ def split_scores(
     def by_cell(lines: Array) -> Array:
         return np.array([np.bincount(cell, line) for line in lines])
 
-    rows = panel.row_gradients(slopes_of(d), point.drift)
+    rows = clusters.weighted_rows(panel.row_gradients(slopes_of(d), point.drift))
     weights = np.maximum(-d[0, 0], 1e-300)
-    residual, share = by_cell(np.array([d[0,], weights / clusters.spread(clusters.sum(weights))]))
+    residual, share = by_cell(
+        np.array([clusters.weighted_rows(d[0,]), weights / clusters.spread(clusters.sum(weights))])
+    )
     split = by_cell(rows) + share * (scores - clusters.sum(rows))[:, owner]
     if allow_for_leverage:
         root, information = np.sqrt((1 - share).clip(1e-6)), clusters.sum(weights)[owner]

@@ -62,18 +62,14 @@ class _Probe:
         return bool(recurs.sum() >= _LEAST_EVIDENCE and recurs.mean() > 0.4)
 
     def _telescopes(self, covariate: Array) -> bool:
-        """A 0/1 response and its lag have totals that differ by one at most.
+        """The response and its lag exceed any cut equally often in a cluster, but for one row.
 
         That must be beyond chance twice over: if the rows in which they differ went either way
         at random, and if the clusters were paired at random.
         """
-        known = ~np.isnan(covariate + self.response)
-        if not np.isin([covariate[known], self.response[known]], (0, 1)).all():
-            return False
-        ones, responses = (
-            self.clusters.sum(known * (v == 1) * 1.0) for v in (covariate, self.response)
-        )
-        differing = self.clusters.sum(known * (covariate != self.response) * 1.0)
+        known, cut = ~np.isnan(covariate + self.response), np.nanmean(self.response)
+        own, other = (known & (values > cut) for values in (covariate, self.response))
+        ones, responses, differing = self.clusters.sum(1.0 * np.array([own, other, own != other]))
         by_rows = 2 * stats.binom.sf(np.floor((differing + 1) / 2), differing, 0.5)
         order = np.argsort(self.clusters.sizes, kind="stable")
         by_pairs = np.abs(ones[order] - np.roll(responses[order], 1)) > 1

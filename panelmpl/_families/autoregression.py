@@ -28,6 +28,9 @@ class AutoRegression(Family):
     def quantities(self) -> Mapping[str, Quantity]:
         return {"mean": LINEAR, "linear": LINEAR}
 
+    def mean_terms(self, indices: Sequence[Array]) -> list[Derivatives]:
+        return [{(): indices[0], (0,): np.ones(indices[0].shape)}]
+
     def encode(self, observed: Observations) -> Array:
         return np.vstack([observed.response, observed.lags, observed.continues])
 

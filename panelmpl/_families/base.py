@@ -10,7 +10,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
-from panelmpl._engine.density import Density
+from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.density import Density, Derivatives
 from panelmpl._engine.panel import Panel
 from panelmpl._engine.search import Search
 
@@ -59,16 +60,20 @@ class Missingness:
 
 @dataclass(frozen=True)
 class Quantity:
-    """Something to predict: `inverse(link(indices, log_time))`, with a normal link."""
+    """Something to predict: `inverse(link(indices, at))`, with a normal link.
+
+    `at` is the log of the time, or the number of the category, if it needs one.
+    """
 
     link: Callable[[Sequence[Array], Array], Array]
     inverse: Callable[[Array], Array]
     needs_times: bool = False
     # Otherwise new rows need only the covariates of the linear predictor.
     needs_all_columns: bool = False
+    by_category: bool = False
 
 
-LINEAR = Quantity(lambda indices, log_time: indices[0], np.asarray)
+LINEAR = Quantity(lambda indices, at: indices[0], np.asarray)
 
 
 class Family(Density):
@@ -82,6 +87,12 @@ class Family(Density):
     has_sufficient_total = False
     # Whether the mean of the profile score is known, and free of the intercepts.
     is_normal_autoregression = False
+    # Otherwise the profile likelihood is free of bias.
+    needs_correction = True
+    # Whether the last parameter has zero as its least value, which the estimate may be.
+    last_may_be_zero = False
+    # The response's values in each category, if predictions are by category.
+    categories: Sequence[Array] = ()
     missingness: ClassVar[Missingness | None] = None
     ratios: tuple[str, ...] = ()
     incomplete_label = "Responses missing"
@@ -122,7 +133,7 @@ class Family(Density):
         """Return a new `y` for the same rows. A family defines this or `resample`."""
         raise NotImplementedError
 
-    def for_data(self, y: Array) -> Self:
+    def for_data(self, y: Array, clusters: Clusters) -> Self:
         """Return the family for one data set, given all its rows, dropped clusters included."""
         return self
 
@@ -144,12 +155,23 @@ class Family(Density):
     def search(self, panel: Panel, start: Array) -> Search:
         return Search()
 
-    def bias_share(self, size: float, incomplete: float) -> float:
+    def bias_share(self, params: Array, size: float, incomplete: float) -> float:
         """Guess the share of its correction that the MPL leaves, in clusters of this size."""
         return 0.2 / size
 
     def share_incomplete(self, observed: Observations) -> float:
         return float(np.isnan(observed.response).mean())
+
+    def is_quasi_likelihood(self, response: Array) -> bool:
+        """Say whether these responses cannot follow the density, though its estimates hold."""
+        return False
+
+    def mean_terms(self, indices: Sequence[Array]) -> list[Derivatives]:
+        """Return the mean, or each category's chance, with its derivatives; none if it has none.
+
+        The indices are the linear predictor and the response model's scalars.
+        """
+        return []
 
     def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
         return {}

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.density import DiscreteDensity
+from panelmpl._engine.density import Derivatives, DiscreteDensity
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity
 from panelmpl._families.links import Link
 
@@ -28,6 +28,13 @@ class BinaryResponse(Family, DiscreteDensity):
     @property
     def quantities(self) -> Mapping[str, Quantity]:
         return {"mean": Quantity(LINEAR.link, self.link.cdf), "linear": LINEAR}
+
+    def mean_terms(self, indices: Sequence[Array]) -> list[Derivatives]:
+        at = self.link(indices[0])
+        density = np.exp(at.log_density())
+        return [
+            {(): self.link.cdf(at.eta), (0,): density, (0, 0): density * at.density_ratios()[0]}
+        ]
 
     def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
         sign = 2 * observed.response - 1

@@ -15,6 +15,7 @@ import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.chains import chain_weights, run_chain
+from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.density import Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
 from panelmpl._engine.panel import Panel
@@ -34,7 +35,7 @@ class DynamicBinary(Binary):
         self.memory, self._states = memory, np.arange(2**memory)
         self._lags_of_state = 1.0 * (self._states[:, None] >> np.arange(memory) & 1)
 
-    def for_data(self, y: Array) -> Self:
+    def for_data(self, y: Array, clusters: Clusters) -> Self:
         return type(self)(self.link, len(y) - 2)
 
     def encode(self, observed: Observations) -> Array:

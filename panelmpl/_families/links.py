@@ -18,6 +18,8 @@ class Link(ABC):
     is_logistic = False
     # The Fisher information of one response, where it is greatest.
     greatest_information: float
+    # That of the latent variable itself, which no ordered response can exceed.
+    latent_information: float
     slope0: Array
     slope1: Array
     curvature0: Array
@@ -43,6 +45,13 @@ class Link(ABC):
     @abstractmethod
     def third(self) -> tuple[Array, Array]: ...
 
+    @abstractmethod
+    def log_density(self) -> Array: ...
+
+    @abstractmethod
+    def density_ratios(self) -> tuple[Array, Array]:
+        """Return the density's first two derivatives over the density."""
+
 
 def logistic_pair(eta: Array) -> tuple[Array, Array]:
     """Return the probabilities of success and of failure, each to full precision."""
@@ -53,7 +62,7 @@ def logistic_pair(eta: Array) -> tuple[Array, Array]:
 
 class Logit(Link):
     is_logistic = True
-    greatest_information = 0.25
+    greatest_information, latent_information = 0.25, 1 / 3
     cdf = staticmethod(special.expit)
     quantile = staticmethod(special.logit)
 
@@ -73,9 +82,15 @@ class Logit(Link):
         both = self.curvature1 * (self.slope0 + self.slope1)
         return both, both
 
+    def log_density(self) -> Array:
+        return np.asarray(2 * self.log_success() - self.eta)
+
+    def density_ratios(self) -> tuple[Array, Array]:
+        return self.slope0 + self.slope1, 1 + 6 * self.curvature1
+
 
 class Probit(Link):
-    greatest_information = 2 / np.pi
+    greatest_information, latent_information = 2 / np.pi, 1.0
     cdf = staticmethod(special.ndtr)
     quantile = staticmethod(special.ndtri)
 
@@ -105,3 +120,9 @@ class Probit(Link):
             -self.curvature0 * (2 * self.slope0 + self.eta) - self.slope0,
             -self.curvature1 * (2 * self.slope1 + self.eta) - self.slope1,
         )
+
+    def log_density(self) -> Array:
+        return np.asarray(self._log_density)
+
+    def density_ratios(self) -> tuple[Array, Array]:
+        return -self.eta, self.eta**2 - 1

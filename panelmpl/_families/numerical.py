@@ -13,7 +13,7 @@ from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
 from panelmpl._engine.intercepts import solve_intercepts
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.panel import Panel
-from panelmpl._families.base import Family, Observations, Scalar
+from panelmpl._families.base import Family, Observations, Quantity, Scalar
 
 RowFunction = Callable[[Array, Sequence[Array]], Array]
 
@@ -40,17 +40,28 @@ class Numerical(Family):
         score_eta: RowFunction | None,
         extras: Mapping[str, float],
         positive: Sequence[bool],
+        mean: Callable[[Sequence[Array]], Array] | None,
     ) -> None:
+        self._mean = mean
         self._log_density, self._simulate, self._score_eta = log_density, simulate, score_eta
         self.parameters = tuple(Scalar(name) for name in extras)
         self._given_extras, self._extras = extras, np.array(list(extras.values()), dtype=float)
         self._units = np.ones(1 + len(extras))
         self._positive = np.array(positive, dtype=bool)
 
-    def for_data(self, y: Array) -> Self:
+    def for_data(self, y: Array, clusters: Clusters) -> Self:
         # The starting values set the scales for differencing, which belong to one data set.
         functions = self._log_density, self._simulate, self._score_eta
-        return type(self)(*functions, self._given_extras, list(self._positive))
+        return type(self)(*functions, self._given_extras, list(self._positive), self._mean)
+
+    @property
+    def quantities(self) -> Mapping[str, Quantity]:
+        if (mean := self._mean) is None:
+            return super().quantities
+        return {
+            "mean": Quantity(lambda indices, _: mean(indices), np.asarray),
+            **super().quantities,
+        }
 
     def encode(self, observed: Observations) -> Array:
         return observed.response[None]

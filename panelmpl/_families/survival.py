@@ -35,16 +35,16 @@ class Survival(FailureTime):
     bias_per_censored, bias_per_late = 0.11, 0.05
     follow_up: FromOrigin
 
-    def for_data(self, y: Array) -> Self:
+    def for_data(self, y: Array, clusters: Clusters) -> Self:
         family = type(self)()
         kind = (Recurrence if Histories.recur(y) else DelayedEntry) if has_entry(y) else FromOrigin
-        family.follow_up = kind(family, y)
+        family.follow_up = kind(family, y, clusters.weighted_rows(np.ones(1)))
         return family
 
     def share_incomplete(self, observed: Observations) -> float:
         return self.follow_up.share_censored
 
-    def bias_share(self, size: float, incomplete: float) -> float:
+    def bias_share(self, params: Array, size: float, incomplete: float) -> float:
         return self.bias_per_censored * incomplete + self.bias_per_late * self.follow_up.share_late
 
     def censoring_residuals(self, rows: Integers) -> Array | None:

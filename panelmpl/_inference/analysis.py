@@ -105,7 +105,12 @@ class Analysis:
             raise ValueError(
                 f"The fit did not converge, so it has no {wanted}. Refit with a larger maxiter."
             )
-        if self.is_robust:
+        if self.is_robust and "weights" in self.description.specification.arguments:
+            warn(
+                f"The {wanted} is not valid under sampling weights. Use Wald inference.",
+                InvalidTestWarning,
+            )
+        elif self.is_robust:
             warn(
                 f"The {wanted} takes the model as correct and ignores cov_type='cluster'. Use Wald "
                 "inference for robust results.",

@@ -1,15 +1,17 @@
 """Ways to sum a change in the mean response over rows whose intercepts are unknown."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from panelmpl._arrays import Array, Integers, Mask
+from panelmpl._arrays import Array, Integers
+from panelmpl._engine.density import Derivatives, DiscreteDensity
+from panelmpl._engine.integrated import Posterior
+from panelmpl._engine.profile import slopes_of
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.integrated import LawGivenParameters, fit_law, integrated_likelihood
-from panelmpl._families.binary_response import BinaryResponse
-from panelmpl._families.links import Link
 from panelmpl._inference.analysis import Analysis
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import Levels
@@ -34,72 +36,87 @@ class Average(ABC):
     notes: list[str]
 
     @abstractmethod
-    def difference(self, before: Array, after: Array, members: Mask) -> Difference:
-        """Compare two designs on `rows`; `members` has a line for each subgroup."""
+    def differences(self, before: Array, after: Array, members: Array) -> list[Difference]:
+        """Compare two designs on `rows`, in the mean or in each category's chance.
+
+        `members` has the rows' weights in each subgroup.
+        """
 
 
 def average_for(analysis: Analysis) -> Average:
     layout, fit, estimator = analysis.setup.layout, analysis.fit, analysis.estimator
     family = layout.family
-    if family.is_normal_autoregression:
-        return Linear(layout, fit)
-    if not isinstance(family, BinaryResponse):
+    if not _mean_terms(layout, fit, np.zeros(1)):
         raise NotImplementedError(
             f"{analysis.setup.name} has no get_margeff. Compare predict() on changed rows instead."
         )
+    # A mean that is linear or exponential in the intercept has no first-order bias from its error.
+    corrected = estimator.corrects_effects and isinstance(family, DiscreteDensity)
     # The correction for fitted intercepts takes a cluster's rows as independent.
-    if estimator.integrates_levels or (estimator.corrects_effects and family.has_lags):
-        return OverPosteriors(layout, fit, family.link)
-    if family.has_dropout and estimator.corrects_effects:
+    if estimator.integrates_levels or (corrected and family.has_lags):
+        return OverPosteriors(layout, fit)
+    if corrected and family.has_dropout:
         raise NotImplementedError(
             "The correction of partial effects takes visits as independent, which they are not "
             "under dropout. Fit by the model's default method instead."
         )
-    return AtFittedIntercepts(layout, fit, family, estimator.corrects_effects)
+    return AtFittedIntercepts(layout, fit, corrected)
 
 
-class Linear(Average):
-    def __init__(self, layout: Layout, fit: Fit) -> None:
-        self._params, self.counted, self.rows = fit.params, layout.rows, layout.rows
-        self.notes = [f"Effects on the mean, averaged over {len(self.rows)} rows."]
+def _mean_terms(layout: Layout, fit: Fit, eta: Array) -> list[Derivatives]:
+    return layout.family.mean_terms([eta, *fit.params[layout.description.scalars, None]])
 
-    def difference(self, before: Array, after: Array, members: Mask) -> Difference:
-        change = np.pad(after - before, [(0, len(self._params) - len(after)), (0, 0)])
-        return Difference(self._params @ change, members @ change.T)
+
+def _direct_gradients(d: Derivatives, columns: Array, n_params: int) -> Array:
+    """Return each row's gradient with its intercept held. The scalars follow the columns."""
+    gradients, k = np.zeros((n_params, columns.shape[1])), len(columns)
+    gradients[:k] = columns * d[0,]
+    for a, slope in slopes_of(d).items():
+        if a:
+            gradients[k + a - 1] = slope
+    return gradients
 
 
 class AtFittedIntercepts(Average):
-    def __init__(self, layout: Layout, fit: Fit, family: BinaryResponse, corrected: bool) -> None:
-        self._layout, self._fit, self._link = layout, fit, family.link
-        errors = _intercept_errors(layout, fit, family) if corrected else None
+    def __init__(self, layout: Layout, fit: Fit, corrected: bool) -> None:
+        self._layout, self._fit = layout, fit
         self._errors = (
-            (0.0, 0.0) if errors is None else layout.panel.clusters.spread(np.array(errors))
+            layout.panel.clusters.spread(_intercept_errors(layout, fit)) if corrected else None
         )
         self.counted, self.rows = np.flatnonzero(layout.sample.modelled), layout.rows
         self.notes = [
-            f"Averaged over {len(self.counted)} rows, with dropped clusters counting as zero.",
-            f"{'Corrected' if corrected else 'Not corrected'} for estimated intercepts.",
+            f"Averaged over {len(self.counted)} rows, with dropped clusters counting as zero."
+        ]
+        if isinstance(layout.family, DiscreteDensity):
+            self.notes += [
+                f"{'Corrected' if corrected else 'Not corrected'} for estimated intercepts."
+            ]
+
+    def differences(self, before: Array, after: Array, members: Array) -> list[Difference]:
+        pairs = zip(self._means(before, members), self._means(after, members), strict=True)
+        return [
+            Difference(new.by_row - old.by_row, new.gradient - old.gradient) for old, new in pairs
         ]
 
-    def difference(self, before: Array, after: Array, members: Mask) -> Difference:
-        (old, old_gradient), (new, new_gradient) = (self._mean(d, members) for d in (before, after))
-        return Difference(new - old, new_gradient - old_gradient)
-
-    def _mean(self, columns: Array, members: Mask) -> tuple[Array, Array]:
-        layout, intercepts, (bias, variance) = self._layout, self._fit.intercepts, self._errors
+    def _means(self, columns: Array, members: Array) -> Iterator[Difference]:
+        layout, fit = self._layout, self._fit
         clusters, codes = layout.panel.clusters, layout.description.informative
-        eta = clusters.spread(intercepts.values[codes]) + layout.panel.offset
-        eta += self._fit.params[: len(columns)] @ columns
-        at, probability = self._link(eta), self._link.cdf(eta)
-        density = probability * at.slope1
-        within = members * density
-        gradient = clusters.sum(within) @ intercepts.slopes[:, codes].T
-        gradient[:, : len(columns)] += within @ columns.T
-        return probability - density * (bias + variance * (at.slope0 + at.slope1) / 2), gradient
+        eta = clusters.spread(fit.intercepts.values[codes]) + layout.panel.offset
+        for d in _mean_terms(layout, fit, eta + fit.params[: len(columns)] @ columns):
+            gradient = clusters.sum(members * d[0,]) @ fit.intercepts.slopes[:, codes].T
+            gradient += members @ _direct_gradients(d, columns, len(fit.params)).T
+            bias = (
+                0.0
+                if self._errors is None
+                else self._errors[0] * d[0,] + self._errors[1] * d[0, 0] / 2
+            )
+            yield Difference(d[()] - bias, gradient)
 
 
-def _intercept_errors(layout: Layout, fit: Fit, family: BinaryResponse) -> tuple[Array, Array]:
+def _intercept_errors(layout: Layout, fit: Fit) -> Array:
     """Return the first-order bias and the variance of each estimated intercept."""
+    family = layout.family
+    assert isinstance(family, DiscreteDensity)
     panel, point = layout.panel, layout.profile_at(fit.params)
     indices = panel.values(point.x, point.intercepts)
     information, skew = np.zeros((2, panel.clusters.n_rows))
@@ -111,13 +128,12 @@ def _intercept_errors(layout: Layout, fit: Fit, family: BinaryResponse) -> tuple
     total = panel.clusters.sum(information)
     # The expansion means nothing for a cluster that is predicted almost perfectly.
     variance = np.where(total > 1e-3, 1 / np.maximum(total, 1e-3), 0.0)
-    return panel.clusters.sum(skew) * variance**2, variance
+    return np.array([panel.clusters.sum(skew) * variance**2, variance])
 
 
 class OverPosteriors(Average):
-    def __init__(self, layout: Layout, fit: Fit, link: type[Link]) -> None:
-        self._layout, self._levels, self._link = layout, Levels.of(layout), link
-        self._beta = fit.params[: len(layout.description.design)]
+    def __init__(self, layout: Layout, fit: Fit) -> None:
+        self._layout, self._levels, self._fit = layout, Levels.of(layout), fit
         self._likelihood = integrated_likelihood(layout)
         self._top = fit_law(self._likelihood, layout.to_engine(fit.params), fit.options.settings)
         self._law = LawGivenParameters.at(self._top, layout)
@@ -128,35 +144,51 @@ class OverPosteriors(Average):
             "That takes the levels as normal, which matters less the longer the clusters are.",
         ]
 
-    def difference(self, before: Array, after: Array, members: Mask) -> Difference:
-        layout, levels, top = self._layout, self._levels, self._top
-        p, k, everyone = layout.panel.n_params, len(self._beta), levels.panel.clusters
+    def differences(self, before: Array, after: Array, members: Array) -> list[Difference]:
+        levels, everyone, parts = self._levels, self._levels.panel.clusters, []
         designs = np.array([before, after]) - everyone.spread(levels.centres)
-        by_row, signs = np.zeros(everyone.n_rows), np.array([-1.0, 1.0])[:, None, None]
-        indirect, direct = np.zeros((len(members), len(top.x))), np.zeros((len(members), p))
         for block in levels.panel.blocks:
-            for posterior in self._likelihood.posteriors(top.x, block, top):
-                clusters, first = posterior.panel.clusters, everyone.starts[posterior.span.start]
-                rows, weights = (
-                    slice(first, first + clusters.n_rows),
-                    clusters.spread(posterior.weights),
-                )
-                base = clusters.spread(posterior.levels) + posterior.panel.offset
-                eta = base + (self._beta @ designs[..., rows])[:, None]
-                probability = signs * self._link.cdf(eta)
-                density = probability * self._link(eta).slope1
-                change, by_level = probability.sum(axis=0), density.sum(axis=0)
-                by_row[rows] = (change * weights).sum(axis=0)
-                by_beta = np.einsum(
-                    "dkn,dn->kn", designs[..., rows], (density * weights).sum(axis=1)
-                )
-                direct[:, :k] += members[:, rows] @ by_beta.T
-                for total, own in zip(indirect, members[:, rows], strict=True):
-                    total += posterior.mean_gradients(clusters.sum(change * own)).sum(axis=1)
-                    moved = posterior.levels_by_law * clusters.sum(by_level * own)
-                    total[p:] += posterior.mean(moved).sum(axis=1)
-        through_law = np.zeros((len(members), len(layout.sample.labels)))
-        through_law[:, levels.codes] = indirect[:, p:] @ self._law.covariance @ self._law_scores
-        in_engine_units = indirect[:, :p] + indirect[:, p:] @ self._law.slopes.T
-        gradient = direct + np.linalg.solve(layout.to_params.T, in_engine_units.T).T
-        return Difference(by_row, gradient, through_law)
+            for posterior in self._likelihood.posteriors(self._top.x, block, self._top):
+                first = everyone.starts[posterior.span.start]
+                rows = slice(first, first + posterior.panel.clusters.n_rows)
+                parts.append(list(self._within(posterior, designs[..., rows], members[:, rows])))
+        return [self._joined(*zip(*own, strict=True)) for own in zip(*parts, strict=True)]
+
+    def _within(
+        self, posterior: Posterior, designs: Array, members: Array
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield the rows' changes, and their totals' gradients: direct, and by the posterior."""
+        clusters, params = posterior.panel.clusters, self._fit.params
+        base, weights = (
+            clusters.spread(posterior.levels) + posterior.panel.offset,
+            clusters.spread(posterior.weights),
+        )
+        sides = (
+            _mean_terms(self._layout, self._fit, base + params[: len(own)] @ own) for own in designs
+        )
+        for old, new in zip(*sides, strict=True):
+            averaged = (
+                {key: (value * weights).sum(axis=0) for key, value in d.items()} for d in (old, new)
+            )
+            earlier, later = (
+                _direct_gradients(*pair, len(params))
+                for pair in zip(averaged, designs, strict=True)
+            )
+            change, by_level = new[()] - old[()], new[0,] - old[0,]
+            indirect = np.array(
+                [posterior.mean_gradients(clusters.sum(change * own)).sum(1) for own in members]
+            )
+            moved = (posterior.levels_by_law * clusters.sum(by_level * own) for own in members)
+            indirect[:, len(params) :] += [posterior.mean(own).sum(axis=1) for own in moved]
+            yield (change * weights).sum(axis=0), members @ (later - earlier).T, indirect
+
+    def _joined(
+        self, by_row: Sequence[Array], direct: Sequence[Array], indirect: Sequence[Array]
+    ) -> Difference:
+        own, by_law = np.hsplit(np.sum(indirect, axis=0), [len(self._fit.params)])
+        through_law = np.zeros((len(own), len(self._layout.sample.labels)))
+        through_law[:, self._levels.codes] = by_law @ self._law.covariance @ self._law_scores
+        gradient = np.linalg.solve(
+            self._layout.to_params.T, (own + by_law @ self._law.slopes.T).T
+        ).T
+        return Difference(np.concatenate(by_row), np.sum(direct, axis=0) + gradient, through_law)

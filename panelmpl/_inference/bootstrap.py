@@ -52,6 +52,11 @@ def run_bootstrap(
 ) -> Bootstrap:
     """`find_layout` can be pickled, as a layout cannot, so workers get that instead."""
     analysis.require_likelihood("parametric bootstrap")
+    if analysis.setup.layout.as_repeats:
+        raise ValueError(
+            "The bootstrap draws each cluster once. Use repeated clusters in place of "
+            "frequency weights."
+        )
     plan = Replicates.around(analysis, find_layout, seed, nrep)
     batches = run_batches(plan.run, plan.numbers, n_jobs, progress, "bootstrap")
     outcomes = [outcome for batch in batches for outcome in batch]

@@ -1,6 +1,6 @@
 """Hold covariates at given values, or at typical ones, as `atexog` and `at` ask."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -72,28 +72,46 @@ def _require_unshared(code: str, covariates: Covariates) -> None:
 
 
 def held_at_typical(
-    scenario: Scenario, covariates: Iterable[Covariate], at: str, subgroups: Integers
+    scenario: Scenario,
+    covariates: Iterable[Covariate],
+    at: str,
+    subgroups: Integers,
+    weights: Array,
 ) -> Scenario:
     """Take the "mean", "median" or "zero" in each subgroup; rows in none have the code -1.
 
     A factor's mean is its levels' shares, its median the commonest, and its zero the reference.
     """
 
-    def typical(values: Array, statistic: str) -> Array:
-        by_subgroup = pd.Series(values).groupby(subgroups).agg(statistic)
-        return np.asarray(by_subgroup.loc[np.maximum(subgroups, 0)], dtype=float)
+    members = [np.flatnonzero(subgroups == code) for code in range(subgroups.max() + 1)]
+
+    def typical(values: Array, statistic: Callable[[Array, Array], float]) -> Array:
+        known = (rows[~np.isnan(values[rows])] for rows in members)
+        return np.array([statistic(values[rows], weights[rows]) for rows in known])[subgroups]
 
     for covariate, values in [(c, scenario.value_of(c)) for c in covariates]:
         is_factor = covariate.variable is None and scenario.values[covariate.name].ndim == 1
         if at == "zero":
             scenario = scenario.with_value(covariate, next(iter(covariate.levels), 0.0))
         elif not (is_factor or covariate.examples):
-            scenario = scenario.with_value(covariate, typical(values, at))
+            scenario = scenario.with_value(
+                covariate, typical(values, _mean if at == "mean" else _median)
+            )
         else:
             levels = np.array(list(covariate.levels))
-            counts = np.array([typical(values == level, "sum") for level in levels]) + 1e-9
+            counts = np.array([typical(values == level, _mean) for level in levels]) + 1e-12
             shares = dict(zip(levels.tolist(), counts / counts.sum(axis=0), strict=True))
             scenario = scenario.with_value(covariate, levels[counts.argmax(axis=0)])
             if at == "mean":
                 scenario = replace(scenario, shares={**scenario.shares, covariate: shares})
     return scenario
+
+
+def _mean(values: Array, weights: Array) -> float:
+    return float(np.average(values, weights=weights))
+
+
+def _median(values: Array, weights: Array) -> float:
+    order = np.argsort(values)
+    below = weights[order].cumsum() / weights.sum()
+    return float(values[order][np.searchsorted(below, [0.5 - 1e-12, 0.5 + 1e-12])].mean())

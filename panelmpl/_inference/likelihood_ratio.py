@@ -63,7 +63,12 @@ class LikelihoodRatios:
                 "range (a shape or sigma must be positive) or too far from the estimates. Use "
                 "wald_test()."
             )
-        return LikelihoodRatioTest(statistic, df, float(stats.chi2.sf(statistic, df)))
+        pvalue = float(stats.chi2.sf(statistic, df))
+        is_last = df == 1 and abs(matrix[0, :-1]).sum() < 1e-9 * abs(matrix[0, -1])
+        if self.layout.family.last_may_be_zero and is_last and values[0] == 0:
+            # Under a true value at the end of the range, half the statistics are zero.
+            pvalue = pvalue / 2 if statistic > 1e-8 else 1.0
+        return LikelihoodRatioTest(statistic, df, pvalue)
 
     def interval(self, position: int, alpha: float) -> tuple[float, float]:
         return self._within(position, critical_value(alpha) ** 2 / 2)
@@ -142,6 +147,9 @@ class LikelihoodRatios:
         return low, self._end(position, cutoff, max(inside), 1)
 
     def _end(self, position: int, cutoff: float, inside: float, sign: int) -> float:
+        has_floor = self.layout.family.last_may_be_zero and position == len(self.params) - 1
+        if has_floor and sign < 0 and self._drop_at(position, 0.0) <= cutoff:
+            return 0.0
         unit, error = self._unit(position), self.fit.bse[position]
         step = min(np.sqrt(2 * cutoff) * error, 3 * unit) if error > 0 else unit
         origin = self.params[position]

@@ -30,15 +30,24 @@ class MeanSurvival:
         family = analysis.setup.family
         assert isinstance(family, FailureTime)
         self._fit, self._law, self._times = analysis.fit, family, times
+        self._layout = layout = analysis.setup.layout
+        self._weights = (
+            np.ones(len(layout.sample.labels)) if layout.weights is None else layout.weights
+        )
         self._posterior = InterceptPosterior(analysis.setup.layout, analysis.fit.params)
 
     def at_fitted_intercepts(self, members: Members) -> pd.DataFrame:
         """Return the `mean` and its `std_err`, which covers the sampling of clusters."""
         fit, intercepts, count = self._fit, self._fit.intercepts, len(self._fit.intercepts.values)
-        weights, own = members.weights / members.weights.sum(), intercepts.values[members.clusters]
+        weights, own = (
+            members.weights * self._weights[members.clusters],
+            intercepts.values[members.clusters],
+        )
+        weights /= weights.sum()
         location = np.where(np.isinf(own), own, self._without_intercept(members) + own)
         sizes, design = np.bincount(members.clusters, weights, count), np.nan_to_num(members.design)
         used, table = np.flatnonzero(sizes), []
+        nests, repeats = fit.options.nests_of(used), self._layout.repeats(used)
         for time in self._times:
             survival, by_location, by_shape = weights * self._survival(time, location)
             shares, moved = (
@@ -47,11 +56,13 @@ class MeanSurvival:
             by_beta = design @ np.bincount(members.rows, by_location, design.shape[1])
             gradient = np.append(by_beta, by_shape.sum()) + np.nan_to_num(intercepts.slopes) @ moved
             # A few clusters may agree by chance, more closely than their intercepts are known.
-            variance = np.nan_to_num(np.minimum(moved**2 * intercepts.variance, sizes**2 / 4)).sum()
-            nests = fit.options.nests_of(used)
+            own_errors = np.nan_to_num(np.minimum(moved**2 * intercepts.variance, sizes**2 / 4))[
+                used
+            ]
+            variance = own_errors.sum() if repeats is None else own_errors @ (1 / repeats)
             if len(used if nests is None else np.unique(nests)) > 1:
                 influence = (shares - sizes * shares.sum())[None, used]
-                variance = max(variance, sandwich(influence, nests).item())
+                variance = max(variance, sandwich(influence, nests, repeats).item())
             table.append([shares.sum(), np.sqrt(variance + gradient @ fit.covariance @ gradient)])
         return pd.DataFrame(table, columns=["mean", "std_err"])
 
@@ -60,7 +71,11 @@ class MeanSurvival:
         posterior, base = self._posterior, self._without_intercept(members)
         place = pd.Index(posterior.codes).get_indexer(members.clusters)
         known = (place >= 0) & np.isfinite(base)
-        place, base, weights = place[known], base[known], members.weights[known]
+        place, base, weights = (
+            place[known],
+            base[known],
+            (members.weights * self._weights[members.clusters])[known],
+        )
         if not known.any():
             return np.full(len(self._times), np.nan)
         ends = base + posterior.intercepts[[0, -1]][:, place]

@@ -1,6 +1,6 @@
 """Partial effects on the mean response, averaged over all rows or within subgroups."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,6 +34,8 @@ class Effects:
     def __init__(self, analysis: Analysis, request: Request) -> None:
         layout, self._analysis, self._request = analysis.setup.layout, analysis, request
         self._average = average_for(analysis)
+        groups = layout.sample.groups
+        self._weights = np.ones(len(groups)) if layout.weights is None else layout.weights[groups]
         self._subgroups, self._labels = self._find_subgroups()
         finder, self._scenario = Covariates(layout, request.dummy), Scenario.observed(layout.sample)
         self._covariates = list(finder)
@@ -41,7 +43,7 @@ class Effects:
             self._scenario = held_at_values(layout, finder, request.atexog)
         if request.at in _TYPICAL:
             self._scenario = held_at_typical(
-                self._scenario, self._covariates, request.at, self._subgroups
+                self._scenario, self._covariates, request.at, self._subgroups, self._weights
             )
 
     def averages(self) -> tuple[pd.Series, Array, list[str]]:
@@ -50,9 +52,11 @@ class Effects:
         counted, rows = self._average.counted, self._average.rows
         shape = len(self._labels), len(self._analysis.description.labels)
 
-        def by_subgroup_and_cluster(rows: Integers, values: Array | None = None) -> Array:
+        def by_subgroup_and_cluster(rows: Integers, values: Array | float = 1.0) -> Array:
             cells = np.ravel_multi_index((self._subgroups[rows], clusters[rows]), shape)
-            return np.bincount(cells, values, shape[0] * shape[1]).reshape(shape)
+            return np.bincount(cells, values * self._weights[rows], shape[0] * shape[1]).reshape(
+                shape
+            )
 
         sizes, names, parts = by_subgroup_and_cluster(counted), [], []
         totals, used = sizes.sum(axis=1, keepdims=True), np.flatnonzero(sizes.any(axis=0))
@@ -62,39 +66,47 @@ class Effects:
             influence = (shares - effect * sizes)[:, used] / totals
             names.append(name)
             parts.append((effect, influence, change.gradient / (length * totals)))
-        effects, influence, gradients = (
-            np.stack(own, axis=1).reshape(shape[0] * len(names), -1)
-            for own in zip(*parts, strict=True)
-        )
-        covariance = sandwich(influence, fit.options.nests_of(used))
-        index = pd.Index(names)
-        if self._request.by is not None:
-            index = pd.MultiIndex.from_product(
-                [self._labels, names], names=[self._labels.name, None]
-            )
+        index = self._index(names, self._labels if self._request.by is not None else None)
+        effects, influence, gradients = (self._arranged(own) for own in zip(*parts, strict=True))
+        repeats = self._analysis.setup.layout.repeats(used)
+        covariance = sandwich(influence, fit.options.nests_of(used), repeats)
         covariance += gradients @ fit.covariance @ gradients.T
         return pd.Series(effects.ravel(), index), covariance, list(self._notes())
 
+    def _arranged(self, parts: Sequence[Array]) -> Array:
+        """Parts run by covariate, then category. Lines run by subgroup, category, covariate."""
+        n_categories = len(self._analysis.description.categories) or 1
+        stacked = np.reshape(parts, (-1, n_categories, *parts[0].shape)).transpose(2, 1, 0, 3)
+        return stacked.reshape(-1, stacked.shape[-1])
+
+    def _index(self, names: list[str], subgroups: pd.Index | None) -> pd.Index:
+        description, levels = self._analysis.description, [pd.Index(list(dict.fromkeys(names)))]
+        if description.categories:
+            levels.insert(0, description.category_index)
+        if subgroups is not None:
+            levels.insert(0, subgroups)
+        return levels[0] if len(levels) == 1 else pd.MultiIndex.from_product(levels)
+
     def by_row(self) -> pd.DataFrame:
-        sample, table = self._analysis.setup.layout.sample, {}
+        sample, names, lines = self._analysis.setup.layout.sample, [], []
         for name, change, length in self._differences():
             values = np.where(self._subgroups < 0, np.nan, 0.0)
             values[self._average.rows] = change.by_row / length
-            table[name] = Rows.of(sample).in_input_order(values).to_numpy()
-        return pd.DataFrame(table, sample.index)
+            names.append(name)
+            lines.append(Rows.of(sample).in_input_order(values).to_numpy()[None])
+        return pd.DataFrame(self._arranged(lines).T, sample.index, self._index(names, None))
 
     def _differences(self) -> Iterator[tuple[str, Difference, float]]:
         """Yield each effect's name and change, with the distance that its covariate moved."""
         columns, rows = self._analysis.description.design, self._average.rows
-        members = self._subgroups[rows] == np.arange(len(self._labels))[:, None]
+        members = self._weights[rows] * (
+            self._subgroups[rows] == np.arange(len(self._labels))[:, None]
+        )
         for covariate in self._covariates:
             for name, *ends in _changes(self._scenario, covariate):
                 before, after = (end.design(columns, rows) for end in ends)
-                yield (
-                    name,
-                    self._average.difference(before, after, members),
-                    2 * covariate.step or 1.0,
-                )
+                for difference in self._average.differences(before, after, members):
+                    yield name, difference, 2 * covariate.step or 1.0
 
     def _find_subgroups(self) -> tuple[Integers, pd.Index]:
         setup, by, counted = self._analysis.setup, self._request.by, self._average.counted

@@ -38,7 +38,12 @@ class InterceptPosterior:
         with np.errstate(all="ignore"):
             densities = (family.log_density(self.y, self.indices(own)) for own in self.intercepts)
             loglike = np.array([self.clusters.sum(density) for density in densities])
-        self.weights = _posterior(grid, np.nan_to_num(loglike, nan=-np.inf), predictors)
+        self.weights = _posterior(
+            grid,
+            np.nan_to_num(loglike, nan=-np.inf),
+            predictors,
+            self.clusters.weighted(np.ones(len(level))),
+        )
 
     def indices(self, intercepts: Array) -> list[Array]:
         return [self._eta + self.clusters.spread(intercepts), *self._others]
@@ -52,7 +57,7 @@ def _grid(levels: Array, errors: Array, unit: float) -> Array:
     return np.asarray(centres + np.outer(_NODES, np.fmin(_REACH * errors, widest)))
 
 
-def _posterior(grid: Array, loglike: Array, predictors: Array) -> Array:
+def _posterior(grid: Array, loglike: Array, predictors: Array, counts: Array) -> Array:
     """Return each cluster's weights on its nodes, with the normal law fitted by EM."""
     narrowest = np.median(grid[1] - grid[0]) ** 2 / 2
     centres = grid[len(grid) // 2]
@@ -60,10 +65,11 @@ def _posterior(grid: Array, loglike: Array, predictors: Array) -> Array:
     for _ in range(_MAX_ROUNDS):
         weights: Array = softmax(loglike - (grid - mean) ** 2 / (2 * variance), axis=0)
         expected = (weights * grid).sum(axis=0)
-        before, mean = mean, np.linalg.lstsq(predictors.T, expected, rcond=None)[0] @ predictors
+        scaled = np.vstack([predictors, expected]) * np.sqrt(counts)
+        before, mean = mean, np.linalg.lstsq(scaled[:-1].T, scaled[-1], rcond=None)[0] @ predictors
         previous, variance = (
             variance,
-            max((weights * (grid - mean) ** 2).sum(axis=0).mean(), narrowest),
+            max(np.average((weights * (grid - mean) ** 2).sum(axis=0), weights=counts), narrowest),
         )
         if (
             abs(variance - previous) + np.abs(mean - before).max() * np.sqrt(variance)

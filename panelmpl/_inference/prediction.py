@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,8 @@ from panelmpl._input.new_rows import Rows, new_frame, read_new_rows
 from panelmpl._layout.rows import observations
 from panelmpl._layout.setup import Setup
 
+Labelled: TypeAlias = pd.Series | pd.DataFrame
+
 _STEP = 1e-6
 
 
@@ -31,17 +33,24 @@ class Prediction:
     Attributes
     ----------
     predicted, se : Series
-        The predictions and their standard errors; also ``predicted_mean`` and ``se_mean``.
+        The predictions and their standard errors; also ``predicted_mean`` and ``se_mean``. By
+        category they are frames, and the intervals have a line for each row and category.
     """
 
-    def __init__(
-        self, link: pd.Series, error: pd.Series, inverse: Callable[[Array], Array]
-    ) -> None:
-        self._link, self._error, self._inverse = link.to_numpy(), error.to_numpy(), inverse
-        self.predicted = self.predicted_mean = pd.Series(self._at(0.0), link.index)
-        self.se = self.se_mean = pd.Series(
-            np.abs(self._at(1e-4) - self._at(-1e-4)) / 2e-4, link.index
+    def __init__(self, link: Labelled, error: Labelled, inverse: Callable[[Array], Array]) -> None:
+        self._link, self._error = link.to_numpy().ravel(), error.to_numpy().ravel()
+        self._inverse, self._index = inverse, link.index
+        if link.ndim == 2:
+            rows = link.index.repeat(link.shape[1]).to_frame(index=False)
+            self._index = pd.MultiIndex.from_arrays(
+                [*(own for _, own in rows.items()), np.tile(link.columns, len(link))],
+                names=[*link.index.names, link.columns.name],
+            )
+        self.predicted = self.predicted_mean = type(link)(
+            self._at(0.0).reshape(link.shape), *link.axes
         )
+        errors = np.abs(self._at(1e-4) - self._at(-1e-4)) / 2e-4
+        self.se = self.se_mean = type(link)(errors.reshape(link.shape), *link.axes)
 
     def _at(self, errors: float) -> Array:
         with np.errstate(all="ignore"):
@@ -61,9 +70,7 @@ class Prediction:
             The lower and upper ends, in the columns 0 and 1.
         """
         z = critical_value(alpha)
-        return pd.DataFrame(
-            np.sort(np.column_stack([self._at(-z), self._at(z)])), self.predicted.index
-        )
+        return pd.DataFrame(np.sort(np.column_stack([self._at(-z), self._at(z)])), self._index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
@@ -76,10 +83,8 @@ class Prediction:
         -------
         DataFrame
         """
-        table = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
-        return pd.DataFrame(
-            table, self.predicted.index, ["predicted", "se", "ci_lower", "ci_upper"]
-        )
+        table = np.column_stack([np.ravel(self.predicted), np.ravel(self.se), self.conf_int(alpha)])
+        return pd.DataFrame(table, self._index, ["predicted", "se", "ci_lower", "ci_upper"])
 
 
 @dataclass(frozen=True)
@@ -103,12 +108,20 @@ class Predictor:
             indices[0][np.isinf(intercept) & is_missing(values)] = np.nan
         return indices
 
-    def predict(self, exog: Any, which: str | None, **given: Any) -> pd.Series:
-        rows, quantity, log_time = self.read(exog, which, given)
+    def predict(self, exog: Any, which: str | None, **given: Any) -> Labelled:
+        rows, quantity, places = self.read(exog, which, given)
         with np.errstate(all="ignore"):
-            return rows.in_input_order(
-                quantity.inverse(quantity.link(self.indices(rows), log_time))
-            )
+            indices = self.indices(rows)
+            lines = [quantity.inverse(quantity.link(indices, at)) for at in places]
+        return self._labelled(rows, quantity, lines)
+
+    def _labelled(self, rows: Rows, quantity: Quantity, lines: Sequence[Array]) -> Labelled:
+        columns = [rows.in_input_order(line) for line in lines]
+        if not quantity.by_category:
+            return columns[0]
+        return pd.DataFrame(
+            np.transpose(columns), rows.index, self.setup.description.category_index
+        )
 
     def at_times(self, rows: Rows, which: str, times: Array) -> Iterator[pd.Series]:
         indices, quantity = self.indices(rows), self.setup.family.quantities[which]
@@ -127,30 +140,39 @@ class Predictor:
     def with_errors(
         self, covariance: Array, exog: Any, which: str | None, **given: Any
     ) -> Prediction:
-        rows, quantity, log_time = self.read(exog, which, given)
+        rows, quantity, places = self.read(exog, which, given)
+        pairs = [self._link_and_error(covariance, rows, quantity, at) for at in places]
+        link, error = (self._labelled(rows, quantity, own) for own in zip(*pairs, strict=True))
+        return Prediction(link, error, quantity.inverse)
+
+    def _link_and_error(
+        self, covariance: Array, rows: Rows, quantity: Quantity, at: Array
+    ) -> tuple[Array, Array]:
         indices, gradient = self.indices(rows), np.zeros((len(self.params), len(rows.rows)))
         with np.errstate(all="ignore"):
-            link = quantity.link(indices, log_time)
+            link = quantity.link(indices, at)
             for a, index in enumerate(self.setup.description.indices):
                 columns = index.matrix(rows.values, np.arange(len(rows.rows)))
                 step = _STEP * (np.abs(np.nan_to_num(indices[a])) + 1e-2)
                 up, down = (
                     [*indices[:a], indices[a] + s, *indices[a + 1 :]] for s in (step, -step)
                 )
-                slope = (quantity.link(up, log_time) - quantity.link(down, log_time)) / (2 * step)
+                slope = (quantity.link(up, at) - quantity.link(down, at)) / (2 * step)
                 if a == 0:
                     gradient += slope * _of_rows(self.intercepts.slopes, rows)
                     variance = slope**2 * _of_rows(self.intercepts.variance, rows)
                 gradient[index.parameters] += np.where(slope == 0, 0.0, slope * columns)
             error = np.sqrt(variance + (gradient * (covariance @ gradient)).sum(axis=0))
-        return Prediction(rows.in_input_order(link), rows.in_input_order(error), quantity.inverse)
+        return link, error
 
     def read(
         self, exog: Any, which: str | None, given: dict[str, Any]
-    ) -> tuple[Rows, Quantity, Array]:
+    ) -> tuple[Rows, Quantity, Sequence[Array]]:
+        """Also return where to take the quantity: at the rows' log times, or at each category."""
         quantities, description = self.setup.family.quantities, self.setup.description
         spec = description.specification
         known = ["exog", "which", "groups", "offset", "times", *["time"] * (spec.clock is not None)]
+        known += ["exposure"] * ("rate" in self.setup.family.ratios)
         reject_unknown("predict", given, known)
         which = next(iter(quantities)) if which is None else choice("which", which, quantities)
         quantity, times = quantities[which], given.pop("times", None)
@@ -161,24 +183,29 @@ class Predictor:
         if exog is None:
             if any(value is not None for value in given.values()):
                 raise ValueError(
-                    "groups, time and offset describe new rows. Pass those rows as exog."
+                    "groups, offset and the like describe new rows. Pass those rows as exog."
                 )
             rows = Rows.of(self.setup.layout.sample)
-            if times is None or (isinstance(times, str) and times == spec.response):
-                with np.errstate(all="ignore"):
-                    return rows, quantity, np.log(self.setup.layout.sample.response)
-            data = self.setup.columns(times)
+            if quantity.needs_times:
+                if times is None or (isinstance(times, str) and times == spec.response):
+                    with np.errstate(all="ignore"):
+                        return rows, quantity, [np.log(self.setup.layout.sample.response)]
+                data = self.setup.columns(times)
         else:
             data = Columns(new_frame(spec, exog), by_position=not has_index(exog))
             sample = self.setup.layout.sample if self.setup.has_data else None
             design = description.all_columns if quantity.needs_all_columns else description.design
             rows = read_new_rows(spec, design, description.labels, data, sample, **given)
         if not quantity.needs_times:
-            return rows, quantity, np.empty(0)
+            return (
+                rows,
+                quantity,
+                list(np.arange(len(description.categories) if quantity.by_category else 1)),
+            )
         log_time = _log_times(data, times, spec.response)[rows.rows]
         if which == "hazard" and (log_time == -np.inf).any():
             raise ValueError("The hazard needs positive times. Start the grid just above zero.")
-        return rows, quantity, log_time
+        return rows, quantity, [log_time]
 
 
 def predict_with_errors(

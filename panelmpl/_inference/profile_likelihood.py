@@ -25,11 +25,15 @@ class ProfileAt:
         return np.asarray(inverse.T @ self.point.hessian @ inverse)
 
     def row_values(self) -> Array:
-        return self._row_derivatives()[()][self._layout.input_order]
+        return self._layout.panel.clusters.weighted_rows(self._row_derivatives()[()])[
+            self._layout.input_order
+        ]
 
     def row_gradients(self) -> Array:
         layout, slopes = self._layout, slopes_of(self._row_derivatives())
-        scores = layout.panel.row_gradients(slopes, self.point.drift)
+        scores = layout.panel.clusters.weighted_rows(
+            layout.panel.row_gradients(slopes, self.point.drift)
+        )
         return np.linalg.solve(layout.to_params.T, scores).T[layout.input_order]
 
     def _row_derivatives(self) -> Derivatives:

@@ -1,4 +1,4 @@
-"""Odds, time and hazard ratios."""
+"""Odds, rate, time and hazard ratios."""
 
 import numpy as np
 import pandas as pd

@@ -130,11 +130,15 @@ class SurvivalCurves:
             )
 
     def _kaplan_meier(self, rows: Mask) -> Array:
-        seen = observations(self._setup.layout.sample, np.flatnonzero(rows))
+        sample = self._setup.layout.sample
+        seen = observations(sample, np.flatnonzero(rows))
+        weights = None if sample.weights is None else sample.weights[sample.groups[rows]]
         if not seen.status.any():
             return np.array([[0.0, seen.response.max()], [1.0, 1.0]])
         with np.errstate(all="ignore"):
-            curve = SurvfuncRight(seen.response, seen.status, entry=seen.entry)
+            curve = SurvfuncRight(
+                seen.response, seen.status, entry=seen.entry, freq_weights=weights
+            )
         steps = [
             [0.0, *curve.surv_times, seen.response.max()],
             [1.0, *curve.surv_prob, curve.surv_prob[-1]],

@@ -79,10 +79,10 @@ class Wald:
         fit, names = self.analysis.fit, self.analysis.description.names
         matrix, values = constraints.parse(given, names)
         if not self._is_finite(matrix).all():
-            infinite = np.array(names)[(fit.limits != 0) & matrix.any(axis=0)]
+            infinite = np.array(names)[((fit.limits != 0) | fit.is_at_zero) & matrix.any(axis=0)]
             raise ValueError(
-                f"The estimate of {listing(infinite)} is not finite, so it has no Wald test. Use "
-                "lr_test()."
+                f"The estimate of {listing(infinite)} is at the end of its range, so it has no "
+                "Wald test. Use lr_test()."
             )
         covariance = self._covariance
         unit = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))

@@ -9,6 +9,7 @@ import numpy as np
 
 from panelmpl._errors import listing
 
+MAX_CATEGORIES = 25
 MAX_CENSORING_GROUPS = 1_000
 MAX_COLUMNS = 1_000
 MAX_DESIGN_CELLS = 500_000_000
@@ -22,6 +23,7 @@ _SYNONYMS: Synonyms = {
     "status": ["event", "event_col", "censored"],
     "time": ["period", "wave"],
     "entry": ["start", "tstart", "entry_col", "truncation"],
+    "weights": ["freq_weights", "var_weights", "pweights", "fweights", "sample_weight"],
     "rng": ["seed", "random_state"],
     "R": ["r", "nsim", "nrep"],
     "cluster": ["robust", "sandwich", "hc0", "hc1"],

@@ -1,6 +1,6 @@
 """Read every column, and decide in one place which rows are modelled."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -10,104 +10,170 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._errors import listing, warn
-from panelmpl._input import coding
+from panelmpl._input import coding, responses
 from panelmpl._input.arguments import MAX_CENSORING_GROUPS
 from panelmpl._input.expressions import Expression
 from panelmpl._input.factors import Factor, is_missing, single_column
 from panelmpl._input.frames import Columns, count_and_rows, reject_missing
 from panelmpl._input.lags import add_shifts
 from panelmpl._input.periods import Clock
+from panelmpl._input.responses import read_response
 from panelmpl._input.sample import Needs, Sample, Specification
 from panelmpl._input.timeline import Timeline
 from panelmpl._input.visits import Scheduled, clock_of_visits
+from panelmpl._input.weights import by_label, cluster_weights, is_by_cluster
 
 
-def read_sample(
-    spec: Specification,
-    data: Columns,
-    response: Callable[[], pd.Series],
-    expressions: list[Expression],
-    given: Mapping[str, Any],
-    needs: Needs,
-    missing: str,
-) -> Sample:
-    """The response is read once the rows are placed in time, since it may hold a lag."""
+class Assembly:
+    """`lacking` collects the rows to leave out, by reason."""
 
-    def argument(role: str) -> pd.Series:
-        if role in spec.computed:
-            return single_column(spec.computed[role], data, role)
-        if role == "entry" and isinstance(given[role], Real):
-            return pd.Series(given[role], data.index, name=role)
-        return (data.resolve_labels if role.endswith("groups") else data.resolve)(given[role], role)
+    def __init__(
+        self, spec: Specification, data: Columns, given: Mapping[str, Any], needs: Needs
+    ) -> None:
+        self.spec, self.data, self.given, self.needs = spec, data, given, needs
+        self.columns: dict[str, pd.Series] = {}
+        self.lacking: dict[str, Mask] = {}
 
-    def read_binary(column: pd.Series, name: object) -> Array:
-        values, spec.ones[str(name)] = coding.binary(column, name)
-        return values
-
-    columns = {role: argument(role) for role in ("groups", "time") if role in given}
-    coding.warn_of_near_duplicates(columns["groups"], columns["groups"].name, is_label=True)
-    groups, labels = coding.labels(columns["groups"])
-    timeline = _place_in_time(spec, groups, columns.get("time"), needs.has_schedule)
-    unshifted = {} if timeline is None else add_shifts(spec.shifts, data, timeline)
-    columns |= {role: argument(role) for role in given if role not in columns}
-    y = (read_binary if needs.response == "binary" else coding.numbers)(response(), spec.response)
-
-    n_given, trial, periods = len(y), None, None if timeline is None else timeline.periods
-    if needs.has_schedule:
-        data = trial = Scheduled(data, columns["groups"], columns["time"], np.isnan(y))
-        y, columns = trial.padded(y), {role: trial.filled(c) for role, c in columns.items()}
+    def read(
+        self, response: Callable[[], pd.Series], expressions: list[Expression], strict: bool
+    ) -> Sample:
+        """The response is read once the rows are placed in time, since it may hold a lag."""
+        spec, columns = self.spec, self.columns
+        self._read_arguments(["groups", "time"])
+        coding.warn_of_near_duplicates(columns["groups"], columns["groups"].name, is_label=True)
         groups, labels = coding.labels(columns["groups"])
-        periods = np.where(trial.visit < 0, np.nan, trial.visit)
-        if spec.clock is not None:
-            unshifted = add_shifts(
-                spec.shifts, data, Timeline(groups, periods, data.index, spec.clock)
+        timeline = _place_in_time(spec, groups, columns.get("time"), self.needs.has_schedule)
+        unshifted = {} if timeline is None else add_shifts(spec.shifts, self.data, timeline)
+        self._read_arguments(self.given)
+        y, n_rows = read_response(self.needs.response, response(), spec.response, spec), len(groups)
+        sample = Sample(
+            spec, self.data.frame.index, np.arange(n_rows), groups, labels, y, None,
+            None if timeline is None else timeline.periods, np.zeros(n_rows), {}, {},
+            np.ones(n_rows, dtype=bool), {}, unshifted=unshifted,
+        )  # fmt: skip
+        trial = self._add_missed_visits(sample) if self.needs.has_schedule else None
+        self._read_covariates(sample, expressions)
+        self._read_other_columns(sample)
+        if trial is not None:
+            self.lacking = trial.unmodelled(~np.isnan(sample.response), self.lacking, strict)
+        else:
+            self._allow_for_missing_responses(sample, strict)
+        self._read_weights(sample, strict)
+        self._check_follow_up(sample)
+        if timeline is not None and trial is None:
+            self._add_lags(sample, timeline)
+
+        sample.modelled, sample.excluded = _exclude(self.lacking, len(self.data.frame) - n_rows)
+        sample.rows = sample.rows if self.data.rows is None else self.data.rows
+        if sample.entry is not None and not sample.entry[sample.modelled].any():
+            sample.entry = None
+        return sample
+
+    def _read_arguments(self, roles: Iterable[str]) -> None:
+        for role in (role for role in roles if role in self.given and role not in self.columns):
+            given, data = self.given[role], self.data
+            if role in self.spec.computed:
+                column = single_column(self.spec.computed[role], data, role)
+            elif role == "weights" and is_by_cluster(given, data):
+                column = by_label(given, self.columns["groups"])
+            elif role in ("entry", "exposure") and isinstance(given, Real):
+                column = pd.Series(given, data.index, name=role)
+            else:
+                column = (data.resolve_labels if role.endswith("groups") else data.resolve)(
+                    given, role
+                )
+            self.columns[role] = column
+
+    def _add_missed_visits(self, sample: Sample) -> Scheduled:
+        columns, clock = self.columns, self.spec.clock
+        self.data = trial = Scheduled(
+            self.data, columns["groups"], columns["time"], np.isnan(sample.response)
+        )
+        columns.update({role: trial.filled(column) for role, column in columns.items()})
+        sample.response, sample.schedule = trial.padded(sample.response), trial.visit_labels
+        sample.groups, sample.labels = coding.labels(columns["groups"])
+        sample.periods = np.where(trial.visit < 0, np.nan, trial.visit)
+        sample.offset, sample.n_added = np.zeros(len(trial.index)), len(trial.index) - trial.n_given
+        if clock is not None:
+            timeline = Timeline(sample.groups, sample.periods, trial.index, clock)
+            sample.unshifted = add_shifts(self.spec.shifts, trial, timeline)
+        return trial
+
+    def _read_covariates(self, sample: Sample, expressions: list[Expression]) -> None:
+        self._lacks("groups", sample.groups < 0)
+        for expression in expressions:
+            code = expression.code
+            self.spec.factors[code], sample.values[code] = Factor.learn(expression, self.data)
+            self.lacking[f"missing {code}"] = is_missing(sample.values[code])
+        computed = [e for e in [*expressions, *self.spec.computed.values()] if not e.is_plain]
+        sample.variables = {
+            name: self.data[name].array.copy() for e in computed for name in e.columns
+        }
+
+    def _read_other_columns(self, sample: Sample) -> None:
+        def numbers(role: str, read: Callable[[pd.Series, Any], Array] = coding.numbers) -> Array:
+            values = read(self.columns[role], self.columns[role].name)
+            self._lacks(role, np.isnan(values))
+            return values
+
+        if "status" in self.columns:
+            sample.status = numbers(
+                "status", lambda c, name: read_response("binary", c, str(name), self.spec)
             )
-    status = read_binary(columns["status"], columns["status"].name) if "status" in columns else None
-    offset, entry = (
-        coding.numbers(columns[role], columns[role].name) if role in columns else np.zeros(len(y))
-        for role in ("offset", "entry")
-    )
+        if sample.periods is not None and (self.spec.n_lags or sample.schedule):
+            self._lacks("time", np.isnan(sample.periods))
+        if "offset" in self.columns:
+            sample.offset = numbers("offset")
+        if "exposure" in self.columns:
+            sample.offset += numbers("exposure", lambda column, _: responses.log_exposure(column))
+        if "entry" in self.columns:
+            sample.entry = numbers("entry")
+        if "censoring_groups" in self.columns:
+            sample.censoring_groups = _censoring_groups(self.columns["censoring_groups"])
+            self._lacks("censoring_groups", sample.censoring_groups < 0)
 
-    values, lacking = {}, {f"missing {columns['groups'].name}": groups < 0}
-    for expression in expressions:
-        spec.factors[expression.code], values[expression.code] = Factor.learn(expression, data)
-        lacking[f"missing {expression.code}"] = is_missing(values[expression.code])
-    needed = {"status": status, "time": periods if spec.n_lags or trial else None}
-    for role, numbers in (needed | {"offset": offset, "entry": entry}).items():
-        if role in columns and numbers is not None:
-            lacking[f"missing {columns[role].name}"] = np.isnan(numbers)
-    strata = None
-    if "censoring_groups" in columns:
-        strata = _censoring_groups(columns["censoring_groups"])
-        lacking[f"missing {columns['censoring_groups'].name}"] = strata < 0
-    if trial is not None:
-        lacking = trial.unmodelled(~np.isnan(y), lacking, missing == "raise")
-    elif needs.models_missing:
-        _warn_of_hidden_missingness(spec, y, groups, lacking, data.index)
-    else:
-        lacking[f"missing {spec.response}"] = np.isnan(y)
-    if missing == "raise" and trial is None:
-        reject_missing(lacking, data.index)
-    if needs.response == "time":
-        # Such a row was never at risk, so it says nothing.
-        lacking["censored at time 0"] = (y == 0) & (status != 1) & (status is not None)
-        coding.require_positive_times(y, lacking["censored at time 0"], data.index, spec.response)
-        coding.require_entry_before(entry, y, data.index, spec.response)
-    if timeline is not None and trial is None:
+    def _allow_for_missing_responses(self, sample: Sample, strict: bool) -> None:
+        if self.needs.models_missing:
+            _warn_of_hidden_missingness(
+                self.spec, sample.response, sample.groups, self.lacking, self.data.index
+            )
+        else:
+            self.lacking[f"missing {self.spec.response}"] = np.isnan(sample.response)
+        if strict:
+            reject_missing(self.lacking, self.data.index)
+
+    def _read_weights(self, sample: Sample, strict: bool) -> None:
+        if (column := self.columns.get("weights")) is None:
+            return
+        sample.weights = cluster_weights(column, sample.groups, sample.labels)
+        by_row = np.append(sample.weights, 1.0)[sample.groups]
+        unknown = {f"missing {column.name}": np.isnan(by_row)}
+        if strict:
+            reject_missing(unknown, self.data.index)
+        self.lacking = {"zero weight": by_row == 0} | unknown | self.lacking
+
+    def _check_follow_up(self, sample: Sample) -> None:
+        """A row that was never at risk says nothing."""
+        y, where = sample.response, (self.data.index, self.spec.response)
+        if self.needs.response == "time":
+            unexposed = (y == 0) & (sample.status != 1) & (sample.status is not None)
+            self.lacking["censored at time 0"] = unexposed
+            responses.require_positive_times(y, unexposed, *where)
+        if sample.entry is not None:
+            responses.require_entry_before(sample.entry, y, *where)
+        if "exposure" in self.columns:
+            self.lacking["zero exposure"] = sample.offset == -np.inf
+            responses.require_exposure(self.lacking["zero exposure"], y, *where)
+
+    def _add_lags(self, sample: Sample, timeline: Timeline) -> None:
+        spec = self.spec
         if reach := {*range(1, spec.n_lags + 1), *(shift.k for shift in spec.shifts.values())}:
-            timeline.warn_of_shared_gaps(columns["time"], ~np.isnan(y) | (not spec.n_lags), reach)
-        lacking |= _add_lagged_responses(spec, values, y, timeline)
+            usable = ~np.isnan(sample.response) | (not spec.n_lags)
+            timeline.warn_of_shared_gaps(self.columns["time"], usable, reach)
+        self.lacking |= _add_lagged_responses(spec, sample.values, sample.response, timeline)
 
-    modelled, excluded = _exclude(lacking, len(data.frame) - n_given)
-    computed = [e for e in [*expressions, *spec.computed.values()] if not e.is_plain]
-    variables = {name: data[name].array.copy() for e in computed for name in e.columns}
-    rows = np.arange(len(y)) if data.rows is None else data.rows
-    schedule = None if trial is None else trial.visit_labels
-    return Sample(
-        spec, data.frame.index, rows, groups, labels, y, status, periods, offset,
-        values, variables, modelled, excluded, schedule, len(y) - n_given, unshifted,
-        entry if entry[modelled].any() else None, strata,
-    )  # fmt: skip
+    def _lacks(self, role: str, rows: Mask) -> None:
+        self.lacking[f"missing {self.columns[role].name}"] = rows
 
 
 def _censoring_groups(column: pd.Series) -> Integers:

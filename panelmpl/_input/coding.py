@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelmpl._arrays import Array, Integers, Mask
+from panelmpl._arrays import Array, Integers
 from panelmpl._errors import listing, warn
 from panelmpl._input.frames import count_and_rows
 
@@ -65,30 +65,6 @@ def numbers(column: pd.Series, name: object) -> Array:
             "Correct those values, or set them to NaN to have the rows dropped."
         )
     return values
-
-
-def require_positive_times(times: Array, exempt: Mask, index: pd.Index, name: object) -> None:
-    if (offending := (times <= 0) & ~exempt).any():
-        raise ValueError(
-            f"Survival times must be positive, but {name!r} is zero or negative in "
-            f"{count_and_rows(index, offending)}. Correct or drop those rows; "
-            "a time rounded down to zero can be set to half the unit."
-        )
-
-
-def require_entry_before(entry: Array, times: Array, index: pd.Index, name: object) -> None:
-    if (entry < 0).any():
-        raise ValueError(
-            f"entry is negative in {count_and_rows(index, entry < 0)}. Measure it from the same "
-            f"origin as {name!r}, with 0 for a row that is followed from the origin."
-        )
-    if (offending := (entry >= times) & (entry > 0)).any():
-        raise ValueError(
-            f"entry must come before {name!r}, but is at or after it in "
-            f"{count_and_rows(index, offending)}. Both count from the same origin, so {name!r} is "
-            "the end of the row, not its length. Drop a row that spans no time, or lengthen it by "
-            "half the unit if it ends in an event."
-        )
 
 
 def binary(column: pd.Series, name: object) -> tuple[Array, str]:

@@ -20,6 +20,7 @@ from panelmpl._input.new_lags import NewLags
 from panelmpl._input.plain import as_array
 from panelmpl._input.readers import exog_frame
 from panelmpl._input.recoding import Recoder
+from panelmpl._input.responses import log_exposure
 from panelmpl._input.sample import Sample, Specification
 
 
@@ -76,7 +77,7 @@ def read_new_rows(
     sample: Sample | None,
     **given: Any,
 ) -> Rows:
-    """Encode `data`. Groups, time and offset come from `given`, or from their training columns."""
+    """Encode `data`. Groups, offset and the like come from `given`, or their training columns."""
     frame, recoder = data.frame, Recoder(spec, sample)
 
     def column(role: str) -> pd.Series:
@@ -115,5 +116,7 @@ def read_new_rows(
     offset = np.zeros(len(frame))
     if "offset" in spec.arguments or given.get("offset") is not None:
         offset = coding.numbers(column("offset"), "offset")
+    if "exposure" in spec.arguments or given.get("exposure") is not None:
+        offset = offset + log_exposure(column("exposure"))
     values = {code: recoder.factor(code, data) for code in codes}
     return Rows(frame.index, np.arange(len(frame)), groups, offset, values)

@@ -11,7 +11,7 @@ import patsy
 
 from panelmpl._input import coding
 from panelmpl._input.arguments import choice, whole_number
-from panelmpl._input.assembly import read_sample
+from panelmpl._input.assembly import Assembly
 from panelmpl._input.design import Term
 from panelmpl._input.expressions import Expression
 from panelmpl._input.factors import single_column
@@ -157,4 +157,6 @@ def _read(
             and not (value in data or re.fullmatch(r"[\w. ]*", value))
         ):
             spec.computed[role] = parse(value.strip())
-    return read_sample(spec, data, response, list(expressions.values()), given, needs, missing)
+    return Assembly(spec, data, given, needs).read(
+        response, list(expressions.values()), missing == "raise"
+    )

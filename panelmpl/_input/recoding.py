@@ -32,7 +32,12 @@ class Recoder:
             if expression.is_rowwise is False:
                 raise expression.depends_on_other_rows()
             return expression.evaluate(data).columns[0].rename(expression.code)
-        fitted = None if self.sample is None else self.sample.offset[None]
+        # With an exposure, the fitted offset is more than this expression.
+        fitted = (
+            None
+            if self.sample is None or "exposure" in self.spec.arguments
+            else self.sample.offset[None]
+        )
         values = self._recode(Factor(expression), fitted, data, False)
         return pd.Series(values[0], data.index)
 

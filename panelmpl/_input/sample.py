@@ -14,7 +14,7 @@ from panelmpl._input.factors import Factor
 from panelmpl._input.lags import Shift
 from panelmpl._input.periods import Clock
 
-ResponseKind = Literal["binary", "time", "real"]
+ResponseKind = Literal["binary", "ordered", "count", "time", "real"]
 
 
 @dataclass
@@ -26,6 +26,7 @@ class Specification:
     expressions. `ones` says how each binary column wrote 1. If the data had no index, a Series
     is matched to their rows `by_position`. Missingness is `informative` if gamma2 is estimated.
     The model builds `n_lags` lags of the response, and `shifts` are the formulas' calls of lag().
+    An ordered categorical is read as places among its `response_levels`.
     """
 
     response: str
@@ -42,6 +43,7 @@ class Specification:
     informative: bool = True
     clock: Clock | None = None
     n_lags: int = 0
+    response_levels: list[Any] | None = None
     shifts: dict[str, Shift] = field(default_factory=dict)
 
     @property
@@ -62,7 +64,7 @@ class Sample:
     `modelled` marks the rows that lack nothing, and `excluded` counts the rest by reason.
     In a trial `periods` number the visits of the `schedule`, and the last `n_added` rows are
     visits that the input lacks. `unshifted` has the column behind each call of lag().
-    `entry` is None unless some row enters late.
+    `entry` is None unless some row enters late. `weights` has one for each cluster.
     """
 
     specification: Specification
@@ -83,6 +85,11 @@ class Sample:
     unshifted: dict[str, Any] = field(default_factory=dict)
     entry: Array | None = None
     censoring_groups: Integers | None = None
+    weights: Array | None = None
+
+    @property
+    def has_whole_weights(self) -> bool:
+        return self.weights is not None and not (self.weights % 1 > 0).any()
 
     def inputs_of(self, expression: Expression) -> pd.DataFrame:
         return pd.DataFrame(
@@ -100,7 +107,7 @@ class Needs:
 
     @property
     def options(self) -> tuple[str, ...]:
-        return (*self.own_options, "time", *["lags"] * bool(self.most_lags))
+        return (*self.own_options, "time", "weights", *["lags"] * bool(self.most_lags))
 
     @property
     def models_missing(self) -> bool:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -42,7 +43,7 @@ class Description:
     The first `n_response_params` belong to the response model, and the rest to the missingness
     model, whose intercept counts only if gamma2 is estimated. `dropped` maps each reason to
     counts of rows and clusters. `limits` holds 0 for each informative cluster, and otherwise the
-    limit of its intercept.
+    limit of its intercept. `categories` label those of an ordered response.
     """
 
     specification: Specification
@@ -59,6 +60,7 @@ class Description:
     dropped: dict[str, tuple[int, int]]
     share_incomplete: float
     tallies: dict[str, int]
+    categories: list[Any] = field(default_factory=list)
 
     @property
     def design(self) -> list[Column]:
@@ -82,6 +84,10 @@ class Description:
     @property
     def informative(self) -> Integers:
         return np.flatnonzero(self.limits == 0)
+
+    @property
+    def category_index(self) -> pd.Index:
+        return pd.Index(self.categories, name=self.specification.response)
 
     def position(self, name: str) -> int:
         return self.names.index(choice("name", name, self.names))

@@ -19,12 +19,14 @@ from panelmpl._families.base import Family
 from panelmpl._families.missingness import FAR, Rays, combination_giving
 from panelmpl._input.design import build
 from panelmpl._input.sample import Sample
+from panelmpl._layout.categories import category_labels
 from panelmpl._layout.columns import ColumnChooser
 from panelmpl._layout.description import Description
 from panelmpl._layout.parameters import Parameters
 from panelmpl._layout.rows import observations, sort_into_clusters, with_observations
 
 _LARGE_GAMMA2 = 5.0
+_FEW_REPEATS = 5
 
 
 @dataclass
@@ -34,7 +36,7 @@ class Layout:
     The engine's parameters `x` are `to_params @ x` for the user. Its covariates are
     centred, so its intercepts exceed the user's by `centres.T @ beta`. In `memo` the
     estimators keep work that they share. `gamma2_offsets` has a known part of gamma2 for each
-    cluster.
+    cluster. `weights` has one for each of the sample's clusters, and they may count `as_repeats`.
     """
 
     sample: Sample
@@ -46,6 +48,8 @@ class Layout:
     search: Search
     to_params: Array
     centres: Array
+    weights: Array | None
+    as_repeats: bool = False
     gamma2_offsets: Array | None = None
     memo: dict[Hashable, Any] = field(default_factory=dict)
 
@@ -68,6 +72,29 @@ class Layout:
     def to_engine(self, params: Array) -> Array:
         return np.asarray(np.linalg.solve(self.to_params, params), dtype=float)
 
+    def sorted(self, rows: Integers) -> tuple[Integers, Clusters, Integers]:
+        return sort_into_clusters(self.sample, rows, self.weights)
+
+    def repeats(self, codes: Integers) -> Array | None:
+        return self.weights[codes] if self.weights is not None and self.as_repeats else None
+
+    def count(self, codes: Integers, sizes: Integers) -> tuple[int, int]:
+        """Return how many rows and clusters these stand for."""
+        repeats = self.repeats(codes)
+        return (
+            (int(sizes.sum()), len(codes))
+            if repeats is None
+            else (int(repeats @ sizes), int(repeats.sum()))
+        )
+
+    def with_repeats(self) -> Layout:
+        """Return the layout in which each weight counts that many like clusters."""
+        weights = self.sample.weights
+        assert weights is not None
+        clusters = Clusters(self.panel.clusters.sizes, weights[self.description.informative])
+        panel = replace(self.panel, clusters=clusters)
+        return replace(self, panel=panel, weights=weights, as_repeats=True, memo={})
+
     def coded_clusters(self, max_rows: int | None = None) -> tuple[Integers, Clusters, Integers]:
         """Sort all clusters, or about `max_rows` rows of them, constant ones included.
 
@@ -80,7 +107,7 @@ class Layout:
             rows = rows[kept[sample.groups[rows]]]
         columns = build(self.description.all_columns, sample.values, rows)
         uncoded = sample.groups[rows[np.isnan(columns).any(axis=0)]]
-        return sort_into_clusters(sample, rows[~np.isin(sample.groups[rows], uncoded)])
+        return self.sorted(rows[~np.isin(sample.groups[rows], uncoded)])
 
     def gamma2_offsets_of(self, rows: Integers) -> Array | None:
         return (
@@ -118,9 +145,10 @@ def lay_out(
     The last arguments are those of `ColumnChooser`.
     """
     spec = sample.specification
-    rows, everyone, codes = sort_into_clusters(sample, np.flatnonzero(sample.modelled))
+    weights = _sampling_weights(sample)
+    rows, everyone, codes = sort_into_clusters(sample, np.flatnonzero(sample.modelled), weights)
     all_y = family.encode(observations(sample, rows))
-    family = family.for_data(all_y)
+    family = family.for_data(all_y, everyone)
     limits = np.full(len(sample.labels), np.nan)
     limits[codes] = family.intercept_limits(all_y, everyone)
     dropped = _count_dropped(sample, limits, family.reasons)
@@ -149,15 +177,24 @@ def lay_out(
         n_observed=int(seen.sum()),
         dropped=dropped,
         tallies=family.tallies(all_y),
+        categories=category_labels(spec, family.categories),
         share_incomplete=family.share_incomplete(observations(sample, placed)),
     )
     panel = Panel(y, tuple(parameters.indices), offset, clusters, len(parameters.names))
     x = np.array(parameters.start)
     search = family.search(panel, x)
     layout = Layout(
-        sample, family, description, panel, rows, x, search, parameters.to_params, centres
+        sample, family, description, panel, rows, x, search, parameters.to_params, centres, weights
     )
     return layout, response.raw
+
+
+def _sampling_weights(sample: Sample) -> Array | None:
+    """Their scale matters only to a prior and a ridge. It is kept if they may be repeats."""
+    if sample.weights is None:
+        return None
+    mean = sample.weights[np.unique(sample.groups[sample.modelled])].mean()
+    return sample.weights / (1.0 if sample.has_whole_weights and mean <= _FEW_REPEATS else mean)
 
 
 def _count_dropped(

@@ -4,13 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from panelmpl._arrays import Integers
+from panelmpl._arrays import Array, Integers
 from panelmpl._engine.clusters import Clusters
 from panelmpl._families.base import Observations
 from panelmpl._input.sample import Sample
 
 
-def sort_into_clusters(sample: Sample, rows: Integers) -> tuple[Integers, Clusters, Integers]:
+def sort_into_clusters(
+    sample: Sample, rows: Integers, weights: Array | None = None
+) -> tuple[Integers, Clusters, Integers]:
     """Return `rows` by cluster and time, their clusters, and the clusters' codes."""
     groups = sample.groups[rows]
     # Elsewhere time serves lag() alone, and must not change the order of the draws.
@@ -20,7 +22,7 @@ def sort_into_clusters(sample: Sample, rows: Integers) -> tuple[Integers, Cluste
         rows = rows[np.argsort(groups, kind="stable")]
     sizes = np.bincount(groups)
     codes = np.flatnonzero(sizes)
-    return rows, Clusters(sizes[codes]), codes
+    return rows, Clusters(sizes[codes], None if weights is None else weights[codes]), codes
 
 
 def observations(sample: Sample, rows: Integers | slice) -> Observations:

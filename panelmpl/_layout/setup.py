@@ -47,5 +47,11 @@ class Setup:
         frame = pd.DataFrame(index=self.layout.sample.index) if self.frame is None else self.frame
         return Columns(frame, rows, self.description.specification.by_position)
 
+    def counting(self, is_robust: bool) -> Setup:
+        """Without sandwich errors, weights are frequencies."""
+        if is_robust or not self.has_data or self.layout.weights is None:
+            return self
+        return replace(self, kept_layout=self.layout.with_repeats())
+
     def without_data(self) -> Setup:
         return replace(self, kept_layout=None, frame=None)

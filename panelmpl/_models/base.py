@@ -94,7 +94,7 @@ class PanelModel(ProfileModel):
             Where to look up names that are not columns; 0 is the caller's scope, and 1 the
             scope of its caller, which is 2 in statsmodels.
         **options
-            ``time``, and the model's own arguments, such as ``missing_formula`` or ``lags``.
+            ``time``, ``weights``, and the model's own arguments, such as ``missing_formula``.
 
         Returns
         -------
@@ -165,7 +165,7 @@ class PanelModel(ProfileModel):
         R: int = 500,
         rng: Any = 0,
         *,
-        cov_type: str = "nonrobust",
+        cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         start_params: Any = None,
         maxiter: int = 100,
@@ -187,8 +187,10 @@ class PanelModel(ProfileModel):
             a cluster with too many patterns to sum.
         rng : int, numpy.random.Generator or None
             The source of those samples. The default makes a report repeatable.
-        cov_type : {"nonrobust", "cluster"}
-            Errors from the Hessian, or the sandwich over clusters.
+        cov_type : {"nonrobust", "cluster"}, optional
+            Errors from the Hessian, or the sandwich over clusters. The sandwich is the default
+            only for a Poisson response that is not whole, and with `weights`, which
+            ``"nonrobust"`` takes as frequencies.
         cov_kwds : dict, optional
             ``{"groups": ...}`` takes the sandwich over another grouping. One that splits the
             clusters needs a model without lags or dropout, and a likelihood with fixed intercepts.
@@ -211,13 +213,14 @@ class PanelModel(ProfileModel):
         reject_unknown("fit", unknown, _FIT_ARGUMENTS)
         setup, estimator = self._setup, choose(method, self._setup)
         options = read_options(setup, estimator, R, rng, cov_type, cov_kwds, maxiter)
+        setup = setup.counting(options.is_robust)
         settings = Settings(options.maxiter, _show_progress) if disp else options.settings
         task = Task(setup.layout, options, settings, starting_point(setup.layout, start_params))
         return PanelResults(self, Analysis.run(setup, estimator, task))
 
     def predict(
         self, params: Any, exog: Any = None, which: str | None = None, **rows: Any
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Predict at `params`; the other arguments are those of `PanelResults.predict`."""
         point, layout = self._profile_at(params).point, self._setup.layout
         predictor = Predictor(self._setup, layout.to_params @ point.x, Intercepts.at(point, layout))

@@ -24,6 +24,9 @@ class PanelLogit(PanelModel):
         Each row's cluster.
     time : array_like, optional
         Each row's period, for ``lag(x, k)`` in a formula. It adds no effects of time.
+    weights : array_like, dict or Series, optional
+        A sampling weight for each cluster: by row, or by the clusters' labels. Zero drops the
+        cluster. Errors are then the sandwich, unless `fit` is told to take them as frequencies.
     offset : array_like, optional
         Added to the linear predictor.
     missing : {"drop", "raise"}
@@ -52,7 +55,7 @@ class PanelProbit(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, offset, missing
+    endog, exog, groups, weights, offset, missing
         As for `PanelLogit`, which also treats missing responses in the same way.
 
     See Also

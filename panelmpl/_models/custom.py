@@ -1,6 +1,7 @@
 """The base class for a model of the user's own."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,6 +12,8 @@ from panelmpl._families.numerical import Numerical
 from panelmpl._input.sample import Needs
 from panelmpl._models.base import PanelModel
 
+_NOTHING = object()
+
 
 class ClusterModel(PanelModel):
     """Subclass this, with a log-density and a simulator, to fit a model of your own.
@@ -20,7 +23,7 @@ class ClusterModel(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, offset, missing
+    endog, exog, groups, weights, offset, missing
         As for `PanelLogit`, with a numeric response.
 
     Attributes
@@ -100,6 +103,20 @@ class ClusterModel(PanelModel):
         """
         raise NotImplementedError(f"{type(self).__name__} defines no score_eta; it is optional.")
 
+    def mean(self, eta: Array, *extras: float) -> Array:
+        """Return the response's mean. If it is defined, `predict` gives it in place of `eta`.
+
+        Parameters
+        ----------
+        eta : ndarray
+        *extras : float
+
+        Returns
+        -------
+        ndarray
+        """
+        raise NotImplementedError(f"{type(self).__name__} defines no mean; it is optional.")
+
     def _family(self) -> Family:
         extras = self.extra_params
         for name in self.positive_params:
@@ -108,12 +125,14 @@ class ClusterModel(PanelModel):
                     f"{name!r} is in positive_params, so extra_params must start it above zero."
                 )
         has_score = type(self).score_eta is not ClusterModel.score_eta
+        has_mean = type(self).mean is not ClusterModel.mean and callable(self.mean)
         return Numerical(
             _row_by_row(self.logpdf),
             _row_by_row(self.simulate),
             _row_by_row(self.score_eta) if has_score else None,
             extras,
             [name in self.positive_params for name in extras],
+            partial(_row_by_row(self.mean), _NOTHING) if has_mean else None,
         )
 
 
@@ -122,7 +141,8 @@ def _row_by_row(method: Callable[..., Array]) -> Callable[[Any, Sequence[Array]]
 
     def call(first: Any, indices: Sequence[Array]) -> Array:
         eta, *extras = indices
-        values = np.asarray(method(first, eta, *(extra.item() for extra in extras)), dtype=float)
+        arguments = [first] * (first is not _NOTHING) + [eta, *(extra.item() for extra in extras)]
+        values = np.asarray(method(*arguments), dtype=float)
         if values.shape != eta.shape:
             raise ValueError(
                 f"{method.__name__} must return one value for each of the {len(eta)} entries of "

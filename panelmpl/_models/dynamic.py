@@ -16,7 +16,7 @@ class DynamicPanelLogit(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, offset, missing
+    endog, exog, groups, weights, offset, missing
         As for `PanelLogit`. Leave the lags out: the model builds them.
     time : array_like
         Each row's period: evenly spaced numbers or dates, pandas periods or an ordered
@@ -42,7 +42,7 @@ class DynamicPanelProbit(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, time, lags, offset, missing
+    endog, exog, groups, time, lags, weights, offset, missing
         As for `DynamicPanelLogit`.
     """
 
@@ -59,7 +59,7 @@ class PanelAR1(PanelModel):
     ----------
     endog : array_like
         The numeric response.
-    exog, groups, time, lags, offset, missing
+    exog, groups, time, lags, weights, offset, missing
         As for `DynamicPanelLogit`, but `exog` may be None and `lags` up to 24.
 
     Notes

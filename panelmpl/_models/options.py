@@ -26,6 +26,15 @@ def read_options(
     cov_kwds: Mapping[str, Any] | None,
     maxiter: Any,
 ) -> Options:
+    sample = setup.layout.sample
+    if cov_type is None:
+        is_quasi = setup.family.is_quasi_likelihood(sample.response[sample.modelled])
+        cov_type = "cluster" if is_quasi or sample.weights is not None else "nonrobust"
+    elif cov_type == "nonrobust" and not (sample.weights is None or sample.has_whole_weights):
+        raise ValueError(
+            "With cov_type='nonrobust' the weights count like clusters, so they must be whole "
+            "numbers. For sampling weights, leave cov_type out."
+        )
     options = Options(
         method=estimator.name,
         R=arguments.whole_number("R", R),

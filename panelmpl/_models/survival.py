@@ -31,6 +31,8 @@ class StratWeibull(PanelModel):
         A column, such as the arm, whose values each get their own law of censoring.
     time : array_like, optional
         A row's period in its cluster, for ``lag(x, k)`` in a formula. It is not the survival time.
+    weights : array_like, optional
+        As for `PanelLogit`.
     offset : array_like, optional
         Added to the linear predictor, on the scale of log time.
     missing : {"drop", "raise"}
@@ -63,7 +65,7 @@ class StratLogLogistic(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, status, entry, censoring_groups, time, offset, missing
+    endog, exog, groups, status, entry, censoring_groups, time, weights, offset, missing
         As for `StratWeibull`.
 
     Notes
@@ -82,7 +84,7 @@ class StratLogNormal(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, status, entry, censoring_groups, time, offset, missing
+    endog, exog, groups, status, entry, censoring_groups, time, weights, offset, missing
         As for `StratWeibull`.
 
     Notes
@@ -101,7 +103,7 @@ class StratGamma(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, status, entry, censoring_groups, time, offset, missing
+    endog, exog, groups, status, entry, censoring_groups, time, weights, offset, missing
         As for `StratWeibull`.
 
     Notes

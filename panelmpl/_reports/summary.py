@@ -129,12 +129,21 @@ def _notes_on_data(analysis: Analysis) -> Iterator[str]:
     for name, one in spec.ones.items():
         meaning = "the outcome modelled" if name == spec.response else "an event"
         yield f"{name} = {one} is {meaning}."
+    if description.categories:
+        order = " < ".join(map(str, description.categories))
+        yield f"The categories are {order}. The cut after the first is zero."
     yield from analysis.setup.family.notes
     if spec.clock is not None and (spec.n_lags or spec.shifts):
         yield f"The lag is {spec.clock.period}."
     elif spec.clock is not None:
         yield f"time serves only lag(). For effects of time, add C({spec.clock.name}) or a trend."
+    if "weights" in spec.arguments:
+        kind = "sampling" if analysis.fit.options.is_robust else "frequency"
+        counts = ", by which those used are counted" * (kind == "frequency")
+        yield f"Clusters have the {kind} weights {spec.arguments['weights'] or 'given'}{counts}."
     if "censoring_groups" in spec.arguments:
         yield f"The censoring law differs by {spec.arguments['censoring_groups'] or 'group'}."
+    if "exposure" in spec.arguments:
+        yield f"The mean is proportional to {spec.arguments['exposure'] or 'the exposure'}."
     if "offset" in spec.arguments:
         yield f"The linear predictor has the offset {spec.arguments['offset'] or 'given'}."

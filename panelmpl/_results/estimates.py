@@ -62,8 +62,9 @@ class Estimates(LikelihoodModelResults):
 
     @property
     def at_boundary(self) -> list[str]:
-        """The names of the parameters whose estimate is -inf or inf."""
-        return [self._names[k] for k in np.flatnonzero(np.isinf(self._analysis.fit.limits))]
+        """The names of the parameters whose estimate is -inf or inf, or an ``alpha`` of zero."""
+        fit = self._analysis.fit
+        return [self._names[k] for k in np.flatnonzero(np.isinf(fit.limits) | fit.is_at_zero)]
 
     @property
     def method(self) -> str:

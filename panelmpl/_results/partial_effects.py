@@ -12,7 +12,7 @@ from panelmpl._reports.tables import coefficient_table
 
 
 class PartialEffects:
-    """Average partial effects on the mean, or on the probability of a 1.
+    """Average partial effects on the mean, or on the probability of a 1 or of each category.
 
     Attributes
     ----------
@@ -42,8 +42,14 @@ class PartialEffects:
         """Return `summary_frame` as a report, with notes on the method."""
         frame = self.summary_frame(alpha)
         if isinstance(frame.index, pd.MultiIndex):
-            by = frame.index.names[0]
-            frame.index = pd.Index(f"{by} = {level}: {name}" for level, name in frame.index)
+            frame.index = pd.Index(
+                ", ".join(
+                    f"{by} = {level}"
+                    for by, level in zip(frame.index.names, key[:-1], strict=False)
+                )
+                + f": {key[-1]}"
+                for key in frame.index
+            )
         table = coefficient_table("", frame, alpha, "dy/dx")
         return Report("Average partial effects", [], [table], self._notes)
 

@@ -1,4 +1,4 @@
-"""Odds, time and hazard ratios."""
+"""Odds, rate, time and hazard ratios."""
 
 import pandas as pd
 
@@ -21,6 +21,20 @@ class Ratios(Estimates):
             The columns ``estimate``, ``std_err``, ``lower`` and ``upper``.
         """
         return ratios(self._analysis, "odds", alpha)
+
+    def rate_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return exp(beta) of a model for counts: the factors by which the mean changes.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            As for `odds_ratios`.
+        """
+        return ratios(self._analysis, "rate", alpha)
 
     def time_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return exp(beta) of a survival model: the factors by which times stretch.

@@ -72,18 +72,20 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
     __dir__ = object.__dir__
 
     resid = _residual("resid", "The AR(1) response less its fitted mean.")
-    resid_response = _residual("resid_response", "A binary or AR(1) response less its fitted mean.")
+    resid_response = _residual("resid_response", "The response less its fitted mean.")
     resid_pearson = _residual("resid_pearson", "`resid_response` over its standard deviation.")
-    resid_dev = _residual("resid_dev", "Deviance residuals of a binary or survival model.")
+    resid_dev = _residual("resid_dev", "Deviance residuals of a binary, count or survival model.")
     resid_coxsnell = _residual("resid_coxsnell", "The fitted cumulative hazard within each row.")
     resid_martingale = _residual("resid_martingale", "The event indicator less `resid_coxsnell`.")
 
     @property
-    def fittedvalues(self) -> pd.Series:
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
         """The same as ``predict()``."""
         return self.predict()
 
-    def predict(self, exog: Any = None, which: str | None = None, **rows: Any) -> pd.Series:
+    def predict(
+        self, exog: Any = None, which: str | None = None, **rows: Any
+    ) -> pd.Series | pd.DataFrame:
         """Predict for the model's own rows, or for new rows of its clusters.
 
         Parameters
@@ -91,16 +93,18 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
         exog : DataFrame or array_like, optional
             New rows, with the columns that the model was given.
         which : str, optional
-            Binary models: ``"mean"`` (the probability, the default), ``"linear"`` and, with
-            a missingness model, ``"missing"``. Survival models: ``"median"`` (the default),
-            ``"mean"``, ``"linear"``, ``"survival"`` and ``"hazard"``.
+            Binary models: ``"mean"`` (the probability), ``"linear"`` and, with
+            a missingness model, ``"missing"``. Counts: ``"mean"`` and ``"linear"``. Ordered
+            models: ``"prob"``, ``"cumprob"`` and ``"linear"``. Survival models: ``"median"``,
+            ``"mean"``, ``"linear"``, ``"survival"`` and ``"hazard"``. The first is the default.
         **rows
-            ``groups``, ``time`` and ``offset`` for new rows that lack those columns, and ``times``
-            for survival and hazard. Each is a column name, one value, or one for each row.
+            ``groups``, ``time``, ``offset`` and ``exposure`` for new rows that lack those columns,
+            and ``times`` for survival and hazard. Each is a column name, one value, or one for
+            each row.
 
         Returns
         -------
-        Series
+        Series, or a DataFrame with a column for each category
             NaN, with a warning, for a cluster that the model has not seen.
         """
         return Predictor.of(self._analysis).predict(exog, which, **rows)
@@ -130,7 +134,7 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
         atexog: Any = None,
         by: Any = None,
     ) -> PartialEffects | RowEffects:
-        """Return the partial effects on the mean of a binary or dynamic model.
+        """Return the partial effects on the mean, or on each category's probability.
 
         They are averaged over all rows and over the clusters' intercepts. A variable's effect
         runs through all its terms, so an interaction has no row of its own. In a dynamic model
@@ -153,7 +157,7 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
         -------
         PartialEffects
             With ``margeff``, ``margeff_se``, ``margeff_cov``, ``conf_int()`` and ``summary()``.
-            With `by`, they are indexed by its value and then the covariate.
+            They are indexed by any value of `by`, then any category, then the covariate.
         """
         choice("at", at, ["overall", "mean", "median", "zero", "all"])
         choice("method", method, ["dydx"])

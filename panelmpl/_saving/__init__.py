@@ -77,7 +77,9 @@ def open_model(state: State) -> Any:
 def open_results(state: State) -> Any:
     state = up_to_date(state)
     model = open_model(state)
-    analysis = Analysis(state_of(model).setup, decode(state["fit"]), decode(state["mc_errors"]))
+    fit = decode(state["fit"])
+    setup = state_of(model).setup.counting(fit.options.is_robust)
+    analysis = Analysis(setup, fit, decode(state["mc_errors"]))
     return _public("PanelResults")(model, analysis)
 
 

@@ -8,6 +8,10 @@ panel_ar1 = _models.PanelAR1.from_formula
 panel_logit = _models.PanelLogit.from_formula
 panel_logit_dropout = _models.PanelLogitDropout.from_formula
 panel_logit_mnar = _models.PanelLogitMNAR.from_formula
+panel_negative_binomial = _models.PanelNegativeBinomial.from_formula
+panel_ordered_logit = _models.PanelOrderedLogit.from_formula
+panel_ordered_probit = _models.PanelOrderedProbit.from_formula
+panel_poisson = _models.PanelPoisson.from_formula
 panel_probit = _models.PanelProbit.from_formula
 panel_probit_dropout = _models.PanelProbitDropout.from_formula
 panel_probit_mnar = _models.PanelProbitMNAR.from_formula
@@ -23,6 +27,10 @@ __all__ = [
     "panel_logit",
     "panel_logit_dropout",
     "panel_logit_mnar",
+    "panel_negative_binomial",
+    "panel_ordered_logit",
+    "panel_ordered_probit",
+    "panel_poisson",
     "panel_probit",
     "panel_probit_dropout",
     "panel_probit_mnar",

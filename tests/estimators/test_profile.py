@@ -36,7 +36,11 @@ def with_dummies(example, data, results):
     return model.fit(method="newton", tol=1e-12)
 
 
-@for_models(lambda example: example.kind != "time" and not (example.is_mnar or example.is_dropout))
+@for_models(
+    lambda example: (
+        example.kind in ("binary", "real") and not (example.is_mnar or example.is_dropout)
+    )
+)
 def test_equals_a_model_with_dummies(example):
     data = example.data()
     data = data[data["period"] < 4 + data["id"] % 3].assign(shift=lambda d: np.sin(d["w"] * 3) / 2)

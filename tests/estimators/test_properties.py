@@ -82,6 +82,8 @@ def small_panels(draw, kind):
     responses = {
         "binary": rng.choice([0, 1, np.nan], count, p=[0.4, 0.4, 0.2]),
         "time": draw(st.sampled_from([rng.integers(1, 4, count), np.exp(rng.normal(0, 4, count))])),
+        "count": rng.poisson(np.exp(rng.normal(0, draw(st.sampled_from([0.1, 1, 5])), count))),
+        "ordered": rng.integers(0, draw(st.integers(1, 5)), count),
         "real": rng.normal(size=count).round(draw(st.integers(0, 2))),
     }
     x, w = (covariates[draw(st.integers(0, 3))] for _ in range(2))
@@ -124,7 +126,7 @@ def test_any_small_panel_gives_a_sound_fit_or_our_own_message(example, data):
     if results is not None and results.converged:
         sound = np.isfinite(results.params) & (results.bse > 0) & np.isfinite(results.bse)
         for name in results.params.index[~sound]:
-            assert name.startswith(("missing_", "dropout_"))
+            assert name.startswith(("missing_", "dropout_", "alpha"))
             assert results.at_boundary or "no finite estimate" in text
     elif results is not None:
         assert any("did not converge" in str(w.message) for w in caught)

@@ -98,3 +98,18 @@ def test_instance_attributes_survive_a_pickle():
     data = EXAMPLES["PanelNormal"].data()
     model = Student(data["y"], data["x"], data["id"], df=9)
     assert pickle.loads(pickle.dumps(model)).loglike([0.5]) == model.loglike([0.5])
+
+
+def test_a_users_mean_is_predicted():
+    class WithMean(Poisson):
+        def mean(self, eta):
+            return np.exp(eta)
+
+    example = EXAMPLES["PanelPoisson"]
+    ours = WithMean.from_formula("y ~ x + w", example.data(), "id").fit("profile")
+    expected = example.fit()
+    np.testing.assert_allclose(ours.predict(), expected.predict(), rtol=1e-5)
+    np.testing.assert_allclose(ours.get_prediction().se, expected.get_prediction().se, rtol=1e-4)
+    np.testing.assert_allclose(
+        ours.predict(which="linear"), expected.predict(which="linear"), atol=1e-5
+    )

@@ -12,9 +12,10 @@ from panelmpl._families.survival import Survival
 from tests import direct
 from tests.examples import (
     EXAMPLES,
+    PanelNormal,
     allow_bias,
     built_in_models,
-    every_model,
+    corrected_models,
     fitted_function,
     for_models,
     hiv_model,
@@ -186,7 +187,7 @@ def test_monte_carlo_tends_to_the_exact_fit(example):
     np.testing.assert_allclose(fine.bse, exact.bse, rtol=0.01)
 
 
-@every_model
+@corrected_models
 def test_the_seed_fixes_the_result_and_fits_change_nothing(example):
     model = example.build()
     first = model.fit("mcmpl", R=30, rng=5)
@@ -209,7 +210,7 @@ def test_monte_carlo_errors_are_the_spread_over_seeds():
     assert not model.fit("mpl").mc_bse.any()
 
 
-@built_in_models
+@for_models(lambda example: example.model is not PanelNormal and not example.is_poisson)
 def test_a_simulated_product_near_zero_makes_no_false_maximum(example):
     model = example.build()
     results, exact = model.fit("mcmpl", R=2), model.fit("mpl")

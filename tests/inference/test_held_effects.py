@@ -9,9 +9,17 @@ from scipy.special import expit
 from statsmodels.tools.numdiff import approx_fprime
 
 from benchmarks.designs import LaggedPanel
+from panelmpl._estimators.fit import Intercepts
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.partial_effects import Effects, Request
-from tests.examples import EXAMPLES, allow_bias, binary_models, dropout_models, dynamic_models
+from tests.examples import (
+    EXAMPLES,
+    allow_bias,
+    binary_models,
+    dropout_models,
+    dynamic_models,
+    for_models,
+)
 
 pytestmark = allow_bias
 
@@ -122,13 +130,23 @@ def test_subgroups_of_visits_that_have_no_row(example):
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [("PanelProbitMNAR", "integrated"), ("DynamicPanelLogit", "orthogonal"), ("PanelAR1", "mpl")],
+    [
+        ("PanelProbitMNAR", "integrated"),
+        ("DynamicPanelLogit", "orthogonal"),
+        ("PanelAR1", "mpl"),
+        ("PanelOrderedProbit", "integrated"),
+        ("PanelOrderedLogit", "profile"),
+        ("PanelNegativeBinomial", "mpl"),
+    ],
 )
 def test_the_errors_use_the_derivative(name, method):
     results = EXAMPLES[name].build(formula="y ~ x * w").fit(method)
     analysis, request = results._analysis, Request("mean", {"w": 1}, True, "arm")
 
     def effects(**changes):
+        if "params" in changes and method in ("mpl", "profile"):
+            layout = analysis.setup.layout
+            changes["intercepts"] = Intercepts.at(layout.profile_at(changes["params"]), layout)
         return Effects(
             Analysis(analysis.setup, replace(analysis.fit, **changes)), request
         ).averages()
@@ -179,3 +197,14 @@ def test_refusals():
             results.get_margeff(**arguments)
     with pytest.raises(ValueError, match="gives no errors"):
         results.get_margeff("all").summary()
+
+
+@for_models(lambda example: example.kind in ("binary", "ordered", "count", "real"))
+def test_the_derivatives_of_the_mean(example):
+    family, eta = example.build()._setup.layout.family, np.linspace(-3, 3, 7)
+    cuts = [np.array([0.5]), np.array([1.7])]
+    below, here, above = (family.mean_terms([eta + step, *cuts]) for step in (-1e-4, 0, 1e-4))
+    assert bool(here) == (example.model.__name__ != "PanelNormal")
+    for low, d, high in zip(below, here, above, strict=True):
+        np.testing.assert_allclose(d[0,], (high[()] - low[()]) / 2e-4, atol=1e-6)
+        np.testing.assert_allclose(d.get((0, 0), 0), (high[0,] - low[0,]) / 2e-4, atol=1e-6)

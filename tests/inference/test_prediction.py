@@ -1,5 +1,4 @@
 import numpy as np
-import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -12,6 +11,7 @@ from tests.examples import (
     EXAMPLES,
     TOENAIL_TERMS,
     allow_bias,
+    assert_identical,
     every_model,
     hiv_model,
     survival_models,
@@ -112,12 +112,10 @@ def test_new_rows_use_the_training_encoding(example):
         **({"missing_formula": "0 + x"} if example.is_mnar else {}),
     )
     part = data[data["id"] < 3] if example.is_dynamic else data[data["arm"] == "b"].head(7)
-    pd.testing.assert_series_equal(results.predict(part), results.fittedvalues[part.index])
-    pd.testing.assert_series_equal(
-        results.model.predict(results.params, part), results.predict(part), rtol=1e-5
-    )
+    assert_identical(results.predict(part), results.fittedvalues.loc[part.index])
+    assert_identical(results.model.predict(results.params, part), results.predict(part), rtol=1e-5)
     with pytest.warns(ValueWarning, match="cluster 99 was not in the data"):
-        assert results.predict(part.head(2).assign(id=99)).isna().all()
+        assert results.predict(part.head(2).assign(id=99)).isna().all(axis=None)
     with pytest.raises(ValueError, match="has the level 'z'"):
         results.predict(part.assign(arm="z"))
     with pytest.raises(ValueError, match="offset"):

@@ -17,7 +17,8 @@ from tests.examples import (
 
 pytestmark = allow_bias
 
-with_binary_columns = for_models(lambda example: example.kind != "real")
+with_binary_columns = for_models(lambda example: example.kind in ("binary", "time"))
+with_constant_clusters = for_models(lambda example: example.kind != "real")
 
 
 def binary_column(example):
@@ -76,7 +77,7 @@ def test_times_must_be_positive(example):
         example.build(data)
 
 
-@with_binary_columns
+@with_constant_clusters
 def test_separation(example):
     data, column = example.data(), binary_column(example)
     data["marker"] = 1.0 * ((data[column] == 0) & (data["w"] > 0))
@@ -96,7 +97,7 @@ def test_one_row_in_every_cluster(example):
         example.build(data)
 
 
-@with_binary_columns
+@with_constant_clusters
 def test_no_informative_cluster(example):
     data, column = example.data(), binary_column(example)
     with pytest.raises(EstimationError, match="No cluster of 'id' is informative"):
@@ -105,14 +106,14 @@ def test_no_informative_cluster(example):
 
 @every_model
 def test_no_covariates(example):
-    if example.kind == "binary" and not example.is_dynamic:
+    if example.needs_a_covariate:
         with pytest.raises(EstimationError, match="nothing to estimate"):
             example.build(None, "y ~ 1")
     else:
         results = example.fit(None, "y ~ 1")
         assert results.converged
         assert results.summary()
-        assert results.predict().notna().any()
+        assert results.predict().notna().any(axis=None)
 
 
 @mnar_models
@@ -156,7 +157,7 @@ def test_wrong_arguments(example):
             model.fit(**arguments)
     for call, error, message in [
         (lambda: example.build(strata="id"), TypeError, "Did you mean 'groups'"),
-        (lambda: example.build(weights="w"), TypeError, "no argument 'weights'"),
+        (lambda: example.build(freq_weights="w"), TypeError, "Did you mean 'weights'"),
         (lambda: example.model("y ~ x", data, "id"), TypeError, "from_formula"),
         (lambda: example.build(groups=None), TypeError, "groups is required"),
         (lambda: example.build(groups="ID"), ValueError, "no column 'ID'"),
@@ -188,7 +189,7 @@ def test_a_factor_too_large_is_refused_before_it_is_built():
 @every_model
 def test_a_fit_that_did_not_converge_says_so(example):
     with pytest.warns(ConvergenceWarning, match="did not converge"):
-        results = example.build().fit("mcmpl", R=20, maxiter=1)
+        results = example.build().fit("mcmpl", R=20, maxiter=0 if example.is_poisson else 1)
     assert not results.mle_retvals["converged"]
     assert "did not converge" in results.summary().extra_txt
     with pytest.raises(ValueError, match="did not converge"):

@@ -64,7 +64,7 @@ def test_kinds_of_frame(example):
         fitted = results.fittedvalues
         by_x = expected.fittedvalues.set_axis(example.data()["x"])
         np.testing.assert_allclose(
-            fitted, by_x[[float(x) for x in data["x"]]], rtol=1e-4, atol=1e-5, err_msg=name
+            fitted, by_x.loc[[float(x) for x in data["x"]]], rtol=1e-4, atol=1e-5, err_msg=name
         )
         if before is not None:
             pd.testing.assert_frame_equal(data, before)
@@ -90,7 +90,7 @@ CODINGS = [
 ]
 
 
-@for_models(lambda example: example.kind != "real")
+@for_models(lambda example: example.kind in ("binary", "time"))
 def test_binary_codings(example):
     data, column = example.data(), "event" if example.kind == "time" else "y"
     for change, one in CODINGS:
@@ -137,7 +137,7 @@ def test_one_mask_for_everything_missing(example):
         3,
         1,
     ]
-    assert results.fittedvalues[~wanted].isna().all()
+    assert results.fittedvalues[~wanted].isna().all(axis=None)
     assert_same(example.fit(broken, offset="shift", subset=broken.index[wanted]), results)
     with pytest.raises(ValueError, match="missing id in 3 rows"):
         example.build(broken, missing="raise")

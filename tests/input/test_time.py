@@ -34,7 +34,9 @@ def test_in_every_model(example):
     assert_same(results, expected)
     loaded = pickle.loads(pickle.dumps(results))
     for rows in (data, data[:40], data[:40].drop(columns="w")):
-        np.testing.assert_allclose(loaded.predict(rows), expected.predict()[rows.index], rtol=1e-5)
+        np.testing.assert_allclose(
+            loaded.predict(rows), expected.predict().loc[rows.index], rtol=1e-5
+        )
     assert "The lag is one" in loaded.summary().extra_txt
 
 

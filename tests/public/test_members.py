@@ -50,7 +50,7 @@ def test_model(example):
     tested_elsewhere = {
         *("fit", "from_formula", "predict", "initialize", "data"),
         *("score", "score_obs", "loglikeobs", "nloglike", "information"),
-        *("extra_params", "positive_params", "logpdf", "simulate", "score_eta"),
+        *("extra_params", "positive_params", "logpdf", "simulate", "score_eta", "mean"),
     }
     here = {"exog", "endog_names", "exog_names", "formula", "loglike", "hessian"}
     assert public(model) <= {*expected, *here, *REFUSALS, *tested_elsewhere}
@@ -59,7 +59,7 @@ def test_model(example):
 @every_model
 def test_results(example):
     results, file = example.fit(example.data(40), "y ~ x"), io.BytesIO()
-    smaller = example.fit(example.data(40), "y ~ 1") if example.kind != "binary" else results
+    smaller = results if example.needs_a_covariate else example.fit(example.data(40), "y ~ 1")
     results.save(file)
     arguments = {
         **dict.fromkeys(["t_test", "wald_test", "f_test", "lr_test"], ("x = 0",)),

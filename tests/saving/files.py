@@ -66,6 +66,9 @@ def fits():
     options = {"entry": "I(y * (w > 0) / 2)", "censoring_groups": "arm"}
     by_row = {"cov_type": "cluster", "cov_kwds": {"groups": "period"}}
     yield "entry", weibull.build(weibull.data(24), "y ~ x", **options).fit(R=20, **by_row)
+    poisson = EXAMPLES["PanelPoisson"]
+    counted = poisson.build(poisson.data(24), "y ~ x", weights="fixed", exposure="np.exp(w)")
+    yield "frequencies", counted.fit(cov_type="nonrobust")
     stripped = toenail_model(missing_formula=TOENAIL_TERMS).fit()
     stripped.remove_data()
     yield "without_data", stripped

@@ -16,7 +16,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl import PanelLogit, PanelResults
 from panelmpl._engine.montecarlo import Draws
-from tests.examples import DATA, EXAMPLES, allow_bias, every_model, hiv_model
+from tests.examples import DATA, EXAMPLES, allow_bias, corrected_models, hiv_model
 
 pytestmark = allow_bias
 LOGIT = EXAMPLES["PanelLogit"]
@@ -135,7 +135,7 @@ def test_a_lost_function_is_not_replaced_by_its_namesake(remove_data):
             loaded.predict(data)
 
 
-@every_model
+@corrected_models
 def test_a_changed_random_stream(example, monkeypatch):
     results = example.build(example.data(40), "y ~ x").fit("mcmpl", R=100)
     expected, loaded = results.conf_int(method="lr"), pickle.loads(pickle.dumps(results))

@@ -13,7 +13,15 @@ import pytest
 from statsmodels.iolib.smpickle import load_pickle
 
 from panelmpl import PanelLogit, PanelResults, _saving
-from tests.examples import DATA, EXAMPLES, ROOT, allow_bias, every_model, hiv_model
+from tests.examples import (
+    DATA,
+    EXAMPLES,
+    ROOT,
+    allow_bias,
+    assert_identical,
+    every_model,
+    hiv_model,
+)
 from tests.saving.files import observe
 
 pytestmark = allow_bias
@@ -38,7 +46,7 @@ def test_a_pickle_keeps_everything(example):
         loaded.get_prediction(data[:12]).summary_frame(),
         results.get_prediction(data[:12]).summary_frame(),
     )
-    pd.testing.assert_series_equal(loaded.fittedvalues, results.fittedvalues)
+    assert_identical(loaded.fittedvalues, results.fittedvalues)
     assert loaded.model.fit("mcmpl", R=30).params.equals(results.params)
 
 

@@ -96,13 +96,16 @@ class MissingnessEquations:
         clusters: Clusters,
         constant: Array | None,
         gamma2_offsets: Array | None,
+        repeats: Array | None,
     ) -> None:
+        self._repeats = 1.0 if repeats is None else repeats
         self._known = 0.0 if gamma2_offsets is None else gamma2_offsets
         self.y, self.x, self.z, self.clusters, self.constant = y, x, z, clusters, constant
         _, one, missing = y
         # The weight keeps the large odds of rows that are rarely seen from taking over.
-        self.weight = expit(-pooled_logit(missing, 1.0, z, 0.0))
-        eta = pooled_logit(one, 1 - missing, np.vstack([np.ones(len(one)), x]), offset)
+        counted = clusters.weighted_rows(np.ones(len(one)))
+        self.weight = counted * expit(-pooled_logit(missing, counted, z, 0.0))
+        eta = pooled_logit(one, counted * (1 - missing), np.vstack([np.ones(len(one)), x]), offset)
         fitted = expit(eta)
         own = (1 - missing) * np.array([one - fitted, fitted * (1 - fitted)])
         residuals, variances = clusters.spread(clusters.sum(own)) - own
@@ -122,14 +125,16 @@ class MissingnessEquations:
         z = scale.T @ index.matrix(sample.values, rows)
         # A level seen only in dropped clusters has no coefficient.
         coded = ~np.isnan(z).any(axis=0)
-        rows, clusters, codes = sort_into_clusters(sample, rows[coded])
+        rows, clusters, codes = layout.sorted(rows[coded])
         x = np.nan_to_num(build(description.design, sample.values, rows))
         x -= x.mean(axis=1, keepdims=True)
         x /= np.maximum(x.std(axis=1, keepdims=True), 1e-300)
         y = layout.family.encode(observations(sample, rows))
         constant = combination_giving(np.ones(len(layout.rows)), layout.panel.indices[1].columns)
         known = layout.gamma2_offsets_of(rows)
-        return cls(y, x, z[:, coded], sample.offset[rows], clusters, constant, known), codes
+        return cls(
+            y, x, z[:, coded], sample.offset[rows], clusters, constant, known, layout.repeats(codes)
+        ), codes
 
     def solve(
         self, gamma2: float, near: GammaSolution | None = None, rough: bool = True
@@ -162,7 +167,9 @@ class MissingnessEquations:
         """Return the chi-squared score statistic for the instruments."""
         moments = self.moments(solution, instruments)
         total = moments.sum(axis=1)
-        return float(total @ np.linalg.lstsq(moments @ moments.T, total, rcond=1e-12)[0])
+        return float(
+            total @ np.linalg.lstsq(moments / self._repeats @ moments.T, total, rcond=1e-12)[0]
+        )
 
     def walk(self) -> Iterator[GammaSolution]:
         """Solve at stops along gamma2, out to each end that exists."""

@@ -58,7 +58,7 @@ class ConditionalWithMissingness(Estimator):
         at_end = gamma2 is None and abs(roots[0].gamma2) == FAR
         ray = layout.rays.toward(roots[0].gamma2) if at_end else None
         limits, divergence = find_limits(layout, joint.x, joint.flat, ray)
-        covariance = sandwich(joint.influence, options.nests_of(codes))
+        covariance = sandwich(joint.influence, options.nests_of(codes), layout.repeats(codes))
         fit = Fit(
             options=options,
             params=layout.to_params @ joint.x,
@@ -68,7 +68,7 @@ class ConditionalWithMissingness(Estimator):
             converged=joint.converged,
             iterations=joint.iterations,
             intercepts=Intercepts.at(layout.profile(joint.x), layout),
-            counts=Counts.informative(description, options),
+            counts=Counts.informative(layout, options),
         )
         fit.findings.append(
             Finding(

@@ -48,7 +48,7 @@ def solve_jointly(
     known = layout.gamma2_offsets_of(layout.rows[seen])
     kept0, kept1 = Logit(-a), Logit(-a - gamma.gamma2 - (0.0 if known is None else known))
     offset = panel.offset[seen] + kept1.log_success() - kept0.log_success()
-    clusters = Clusters(panel.clusters.sum(panel.y[2] == 0).astype(np.intp))
+    clusters = Clusters(panel.clusters.sum(panel.y[2] == 0).astype(np.intp), panel.clusters.weights)
     family, y = layout.family.given_observed(panel.y[:, seen])
 
     def likelihood(columns: Array) -> ConditionalLogit:

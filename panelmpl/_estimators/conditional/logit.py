@@ -46,14 +46,16 @@ class ConditionalLogit(ProfiledObjective):
             totals = clusters.weighted_sum(columns, tilted.real - p) + 1j * clusters.weighted_sum(
                 columns, tilted.imag.copy()
             )
-            second_moment += ((totals * share) @ totals.T).real
+            second_moment += ((totals * clusters.weighted(share)) @ totals.T).real
         centre = clusters.weighted_sum(columns, mean - p)
-        covariance = (columns * variance) @ columns.T + second_moment - centre @ centre.T
-        scores = clusters.weighted_sum(columns, ones - mean)
+        covariance = (
+            panel.hessian({(0, 0): variance}) + second_moment - clusters.weighted(centre) @ centre.T
+        )
+        scores = clusters.weighted(clusters.weighted_sum(columns, ones - mean))
         period = _period(clusters.sum(ones), information, clusters)
         return Point(
             x=request.x,
-            value=float(d[()].sum() - np.log(mass / period).sum()),
+            value=float(clusters.weighted(clusters.sum(d[()]) - np.log(mass / period)).sum()),
             gradient=scores.sum(axis=1),
             hessian=-covariance,
             intercepts=intercepts,

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from statsmodels.duration.survfunc import SurvfuncRight
 
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.montecarlo import uniforms
@@ -68,23 +67,20 @@ class CensoringLaw:
         return self._table
 
 
-def kaplan_meier(log_time: Array, event: Array) -> CensoringLaw:
-    """Estimate the censoring law. At a tie, an event is still at risk of censoring."""
-    if event.all():
-        return CensoringLaw(np.empty(0), np.empty(0))
-    with np.errstate(all="ignore"):
-        curve = SurvfuncRight(log_time, 1 - event)
-    return CensoringLaw(curve.surv_times, curve.surv_prob)
-
-
-def kaplan_meier_with_entry(log_entry: Array, log_time: Array, censored: Mask) -> CensoringLaw:
-    """A row is at risk of censoring only after its entry.
+def kaplan_meier(log_entry: Array, log_time: Array, censored: Mask, weights: Array) -> CensoringLaw:
+    """Estimate the censoring law. A row is at risk after its entry, and an event still is at a tie.
 
     Where all at risk are censored the curve keeps a trace, since later entrants need its ratios.
     """
-    times, counts = np.unique(log_time[censored], return_counts=True)
-    at_risk = np.searchsorted(np.sort(log_entry), times) - np.searchsorted(np.sort(log_time), times)
-    factors = np.maximum(
-        1 - counts / np.maximum(at_risk, 1), _LEAST_FACTOR * (times < log_time.max())
-    )
-    return CensoringLaw(times, np.maximum(factors.cumprod(), _LEAST_SURVIVAL))
+    times, places = np.unique(log_time[censored], return_inverse=True)
+
+    def weight_before(own: Array) -> Array:
+        return np.bincount(np.searchsorted(times, own, "right"), weights, len(times) + 1).cumsum()[
+            :-1
+        ]
+
+    counts = np.bincount(places, weights[censored], len(times))
+    at_risk = np.maximum(weight_before(log_entry) - weight_before(log_time), counts)
+    goes_on = times < log_time.max()
+    factors = np.maximum((1 - counts / at_risk).round(12), _LEAST_FACTOR * goes_on)
+    return CensoringLaw(times, np.maximum(factors.cumprod(), _LEAST_SURVIVAL * goes_on))

@@ -14,10 +14,8 @@ from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.montecarlo import Draws, simulated_moments
 from panelmpl._engine.panel import Panel
 from panelmpl._families.failure_time import FailureTime
-from panelmpl._families.follow_up.censoring import kaplan_meier_with_entry
 from panelmpl._families.follow_up.from_origin import SPACING, Features, FromOrigin, feature_values
 from panelmpl._families.follow_up.histories import Histories
-from panelmpl._families.follow_up.strata import Censoring
 
 # At a greater cumulative hazard too little of the law is left for the tables.
 _LATEST_ENTRY = 12.0
@@ -57,20 +55,13 @@ class DelayedEntry(FromOrigin):
     def _histories(self) -> Histories:
         return Histories(self.y)
 
-    @cached_property
+    @property
+    def _entry(self) -> Array:
+        return np.asarray(self.y[2])
+
+    @property
     def _is_censored(self) -> Mask:
         return np.asarray((self.y[1] == 0) & ~self._histories.is_continued)
-
-    @cached_property
-    def censoring(self) -> Censoring:
-        y, censored = self.y, self._is_censored
-        return Censoring(
-            y, lambda rows: kaplan_meier_with_entry(y[2, rows], y[0, rows], censored[rows])
-        )
-
-    def censoring_residuals(self, rows: Integers) -> Array | None:
-        y = self.y[:, rows]
-        return np.array([self._is_censored[rows], self.censoring.exposure(y, y[2])])
 
     @property
     def share_late(self) -> float:

@@ -24,17 +24,26 @@ _GAUSS_POINTS, _GAUSS_WEIGHTS = legendre.leggauss(5)
 class FromOrigin:
     """`y` holds every row, those of clusters with no event too: the censoring curve needs them."""
 
-    def __init__(self, law: FailureTime, y: Array) -> None:
-        self.law, self.y = law, y
+    def __init__(self, law: FailureTime, y: Array, weights: Array) -> None:
+        self.law, self.y, self._weights = law, y, np.broadcast_to(weights, y.shape[1])
 
     @cached_property
     def censoring(self) -> Censoring:
-        return Censoring(self.y, lambda rows: kaplan_meier(*self.y[:2, rows]))
+        columns = [self._entry, self.y[0], self._is_censored, self._weights]
+        return Censoring(self.y, lambda rows: kaplan_meier(*(own[rows] for own in columns)))
+
+    @property
+    def _entry(self) -> Array:
+        return np.broadcast_to(-np.inf, self.y.shape[1])
+
+    @property
+    def _is_censored(self) -> Mask:
+        return np.asarray(self.y[1] == 0)
 
     def censoring_residuals(self, rows: Integers) -> Array | None:
         """Return 1 for each censored row, and its expectation, if a censoring law is used."""
-        y = self.y[:, rows]
-        return np.array([1 - y[1], self.censoring.exposure(y, -np.inf)])
+        expected = self.censoring.exposure(self.y[:, rows], self._entry[rows])
+        return np.array([self._is_censored[rows], expected])
 
     @property
     def share_censored(self) -> float:

@@ -1,0 +1,223 @@
+"""Ordered responses: the category is that between whose cuts a latent variable falls.
+
+The first cut is zero, and the others are the indices after the linear predictor.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy.special import expit, logit
+
+from panelmpl._arrays import Array, Integers, Mask
+from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.density import Derivatives, DiscreteDensity, ScoreProduct, StartingValues
+from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
+from panelmpl._engine.panel import Panel
+from panelmpl._families.base import LINEAR, Family, Observations, Quantity, Scalar
+from panelmpl._families.links import Link
+from panelmpl._families.outcomes import binary_limits, outcome_weights
+
+
+class Ordered(Family, DiscreteDensity):
+    """`y` is the response. Each of the `categories` is a list of its values."""
+
+    reasons: ClassVar[Mapping[int, str]] = {
+        -1: "always in the lowest category",
+        1: "always in the highest category",
+    }
+
+    def __init__(self, link: type[Link], categories: Sequence[Array] = ()) -> None:
+        self.link, self.categories = link, categories
+        self._values = np.array([values[0] for values in categories])
+        self.parameters = tuple(Scalar(f"cut{k}") for k in range(2, len(categories)))
+        self.row_information = (
+            link.latent_information if self.parameters else link.greatest_information
+        )
+        self.ratios = ("odds",) if link.is_logistic else ()
+
+    def for_data(self, y: Array, clusters: Clusters) -> Self:
+        """A cut beyond every cluster that varies is infinite, so its two sides are merged."""
+        values, (lowest, highest) = np.unique(y[0]), (-clusters.max(-y[0]), clusters.max(y[0]))
+        varies = lowest < highest
+        first, last = (
+            (lowest[varies].min(), highest[varies].max()) if varies.any() else values[[0, -1]]
+        )
+        return type(self)(
+            self.link, np.split(values, np.flatnonzero((values > first) & (values <= last)))
+        )
+
+    def encode(self, observed: Observations) -> Array:
+        return observed.response[None]
+
+    def decode(self, y: Array, observed: Observations) -> Observations:
+        return replace(observed, response=y[0])
+
+    def outcomes(self) -> list[Array]:
+        return list(self._values[:, None, None])
+
+    def outcome_numbers(self, y: Array) -> Integers:
+        return np.searchsorted(self._values[1:], y[0], "right")
+
+    def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
+        category, top = self.outcome_numbers(y), max(len(self._values) - 1, 1)
+        return binary_limits(clusters.max(category < top), clusters.max(category > 0))
+
+    def _marginal_cuts(self, y: Array) -> Array:
+        shares = np.bincount(self.outcome_numbers(y)).cumsum()[:-1] / y.shape[1]
+        return self.link.quantile(shares)
+
+    def starting_values(
+        self, y: Array, columns: Array, offset: Array, clusters: Clusters
+    ) -> StartingValues:
+        gaps = np.diff(self._marginal_cuts(y))
+        units = np.minimum(np.minimum(gaps, np.append(gaps[1:], 1.0)), 1.0)
+        return StartingValues(np.zeros(len(columns)), 1.0, tuple(gaps.cumsum()), tuple(units))
+
+    def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
+        return clusters.mean(self.outcome_numbers(y) - 0.5 - eta)
+
+    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+        category, cuts = self.outcome_numbers(y), _cuts(indices)
+        ends = (_End(self.link, cuts[category + side], indices[0]) for side in (0, 1))
+        d, sides = _between(*ends)
+        for a in range(1, len(indices)):
+            is_lower, is_upper = category == a + 1, category == a
+            for key, (lower, upper) in sides.by_cut(a).items():
+                d[key] = is_lower * lower + is_upper * upper
+            if a > 1:
+                d[a - 1, a] = is_upper * sides.across
+        return d
+
+    def score(self, eta: Array, given: Sequence[Array]) -> tuple[Array, Array]:
+        category, cuts = self.outcome_numbers(given[0]), _cuts([eta, *given[1:]])
+        d = _between(*(_End(self.link, cuts[category + side], eta) for side in (0, 1)))[0]
+        return d[0,], d[0, 0]
+
+    def outcome_terms(self, y: Array, indices: Sequence[Array]) -> list[Derivatives]:
+        terms, ends = [], [_End(self.link, cut, indices[0]) for cut in _cuts(indices)]
+        for category, pair in enumerate(pairwise(ends)):
+            d, sides = _between(*pair)
+            for side, a in enumerate([category - 1, category]):
+                if 0 < a < len(indices):
+                    d |= {key: both[side] for key, both in sides.by_cut(a).items()}
+            if 1 < category < len(indices):
+                d[category - 1, category] = sides.across
+            terms.append(d)
+        return terms
+
+    def score_product(
+        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
+    ) -> ScoreProduct:
+        terms, thresholds = self.outcome_terms(panel.y, fitted), as_thresholds(self._above(fitted))
+
+        def simulate(rng: np.random.Generator, size: int, rows: slice) -> list[Mask]:
+            above = random_bits(rng, size, rows.stop - rows.start) < thresholds[:, None, rows]
+            return [~above[0], *(above[:-1] & ~above[1:]), above[-1]]
+
+        scores = np.array([d[0,] for d in terms])
+        exact = scores * np.exp([d[()] for d in terms])
+        weights = outcome_weights(exact, scores, simulate, panel.clusters, draws)
+
+        def product(indices: Sequence[Array]) -> Derivatives:
+            pairs = list(zip(weights, self.outcome_terms(panel.y, indices), strict=True))
+            keys = [(), *((a,) for a in range(len(indices)))]
+            return {k: np.sum([w * d[0, *k] for w, d in pairs if (0, *k) in d], 0) for k in keys}
+
+        return product
+
+    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
+        return np.asarray(
+            self._values[(rng.random(y.shape) < self._above(indices)).sum(axis=0)][None]
+        )
+
+    def _above(self, indices: Sequence[Array]) -> Array:
+        """Return the probability of exceeding each cut."""
+        return self.link.cdf(indices[0] - _cuts(indices)[1:-1, None])
+
+    @property
+    def quantities(self) -> Mapping[str, Quantity]:
+        def up_to(indices: Sequence[Array], category: Array) -> Array:
+            cut = _cuts(indices)[int(category) + 1]
+            return self.link.cdf(cut - indices[0].clip(-1e300, 1e300))
+
+        def exactly(indices: Sequence[Array], category: Array) -> Array:
+            return np.asarray(logit(up_to(indices, category) - up_to(indices, category - 1)))
+
+        return {
+            "prob": Quantity(exactly, expit, by_category=True),
+            "cumprob": Quantity(lambda *at: logit(up_to(*at)), expit, by_category=True),
+            "linear": LINEAR,
+        }
+
+    def mean_terms(self, indices: Sequence[Array]) -> list[Derivatives]:
+        terms = []
+        for d in self.outcome_terms(np.empty(0), indices):
+            chance = np.exp(d[()])
+            slopes: Derivatives = {key: chance * value for key, value in d.items() if len(key) == 1}
+            terms.append({**slopes, (): chance, (0, 0): chance * (d[0, 0] + d[0,] ** 2)})
+        return terms
+
+
+def _cuts(indices: Sequence[Array]) -> Array:
+    return np.array([-np.inf, 0.0, *(cut.item() for cut in indices[1:]), np.inf])
+
+
+class _End:
+    """The latent law at a cut: the logs of its tails and its density, and `density_ratios`."""
+
+    def __init__(self, link: type[Link], cut: Array, eta: Array) -> None:
+        is_finite = np.isfinite(cut)
+        self.distance, at = cut - eta, link(np.where(is_finite, cut, 0.0) - eta)
+        below = at.log_success()
+        self.below = np.where(is_finite, below, np.minimum(cut, 0.0))
+        self.above = np.where(is_finite, below - at.log_odds(), np.minimum(-cut, 0.0))
+        self.density = np.where(is_finite, at.log_density(), -np.inf)
+        self.tilt, self.bend = at.density_ratios()
+
+
+class _Sides:
+    """The derivatives of a category's log-probability in its lower and its upper cut."""
+
+    def __init__(
+        self, ends: Sequence[_End], slopes: Sequence[Array], first: Array, second: Array
+    ) -> None:
+        self._pairs, self._first, self._second = list(zip(ends, slopes, strict=True)), first, second
+
+    @property
+    def across(self) -> Array:
+        return np.asarray(-self._pairs[0][1] * self._pairs[1][1])
+
+    def by_cut(self, a: int) -> dict[tuple[int, ...], Sequence[Array]]:
+        return dict(zip([(a,), (0, a), (a, a), (0, 0, a)], self._terms, strict=True))
+
+    @cached_property
+    def _terms(self) -> list[Sequence[Array]]:
+        sides = []
+        for end, slope in self._pairs:
+            rest = end.tilt - self._first
+            third = end.bend - self._second - 2 * self._first * rest
+            sides.append([slope, -slope * rest, slope * (end.tilt - slope), slope * third])
+        return list(zip(*sides, strict=True))
+
+
+def _between(lower: _End, upper: _End) -> tuple[Derivatives, _Sides]:
+    """Differentiate a category's log-probability, taken from the tail that keeps its digits."""
+    is_high = lower.distance + upper.distance > 0
+    outer = np.where(is_high, lower.above, upper.below)
+    value = outer + np.log(-np.expm1(np.where(is_high, upper.above, lower.below) - outer))
+    low, high = -np.exp(lower.density - value), np.exp(upper.density - value)
+    first, second = low + high, low * lower.tilt + high * upper.tilt
+    third = low * lower.bend + high * upper.bend
+    d: Derivatives = {
+        (): value,
+        (0,): -first,
+        (0, 0): second - first**2,
+        (0, 0, 0): first * (3 * second - 2 * first**2) - third,
+    }
+    return d, _Sides([lower, upper], [low, high], first, second)

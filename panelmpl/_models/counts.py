@@ -1,0 +1,62 @@
+"""Counts, and other responses that cannot be negative."""
+
+from panelmpl._families.base import Family
+from panelmpl._families.negative_binomial import NegativeBinomial
+from panelmpl._families.poisson import Poisson
+from panelmpl._input.sample import Needs
+from panelmpl._models.base import PanelModel
+
+_NEEDS = Needs("count", ("exposure",))
+
+
+class PanelPoisson(PanelModel):
+    """Poisson regression with an intercept per cluster: the mean is exp(intercept + x'beta).
+
+    Parameters
+    ----------
+    endog : array_like
+        The counts. They need not be whole numbers; the errors are then the sandwich.
+    exog, groups, time, weights, offset, missing
+        As for `PanelLogit`. Clusters whose counts are all zero are dropped.
+    exposure : array_like, optional
+        What the mean is proportional to, such as the time at risk.
+
+    Notes
+    -----
+    Maximum likelihood has no bias from the intercepts here, so every method gives the same
+    estimates. They hold whenever the mean is right, but the errors from the Hessian need
+    the variance to equal the mean, and the fit warns if it plainly exceeds it.
+
+    Examples
+    --------
+    >>> from panelmpl import datasets
+    >>> formula, trial = "seizures ~ after + after:treated", datasets.load_epilepsy()
+    >>> model = PanelPoisson.from_formula(formula, trial, "patient", exposure="weeks")
+    >>> model.fit(cov_type="cluster").rate_ratios()["estimate"].round(3).to_dict()
+    {'after': 1.115, 'after:treated': 0.903}
+    """
+
+    _needs = _NEEDS
+
+    def _family(self) -> Family:
+        return Poisson()
+
+
+class PanelNegativeBinomial(PanelModel):
+    """Negative binomial regression with an intercept per cluster.
+
+    Parameters
+    ----------
+    endog, exog, groups, exposure, time, weights, offset, missing
+        As for `PanelPoisson`, but the counts must be whole numbers.
+
+    Notes
+    -----
+    The mean is exp(intercept + x'beta), and the variance mean + ``alpha`` * mean**2. If the counts
+    vary no more than Poisson ones, ``alpha`` is zero and has no standard error.
+    """
+
+    _needs = _NEEDS
+
+    def _family(self) -> Family:
+        return NegativeBinomial()
