@@ -8,10 +8,8 @@ from benchmarks.common import RESULTS
 
 
 def read(name: str) -> pd.DataFrame:
-    table = pd.read_csv(RESULTS / f"{name}.csv")
-    return table.fillna(
-        {column: "" for column in ("model", "variant", "missing") if column in table}
-    )
+    labels = dict.fromkeys(("model", "variant", "missing"), str)
+    return pd.read_csv(RESULTS / f"{name}.csv", converters=labels)
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -24,9 +24,9 @@ while (length(line <- readLines(input, 1))) {
 
 
 @cache
-def has_r() -> bool:
-    """Say whether R and its survival package are installed."""
-    check = ["Rscript", "-e", "library(survival)"]
+def has_r(package: str = "survival") -> bool:
+    """Say whether R and this package of it are installed."""
+    check = ["Rscript", "-e", f"library({package})"]
     return (
         bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
     )

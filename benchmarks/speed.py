@@ -22,61 +22,38 @@ from statsmodels.discrete.conditional_models import ConditionalLogit
 import panelmpl
 from benchmarks import peers, speed_data
 from benchmarks.common import RESULTS
+from benchmarks.markdown import read
+from benchmarks.speed_cases import ALL, COMPARED, SMALL, Case
 
-LARGE, SMALL = 100_000, 250
 BINARY, SURVIVAL = "y ~ " + " + ".join(speed_data.COVARIATES), "time ~ x1 + x2"
+_MEANS = " + ".join(f"ave({name}, id)" for name in speed_data.COVARIATES)
 IN_R = {
-    "clogit": f"clogit({BINARY} + strata(id), d)",
-    "coxph": "coxph(Surv(time, event) ~ x1 + x2 + strata(id), d)",
+    "clogit": ("survival", f"clogit({BINARY} + strata(id), d)"),
+    "coxph": ("survival", "coxph(Surv(time, event) ~ x1 + x2 + strata(id), d)"),
+    "glmer": ("lme4", f"glmer({BINARY} + {_MEANS} + (1 | id), d, binomial)"),
 }
-# A case is a tool, its method, the number of clusters, and a variant of the data or model.
-CASES = [
-    ("pyfixest", "feglm", LARGE, ""),
-    *(("PanelLogit", method, LARGE, "") for method in ("mpl", "conditional")),
-    ("clogit", "exact", LARGE, ""),
-    *(("PanelLogitMNAR", method, LARGE, "") for method in ("mpl", "mcmpl")),
-    ("coxph", "efron", LARGE, ""),
-    *(("StratWeibull", method, LARGE, "") for method in ("mpl", "mcmpl")),
-    ("ConditionalLogit", "bfgs", SMALL, ""),
-    *((model, "mcmpl", SMALL, "") for model in ("PanelLogit", "PanelLogitMNAR", "StratWeibull")),
-    ("PHReg", "breslow", SMALL, ""),
-]
-RUN_ONCE = [
-    *((model, "mpl", LARGE, "") for model in ("PanelProbit", "PanelProbitMNAR")),
-    ("PanelLogitMNAR", "conditional", LARGE, ""),
-    *(
-        (model, "mpl", LARGE // 10, "")
-        for model in ("StratLogLogistic", "StratLogNormal", "StratGamma")
-    ),
-    *(
-        (model, "mpl", LARGE, "")
-        for model in ("DynamicPanelLogit", "DynamicPanelProbit", "PanelAR1")
-    ),
-    ("StratLogLogistic", "mcmpl", LARGE // 10, ""),
-    ("PanelLogitDropout", "orthogonal", 1000, ""),
-    ("PanelLogitDropout", "orthogonal", 1000, "informative"),
-    ("PanelLogit", "orthogonal", SMALL, ""),
-    ("PanelLogit", "orthogonal", LARGE // 10, "R=100"),
-    ("PanelLogit", "integrated", LARGE // 10, ""),
-    ("PanelLogitMNAR", "mcmpl", SMALL, "intercept"),
-    ("PanelLogit", "mpl", LARGE, "C(year)"),
-    ("PanelLogit", "mcmpl", LARGE, ""),
-    ("PanelLogit", "mcmpl", LARGE, "R=2000"),
-    *((model, "mcmpl", LARGE, "uneven") for model in ("PanelLogit", "StratWeibull")),
-    ("PanelLogit", "conditional", LARGE, "uneven"),
-    *((model, "mpl", 10 * LARGE, "") for model in ("PanelLogit", "PanelLogitMNAR", "StratWeibull")),
-]
+_OPTIONS = {
+    "intercept": {"missing_formula": "x"},
+    "informative": {"informative": True},
+    "absorb": {"absorb": "level"},
+    "weights": {"weights": "I(1.5 + id % 3)"},
+    "entry": {"entry": "entry"},
+    "lags=2": {"lags": 2},
+}
+# Short cases are repeated for about this long.
+_SECONDS, _MOST_RUNS = 2.5, 7
 
 
-def data_for(tool: str, n_clusters: int, variant: str) -> pd.DataFrame:
-    if tool.endswith("Dropout"):
-        return speed_data.trial(n_clusters)
-    if tool.startswith("Strat") or tool in ("coxph", "PHReg"):
-        return speed_data.survival(n_clusters, variant == "uneven")
-    return speed_data.binary(n_clusters, "MNAR" in tool, variant == "uneven")
+def data_for(case: Case) -> pd.DataFrame:
+    if "trial" in case.variant:
+        return speed_data.trial(case.N)
+    if case.tool.startswith("Strat") or case.tool in ("coxph", "PHReg"):
+        return speed_data.survival(case.N, case.variant)
+    return speed_data.panel(case.N, case.tool, case.variant)
 
 
-def fitter(tool: str, method: str, variant: str) -> Callable[[pd.DataFrame], Any]:
+def fitter(case: Case) -> Callable[[pd.DataFrame], Any]:
+    tool, words = case.tool, case.variant.split()
     if tool == "pyfixest":
         import pyfixest
 
@@ -85,37 +62,40 @@ def fitter(tool: str, method: str, variant: str) -> Callable[[pd.DataFrame], Any
         return lambda d: ConditionalLogit.from_formula(f"{BINARY} - 1", d, groups="id").fit().bse
     if tool == "PHReg":
         return lambda d: sm.PHReg.from_formula(SURVIVAL, d, status="event", strata="id").fit().bse
-    formula, options = BINARY + " + C(year)" * (variant == "C(year)"), {}
+    formula = BINARY + " + C(level)" * ("C(level)" in words)
+    options = {name: value for word in words for name, value in _OPTIONS.get(word, {}).items()}
     if tool.startswith("Strat"):
-        formula, options = SURVIVAL, {"status": "event"}
-    elif tool.startswith("Dynamic") or tool == "PanelAR1":
-        formula = formula.replace("y ~", "level ~") if tool == "PanelAR1" else formula
-        options = {"time": "period"}
-    elif tool.endswith("Dropout"):
-        formula = "y ~ visit + visit:treated + visit:age"
-        options = {"time": "visit", "informative": variant == "informative"}
-    elif variant == "intercept":
-        options = {"missing_formula": "x"}
-    model, samples = getattr(panelmpl, tool), int(variant[2:]) if "R=" in variant else 500
-    return lambda d: model.from_formula(formula, d, "id", **options).fit(method, samples).bse
+        formula, options["status"] = SURVIVAL, "event"
+    elif "trial" in words:
+        formula, options["time"] = "y ~ visit + visit:treated + visit:age", "visit"
+    elif any(part in tool for part in ("Dynamic", "AR1", "Dropout")):
+        options["time"] = "period"
+    model, R = getattr(panelmpl, tool), next((int(w[2:]) for w in words if "R=" in w), 500)
+    return lambda d: model.from_formula(formula, d, "id", **options).fit(case.method, R).bse
 
 
-def measure_here(
-    tool: str, method: str, n_clusters: int, variant: str, repeats: int
-) -> list[float]:
+def _timer_in_r(case: Case, path: str) -> Callable[[], float]:
+    package, call = IN_R[case.tool]
+    timing = f"system.time(vcov({call}))[['elapsed']]"
+    script = f"suppressMessages(library({package})); d <- read.csv('{path}'); t <- {timing}"
+    # A short fit is run again, since the first one loads code.
+    script += f"; cat(if (t < {_SECONDS}) min(replicate(3, {timing})) else t)"
+    return lambda: float(subprocess.check_output(["Rscript", "-e", script]))
+
+
+def measure_here(case: Case) -> list[float]:
     """Return the least time in seconds, and the process's peak memory in MB."""
-    warnings.simplefilter("ignore")
-    data, times = data_for(tool, n_clusters, variant), []
-    if tool in IN_R:
+    data = data_for(case)
+    if case.tool in IN_R:
         with tempfile.NamedTemporaryFile(suffix=".csv") as file:
             data.to_csv(file.name, index=False)
-            timing = f"replicate({repeats}, system.time(vcov({IN_R[tool]}))[['elapsed']])"
-            script = f"library(survival); d <- read.csv('{file.name}'); cat(min({timing}))"
-            seconds = float(subprocess.check_output(["Rscript", "-e", script]))
-        return [seconds, _megabytes(resource.RUSAGE_CHILDREN)]
-    fit = fitter(tool, method, variant)
-    fit(data_for(tool, SMALL, variant.replace("uneven", "")))  # Imports and compilation.
-    for _ in range(repeats):
+            return [_timer_in_r(case, file.name)(), _megabytes(resource.RUSAGE_CHILDREN)]
+    fit, times = fitter(case), []
+    warnings.simplefilter("ignore")
+    warm_up = case._replace(N=SMALL, variant=case.variant.replace("uneven", ""))
+    fit(data_for(warm_up))  # Imports and compilation.
+    fewest = 2 if case in COMPARED else 1
+    while len(times) < fewest or (sum(times) < _SECONDS and len(times) < _MOST_RUNS):
         start = time.perf_counter()
         fit(data)
         times.append(time.perf_counter() - start)
@@ -126,27 +106,32 @@ def _megabytes(who: int) -> float:
     return resource.getrusage(who).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
+def _lacking(tool: str) -> str | None:
+    if tool in IN_R and not peers.has_r(IN_R[tool][0]):
+        return f"R with {IN_R[tool][0]}"
+    return tool if tool == "pyfixest" and not find_spec(tool) else None
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="*", help="time only the cases that hold one of these words")
     parser.add_argument("--case", type=json.loads, help=argparse.SUPPRESS)
-    if case := parser.parse_args().case:
-        print(json.dumps(measure_here(*case)))
+    settings = parser.parse_args()
+    if settings.case:
+        print(json.dumps(measure_here(Case(*settings.case))))
         return
-    rows = []
-    for case in CASES + RUN_ONCE:
-        tool, _, n_clusters, _ = case
-        if (tool in IN_R and not peers.has_r()) or (tool == "pyfixest" and not find_spec(tool)):
-            print(
-                f"Skipping {tool}: install {'R with survival' if tool in IN_R else tool} to time "
-                "it."
-            )
+    rows = {Case(*row[:4]): row[4:] for row in read("speed").values.tolist() if settings.only}
+    for case in ALL:
+        if settings.only and not any(word in str(case) for word in settings.only):
             continue
-        repeats = 1 if case in RUN_ONCE else 7 if n_clusters == SMALL else 2
-        command = [sys.executable, "-m", "benchmarks.speed", "--case", json.dumps([*case, repeats])]
-        rows.append([*case, *json.loads(subprocess.check_output(command).splitlines()[-1])])
-        print(*rows[-1], flush=True)
-    columns = ["tool", "method", "N", "variant", "seconds", "peak_mb"]
-    pd.DataFrame(rows, columns=columns).to_csv(
+        if lacking := _lacking(case.tool):
+            print(f"Skipping {case.tool}: install {lacking} to time it.")
+            continue
+        command = [sys.executable, "-m", "benchmarks.speed", "--case", json.dumps(case)]
+        rows[case] = json.loads(subprocess.check_output(command).splitlines()[-1])
+        print(*case, *(f"{value:.4g}" for value in rows[case]), flush=True)
+    table = [[*case, *rows[case]] for case in ALL if case in rows]
+    pd.DataFrame(table, columns=[*Case._fields, "seconds", "peak_mb"]).to_csv(
         RESULTS / "speed.csv", index=False, float_format="%.4g"
     )
 

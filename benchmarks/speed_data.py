@@ -4,43 +4,57 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from benchmarks.designs import Trial
+from benchmarks.designs import LateEntry, Trial
 from panelmpl.simulation import WeibullDesign
 
 COVARIATES = ["x", "z1", "z2", "z3", "z4"]
 SIZE = 10
 
 
-def binary(n_clusters: int, missing: bool = False, uneven: bool = False) -> pd.DataFrame:
-    """Return the paper's binary design with four more normal covariates.
+def panel(n_clusters: int, tool: str, variant: str) -> pd.DataFrame:
+    """Return the paper's binary design with four more normal covariates, and a response for `tool`.
 
-    `uneven` puts a tenth of the rows in one cluster and the rest in pairs.
+    An `uneven` panel has a tenth of its rows in one cluster and the rest in pairs. There are 30
+    levels, or in a `square` panel as many as clusters. They have effects if they are absorbed.
     """
-    rng = np.random.default_rng(1)
-    n_rows = n_clusters * SIZE
-    ids = np.arange(n_rows) // SIZE
-    if uneven:
-        ids = np.maximum(np.arange(n_rows) - n_rows // 10, 0) // 2
+    rng, n_rows = np.random.default_rng(1), n_clusters * SIZE
+    ids, periods = np.divmod(np.arange(n_rows), round(n_rows**0.5) if "square" in variant else SIZE)
     data = pd.DataFrame(rng.standard_normal((n_rows, 5)), columns=COVARIATES)
     data["x"] -= 0.35
-    eta = rng.normal(-0.35, 1, ids.max() + 1)[ids] + data @ [1, 0.5, -0.5, 0.25, -0.25]
-    y = rng.random(n_rows) < expit(eta)
-    lost = missing & (rng.random(n_rows) < expit(5 * data["x"] + y))
-    return data.assign(
-        id=ids,
-        y=np.where(lost, np.nan, y),
-        period=np.arange(n_rows) % SIZE,
-        year=rng.integers(1990, 2020, n_rows),
-        level=eta + rng.standard_normal(n_rows),
-    )
+    data["id"], data["period"] = _uneven(n_rows) if "uneven" in variant else ids, periods
+    data["level"] = periods if "square" in variant else rng.integers(30, size=n_rows)
+    eta = rng.normal(-0.35, 1, data["id"].max() + 1)[data["id"]]
+    eta += data[COVARIATES].to_numpy() @ [1, 0.5, -0.5, 0.25, -0.25]
+    if "absorb" in variant:
+        eta += rng.normal(0, 0.5, data["level"].max() + 1)[data["level"]]
+    return data.assign(y=_response(rng, tool, variant, eta, data["x"].to_numpy()))
 
 
-def survival(n_clusters: int, uneven: bool = False) -> pd.DataFrame:
-    """Return the paper's Weibull design with a fifth of the rows censored."""
+def _response(
+    rng: np.random.Generator, tool: str, variant: str, eta: np.ndarray, x: np.ndarray
+) -> np.ndarray:
+    latent, chance = eta + rng.logistic(size=len(eta)), rng.random(len(eta))
+    if "AR1" in tool:
+        return latent
+    if "Ordered" in tool:
+        return np.digitize(latent, [-2, -0.5, 1])
+    if "Poisson" in tool or "Negative" in tool:
+        return rng.poisson(np.exp(1 + eta / 2) * rng.gamma(2, 0.5, len(eta)))
+    y = 1.0 * (latent > 0)
+    if "Dropout" in tool:
+        leaves = (chance < expit(-3.5 + np.roll(y, 1))).reshape(-1, SIZE) & (np.arange(SIZE) > 0)
+        y[leaves.cumsum(axis=1).ravel() > 0] = np.nan
+    elif "MNAR" in tool:
+        y[chance < expit(-2 + 0.5 * x + 1.5 * y if "intercept" in variant else 5 * x + y)] = np.nan
+    return y
+
+
+def survival(n_clusters: int, variant: str) -> pd.DataFrame:
+    """Return the paper's Weibull design with a fifth of the rows censored, or one of late entry."""
+    if "entry" in variant:
+        return LateEntry("StratWeibull", n_clusters, SIZE)(np.random.default_rng(1))
     data = WeibullDesign(n_clusters, SIZE, 0.2)(1)
-    if uneven:
-        data["id"] = np.maximum(np.arange(len(data)) - len(data) // 10, 0) // 2
-    return data
+    return data.assign(id=_uneven(len(data))) if "uneven" in variant else data
 
 
 def trial(n_patients: int) -> pd.DataFrame:
@@ -48,3 +62,7 @@ def trial(n_patients: int) -> pd.DataFrame:
     rng = np.random.default_rng(1)
     data = Trial(n_patients)(rng)
     return data.assign(age=rng.normal(size=n_patients)[data["id"]]).dropna()
+
+
+def _uneven(n_rows: int) -> np.ndarray:
+    return np.maximum(np.arange(n_rows) - n_rows // 10, 0) // 2

@@ -2,18 +2,23 @@
 
 import numpy as np
 
-from panelmpl._arrays import Array, Integers
+from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.density import Derivatives, DiscreteDensity
 
 
 def chain_weights(
-    density: DiscreteDensity, clusters: Clusters, opening: Integers, terms: list[Derivatives]
+    density: DiscreteDensity,
+    clusters: Clusters,
+    opening: Integers,
+    terms: list[Derivatives],
+    runs: Mask | None = None,
 ) -> Array:
     """Return the mean of the cluster's score, counted where each outcome occurs in each row.
 
     Later scores have mean zero. So each row needs only the chance of each state, and the mean
-    of the earlier scores within it. `terms` are the outcomes' own, at the ML fit.
+    of the earlier scores within it. `terms` are the outcomes' own, at the ML fit. If rows
+    are marked that start `runs`, the score is that of the row's own run.
     """
     before, after = density.transitions()
     states = np.eye(before.max() + 1)
@@ -28,6 +33,8 @@ def chain_weights(
         rows = clusters.starts[own] + place
         opens = opening[rows] >= 0
         reached[:, own[opens]], earlier[:, own[opens]] = states[:, opening[rows[opens]]], 0.0
+        if runs is not None:
+            earlier[:, own[runs[rows]]] = 0.0
         occurs = chances[:, rows] * reached[:, own][before]
         weights[:, rows] = chances[:, rows] * earlier[:, own][before] + occurs * scores[:, rows]
         reached[:, own], earlier[:, own] = (

@@ -60,6 +60,12 @@ class Density(ABC):
         """Prepare I for one block, given its indices at the ML fit."""
         raise NotImplementedError
 
+    def product_within(
+        self, panel: Panel, fitted: Sequence[Array], opens: Mask
+    ) -> ScoreProduct | None:
+        """Prepare the exact I of the runs that start at `opens`, if rows are not independent."""
+        return None
+
     def adjustable(self, panel: Panel, fitted: Sequence[Array]) -> Mask:
         """Mark the clusters whose intercepts at the ML fit are firm enough for an adjustment."""
         return np.ones(len(panel.clusters), dtype=bool)
@@ -107,6 +113,10 @@ class DiscreteDensity(Density):
     def outcome_terms(self, y: Array, indices: Sequence[Array]) -> list[Derivatives]:
         """Return each outcome's log-probability in its own state, with two derivatives."""
         return [self.derivatives(outcome, indices) for outcome in self.outcomes()]
+
+    def in_each_state(self, y: Array, indices: Sequence[Array]) -> Array:
+        """Return the linear predictor that each row would have in each state."""
+        return np.array([indices[0]] * (self.transitions()[0].max() + 1))
 
     def transitions(self) -> tuple[Integers, Integers]:
         """Return the state in which each outcome is possible, and the state that it leaves."""

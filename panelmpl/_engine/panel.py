@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
+from panelmpl._engine.absorbed import Absorbed
 from panelmpl._engine.clusters import Clusters
 
 # Sized for the processor's cache. Each block has its own random stream, so a change
@@ -50,7 +51,8 @@ class Panel:
     """Rows sorted into clusters.
 
     `y` holds whatever the family knows of a row, one line per item. The first index is
-    the linear predictor: it takes the offset and the cluster's intercept.
+    the linear predictor: it takes the offset and the cluster's intercept, and the effect of
+    its level if a second set is `absorbed`.
     """
 
     y: Array
@@ -58,6 +60,7 @@ class Panel:
     offset: Array
     clusters: Clusters
     n_params: int
+    absorbed: Absorbed | None = None
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -79,14 +82,49 @@ class Panel:
 
     def _take(self, clusters: Clusters, rows: slice | Integers) -> Panel:
         indices = tuple(index.take(rows) for index in self.indices)
-        return Panel(self.y[:, rows], indices, self.offset[rows], clusters, self.n_params)
+        absorbed = None if self.absorbed is None else self.absorbed.take(rows)
+        return Panel(self.y[:, rows], indices, self.offset[rows], clusters, self.n_params, absorbed)
+
+    def on_rows(self, effects: Array) -> Array:
+        """Give each row its cluster's effect, plus its level's."""
+        count = len(self.clusters)
+        rows = self.clusters.spread(effects[..., :count])
+        return (
+            rows
+            if self.absorbed is None
+            else rows + effects[..., count:].take(self.absorbed.codes, -1)
+        )
+
+    def by_effect(self, rows: Array) -> Array:
+        """Return weighted sums by cluster, and then by level."""
+        assert self.absorbed is not None
+        rows = self.clusters.weighted_rows(rows)
+        return np.hstack([self.clusters.sum(rows), self.absorbed.sum(rows)])
+
+    def effects_of(self, block: Block, effects: Array) -> Array:
+        return np.concatenate([effects[..., block.span], effects[..., len(self.clusters) :]], -1)
+
+    def joined(self, sums: Sequence[Array]) -> Array:
+        """Join each block's `by_effect`."""
+        parts = [
+            np.hsplit(own, [len(b.panel.clusters)])
+            for own, b in zip(sums, self.blocks, strict=True)
+        ]
+        return np.hstack([*(own for own, _ in parts), sum(levels for _, levels in parts)])
+
+    def following(self, block: Block, drift: Array) -> Panel:
+        """Return a block in which the linear predictor's columns include the effects' `drift`."""
+        first, *others = block.panel.indices
+        columns = block.panel.on_rows(self.effects_of(block, drift))
+        columns[first.parameters] += first.columns
+        return replace(block.panel, indices=(Index(columns, slice(None), first.unit), *others))
 
     def values(self, x: Array, intercepts: Array | None = None) -> list[Array]:
         """Return each index at the parameters `x`."""
         values = [index.value(x) for index in self.indices]
         values[0] = values[0] + self.offset
         if intercepts is not None:
-            values[0] += self.clusters.spread(intercepts)
+            values[0] += self.on_rows(intercepts)
         return values
 
     def gradient(self, slopes: dict[int, Array]) -> Array:
@@ -99,9 +137,10 @@ class Panel:
             )
         return total
 
-    def row_gradients(self, slopes: dict[int, Array], drift: Array) -> Array:
-        """Return each row's unweighted gradient, with the intercepts following `x`."""
-        gradients = self.clusters.spread(drift) * slopes[0]
+    def row_gradients(self, slopes: dict[int, Array], drift: Array | None = None) -> Array:
+        """Return each row's unweighted gradient, with the effects following `x` by any `drift`."""
+        shape = self.n_params, self.clusters.n_rows
+        gradients = np.zeros(shape) if drift is None else self.on_rows(drift) * slopes[0]
         for a, slope in slopes.items():
             gradients[self.indices[a].parameters] += self.indices[a].columns * slope
         return np.asarray(gradients)

@@ -19,6 +19,7 @@ class Subsample:
     def __init__(self, objective: Objective) -> None:
         clusters = objective.panel.clusters
         self.is_partial = clusters.n_rows >= 3 * _ROWS and len(clusters) >= _FEWEST_CLUSTERS
+        self.is_partial &= objective.panel.absorbed is None
         self.objective = objective
         if self.is_partial:
             self.objective = objective.on_clusters(clusters.thinned(_ROWS))

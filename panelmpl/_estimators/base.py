@@ -59,11 +59,12 @@ class Estimator(ABC):
     corrects_effects = True
     # Whether gamma2 must come from a first step if the missingness model has an intercept.
     needs_gamma2_held = False
+    can_absorb = False
 
     def supports(self, family: Family) -> bool:
         return True
 
-    def has_row_scores(self, family: Family) -> bool:
+    def has_row_scores(self, setup: Setup) -> bool:
         """Say whether sandwich errors can take a grouping that splits the clusters."""
         return False
 

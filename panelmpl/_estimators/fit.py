@@ -19,7 +19,7 @@ class Options:
     """The arguments of `fit`.
 
     For sandwich errors, `nests` gives each cluster's group. If the groups do not hold whole
-    clusters, `row_groups` gives each row's.
+    clusters, `row_groups` gives each row's, with a line for each grouping if there are two.
     """
 
     method: str
@@ -66,7 +66,13 @@ class Counts:
         codes = layout.description.informative
         n_rows, n_clusters = layout.count(codes, layout.panel.clusters.sizes)
         n_nests = count_nests(options.nests_of(codes))
-        return cls(n_rows, n_clusters, n_clusters, n_nests, layout.description.dropped)
+        return cls(
+            n_rows,
+            n_clusters,
+            n_clusters + layout.description.n_absorbed,
+            n_nests,
+            layout.description.dropped,
+        )
 
 
 def count_nests(nests: Integers | None) -> int | None:
@@ -75,7 +81,10 @@ def count_nests(nests: Integers | None) -> int | None:
 
 @dataclass
 class Intercepts:
-    """Each cluster's intercept, its variance given the parameters, and its slopes in them."""
+    """Each cluster's intercept, its variance given the parameters, and its slopes in them.
+
+    The effects of any second set follow the clusters'.
+    """
 
     values: Array
     variance: Array
@@ -84,9 +93,18 @@ class Intercepts:
     @classmethod
     def at(cls, point: Point, layout: Layout) -> Intercepts:
         """Return those of a point on the layout's own panel."""
-        codes, variance = layout.description.informative, 1 / point.information
+        description, variance = layout.description, 1 / point.information
+        limits, second = description.limits, description.second_set
+        limits = limits if second is None else np.append(limits, second.limits)
         return cls.from_levels(
-            layout, codes, layout.centres, point.x, point.intercepts, variance, point.drift
+            layout,
+            np.flatnonzero(limits == 0),
+            layout.centres,
+            point.x,
+            point.intercepts,
+            variance,
+            point.drift,
+            limits,
         )
 
     @classmethod
@@ -99,9 +117,10 @@ class Intercepts:
         levels: Array,
         variance: Array,
         drift: Array,
+        limits: Array,
     ) -> Intercepts:
         """Convert the engine's intercepts of the clusters `codes`; the rest keep their limits."""
-        limits, k, beta = layout.description.limits, len(centres), layout.to_params @ x
+        k, beta = len(centres), layout.to_params @ x
         result = cls(
             limits.copy(), np.full(len(limits), np.nan), np.full((len(beta), len(limits)), np.nan)
         )

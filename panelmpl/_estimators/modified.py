@@ -12,6 +12,7 @@ from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.newton import AT_POLE, Settings
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.search import Maximum
+from panelmpl._engine.two_way_modified import modified_likelihood
 from panelmpl._errors import EstimationError, listing
 from panelmpl._estimators.base import Solution, Task
 from panelmpl._estimators.censoring_check import censoring_findings
@@ -42,7 +43,7 @@ class Modified(FixedEffects):
         point = maximum.best.point
         if not (point.is_valid and point.pole_distance >= AT_POLE):
             remedy = f"Try {self.remedies_for_a_pole}"
-            if has_orthogonal_estimator(task.layout.family):
+            if has_orthogonal_estimator(task.layout):
                 remedy = "Use method='orthogonal'"
             raise EstimationError(
                 "The modified profile likelihood has no local maximum next to the ML estimate: it "
@@ -72,7 +73,7 @@ class ExactModified(Modified):
     def objective(
         self, layout: Layout, options: Options, ml: Point, settings: Settings
     ) -> Objective:
-        return ModifiedLikelihood(layout.panel, layout.family, ml, None, settings.report)
+        return modified_likelihood(layout.panel, layout.family, ml, None, settings.report)
 
     def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
         yield from super().remarks(setup, fit)
@@ -96,7 +97,7 @@ class MonteCarloModified(Modified):
     def objective(
         self, layout: Layout, options: Options, ml: Point, settings: Settings
     ) -> Objective:
-        return ModifiedLikelihood(layout.panel, layout.family, ml, options.draws, settings.report)
+        return modified_likelihood(layout.panel, layout.family, ml, options.draws, settings.report)
 
     def is_random(self, fit: Fit) -> bool:
         return True
@@ -111,7 +112,7 @@ class MonteCarloModified(Modified):
         draws, panel, family, top = fit.options.draws, layout.panel, layout.family, likelihood.top
 
         def scores(draws: Draws | None) -> Array:
-            return ModifiedLikelihood(panel, family, likelihood.ml, draws).cluster_scores(top)
+            return modified_likelihood(panel, family, likelihood.ml, draws).cluster_scores(top)
 
         affordable = _MOST_REPEATED_ROWS // (draws.count * panel.clusters.n_rows)
         wanted = math.ceil(_CLUSTER_REPLICATES / len(panel.clusters)) - 1
@@ -147,7 +148,7 @@ def _undue_influence(
     """The adjustment of an almost perfectly predicted cluster grows with its covariates."""
     description, ml = layout.description, likelihood.ml
     saturated = ml.information * layout.panel.indices[0].unit ** 2 < _SATURATED
-    if not saturated.any():
+    if not saturated.any() or layout.panel.absorbed is not None:
         return
     scores = likelihood.objective.on_clusters(saturated)(ml.x, rough=True, scores=True).scores
     assert scores is not None

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelmpl._arrays import Array
+from panelmpl._arrays import Array, Integers
 from panelmpl._engine.curvature import Curvature
 from panelmpl._engine.newton import Settings
 from panelmpl._engine.objective import Objective, Point
@@ -17,8 +17,7 @@ from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
 from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options, count_nests
-from panelmpl._estimators.sandwich import sandwich, split_scores
-from panelmpl._families.base import Family
+from panelmpl._estimators.sandwich import sandwich, split_scores, two_way
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
@@ -49,8 +48,12 @@ class FixedEffectsLikelihood(Likelihood):
 class FixedEffects(Estimator):
     """Fit by ML, then maximise the method's own objective from there."""
 
-    def has_row_scores(self, family: Family) -> bool:
-        return not (family.has_dropout or family.has_lags)
+    can_absorb = True
+
+    def has_row_scores(self, setup: Setup) -> bool:
+        """With lags that takes long clusters, which a second set of effects presumes."""
+        is_chain = setup.family.has_dropout or setup.family.has_lags
+        return not is_chain or setup.description.second_set is not None
 
     def objective(
         self, layout: Layout, options: Options, ml: Point, settings: Settings
@@ -76,14 +79,8 @@ class FixedEffects(Estimator):
         likelihood = FixedEffectsLikelihood(objective, top, layout.search, ml.best.point)
         counts = Counts.informative(layout, options)
         if options.is_robust:
-            scores, groups = (
-                likelihood.scores(layout, ml.best.space.basis),
-                options.nests_of(layout.description.informative),
-            )
-            if options.row_groups is not None:
-                own = options.row_groups[layout.rows]
-                scores, groups = split_scores(layout, top, scores, own, self.corrects_effects)
-            covariance, counts.n_nests = sandwich(covariance @ scores, groups), count_nests(groups)
+            scores = likelihood.scores(layout, ml.best.space.basis)
+            covariance, counts.n_nests = self._sandwich(task, top, covariance, scores)
         params = layout.to_params @ top.x
         if (
             layout.family.last_may_be_zero
@@ -107,6 +104,23 @@ class FixedEffects(Estimator):
             n_repaired=top.n_repaired,
         )
         return Solution(fit, likelihood)
+
+    def _sandwich(
+        self, task: Task, top: Point, bread: Array, scores: Array
+    ) -> tuple[Array, int | None]:
+        """Also return the number of groups, if they are not the clusters."""
+        layout, options = task.layout, task.options
+        if options.row_groups is None:
+            nests = options.nests_of(layout.description.informative)
+            return sandwich(bread @ scores, nests), count_nests(nests)
+
+        def over(groups: Integers) -> Array:
+            split, cells = split_scores(layout, top, scores, groups, self.corrects_effects)
+            return sandwich(bread @ split, cells)
+
+        groupings = np.atleast_2d(options.row_groups)[:, layout.rows]
+        count = min(len(np.unique(groups)) for groups in groupings)
+        return (over(groupings[0]) if len(groupings) == 1 else two_way(over, *groupings)), count
 
     def rebuild(self, layout: Layout, fit: Fit) -> FixedEffectsLikelihood:
         ml = layout.profile_at(fit.ml_params)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from panelmpl._arrays import Integers
 from panelmpl._errors import listing
 from panelmpl._estimators.base import Estimator
@@ -16,7 +18,12 @@ from panelmpl._estimators.two_step import TwoStep
 from panelmpl._estimators.unbiased import Unbiased
 from panelmpl._families.base import Family
 from panelmpl._input.arguments import choice
-from panelmpl._layout.groupings import SplitCluster, group_of_each_cluster, group_of_each_row
+from panelmpl._layout.groupings import (
+    SplitCluster,
+    group_of_each_cluster,
+    group_of_each_row,
+    two_groupings,
+)
 from panelmpl._layout.setup import Setup
 
 _ESTIMATORS = (
@@ -44,6 +51,12 @@ def choose(method: Any, setup: Setup) -> Estimator:
         method = Orthogonal.name if setup.family.has_dropout else MonteCarloModified.name
     synonyms = {name: estimator.synonyms for name, estimator in choices.items()}
     estimator = choices[choice("method", method, choices, synonyms)]
+    if setup.description.second_set is not None and not estimator.can_absorb:
+        able = listing(name for name, other in choices.items() if other.can_absorb)
+        raise ValueError(
+            f"method={estimator.name!r} cannot absorb a second set of effects. Use one of {able}, "
+            "or add the set to the formula as a factor, such as C(year)."
+        )
     is_two_step = estimator.needs_gamma2_held and setup.description.has_missingness_intercept
     return TwoStep(estimator) if is_two_step else estimator
 
@@ -52,20 +65,23 @@ def groups_for_errors(
     setup: Setup, estimator: Estimator, given: Any
 ) -> tuple[Integers | None, Integers | None]:
     """Return each cluster's group, or else each row's if the groups split the clusters."""
-    role = "cov_kwds['groups']"
+    role, pair = "cov_kwds['groups']", two_groupings(setup, given)
     try:
-        return group_of_each_cluster(setup, given, role)[0], None
+        if pair is None:
+            return group_of_each_cluster(setup, given, role)[0], None
+        problem = "Errors over two groupings split the clusters."
     except SplitCluster as error:
-        if estimator.has_row_scores(setup.family):
-            return None, group_of_each_row(setup, given, role)[0]
-        able = (choose(name, setup) for name in available(setup.family))
-        others = listing(other.name for other in able if other.has_row_scores(setup.family))
-        why = (
-            f"Only the methods {others} can split them."
-            if others
-            else "In this model each row depends on the last."
-        )
-        raise ValueError(f"{error} {why}") from None
+        problem = str(error)
+    if estimator.has_row_scores(setup):
+        return None, np.squeeze([group_of_each_row(setup, own, role)[0] for own in pair or [given]])
+    able = (choose(name, setup) for name in available(setup.family))
+    others = listing(other.name for other in able if other.has_row_scores(setup))
+    why = (
+        f"Only the methods {others} can split them."
+        if others
+        else "In this model each row depends on the last."
+    )
+    raise ValueError(f"{problem} {why}")
 
 
 def second_opinion(estimator: Estimator, setup: Setup) -> Estimator | None:

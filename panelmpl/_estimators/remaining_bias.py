@@ -26,7 +26,6 @@ from panelmpl._estimators.integrated import integrated_likelihood, rough_maximum
 from panelmpl._estimators.lancaster import Lancaster, LancasterEstimate
 from panelmpl._estimators.orthogonal import Orthogonal, OrthogonalEstimate
 from panelmpl._estimators.shifted_response import shifted_responses
-from panelmpl._families.base import Family
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import Levels, lay_out_levels
 
@@ -47,8 +46,9 @@ class _Estimate:
     codes: Integers
 
 
-def has_orthogonal_estimator(family: Family) -> bool:
-    return Orthogonal().supports(family) or Lancaster().supports(family)
+def has_orthogonal_estimator(layout: Layout) -> bool:
+    is_supported = Orthogonal().supports(layout.family) or Lancaster().supports(layout.family)
+    return is_supported and layout.panel.absorbed is None
 
 
 def bias_findings(layout: Layout, fit: Fit, likelihood: Likelihood) -> Iterator[Finding]:
@@ -56,15 +56,18 @@ def bias_findings(layout: Layout, fit: Fit, likelihood: Likelihood) -> Iterator[
     # Then no method is right, and another warning says why.
     if missingness_misfits(layout) or shifted_responses(layout):
         return
-    if has_orthogonal_estimator(family):
+    if has_orthogonal_estimator(layout):
         bias, sign, remedy = _measured(layout, fit, likelihood), "+", "method='orthogonal'"
     else:
-        size = description.n_observed / len(description.informative)
+        size = description.n_observed / (len(description.informative) + description.n_absorbed)
         share = family.bias_share(fit.params, size, description.share_incomplete)
         assert isinstance(likelihood.objective, ModifiedLikelihood)
         bare = likelihood.objective.n_unadjustable
         share += _BIAS_OF_UNADJUSTED * bare / max(len(description.informative) - bare, 1)
         bias, sign, remedy = share * np.abs(fit.params - fit.ml_params), "", "bootstrap()"
+        if layout.panel.absorbed is not None:
+            remedy = "method='orthogonal'" if Orthogonal().supports(family) else remedy
+            remedy += ", with the second set as a factor in the formula"
     in_errors = np.nan_to_num(np.abs(bias / fit.bse)[:k])
     worst = int(in_errors.argmax())
     if in_errors[worst] > 1:

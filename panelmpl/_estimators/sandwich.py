@@ -1,5 +1,7 @@
 """Standard errors from the influence of each cluster, or part of one, on the estimates."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
@@ -26,6 +28,18 @@ def sandwich(influence: Array, nests: Integers | None, repeats: Array | None = N
         )
     covariance: Array = influence @ influence.T * count / (count - 1)
     return covariance
+
+
+def two_way(over: Callable[[Integers], Array], first: Integers, second: Integers) -> Array:
+    """Add the covariances over two groupings, less that over the rows that share both groups.
+
+    Along an axis on which that is negative, the larger of the two parts takes its place.
+    """
+    both = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
+    parts = over(first), over(second)
+    sizes, axes = np.linalg.eigh(parts[0] + parts[1] - over(both))
+    larger = np.max([np.einsum("ka,kl,la->a", axes, part, axes) for part in parts], axis=0)
+    return np.asarray(axes * np.where(sizes > 0, sizes, larger) @ axes.T)
 
 
 def split_scores(

@@ -59,7 +59,13 @@ def _plain_dispersion(layout: Layout, solution: Solution) -> float:
     assert solution.likelihood is not None
     panel, top = layout.panel, solution.likelihood.top
     d = layout.family.derivatives(panel.y, panel.values(top.x, top.intercepts))
-    df, clusters = layout.description.nobs - len(panel.clusters) - panel.n_params, panel.clusters
+    df, clusters = (
+        layout.description.nobs
+        - len(panel.clusters)
+        - layout.description.n_absorbed
+        - panel.n_params,
+        panel.clusters,
+    )
     terms = d[0,] ** 2 / np.maximum(-d[0, 0], 1e-300)
     # Rare counts make the statistic vary far more than a chi-squared.
     spread = max(2.0 * df, float(np.sum((clusters.sum(terms) - clusters.sizes + 1) ** 2)) / 4)

@@ -29,6 +29,9 @@ class BinaryResponse(Family, DiscreteDensity):
     def quantities(self) -> Mapping[str, Quantity]:
         return {"mean": Quantity(LINEAR.link, self.link.cdf), "linear": LINEAR}
 
+    def bias_share(self, params: Array, size: float, incomplete: float) -> float:
+        return (1.4 if self.has_lags else 0.9) / size
+
     def mean_terms(self, indices: Sequence[Array]) -> list[Derivatives]:
         at = self.link(indices[0])
         density = np.exp(at.log_density())

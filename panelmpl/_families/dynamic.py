@@ -53,17 +53,18 @@ class DynamicBinary(Binary):
     def opening_states(self, y: Array) -> Integers:
         return np.where(y[-1] > 0, -1, 2 ** np.arange(self.memory) @ y[1:-1]).astype(np.intp)
 
-    def _in_each_state(self, y: Array, indices: Sequence[Array]) -> tuple[Array, list[Array]]:
-        """Return the linear predictor, and each lag less its observed value, by state."""
-        changes = [
-            np.subtract.outer(*pair) for pair in zip(self._lags_of_state.T, y[1:-1], strict=True)
-        ]
-        shift = sum(rho * change for rho, change in zip(indices[1:], changes, strict=True))
-        return np.array([indices[0] + own for own in np.asarray(shift)]), changes
+    def _changes(self, y: Array) -> Array:
+        """Return each lag less its observed value, by lag and state."""
+        pairs = zip(self._lags_of_state.T, y[1:-1], strict=True)
+        return np.array([np.subtract.outer(*pair) for pair in pairs])
+
+    def in_each_state(self, y: Array, indices: Sequence[Array]) -> Array:
+        shifts = np.tensordot(np.ravel(indices[1:]), self._changes(y), 1)
+        return np.array([indices[0] + shift for shift in shifts])
 
     def outcome_terms(self, y: Array, indices: Sequence[Array]) -> list[Derivatives]:
         terms, lags = [], range(1, self.memory + 1)
-        predictors, changes = self._in_each_state(y, indices)
+        predictors, changes = self.in_each_state(y, indices), self._changes(y)
         for state, eta in enumerate(predictors):
             for d in super().outcome_terms(y, [eta]):
                 for a in lags:
@@ -76,7 +77,15 @@ class DynamicBinary(Binary):
     def score_product(
         self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
     ) -> ScoreProduct:
-        eta, opening = self._in_each_state(panel.y, fitted)[0], self.opening_states(panel.y)
+        return self._product(panel, fitted, draws, None)
+
+    def product_within(self, panel: Panel, fitted: Sequence[Array], opens: Mask) -> ScoreProduct:
+        return self._product(panel, fitted, None, opens)
+
+    def _product(
+        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None, runs: Mask | None
+    ) -> ScoreProduct:
+        eta, opening = self.in_each_state(panel.y, fitted), self.opening_states(panel.y)
         terms = [d for own in eta for d in Binary.outcome_terms(self, panel.y, [own])]
         thresholds = as_thresholds(self.link.cdf(eta))
 
@@ -85,13 +94,13 @@ class DynamicBinary(Binary):
             outcomes = self._run(bits < thresholds[:, None, rows], opening[rows])
             return [outcomes == outcome for outcome in range(len(terms))]
 
-        exact = chain_weights(self, panel.clusters, opening, terms)
+        exact = chain_weights(self, panel.clusters, opening, terms, runs)
         scores = np.array([d[0,] for d in terms])
         weights = outcome_weights(exact, scores, simulate, panel.clusters, draws)
         zero, one = weights[::2], weights[1::2]
 
         def product(indices: Sequence[Array]) -> Derivatives:
-            predictors, changes = self._in_each_state(panel.y, indices)
+            predictors, changes = self.in_each_state(panel.y, indices), self._changes(panel.y)
             at = self.link(predictors[:, None])
             slopes = zero * at.curvature0 + one * at.curvature1
             by_lag: Derivatives = {
@@ -103,7 +112,7 @@ class DynamicBinary(Binary):
         return product
 
     def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
-        chances = self.link.cdf(self._in_each_state(y, indices)[0])
+        chances = self.link.cdf(self.in_each_state(y, indices))
         outcomes = self._run(rng.random(y.shape[1]) < chances, self.opening_states(y))
         return np.vstack([np.hstack(self.outcomes())[:, outcomes], y[-1]])
 

@@ -41,6 +41,9 @@ class Ordered(Family, DiscreteDensity):
         )
         self.ratios = ("odds",) if link.is_logistic else ()
 
+    def bias_share(self, params: Array, size: float, incomplete: float) -> float:
+        return 0.9 / (size * (len(self.categories) - 1))
+
     def for_data(self, y: Array, clusters: Clusters) -> Self:
         """A cut beyond every cluster that varies is infinite, so its two sides are merged."""
         values, (lowest, highest) = np.unique(y[0]), (-clusters.max(-y[0]), clusters.max(y[0]))

@@ -13,8 +13,10 @@ from panelmpl._engine.profile import slopes_of
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.integrated import LawGivenParameters, fit_law, integrated_likelihood
 from panelmpl._inference.analysis import Analysis
+from panelmpl._inference.effect_errors import EffectErrors
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import Levels
+from panelmpl._layout.rows import observations
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,10 @@ def average_for(analysis: Analysis) -> Average:
         )
     # A mean that is linear or exponential in the intercept has no first-order bias from its error.
     corrected = estimator.corrects_effects and isinstance(family, DiscreteDensity)
-    # The correction for fitted intercepts takes a cluster's rows as independent.
-    if estimator.integrates_levels or (corrected and family.has_lags):
+    # In short chains a law for the intercepts does better than an expansion.
+    if estimator.integrates_levels or (
+        corrected and family.has_lags and layout.panel.absorbed is None
+    ):
         return OverPosteriors(layout, fit)
     if corrected and family.has_dropout:
         raise NotImplementedError(
@@ -80,9 +84,7 @@ def _direct_gradients(d: Derivatives, columns: Array, n_params: int) -> Array:
 class AtFittedIntercepts(Average):
     def __init__(self, layout: Layout, fit: Fit, corrected: bool) -> None:
         self._layout, self._fit = layout, fit
-        self._errors = (
-            layout.panel.clusters.spread(_intercept_errors(layout, fit)) if corrected else None
-        )
+        self._errors = EffectErrors(layout, fit.params) if corrected else None
         self.counted, self.rows = np.flatnonzero(layout.sample.modelled), layout.rows
         self.notes = [
             f"Averaged over {len(self.counted)} rows, with dropped clusters counting as zero."
@@ -99,36 +101,36 @@ class AtFittedIntercepts(Average):
         ]
 
     def _means(self, columns: Array, members: Array) -> Iterator[Difference]:
-        layout, fit = self._layout, self._fit
-        clusters, codes = layout.panel.clusters, layout.description.informative
-        eta = clusters.spread(fit.intercepts.values[codes]) + layout.panel.offset
-        for d in _mean_terms(layout, fit, eta + fit.params[: len(columns)] @ columns):
-            gradient = clusters.sum(members * d[0,]) @ fit.intercepts.slopes[:, codes].T
-            gradient += members @ _direct_gradients(d, columns, len(fit.params)).T
-            bias = (
-                0.0
-                if self._errors is None
-                else self._errors[0] * d[0,] + self._errors[1] * d[0, 0] / 2
-            )
-            yield Difference(d[()] - bias, gradient)
+        layout, fit, panel = self._layout, self._fit, self._layout.panel
+        fitted = np.isfinite(fit.intercepts.values)
+        eta = (
+            panel.on_rows(fit.intercepts.values[fitted])
+            + panel.offset
+            + fit.params[: len(columns)] @ columns
+        )
+        drift, terms = (
+            panel.on_rows(fit.intercepts.slopes[:, fitted]),
+            _mean_terms(layout, fit, eta),
+        )
+        for d in terms:
+            gradient = _direct_gradients(d, columns, len(fit.params)) + drift * d[0,]
+            yield Difference(d[()] - self._bias(d, eta, columns), members @ gradient.T)
 
-
-def _intercept_errors(layout: Layout, fit: Fit) -> Array:
-    """Return the first-order bias and the variance of each estimated intercept."""
-    family = layout.family
-    assert isinstance(family, DiscreteDensity)
-    panel, point = layout.panel, layout.profile_at(fit.params)
-    indices = panel.values(point.x, point.intercepts)
-    information, skew = np.zeros((2, panel.clusters.n_rows))
-    for outcome in family.outcomes():
-        d = family.derivatives(outcome, indices)
-        chance = np.exp(d[()])
-        information += chance * d[0,] ** 2
-        skew += chance * (d[0,] * d[0, 0] + d[0, 0, 0] / 2)
-    total = panel.clusters.sum(information)
-    # The expansion means nothing for a cluster that is predicted almost perfectly.
-    variance = np.where(total > 1e-3, 1 / np.maximum(total, 1e-3), 0.0)
-    return np.array([panel.clusters.sum(skew) * variance**2, variance])
+    def _bias(self, d: Derivatives, eta: Array, columns: Array) -> Array | float:
+        layout, fit, errors = self._layout, self._fit, self._errors
+        if errors is None:
+            return 0.0
+        bias: Array = errors.bias * d[0,] + errors.variance * d[0, 0] / 2
+        if not layout.family.has_lags:
+            return bias
+        assert isinstance(layout.family, DiscreteDensity)
+        lags, observed = layout.description.lags, observations(layout.sample, self.rows).lags
+        # A lag that is held at a value no longer follows the state.
+        rho = fit.params[lags] * np.isclose(columns[lags], observed, atol=1e-3).all(axis=1)
+        predictors = layout.family.in_each_state(layout.panel.y, [eta, *rho[:, None]])
+        return np.asarray(
+            bias + (errors.with_states * _mean_terms(layout, fit, predictors)[0][0,]).sum(0)
+        )
 
 
 class OverPosteriors(Average):

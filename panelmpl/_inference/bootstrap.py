@@ -52,6 +52,10 @@ def run_bootstrap(
 ) -> Bootstrap:
     """`find_layout` can be pickled, as a layout cannot, so workers get that instead."""
     analysis.require_likelihood("parametric bootstrap")
+    if analysis.description.second_set is not None:
+        raise ValueError(
+            "The bootstrap cannot draw absorbed effects. Use a factor, such as C(year)."
+        )
     if analysis.setup.layout.as_repeats:
         raise ValueError(
             "The bootstrap draws each cluster once. Use repeated clusters in place of "

@@ -27,6 +27,9 @@ def nesting_constraints(full: Setup, restricted: Setup) -> tuple[Array, Array]:
         big.clusters.weighted(big.clusters.sizes), small.clusters.weighted(big.clusters.sizes)
     ):
         raise ValueError("The fits have different weights. Give both the same ones.")
+    first, second = (() if own.absorbed is None else own.absorbed.codes for own in (big, small))
+    if not np.array_equal(first, second):
+        raise ValueError("The fits are not nested in their slopes alone. Give both one absorb.")
     matrices, values = [], []
     for a, (outer, inner) in enumerate(zip(big.indices, small.indices, strict=True)):
         if outer.is_constant:

@@ -8,8 +8,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelmpl._arrays import Array
+from panelmpl._arrays import Array, Integers
+from panelmpl._errors import warn
 from panelmpl._estimators.fit import Intercepts
 from panelmpl._families.base import Quantity
 from panelmpl._inference.analysis import Analysis
@@ -102,11 +104,40 @@ class Predictor:
     def indices(self, rows: Rows) -> list[Array]:
         everyone = np.arange(len(rows.rows))
         indices = self.setup.description.index_values(self.params, rows.values, everyone)
-        intercept = _of_rows(self.intercepts.values, rows)
+        intercept = self._effects(rows)
         indices[0] = np.where(np.isinf(intercept), intercept, indices[0] + rows.offset + intercept)
         for values in rows.values.values():
             indices[0][np.isinf(intercept) & is_missing(values)] = np.nan
         return indices
+
+    def _of_rows(self, effects: Array, rows: Rows) -> Array:
+        """Give each row its cluster's value, plus its level's."""
+        places = self._places(rows)
+        return np.asarray(np.where(places >= 0, effects[..., places], np.nan).sum(axis=-2))
+
+    def _places(self, rows: Rows) -> Integers:
+        if rows.absorbed is None:
+            return rows.groups[None]
+        count = len(self.setup.description.labels)
+        return np.array([rows.groups, np.where(rows.absorbed < 0, -1, rows.absorbed + count)])
+
+    def _effects(self, rows: Rows) -> Array:
+        """Of two infinite effects, the one that was dropped first prevails."""
+        if (second := self.setup.description.second_set) is None:
+            return self._of_rows(self.intercepts.values, rows)
+        places = self._places(rows)
+        values = np.where(places >= 0, self.intercepts.values[places], np.nan)
+        first = np.where(np.isinf(values), second.turns[places], np.inf).argmin(axis=0)
+        limit, is_known = np.choose(first, values), (places >= 0).all(axis=0)
+        total = np.where(np.isinf(values), 0.0, values).sum(axis=0)
+        unlinked = np.isfinite(values).all(axis=0) & np.not_equal(*second.components[places])
+        if unlinked.any():
+            warn(
+                f"In {unlinked.sum()} rows no fitted rows link the cluster to the level, so the "
+                "sum of their effects is unknown and the predictions are NaN.",
+                ValueWarning,
+            )
+        return np.where(is_known & np.isinf(limit), limit, np.where(unlinked, np.nan, total))
 
     def predict(self, exog: Any, which: str | None, **given: Any) -> Labelled:
         rows, quantity, places = self.read(exog, which, given)
@@ -159,8 +190,8 @@ class Predictor:
                 )
                 slope = (quantity.link(up, at) - quantity.link(down, at)) / (2 * step)
                 if a == 0:
-                    gradient += slope * _of_rows(self.intercepts.slopes, rows)
-                    variance = slope**2 * _of_rows(self.intercepts.variance, rows)
+                    gradient += slope * self._of_rows(self.intercepts.slopes, rows)
+                    variance = slope**2 * self._of_rows(self.intercepts.variance, rows)
                 gradient[index.parameters] += np.where(slope == 0, 0.0, slope * columns)
             error = np.sqrt(variance + (gradient * (covariance @ gradient)).sum(axis=0))
         return link, error
@@ -173,6 +204,7 @@ class Predictor:
         spec = description.specification
         known = ["exog", "which", "groups", "offset", "times", *["time"] * (spec.clock is not None)]
         known += ["exposure"] * ("rate" in self.setup.family.ratios)
+        known += ["absorb"] * (description.second_set is not None)
         reject_unknown("predict", given, known)
         which = next(iter(quantities)) if which is None else choice("which", which, quantities)
         quantity, times = quantities[which], given.pop("times", None)
@@ -195,7 +227,8 @@ class Predictor:
             data = Columns(new_frame(spec, exog), by_position=not has_index(exog))
             sample = self.setup.layout.sample if self.setup.has_data else None
             design = description.all_columns if quantity.needs_all_columns else description.design
-            rows = read_new_rows(spec, design, description.labels, data, sample, **given)
+            levels = None if description.second_set is None else description.second_set.labels
+            rows = read_new_rows(spec, design, description.labels, levels, data, sample, **given)
         if not quantity.needs_times:
             return (
                 rows,
@@ -213,10 +246,6 @@ def predict_with_errors(
 ) -> Prediction:
     analysis.setup.require_data()
     return Predictor.of(analysis).with_errors(analysis.fit.covariance, exog, which, **given)
-
-
-def _of_rows(per_cluster: Array, rows: Rows) -> Array:
-    return np.where(rows.groups >= 0, per_cluster[..., rows.groups], np.nan)
 
 
 def _log_times(data: Columns, times: Any, response: str) -> Array:

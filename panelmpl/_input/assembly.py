@@ -128,6 +128,10 @@ class Assembly:
             sample.offset += numbers("exposure", lambda column, _: responses.log_exposure(column))
         if "entry" in self.columns:
             sample.entry = numbers("entry")
+        if (column := self.columns.get("absorb")) is not None:
+            coding.warn_of_near_duplicates(column, column.name, is_label=True)
+            sample.absorbed, sample.absorbed_labels = coding.labels(column)
+            self._lacks("absorb", sample.absorbed < 0)
         if "censoring_groups" in self.columns:
             sample.censoring_groups = _censoring_groups(self.columns["censoring_groups"])
             self._lacks("censoring_groups", sample.censoring_groups < 0)

@@ -70,6 +70,8 @@ class Columns:
 
     def resolve(self, given: Any, role: str) -> pd.Series:
         """Return the column that `given` names or holds."""
+        if self.are_names(given) and len(given) == 1:
+            given = given[0]
         if isinstance(given, str) or (np.isscalar(given) and given in self.frame.columns):
             return self[given].copy(deep=False)
         return self._select(lined_up(given, self.frame.index, role, self.by_position))

@@ -34,11 +34,18 @@ class Rows:
     offset: Array
     values: Mapping[str, Array]
     n_added: int = 0
+    absorbed: Integers | None = None
 
     @classmethod
     def of(cls, sample: Sample) -> Rows:
         return cls(
-            sample.index, sample.rows, sample.groups, sample.offset, sample.values, sample.n_added
+            sample.index,
+            sample.rows,
+            sample.groups,
+            sample.offset,
+            sample.values,
+            sample.n_added,
+            sample.absorbed,
         )
 
     def in_input_order(self, values: Array) -> pd.Series:
@@ -73,6 +80,7 @@ def read_new_rows(
     spec: Specification,
     design: Sequence[Column],
     labels: pd.Index,
+    absorbed_labels: pd.Index | None,
     data: Columns,
     sample: Sample | None,
     **given: Any,
@@ -95,20 +103,10 @@ def read_new_rows(
         is_one = np.isscalar(source) or (isinstance(source, tuple) and labels.nlevels > 1)
         return resolve(pd.Series([source] * len(frame), frame.index) if is_one else source, role)
 
-    clusters = column("groups")
-    # As objects, large integers are compared exactly, and with floats too.
-    groups = (
-        labels.to_flat_index()
-        .astype(object)
-        .get_indexer(pd.Index(clusters.astype(object), dtype=object))
+    groups = _places(column("groups"), labels, "cluster")
+    absorbed = (
+        None if absorbed_labels is None else _places(column("absorb"), absorbed_labels, "level")
     )
-    unseen = clusters[(groups < 0) & clusters.notna().to_numpy()].unique()
-    if len(unseen):
-        warn(
-            f"The cluster {listing(unseen)} was not in the data that were fitted. It has no "
-            "intercept, so its predictions are NaN.",
-            ValueWarning,
-        )
     codes = {code for column in design for code in column.pieces}
     expressions = [*(spec.factors[code].expression for code in codes), *spec.computed.values()]
     lags = NewLags(spec, sample, data, groups, partial(column, "time"))
@@ -119,4 +117,17 @@ def read_new_rows(
     if "exposure" in spec.arguments or given.get("exposure") is not None:
         offset = offset + log_exposure(column("exposure"))
     values = {code: recoder.factor(code, data) for code in codes}
-    return Rows(frame.index, np.arange(len(frame)), groups, offset, values)
+    return Rows(frame.index, np.arange(len(frame)), groups, offset, values, 0, absorbed)
+
+
+def _places(column: pd.Series, labels: pd.Index, noun: str) -> Integers:
+    # As objects, large integers are compared exactly, and with floats too.
+    known = labels.to_flat_index().astype(object)
+    places = known.get_indexer(pd.Index(column.astype(object), dtype=object))
+    if len(unseen := column[(places < 0) & column.notna().to_numpy()].unique()):
+        warn(
+            f"The {noun} {listing(unseen)} was not in the data that were fitted. It has no "
+            "intercept, so its predictions are NaN.",
+            ValueWarning,
+        )
+    return np.asarray(places)

@@ -129,6 +129,16 @@ def _read(
         )
     if (needs.most_lags or needs.has_schedule) and given.get("time") is None:
         raise TypeError("time is required: the column or values that order the rows of a cluster.")
+    if given.get("absorb") is not None and not needs.can_absorb:
+        raise ValueError(
+            "absorb is for the binary, ordered and count models that have no missingness model. "
+            "Here, add the second set to the formula as a factor, such as C(year)."
+        )
+    if data.are_names(given.get("absorb")) and len(given["absorb"]) > 1:
+        raise ValueError(
+            "absorb takes one set of effects, beside those of groups. Add any third as a factor, "
+            "such as C(year). For an effect of each combination, pass groupby(...).ngroup()."
+        )
     if needs.most_lags:
         spec.n_lags = whole_number("lags", lags, most=needs.most_lags)
     if needs.has_schedule:

@@ -65,6 +65,7 @@ class Sample:
     In a trial `periods` number the visits of the `schedule`, and the last `n_added` rows are
     visits that the input lacks. `unshifted` has the column behind each call of lag().
     `entry` is None unless some row enters late. `weights` has one for each cluster.
+    `absorbed` has the rows' levels of a second set of effects.
     """
 
     specification: Specification
@@ -86,6 +87,8 @@ class Sample:
     entry: Array | None = None
     censoring_groups: Integers | None = None
     weights: Array | None = None
+    absorbed: Integers | None = None
+    absorbed_labels: pd.Index | None = None
 
     @property
     def has_whole_weights(self) -> bool:
@@ -107,11 +110,15 @@ class Needs:
 
     @property
     def options(self) -> tuple[str, ...]:
-        return (*self.own_options, "time", "weights", *["lags"] * bool(self.most_lags))
+        return (*self.own_options, "time", "weights", "absorb", *["lags"] * bool(self.most_lags))
 
     @property
     def models_missing(self) -> bool:
         return "missing_formula" in self.options
+
+    @property
+    def can_absorb(self) -> bool:
+        return self.response in ("binary", "ordered", "count") and not self.models_missing
 
     @property
     def has_schedule(self) -> bool:

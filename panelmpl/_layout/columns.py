@@ -6,6 +6,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 from panelmpl._arrays import Array, Integers, Mask
+from panelmpl._engine.absorbed import Absorbed, TwoWaySystem
 from panelmpl._engine.clusters import Clusters
 from panelmpl._errors import EstimationError, listing, warn
 from panelmpl._input.design import Column, Term, build, code_terms
@@ -13,6 +14,9 @@ from panelmpl._input.sample import Sample
 from panelmpl._layout.description import Description
 from panelmpl._layout.rank import compress, independent_columns, rounding_noise
 from panelmpl._layout.rows import sort_into_clusters
+
+# How closely columns are centred on a second set, and with a margin, what that may leave of one.
+_TOLERANCE, _LEFT_BY_ITERATION = 1e-11, 1e-7
 
 
 @dataclass(frozen=True)
@@ -41,10 +45,12 @@ class ColumnChooser:
     earlier: Description | None = None
     is_final: bool = False
 
-    def response(self, clusters: Clusters, seen: Mask) -> tuple[Scaled, Array]:
+    def response(
+        self, clusters: Clusters, seen: Mask, second: Absorbed | None
+    ) -> tuple[Scaled, Array]:
         """Leave out what the intercepts absorb on the `seen` rows.
 
-        Also return the cluster means on which the columns were centred.
+        Also return the cluster means on which the columns were centred, then any of the levels.
         """
         spec = self.sample.specification
         if self.earlier is None:
@@ -58,6 +64,14 @@ class ColumnChooser:
         np.subtract(raw, centred, out=centred)
         lines, noise = self._measure(raw, centred if seen.all() else centred * seen)
         absorbed = np.linalg.norm(lines, axis=1) <= noise
+        in_levels = np.zeros(len(design), dtype=bool)
+        if second is not None and len(design):
+            centres, centred = _centre_on_both(clusters, second, centres, centred)
+            noise = np.maximum(noise, _LEFT_BY_ITERATION * np.linalg.norm(lines, axis=1))
+            lines = compress(centred)
+            in_levels = ~absorbed & (np.linalg.norm(lines, axis=1) <= noise)
+        elif second is not None:
+            centres = np.empty((0, len(clusters) + len(second)))
         coded = {column.term for column in design}
         names = [column.name for column, gone in zip(design, absorbed, strict=True) if gone]
         names += [":".join(term) for term in spec.terms if ":".join(term) not in coded]
@@ -68,6 +82,15 @@ class ColumnChooser:
                 "covariates that vary can stay.",
                 CollinearityWarning,
             )
+        if in_levels.any():
+            lost = [column.name for column, gone in zip(design, in_levels, strict=True) if gone]
+            warn(
+                f"Left out {listing(lost)}: absorbed by the effects of "
+                f"{spec.arguments['absorb'] or 'absorb'}, alone or with the intercepts. Remove it "
+                "from the formula.",
+                CollinearityWarning,
+            )
+            names, absorbed = names + lost, absorbed | in_levels
         kept, whitening = independent_columns(lines, noise, ~absorbed)
         others = [c.name for k, c in enumerate(design) if k not in kept and not absorbed[k]]
         _warn_of_collinear(others, "the cluster intercepts and ")
@@ -136,6 +159,18 @@ class ColumnChooser:
                     CollinearityWarning,
                 )
         return design
+
+
+def _centre_on_both(
+    clusters: Clusters, second: Absorbed, centres: Array, centred: Array
+) -> tuple[Array, Array]:
+    """Go on from columns that are centred on their clusters."""
+    system = TwoWaySystem(clusters, second, np.ones(clusters.n_rows))
+    shifts = system.solve(np.hstack([0 * centres, second.sum(centred)]), _TOLERANCE)
+    for line, own in zip(centred, shifts, strict=True):
+        line -= clusters.spread(own[: len(clusters)]) + own[len(clusters) :][second.codes]
+    shifts[:, : len(clusters)] += centres
+    return shifts, centred
 
 
 def _warn_of_collinear(names: list[str], also: str) -> None:

@@ -37,6 +37,28 @@ class IndexDesign:
 
 
 @dataclass
+class SecondSet:
+    """Effects that are absorbed. `limits` is as for the clusters.
+
+    `turns` and `components` cover the clusters and then the levels: when each was dropped, and
+    which are linked to each other.
+    """
+
+    labels: pd.Index
+    limits: Array
+    turns: Integers
+    components: Integers
+
+    @property
+    def informative(self) -> Integers:
+        return np.flatnonzero(self.limits == 0)
+
+    @property
+    def n_components(self) -> int:
+        return int(self.components.max()) + 1
+
+
+@dataclass
 class Description:
     """Names, designs and counts.
 
@@ -61,6 +83,13 @@ class Description:
     share_incomplete: float
     tallies: dict[str, int]
     categories: list[Any] = field(default_factory=list)
+    second_set: SecondSet | None = None
+
+    @property
+    def n_absorbed(self) -> int:
+        """The number of parameters that the second set adds."""
+        second = self.second_set
+        return 0 if second is None else len(second.informative) - second.n_components
 
     @property
     def design(self) -> list[Column]:

@@ -51,6 +51,16 @@ def group_of_each_row(setup: Setup, given: Any, role: str) -> tuple[Integers, pd
     return groups, labels
 
 
+def two_groupings(setup: Setup, given: Any) -> list[Any] | None:
+    """Split two names, or a frame or an array with two columns."""
+    if isinstance(given, pd.DataFrame):
+        return [column for _, column in given.items()] if given.shape[1] == 2 else None
+    if isinstance(given, np.ndarray):
+        return list(given.T) if given.shape[1:] == (2,) else None
+    is_pair = isinstance(given, list | tuple) and len(given) == 2 != len(setup.layout.sample.index)
+    return list(given) if is_pair else None
+
+
 def _require_known(column: pd.Series, unknown: Mask) -> None:
     if unknown.any():
         raise ValueError(
@@ -71,6 +81,17 @@ def _own_column(sample: Sample, name: Any) -> pd.Series | None:
     factors = sample.specification.factors
     if not isinstance(name, str):
         return None
+    sets = {
+        "groups": (sample.groups, sample.labels),
+        "absorb": (sample.absorbed, sample.absorbed_labels),
+    }
+    for role, (codes, labels) in sets.items():
+        if (
+            codes is not None
+            and labels is not None
+            and name == sample.specification.arguments[role]
+        ):
+            return pd.Series(labels[codes[sample.modelled]], name=name)
     if name in sample.variables:
         return pd.Series(sample.variables[name][sample.modelled], name=name)
     if name not in factors or not factors[name].expression.is_plain:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,11 +10,11 @@ import numpy as np
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.clusters import Clusters
-from panelmpl._engine.objective import Point
+from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.panel import Panel
-from panelmpl._engine.profile import ProfileLikelihood
 from panelmpl._engine.search import Search
-from panelmpl._errors import EstimationError, listing
+from panelmpl._engine.two_way import profile_likelihood
+from panelmpl._errors import EstimationError
 from panelmpl._families.base import Family
 from panelmpl._families.missingness import FAR, Rays, combination_giving
 from panelmpl._input.design import build
@@ -22,6 +22,7 @@ from panelmpl._input.sample import Sample
 from panelmpl._layout.categories import category_labels
 from panelmpl._layout.columns import ColumnChooser
 from panelmpl._layout.description import Description
+from panelmpl._layout.informative import find_informative
 from panelmpl._layout.parameters import Parameters
 from panelmpl._layout.rows import observations, sort_into_clusters, with_observations
 
@@ -59,8 +60,8 @@ class Layout:
         return np.argsort(self.rows) if (np.diff(self.rows) < 0).any() else slice(None)
 
     @property
-    def profile(self) -> ProfileLikelihood:
-        return ProfileLikelihood(self.panel, self.family)
+    def profile(self) -> Objective:
+        return profile_likelihood(self.panel, self.family)
 
     @property
     def rays(self) -> Rays:
@@ -92,7 +93,10 @@ class Layout:
         weights = self.sample.weights
         assert weights is not None
         clusters = Clusters(self.panel.clusters.sizes, weights[self.description.informative])
-        panel = replace(self.panel, clusters=clusters)
+        absorbed = (
+            None if self.panel.absorbed is None else replace(self.panel.absorbed, as_repeats=True)
+        )
+        panel = replace(self.panel, clusters=clusters, absorbed=absorbed)
         return replace(self, panel=panel, weights=weights, as_repeats=True, memo={})
 
     def coded_clusters(self, max_rows: int | None = None) -> tuple[Integers, Clusters, Integers]:
@@ -146,20 +150,19 @@ def lay_out(
     """
     spec = sample.specification
     weights = _sampling_weights(sample)
-    rows, everyone, codes = sort_into_clusters(sample, np.flatnonzero(sample.modelled), weights)
-    all_y = family.encode(observations(sample, rows))
-    family = family.for_data(all_y, everyone)
-    limits = np.full(len(sample.labels), np.nan)
-    limits[codes] = family.intercept_limits(all_y, everyone)
-    dropped = _count_dropped(sample, limits, family.reasons)
-    clusters, kept = everyone.select(limits[codes] == 0)
-    _require_information(sample, everyone, clusters, dropped)
-    rows, y = rows[kept], all_y.take(kept, axis=1)
+    found = find_informative(sample, family, weights)
+    family, rows, clusters, y, all_y = (
+        found.family,
+        found.rows,
+        found.clusters,
+        found.y,
+        found.all_y,
+    )
     family.check(all_y, y, spec.response)
 
     seen, offset = ~np.isnan(sample.response[rows]), sample.offset[rows]
     chooser = ColumnChooser(sample, rows, earlier, is_final)
-    response, centres = chooser.response(clusters, seen)
+    response, centres = chooser.response(clusters, seen, found.absorbed)
     start = family.starting_values(y, response.columns, offset, clusters)
     parameters = Parameters(family, chooser, response, start, family.at_risk(y))
     placed = slice(None) if sample.groups.min() >= 0 else np.flatnonzero(sample.groups >= 0)
@@ -172,15 +175,18 @@ def lay_out(
         has_missingness_intercept=parameters.has_missingness_intercept,
         left_out=parameters.left_out if earlier is None else earlier.left_out,
         labels=sample.labels,
-        limits=limits,
+        limits=found.limits,
         nobs=len(rows),
         n_observed=int(seen.sum()),
-        dropped=dropped,
+        dropped=found.dropped,
+        second_set=found.second_set,
         tallies=family.tallies(all_y),
         categories=category_labels(spec, family.categories),
         share_incomplete=family.share_incomplete(observations(sample, placed)),
     )
-    panel = Panel(y, tuple(parameters.indices), offset, clusters, len(parameters.names))
+    panel = Panel(
+        y, tuple(parameters.indices), offset, clusters, len(parameters.names), found.absorbed
+    )
     x = np.array(parameters.start)
     search = family.search(panel, x)
     layout = Layout(
@@ -195,37 +201,3 @@ def _sampling_weights(sample: Sample) -> Array | None:
         return None
     mean = sample.weights[np.unique(sample.groups[sample.modelled])].mean()
     return sample.weights / (1.0 if sample.has_whole_weights and mean <= _FEW_REPEATS else mean)
-
-
-def _count_dropped(
-    sample: Sample, limits: Array, reasons: Mapping[int, str]
-) -> dict[str, tuple[int, int]]:
-    dropped = {reason: (count, 0) for reason, count in sample.excluded.items()}
-    sizes = np.bincount(sample.groups[sample.modelled], minlength=len(limits))
-    kinds = {-1: limits < 0, 1: limits > 0, 0: np.isnan(limits) & (sizes > 0)}
-    for sign, which in kinds.items():
-        if which.any():
-            dropped[reasons[sign]] = (int(sizes[which].sum()), int(which.sum()))
-    if (sizes == 0).any():
-        dropped["no row left in cluster"] = (0, int((sizes == 0).sum()))
-    return dropped
-
-
-def _require_information(
-    sample: Sample,
-    everyone: Clusters,
-    informative: Clusters,
-    dropped: Mapping[str, tuple[int, int]],
-) -> None:
-    if everyone.sizes.max() == 1:
-        raise EstimationError(
-            f"Every cluster of {sample.labels.name!r} has one row to fit, and its intercept fits "
-            "that row exactly. Check that groups identifies clusters, not rows."
-        )
-    if informative.sizes.max(initial=0) <= 1:
-        reasons = ", ".join(f"{reason}: {count}" for reason, (_, count) in dropped.items() if count)
-        coded = listing(sample.specification.ones) or "the response"
-        raise EstimationError(
-            f"No cluster of {sample.labels.name!r} is informative ({reasons}). The model compares "
-            f"rows within clusters, so check groups and the coding of {coded}."
-        )

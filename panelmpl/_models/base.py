@@ -94,7 +94,7 @@ class PanelModel(ProfileModel):
             Where to look up names that are not columns; 0 is the caller's scope, and 1 the
             scope of its caller, which is 2 in statsmodels.
         **options
-            ``time``, ``weights``, and the model's own arguments, such as ``missing_formula``.
+            ``time``, ``weights``, ``absorb``, and the model's own, such as ``missing_formula``.
 
         Returns
         -------
@@ -230,7 +230,9 @@ class PanelModel(ProfileModel):
         """Set the degrees of freedom; those of the residuals count the intercepts."""
         description = self._setup.description
         self.df_model = len(description.names)
-        self.df_resid = description.nobs - self.df_model - len(description.informative)
+        self.df_resid = (
+            description.nobs - self.df_model - len(description.informative) - description.n_absorbed
+        )
 
 
 def _show_progress(message: str) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 from panelmpl._inference import wald
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.bootstrap import Bootstrap
+from panelmpl._layout.description import Description
 from panelmpl._reports.report import FrameReport, Report
 from panelmpl._reports.tables import Table, coefficient_table, number
 
@@ -104,7 +105,14 @@ def _facts(analysis: Analysis, yname: str | None) -> list[tuple[str, str]]:
         (analysis.setup.family.incomplete_label, f"{description.share_incomplete:.1%}"),
         ("Rows per cluster", f"{counts.n_rows / counts.n_clusters:.1f}"),
         *((label, str(count)) for label, count in description.tallies.items()),
+        *_absorbed_facts(description),
     ]
+
+
+def _absorbed_facts(description: Description) -> Iterator[tuple[str, str]]:
+    if (second := description.second_set) is not None:
+        yield "Levels absorbed", str(len(second.informative))
+        yield "Levels dropped", str(len(second.labels) - len(second.informative))
 
 
 def _notes_on_simulation(analysis: Analysis) -> Iterator[str]:
@@ -129,6 +137,9 @@ def _notes_on_data(analysis: Analysis) -> Iterator[str]:
     for name, one in spec.ones.items():
         meaning = "the outcome modelled" if name == spec.response else "an event"
         yield f"{name} = {one} is {meaning}."
+    if (second := description.second_set) is not None:
+        parts = f", in {second.n_components} unlinked parts" * (second.n_components > 1)
+        yield f"The effects of {second.labels.name} are absorbed{parts}."
     if description.categories:
         order = " < ".join(map(str, description.categories))
         yield f"The categories are {order}. The cut after the first is zero."

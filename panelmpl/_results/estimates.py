@@ -138,12 +138,22 @@ class Estimates(LikelihoodModelResults):
 
         After ``"orthogonal"`` or ``"integrated"`` it is a posterior mean.
         """
+        labels = self._analysis.description.labels
         return pd.Series(
-            self._analysis.fit.intercepts.values,
-            self._analysis.description.labels,
-            name="intercept",
-            copy=True,
+            self._analysis.fit.intercepts.values[: len(labels)], labels, name="intercept", copy=True
         )
+
+    @property
+    def absorbed_effects(self) -> pd.Series:
+        """The effect of each level of `absorb`; infinite or NaN if it was dropped.
+
+        The first fitted level of each linked set of levels is zero.
+        """
+        description = self._analysis.description
+        if (second := description.second_set) is None:
+            raise AttributeError("This model absorbs no effects. Use absorb= to give it some.")
+        values = self._analysis.fit.intercepts.values[len(description.labels) :]
+        return pd.Series(values, second.labels, name="effect", copy=True)
 
     def initialize(self, *args: Any, **kwargs: Any) -> None:
         """Not available: results do not change."""

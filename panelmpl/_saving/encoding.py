@@ -20,7 +20,7 @@ from panelmpl._input.factors import Factor
 from panelmpl._input.lags import Shift
 from panelmpl._input.periods import Clock
 from panelmpl._input.sample import Sample, Specification
-from panelmpl._layout.description import Description, IndexDesign
+from panelmpl._layout.description import Description, IndexDesign, SecondSet
 from panelmpl._saving.transforms import from_recipe, is_patsy_transform, recipe_of
 from panelmpl._saving.values import Encoded, decode_value, encode_value
 
@@ -39,6 +39,7 @@ _RECORDS: dict[str, Any] = {
     "intercepts": Intercepts,
     "options": Options,
     "sample": Sample,
+    "second set": SecondSet,
     "shift": Shift,
     "specification": Specification,
 }

@@ -91,7 +91,7 @@ def test_beside_an_infinite_estimate():
     np.testing.assert_allclose(results.wald_test_terms().table["pvalue"], results.pvalues[:-1])
     np.testing.assert_allclose(results.t_test(np.eye(6)).effect, results.params)
     np.testing.assert_allclose(np.diag(results.cov_params()), results.bse**2)
-    with pytest.raises(ValueError, match=r"'missing_severe' is not finite.*lr_test"):
+    with pytest.raises(ValueError, match=r"'missing_severe' is at the end of its range.*lr_test"):
         results.wald_test("missing_severe = 0")
 
 

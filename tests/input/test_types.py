@@ -99,9 +99,9 @@ def test_several_columns_as_groups(example):
     assert "missing ('house', 'person')" in results.summary().extra_txt
 
 
-def test_two_way_sandwich_errors_are_not_taken_for_one_grouping():
+def test_sandwich_errors_over_three_groupings_are_refused():
     with pytest.raises(ValueError, match="one column name"):
-        LOGIT.build().fit(cov_type="cluster", cov_kwds={"groups": ["fixed", "id"]})
+        LOGIT.build().fit(cov_type="cluster", cov_kwds={"groups": ["fixed", "id", "arm"]})
 
 
 @every_model

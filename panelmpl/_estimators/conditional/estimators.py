@@ -28,6 +28,7 @@ class Conditional(FixedEffects):
     name = "conditional"
     title = "conditional estimator"
     synonyms = ("clogit",)
+    can_absorb = False
 
     def supports(self, family: Family) -> bool:
         return family.has_sufficient_total and not family.models_missingness

@@ -1,0 +1,92 @@
+"""What is timed, and the targets."""
+
+from typing import NamedTuple
+
+SMALL, MEDIUM, LARGE, HUGE = 250, 10_000, 100_000, 1_000_000
+
+
+class Case(NamedTuple):
+    """A tool and its method, on N clusters of ten rows. The words of `variant` change either."""
+
+    tool: str
+    method: str
+    N: int
+    variant: str = ""
+
+
+def pyfixest(N: int) -> Case:
+    return Case("pyfixest", "feglm", N)
+
+
+def glmer(N: int) -> Case:
+    return Case("glmer", "Laplace", N)
+
+
+COXPH, CLOGIT = Case("coxph", "efron", LARGE), Case("clogit", "exact", LARGE)
+SMALL_LOGIT, SMALL_COX = Case("ConditionalLogit", "bfgs", SMALL), Case("PHReg", "breslow", SMALL)
+
+# Each of our fits, its peer, and the most that the ratio of their times may be.
+TARGETS = [
+    (Case("PanelLogit", "mpl", LARGE), pyfixest(LARGE), 0.2),
+    (Case("PanelLogit", "conditional", LARGE), CLOGIT, 0.2),
+    (Case("PanelLogit", "mpl", LARGE, "absorb"), pyfixest(LARGE), 0.3),
+    (Case("PanelLogit", "mpl", LARGE, "absorb square"), pyfixest(LARGE), 0.3),
+    (Case("PanelLogit", "orthogonal", MEDIUM, "R=100"), glmer(MEDIUM), 1 / 15),
+    (Case("PanelLogit", "orthogonal", MEDIUM, "R=100"), pyfixest(MEDIUM), 12),
+    (Case("PanelLogit", "orthogonal", SMALL), glmer(SMALL), 0.5),
+    (Case("PanelLogitMNAR", "mpl", LARGE), pyfixest(LARGE), 1),
+    (Case("PanelLogitMNAR", "mcmpl", LARGE), pyfixest(LARGE), 1.5),
+    (Case("PanelLogitMNAR", "mcmpl", LARGE, "intercept"), pyfixest(LARGE), 5),
+    (Case("StratWeibull", "mpl", LARGE), COXPH, 0.5),
+    (Case("StratWeibull", "mcmpl", LARGE), COXPH, 2),
+    (Case("StratLogNormal", "mpl", LARGE), COXPH, 1),
+    (Case("StratLogLogistic", "mpl", LARGE), COXPH, 1),
+    (Case("StratGamma", "mpl", LARGE), COXPH, 2),
+    (Case("PanelLogit", "mcmpl", SMALL), SMALL_LOGIT, 0.2),
+    (Case("PanelLogitMNAR", "mcmpl", SMALL), SMALL_LOGIT, 0.2),
+    (Case("StratWeibull", "mcmpl", SMALL), SMALL_COX, 0.2),
+]
+
+_MODELS = [
+    *("PanelLogit", "PanelProbit", "PanelLogitMNAR", "PanelProbitMNAR"),
+    *("PanelLogitDropout", "PanelProbitDropout", "DynamicPanelLogit", "DynamicPanelProbit"),
+    *("PanelOrderedLogit", "PanelOrderedProbit", "PanelPoisson", "PanelNegativeBinomial"),
+    *("PanelAR1", "StratWeibull", "StratLogLogistic", "StratLogNormal", "StratGamma"),
+]
+# Each is timed with ten times the rows too.
+SCALED = [
+    *(Case(model, "orthogonal" if "Dropout" in model else "mpl", MEDIUM) for model in _MODELS),
+    Case("PanelLogit", "integrated", MEDIUM),
+    Case("PanelLogit", "orthogonal", MEDIUM, "R=100"),
+    Case("PanelLogit", "mcmpl", MEDIUM),
+    Case("PanelAR1", "orthogonal", MEDIUM),
+    *(Case(model, "mpl", LARGE) for model in ("PanelLogit", "StratWeibull")),
+]
+
+OTHERS = [
+    Case("PanelLogitMNAR", "mcmpl", SMALL, "intercept"),
+    Case("PanelLogitDropout", "orthogonal", 1000, "trial"),
+    Case("PanelLogitDropout", "orthogonal", 1000, "trial informative"),
+    Case("DynamicPanelLogit", "orthogonal", MEDIUM, "R=100"),
+    Case("DynamicPanelLogit", "orthogonal", MEDIUM, "R=100 lags=2"),
+    Case("PanelOrderedLogit", "orthogonal", MEDIUM, "R=100"),
+    Case("PanelOrderedLogit", "mcmpl", MEDIUM),
+    Case("PanelNegativeBinomial", "mcmpl", MEDIUM),
+    Case("StratLogLogistic", "mcmpl", MEDIUM),
+    Case("StratWeibull", "mpl", LARGE, "entry"),
+    Case("PanelLogitMNAR", "conditional", LARGE),
+    Case("PanelLogit", "mpl", LARGE, "weights"),
+    Case("PanelLogit", "mpl", LARGE, "C(level)"),
+    Case("PanelPoisson", "mpl", LARGE, "absorb square"),
+    Case("PanelLogit", "mcmpl", LARGE, "R=2000"),
+    Case("PanelLogit", "mcmpl", LARGE, "uneven"),
+    Case("StratWeibull", "mcmpl", LARGE, "uneven"),
+]
+
+
+def tenfold(case: Case) -> Case:
+    return case._replace(N=10 * case.N)
+
+
+COMPARED = list(dict.fromkeys(case for ours, peer, _ in TARGETS for case in (peer, ours)))
+ALL = list(dict.fromkeys([*COMPARED, *SCALED, *map(tenfold, SCALED), *OTHERS]))
