@@ -94,7 +94,7 @@ def measure_here(case: Case) -> list[float]:
     warnings.simplefilter("ignore")
     warm_up = case._replace(N=SMALL, variant=case.variant.replace("uneven", ""))
     fit(data_for(warm_up))  # Imports and compilation.
-    fewest = 2 if case in COMPARED else 1
+    fewest = 3 if case in COMPARED else 1
     while len(times) < fewest or (sum(times) < _SECONDS and len(times) < _MOST_RUNS):
         start = time.perf_counter()
         fit(data)

@@ -32,9 +32,11 @@ class Absorbed:
 
     @classmethod
     def of(cls, clusters: Clusters, codes: Integers) -> Absorbed:
-        count, firsts = codes.max() + 1, clusters.spread(codes[clusters.starts])
-        links = csr_matrix((np.ones(len(codes), dtype=bool), (firsts, codes)), (count, count))
-        return cls(codes, connected_components(links, directed=False)[1].astype(np.intp))
+        # In one graph of the levels and then the clusters, a cluster points to its rows' levels.
+        count = codes.max() + 1
+        pointers = np.concatenate([np.zeros(count, np.intp), clusters.starts, [len(codes)]])
+        links = csr_matrix((np.ones(len(codes)), codes, pointers), (count + len(clusters),) * 2)
+        return cls(codes, connected_components(links, directed=False)[1][:count].astype(np.intp))
 
     def __len__(self) -> int:
         return len(self.components)

@@ -5,6 +5,7 @@ p for parameters. A cell is one outcome of one row, and a pattern has one cell i
 So a pattern's log-likelihood, or its score, is a matrix product with its cells' indicators.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.panel import Panel
+from panelmpl._engine.profile import curvatures_of
 
 # Smaller weights count for nothing, and their products would be slow subnormal numbers.
 LEAST_LOG_WEIGHT = -27.0
@@ -93,6 +95,12 @@ class CellTable:
     def hessian(self, weights: Array, indicators: Array) -> Array:
         """Sum the patterns' Hessians at the nodes, with `weights` (n, k, y)."""
         by_cell = (weights @ indicators.swapaxes(1, 2)).reshape(self._shape)
-        keys = {(key[0], key[1]) for terms in self._terms for key in terms if len(key) == 2}
-        rows = {key: np.einsum("nkct,nkct->nt", by_cell, self.cells(key)) for key in sorted(keys)}
+        rows: dict[tuple[int, int], Array] = defaultdict(lambda: np.zeros(self._shape[::3]))
+        for outcome, terms in enumerate(self._terms):
+            own = by_cell[:, :, outcome].astype(float)
+            summed = own.sum(axis=1, keepdims=True)
+            for key, curvature in curvatures_of(terms).items():
+                # Most curvatures are the same at every node.
+                left = own if curvature.shape == own.shape else summed
+                rows[key] += np.einsum("nkt,nkt->nt", left, np.broadcast_to(curvature, left.shape))
         return self._panel.hessian({key: values.ravel() for key, values in rows.items()})

@@ -54,6 +54,10 @@ class Density(ABC):
     def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
         """Return the log-density, its first and second derivatives, and each (0, 0, a)."""
 
+    def two_derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+        """Like `derivatives`, but the third may be left out."""
+        return self.derivatives(y, indices)
+
     def score_product(
         self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
     ) -> ScoreProduct:
@@ -71,7 +75,7 @@ class Density(ABC):
         return np.ones(len(panel.clusters), dtype=bool)
 
     def log_density(self, y: Array, indices: Sequence[Array]) -> Array:
-        return self.derivatives(y, indices)[()]
+        return self.two_derivatives(y, indices)[()]
 
     def intercepts(self, panel: Panel, indices: Sequence[Array], start: Array | None) -> Array:
         """Return each cluster's best intercept; `indices[0]` does not include it."""
@@ -90,7 +94,7 @@ class Density(ABC):
 
     def score(self, eta: Array, given: Sequence[Array]) -> tuple[Array, Array]:
         """Return the first two derivatives in the linear predictor."""
-        d = self.derivatives(given[0], [eta, *given[1:]])
+        d = self.two_derivatives(given[0], [eta, *given[1:]])
         return d[0,], d[0, 0]
 
 

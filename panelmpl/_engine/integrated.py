@@ -126,10 +126,12 @@ class IntegratedLikelihood(Objective):
         clusters, (eta, *others) = panel.clusters, indices
         step = max(_MOST_AT_ONCE // clusters.n_rows, 1)
         if step >= len(moves):
-            return self.density.derivatives(panel.y, [eta + clusters.spread(moves), *others])
+            return self.density.two_derivatives(panel.y, [eta + clusters.spread(moves), *others])
         d: Derivatives = defaultdict(lambda: np.empty((len(moves), clusters.n_rows)))
         for some in (slice(k, k + step) for k in range(0, len(moves), step)):
-            part = self.density.derivatives(panel.y, [eta + clusters.spread(moves[some]), *others])
+            part = self.density.two_derivatives(
+                panel.y, [eta + clusters.spread(moves[some]), *others]
+            )
             for key in (key for key in part if len(key) <= 2):
                 d[key][some] = part[key]
         return dict(d)

@@ -14,8 +14,9 @@ from panelmpl._engine.subspace import Subspace
 _DECREMENT = 1e-11
 _NEAR_TOP = 1e-6
 # A last step this short is taken on trust. It is the relative error left in the Hessian,
-# and its square is the error left in the estimates; many clusters are allowed the longer.
-_LAST_STEP, _LAST_STEP_IF_MANY, _MANY = 1e-7, 1e-4, 10_000
+# and its square is the error left in the estimates; large data are allowed the longer ones.
+_LAST_STEP, _LAST_STEP_IF_MANY, _LAST_STEP_IF_LARGE = 1e-7, 1e-4, 2e-3
+_MANY_CLUSTERS, LARGE = 10_000, 400_000
 _FIRST_RADIUS = 3.0
 _MAX_HALVINGS = 30
 _ROUNDING = 1e-11
@@ -63,6 +64,12 @@ def uphill(hessian: Array, gradient: Array, basis: Array) -> Array:
     return step
 
 
+def _last_step(point: Point) -> float:
+    if point.n_rows >= LARGE:
+        return _LAST_STEP_IF_LARGE
+    return _LAST_STEP if len(point.intercepts) < _MANY_CLUSTERS else _LAST_STEP_IF_MANY
+
+
 def ascend(
     objective: Evaluate,
     x: Array,
@@ -84,7 +91,7 @@ def ascend(
         step = uphill(point.hessian, point.gradient, space.basis)
         decrement, length = float(point.gradient @ step), float(np.sqrt(step @ step))
         settings.report(f"iteration {iteration}: log-likelihood {point.value:.6f}")
-        last_step = _LAST_STEP if len(point.intercepts) < _MANY else _LAST_STEP_IF_MANY
+        last_step = _last_step(point)
         if length < last_step and decrement < 1e4 * last_step:
             return Ascent(point.advanced(step), space, True, iteration + 1, 0 * step)
         if decrement < _DECREMENT or (enough is not None and enough(point.value, decrement)):

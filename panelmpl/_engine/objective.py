@@ -23,7 +23,7 @@ class Point:
     in `x`. `scores` are the clusters' weighted gradients, present on request.
     `n_repaired` counts the clusters that could not use their simulated I as it stood.
     `pole_distance` is the least I relative to its value at the ML fit: the MPL has a pole where it
-    reaches zero.
+    reaches zero. `n_rows` is given if so many rows allow a looser search.
     """
 
     x: Array
@@ -36,6 +36,7 @@ class Point:
     scores: Array | None = None
     n_repaired: int = 0
     pole_distance: float = 1.0
+    n_rows: int = 0
 
     @property
     def is_valid(self) -> bool:
@@ -82,6 +83,10 @@ class Objective(ABC):
     ) -> Point:
         """Evaluate at `x`, starting the intercepts from the point `near`."""
 
+    def in_one_pass(self, x: Array, near: Point | None) -> Point | None:
+        """Return a point that is good enough to step from, if that is cheaper than a true one."""
+        return None
+
     def cluster_scores(self, at: Point) -> Array:
         """Return the gradient of each cluster's share, a column per cluster."""
         scores = self(at.x, at, rough=True, scores=True).scores
@@ -113,7 +118,8 @@ class ProfiledObjective(Objective):
             return self._evaluate_block(block, indices, intercepts, request)
 
         with np.errstate(invalid="ignore", over="ignore"):
-            return join_points(map_blocks(evaluate, self.panel.blocks))
+            point = join_points(map_blocks(evaluate, self.panel.blocks))
+        return replace(point, n_rows=self.panel.clusters.n_rows)
 
     @abstractmethod
     def _evaluate_block(

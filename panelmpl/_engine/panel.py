@@ -153,6 +153,16 @@ class Panel:
             totals[index.parameters] += self.clusters.weighted_sum(index.columns, slope)
         return totals
 
+    def level_gradients(self, slopes: dict[int, Array]) -> Array:
+        """Return each level's weighted gradient."""
+        assert self.absorbed is not None
+        totals = np.zeros((self.n_params, len(self.absorbed)))
+        for a, slope in slopes.items():
+            index, weighted = self.indices[a], self.clusters.weighted_rows(slope)
+            for total, line in zip(totals[index.parameters], index.columns, strict=True):
+                total += self.absorbed.sum(line * weighted)
+        return totals
+
     def hessian(self, curvatures: dict[tuple[int, int], Array]) -> Array:
         """Turn row second derivatives, keyed (a, b) with a <= b, into a Hessian in `x`."""
         total = np.zeros((self.n_params, self.n_params))

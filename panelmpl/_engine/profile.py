@@ -34,7 +34,7 @@ class ProfileLikelihood(ProfiledObjective):
         self, block: Block, indices: list[Array], intercepts: Array, request: Request
     ) -> Point:
         panel, weighted = block.panel, block.panel.clusters.weighted
-        d = self.density.derivatives(panel.y, indices)
+        d = self.density.two_derivatives(panel.y, indices)
         information, drift = information_and_drift(panel, d)
         return Point(
             x=request.x,

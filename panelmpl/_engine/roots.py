@@ -11,6 +11,8 @@ from panelmpl._engine.orthogonal import Evaluation
 
 # A last step of this squared length, in standard errors, is taken on trust.
 _LAST_STEP = 1e-3
+# With many clusters, so is one that leaves at most about this error, in standard errors.
+_MANY, _ERROR_LEFT = 20_000, 0.03
 _FIRST_RADIUS = 1.5
 
 
@@ -45,7 +47,9 @@ def find_root(
         step = inverse @ at.total if falls else stride * uphill(-at.information, at.total, basis)
         size = abs(float(step @ at.information @ step))
         settings.report(f"iteration {iteration}: step of {np.sqrt(size):.2g} standard errors")
-        if falls and size < _LAST_STEP:
+        length = float(np.linalg.norm(step))
+        is_close = at.scores.shape[1] >= _MANY and length * max(np.sqrt(size), 1) < _ERROR_LEFT
+        if falls and (size < _LAST_STEP or is_close):
             return Root(x + step, at, inverse, True, iteration + 1)
         if iteration == settings.maxiter:
             break
@@ -54,6 +58,6 @@ def find_root(
             radius = min(radius, 0.7 * float(np.linalg.norm(previous)))
         else:
             radius = min(1.2 * radius, _FIRST_RADIUS)
-        previous = step * min(1.0, radius / float(np.linalg.norm(step)))
+        previous = step * min(1.0, radius / length)
         x = x + previous
     return Root(x, at, inverse, False, iteration)

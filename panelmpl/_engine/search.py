@@ -7,7 +7,7 @@ import numpy as np
 from panelmpl._arrays import Array
 from panelmpl._engine.newton import Ascent, Settings, ascend
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._engine.subsample import Subsample
+from panelmpl._engine.subsample import approach
 from panelmpl._engine.subspace import Subspace
 
 _TRIAL, _NUDGE = 8, 1e-3
@@ -33,7 +33,7 @@ class Search:
         settings: Settings,
         near: Point | None = None,
     ) -> Maximum:
-        start = Subsample(objective).head_start(x, space)
+        start, near = approach(objective, x, space, near)
         return Maximum(ascend(objective, start, space, settings, near))
 
     def maximise_from_ml(
@@ -41,8 +41,8 @@ class Search:
     ) -> Maximum:
         """Return the maximum of a corrected objective, given the ML fit within `space`."""
         point = ml.best.point
-        start = Subsample(objective).head_start(point.x, space, point)
-        return Maximum(ascend(objective, start, space, settings, point))
+        start, near = approach(objective, point.x, space, point, point)
+        return Maximum(ascend(objective, start, space, settings, near))
 
     def distant_points(self, objective: Objective, top: Point, settings: Settings) -> list[Point]:
         """Return high points away from `top`, where another mode may lie."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.newton import Settings, ascend
+from panelmpl._engine.newton import Settings, ascend, uphill
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.profile import ProfileLikelihood
 from panelmpl._engine.subspace import Subspace
@@ -11,6 +11,8 @@ from panelmpl._engine.subspace import Subspace
 _ROWS = 30_000
 _FEWEST_CLUSTERS = 3000
 _LARGEST_SAMPLING_ERROR = 0.5
+# Newton's steps are trusted unchecked while each is at most half the last.
+_LONGEST_STEP, _CLOSE = 3.0, 0.06
 
 
 class Subsample:
@@ -18,8 +20,9 @@ class Subsample:
 
     def __init__(self, objective: Objective) -> None:
         clusters = objective.panel.clusters
-        self.is_partial = clusters.n_rows >= 3 * _ROWS and len(clusters) >= _FEWEST_CLUSTERS
-        self.is_partial &= objective.panel.absorbed is None
+        self.is_partial = clusters.n_rows >= 3 * _ROWS and (
+            len(clusters) >= _FEWEST_CLUSTERS or 10 * clusters.sizes.max() <= _ROWS
+        )
         self.objective = objective
         if self.is_partial:
             self.objective = objective.on_clusters(clusters.thinned(_ROWS))
@@ -35,6 +38,30 @@ class Subsample:
             if rough_ml is not None and np.abs(rough_ml - ml.x).max() < _LARGEST_SAMPLING_ERROR:
                 return guess + ml.x - rough_ml
         return guess
+
+
+def approach(
+    objective: Objective, x: Array, space: Subspace, near: Point | None, ml: Point | None = None
+) -> tuple[Array, Point | None]:
+    """Return a start close to the maximum of a large panel, and a point near that."""
+    subsample = Subsample(objective)
+    x, previous = space.nearest(subsample.head_start(x, space, ml)), _LONGEST_STEP
+    while subsample.is_partial and previous > _CLOSE:
+        point = objective.in_one_pass(x, near)
+        if point is None or not point.is_valid:
+            break
+        step, count = (
+            uphill(point.hessian, point.gradient, space.basis),
+            len(objective.panel.clusters),
+        )
+        levels = point.intercepts[count:] - (
+            0 if near is None else near.advanced(x - near.x).intercepts[count:]
+        )
+        length = max(float(np.linalg.norm(step)), float(levels.std()))
+        if length > previous / 2:
+            break
+        x, near, previous = x + step, point, length
+    return x, near
 
 
 def _maximum(objective: Objective, x: Array, space: Subspace) -> Array | None:

@@ -11,16 +11,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from panelmpl._arrays import Array
+from panelmpl._arrays import Array, Mask
 from panelmpl._engine.adjustment import Adjustment, RowWeights
 from panelmpl._engine.density import Density, Derivatives, ScoreProduct
 from panelmpl._engine.modified import LEAST_PRODUCT, ModifiedLikelihood
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.panel import Block, Panel
-from panelmpl._engine.profile import slopes_of
+from panelmpl._engine.profile import ProfileLikelihood, slopes_of
 from panelmpl._engine.threads import map_blocks
-from panelmpl._engine.two_way import TOLERANCE, Settled, TwoWayProfile
+from panelmpl._engine.two_way import Settled, TwoWayProfile, without_levels
 
 
 @dataclass(frozen=True)
@@ -97,12 +97,22 @@ class TwoWayModified(ModifiedLikelihood):
         count = len(self._absorbed)
         return np.asarray(groups[:count] + groups[count:][self._absorbed.components])
 
-    @np.errstate(all="ignore")
     def __call__(
         self, x: Array, near: Point | None = None, *, rough: bool = False, scores: bool = False
     ) -> Point:
+        return self._adjusted(self._profile(self.panel).settle(x, near), rough, scores)
+
+    def in_one_pass(self, x: Array, near: Point | None) -> Point:
+        return self._adjusted(self._profile(self.panel).first_pass(x, near), False, False)
+
+    def on_clusters(self, chosen: Mask) -> Objective:
+        panel = without_levels(self.panel, chosen)
+        ml = ProfileLikelihood(panel, self.density)(self._ml.x)
+        return ModifiedLikelihood(panel, self.density, ml, None)
+
+    @np.errstate(all="ignore")
+    def _adjusted(self, settled: Settled, rough: bool, scores: bool) -> Point:
         panel, count, factors = self.panel, len(self.panel.clusters), self._factors
-        settled = TwoWayProfile(panel, self.density).settle(x, near)
         point, parts = (
             settled.point,
             map_blocks(lambda block: self._part(block, settled), panel.blocks),
@@ -146,7 +156,7 @@ class TwoWayModified(ModifiedLikelihood):
         if rough:
             return point
         hessian, of_levels = self._curvature(
-            settled, parts, weights, settled.system.solve(by_effects, TOLERANCE)[0]
+            settled, parts, weights, settled.system.solve(by_effects, settled.tolerance)[0]
         )
         log_j, log_i = (
             self._with_components(own) / total
@@ -206,18 +216,13 @@ class TwoWayModified(ModifiedLikelihood):
             hessian = panel.hessian(extra) + part.clusters.outer_products(
                 terms.d, panel.cluster_gradients
             )
-            rows = (
-                panel.row_gradients(slopes)
-                for slopes in (slopes_of(terms.d, 0, 0), slopes_of(self._of_levels(part.g)))
-            )
-            return hessian, np.array(
-                [panel.absorbed.sum(panel.clusters.weighted_rows(lines)) for lines in rows]
-            )
+            both = slopes_of(terms.d, 0, 0), slopes_of(self._of_levels(part.g))
+            return hessian, np.array([panel.level_gradients(slopes) for slopes in both])
 
         hessians, gradients = zip(*map_blocks(of_block, self.panel.blocks), strict=True)
         return np.sum(hessians, axis=0), np.sum(gradients, axis=0)
 
-    def _profile(self, panel: Panel) -> Objective:
+    def _profile(self, panel: Panel) -> TwoWayProfile:
         return TwoWayProfile(panel, self.density)
 
 

@@ -10,6 +10,7 @@ from scipy import special
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.modified import ModifiedLikelihood
+from panelmpl._engine.profile import ProfileLikelihood
 from panelmpl._errors import held_warnings
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Fit
@@ -19,6 +20,7 @@ from panelmpl._layout.layout import Layout, lay_out
 from panelmpl._layout.rows import sort_into_clusters
 
 _MOST_ROWS, _MOST_LEVELS, _FEWEST_ROWS = 30_000, 20, 15
+_MOST_REFITTED_ROWS = 100_000
 _LEVEL = 1e-3
 # In standard errors.
 _MATTERS = 0.5
@@ -75,6 +77,8 @@ def _log_rank(residuals: Array, groups: Array) -> float:
     """Return the statistic less its critical value."""
     codes = pd.factorize(groups)[0]
     observed, expected = (np.bincount(codes, line) for line in residuals)
+    # The curve came from all rows, and these may be only some.
+    expected *= observed.sum() / max(expected.sum(), 1e-300)
     statistic = ((observed - expected) ** 2 / np.maximum(expected, 1.0)).sum()
     return float(statistic - special.chdtri(max(len(expected) - 1, 1), _LEVEL))
 
@@ -85,6 +89,12 @@ def _shift(layout: Layout, likelihood: FixedEffectsLikelihood, values: Array) ->
     with held_warnings():
         sample = replace(layout.sample, censoring_groups=groups)
         other = lay_out(sample, layout.family, layout.description, is_final=True)[0]
-    top = likelihood.top
-    moved = ModifiedLikelihood(other.panel, other.family, likelihood.ml, None)(top.x, top)
-    return np.asarray(np.abs(layout.to_params @ np.linalg.solve(top.hessian, moved.gradient)))
+    top, chosen = likelihood.top, layout.panel.clusters.thinned(_MOST_REFITTED_ROWS)
+
+    def gradient(own: Layout) -> Array:
+        panel = own.panel.select(chosen)
+        ml = ProfileLikelihood(panel, own.family)(likelihood.ml.x)
+        return ModifiedLikelihood(panel, own.family, ml, None)(top.x, ml, rough=True).gradient
+
+    change = (gradient(other) - gradient(layout)) / chosen.mean()
+    return np.asarray(np.abs(layout.to_params @ np.linalg.solve(top.hessian, change)))

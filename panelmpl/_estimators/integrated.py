@@ -30,6 +30,7 @@ _STARTING_SD = 1.0
 _LEAST_STARTING_SD = 0.3
 _OTHER_STARTS_FOR_GAMMA2 = (-3.0, 3.0)
 _ROUGH_DECREMENT = 0.3
+_MANY_CLUSTERS, _THINNING = 3000, 8
 _UNCODED = "a level that was left out"
 
 
@@ -133,8 +134,14 @@ def starting_point(task: Task, objective: IntegratedLikelihood) -> tuple[Array, 
 
 
 def rough_maximum(objective: Objective, x: Array, space: Subspace, settings: Settings) -> Point:
+    clusters, tolerance = objective.panel.clusters, _ROUGH_DECREMENT
+    if len(clusters) > _MANY_CLUSTERS:
+        few = clusters.thinned(clusters.n_rows // _THINNING)
+        x = rough_maximum(objective.on_clusters(few), x, space, settings).x
+        # One step undoes the subsample's own error.
+        tolerance += 3 * _THINNING * len(x)
     # The coarse rule's own error grows with the clusters.
-    tolerance = _ROUGH_DECREMENT + 1e-4 * len(objective.panel.clusters)
+    tolerance += 1e-4 * len(clusters)
     top = ascend(objective, x, space, settings, enough=lambda _, decrement: decrement < tolerance)
     return top.point.advanced(top.step) if top.converged else top.point
 

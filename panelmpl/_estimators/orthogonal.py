@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,7 +38,7 @@ from panelmpl._layout.levels import Levels
 
 # The draws have a stream of their own, apart from those of the Monte Carlo MPL.
 _STREAM = 2**31 - 1
-_MANY_CLUSTERS = 3000
+_MOST_DRAWN_ROWS, _FEWEST_DRAWS = 25_000_000, 50
 # The inverse slope is about the variance, unless only the ridge keeps the equations alive.
 _MOST_RATIO_TO_VARIANCE = 8.0
 
@@ -75,6 +75,13 @@ class OrthogonalEstimate:
         if latest is None or latest[0] != key:
             latest = memo["orthogonal"] = key, _estimate(task)
         return latest[1]
+
+    @classmethod
+    def as_first_step(cls, task: Task) -> OrthogonalEstimate:
+        """Large data take fewer draws, which adds a little variance and no bias."""
+        affordable = max(_MOST_DRAWN_ROWS // len(Levels.of(task.layout).rows), _FEWEST_DRAWS)
+        options = replace(task.options, R=min(task.options.R, affordable))
+        return cls.of(replace(task, options=options))
 
     def sampling_variance(self, options: Options) -> Array:
         """A dominant cluster's own score would understate its variance, so the model gives it."""
@@ -121,13 +128,7 @@ def _integrated_fit(task: Task) -> tuple[Point, Array]:
         top = ascend(integrated_likelihood(task.layout), x, space, task.settings)
         return top.point, curvature_and_flat_directions(task.layout, top)[1]
 
-    clusters = likelihood.panel.clusters
-    if len(clusters) > _MANY_CLUSTERS:
-        few = clusters.thinned(clusters.n_rows * _MANY_CLUSTERS // (3 * len(clusters)))
-        x = rough_maximum(likelihood.on_clusters(few), x, space, task.settings).x
-    return rough_maximum(likelihood, x, space, task.settings), np.empty(
-        (task.layout.panel.n_params, 0)
-    )
+    return rough_maximum(likelihood, x, space, task.settings), np.empty((len(task.layout.start), 0))
 
 
 def _estimate(task: Task) -> OrthogonalEstimate:

@@ -104,7 +104,7 @@ def _measured(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array:
 
 
 def _gap_from_first_step(layout: Layout, fit: Fit, modified: _Estimate) -> Array:
-    reference = OrthogonalEstimate.of(Task(layout, fit.options, fit.options.settings))
+    reference = OrthogonalEstimate.as_first_step(Task(layout, fit.options, fit.options.settings))
     # Both share gamma2, so its error is no part of their gap.
     follows = layout.to_engine(fit.covariance[-1] / fit.covariance[-1, -1])
     influence = reference.influence - np.outer(follows, reference.influence[-1])
@@ -124,7 +124,7 @@ def _integrated(layout: Layout, fit: Fit, levels: Levels) -> _Estimate:
     objective, x = integrated_likelihood(layout, COARSE, levels), layout.to_engine(fit.params)
     start = with_starting_law(objective, layout.start if fit.limits.any() else x)
     top = rough_maximum(objective, start, Subspace.whole(len(start)), fit.options.settings)
-    whole = _one_step(objective, top, np.eye(len(start)), levels.codes)
+    whole = _one_step(objective, objective(top.x, top), np.eye(len(start)), levels.codes)
     return _Estimate(whole.x[: len(x)], whole.influence[: len(x)], whole.codes)
 
 

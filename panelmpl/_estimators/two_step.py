@@ -45,7 +45,7 @@ class TwoStep(Estimator):
         if task.gamma2 is not None:
             return self.second.solve(task)
         layout, options = task.layout, task.options
-        first = OrthogonalEstimate.of(task)
+        first = OrthogonalEstimate.as_first_step(task)
         held = self.second.solve(replace(task, gamma2=float(first.x[-1])))
         assert isinstance(held.likelihood, FixedEffectsLikelihood)
         fit, top = held.fit, held.likelihood.top

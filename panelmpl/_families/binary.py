@@ -59,7 +59,10 @@ class Binary(BinaryResponse):
     def score_product(
         self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
     ) -> ScoreProduct:
-        at_ml, success = self.link(fitted[0]), self.link.cdf(fitted[0])
+        at_ml = self.link(fitted[0])
+        # The score has mean zero, which gives the chances without another evaluation.
+        gap = at_ml.slope1 - at_ml.slope0
+        failure, success = at_ml.slope1 / gap, -at_ml.slope0 / gap
         threshold = as_thresholds(success)
 
         def simulate(rng: np.random.Generator, size: int, rows: slice) -> list[Mask]:
@@ -67,7 +70,7 @@ class Binary(BinaryResponse):
             return [~ones, ones]
 
         scores = np.array([at_ml.slope0, at_ml.slope1])
-        exact = scores * [self.link.cdf(-fitted[0]), success]
+        exact = scores * [failure, success]
         zero, one = outcome_weights(exact, scores, simulate, panel.clusters, draws)
 
         def product(indices: Sequence[Array]) -> Derivatives:

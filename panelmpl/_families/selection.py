@@ -97,7 +97,12 @@ class Selection(BinaryResponse):
 
     def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
         eta, a, gamma2 = indices
-        return _mixture(y, self.link(eta), Logit(a), Logit(a + gamma2))
+        mixture = _Mixture(y, self.link(eta), Logit(a), Logit(a + gamma2))
+        return mixture.terms() | mixture.third_derivatives()
+
+    def two_derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+        eta, a, gamma2 = indices
+        return _Mixture(y, self.link(eta), Logit(a), Logit(a + gamma2)).terms()
 
     def outcomes(self) -> list[Array]:
         return list(np.eye(3)[:, :, None])
@@ -121,7 +126,7 @@ class Selection(BinaryResponse):
             **dict.fromkeys([(1,), (2,)], lost1.slope0),
             **dict.fromkeys([(1, 1), (1, 2), (2, 2)], lost1.curvature0),
         }
-        return [zero, one, _mixture(self.outcomes()[2], at, lost0, lost1)]
+        return [zero, one, _Mixture(None, at, lost0, lost1).terms()]
 
     def score_product(
         self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
@@ -167,40 +172,60 @@ class Selection(BinaryResponse):
         return np.array(_two_stages(rng.random(len(eta)), rng.random(len(eta)), thresholds), float)
 
 
-def _mixture(y: Array, at: Link, lost0: Logit, lost1: Logit) -> Derivatives:
-    """Differentiate a row's log-density; `lost0` and `lost1` are the links of being missing."""
-    zero, one, missing = y
-    log_odds, log_lost1 = at.log_odds(), lost1.log_success()
-    posterior = Logit(log_odds + log_lost1 - lost0.log_success())
-    w0, w1 = zero + missing * posterior.slope1, one + missing * posterior.success
-    variance = w0 * w1
+class _Mixture:
+    """Differentiate a row's log-density; `lost0` and `lost1` are the links of being missing.
 
-    # Each outcome's log-probability is that of a missing one plus a difference.
-    value = at.log_success() + log_lost1 - one * lost1.eta - zero * (posterior.eta + lost0.eta)
-    value -= missing * posterior.log_success()
+    With no `y`, every row is missing.
+    """
 
-    # Derivatives in each index of the log-odds of a one against a zero.
-    gap, gap_a, gap_g = at.slope1 - at.slope0, lost0.success - lost1.success, lost1.slope1
-    gap_slope = at.curvature1 - at.curvature0
-    skewed = (w0 - w1) * gap * gap
-    by_eta, twice_by_eta = variance * gap, variance * (gap_slope + skewed)
-    third0, third1 = at.third()
-    residual1, bend1 = w1 * (missing - lost1.success), w1 * lost1.curvature1
-    return {
-        (): value,
-        (0,): w0 * at.slope0 + w1 * at.slope1,
-        (1,): w0 * (missing - lost0.success) + residual1,
-        (2,): residual1,
-        (0, 0): w0 * at.curvature0 + w1 * at.curvature1 + by_eta * gap,
-        (0, 1): by_eta * gap_a,
-        (0, 2): by_eta * gap_g,
-        (1, 1): w0 * lost0.curvature1 + bend1 + variance * gap_a * gap_a,
-        (1, 2): bend1 + variance * gap_a * gap_g,
-        (2, 2): bend1 + variance * gap_g * gap_g,
-        (0, 0, 0): w0 * third0 + w1 * third1 + by_eta * (3 * gap_slope + skewed),
-        (0, 0, 1): twice_by_eta * gap_a,
-        (0, 0, 2): twice_by_eta * gap_g,
-    }
+    def __init__(self, y: Array | None, at: Link, lost0: Logit, lost1: Logit) -> None:
+        self._y, self._at, self._lost0, self._lost1 = y, at, lost0, lost1
+        self._log_lost1 = lost1.log_success()
+        self._posterior = Logit(at.log_odds() + (self._log_lost1 - lost0.log_success()))
+        self._w0, self._w1 = self._posterior.slope1, self._posterior.success
+        if y is not None:
+            self._w0, self._w1 = y[0] + y[2] * self._w0, y[1] + y[2] * self._w1
+        self._variance = self._w0 * self._w1
+        # Derivatives in each index of the log-odds of a one against a zero.
+        self._gaps = at.slope1 - at.slope0, lost0.success - lost1.success, lost1.slope1
+
+    def _value(self) -> Array:
+        """Each outcome's log-probability is that of a missing one plus a difference."""
+        as_one, posterior = self._at.log_success() + self._log_lost1, self._posterior
+        if self._y is None:
+            return as_one - posterior.log_success()
+        zero, one, missing = self._y
+        as_one -= one * self._lost1.eta + zero * (posterior.eta + self._lost0.eta)
+        return np.asarray(as_one - missing * posterior.log_success())
+
+    def terms(self) -> Derivatives:
+        at, lost0, lost1, w0, w1 = self._at, self._lost0, self._lost1, self._w0, self._w1
+        missing = 1.0 if self._y is None else self._y[2]
+        (gap, gap_a, gap_g), variance = self._gaps, self._variance
+        residual1, bend1 = w1 * (missing - lost1.success), w1 * lost1.curvature1
+        by_eta = variance * gap
+        return {
+            (): self._value(),
+            (0,): w0 * at.slope0 + w1 * at.slope1,
+            (1,): w0 * (missing - lost0.success) + residual1,
+            (2,): residual1,
+            (0, 0): w0 * at.curvature0 + w1 * at.curvature1 + by_eta * gap,
+            (0, 1): by_eta * gap_a,
+            (0, 2): by_eta * gap_g,
+            (1, 1): w0 * lost0.curvature1 + bend1 + variance * (gap_a * gap_a),
+            (1, 2): bend1 + variance * (gap_a * gap_g),
+            (2, 2): bend1 + variance * (gap_g * gap_g),
+        }
+
+    def third_derivatives(self) -> Derivatives:
+        (gap, gap_a, gap_g), w0, w1 = self._gaps, self._w0, self._w1
+        gap_slope, skewed = self._at.curvature1 - self._at.curvature0, (w0 - w1) * gap * gap
+        twice_by_eta, (third0, third1) = self._variance * (gap_slope + skewed), self._at.third()
+        return {
+            (0, 0, 0): w0 * third0 + w1 * third1 + self._variance * gap * (3 * gap_slope + skewed),
+            (0, 0, 1): twice_by_eta * gap_a,
+            (0, 0, 2): twice_by_eta * gap_g,
+        }
 
 
 def _two_stages(first: Array, second: Array, thresholds: Array) -> list[Mask]:

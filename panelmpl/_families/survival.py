@@ -1,16 +1,16 @@
 """The likelihood of censored failure times, and its expected score product."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Self
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
 from panelmpl._engine.montecarlo import Draws
-from panelmpl._engine.panel import BLOCK_ROWS, Panel
+from panelmpl._engine.panel import Panel
 from panelmpl._families.base import Observations
 from panelmpl._families.failure_time import FailureTime, has_entry
 from panelmpl._families.follow_up import plateau
@@ -19,10 +19,8 @@ from panelmpl._families.follow_up.from_origin import Features, FromOrigin
 from panelmpl._families.follow_up.histories import Histories
 from panelmpl._families.follow_up.recurrence import Recurrence
 from panelmpl._families.least_squares import within_least_squares
+from panelmpl._families.score_nodes import ScoreNodes
 
-_DEGREES = 28
-_NODES = chebyshev.chebpts1(_DEGREES)
-_MOMENTS_TO_WEIGHTS = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREES - 1)).T
 # A lower peak could sink into the plateau as the parameters move, and the MPL has a pole there.
 _LEAST_PEAK = 1.0
 
@@ -129,38 +127,6 @@ class Survival(FailureTime):
     def score_product(
         self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
     ) -> ScoreProduct:
-        """Interpolate the score between fixed residuals, so that I is a weighted sum.
-
-        The residuals are Chebyshev points after an asinh map that draws in the tails.
-        """
-        (centre, width), support = (
-            self.core(fitted[1].item()),
-            self.follow_up.support(panel, fitted),
-        )
-        low, high = (float(np.arcsinh((end - centre) / (2 * width))) for end in support)
-        nodes = centre + 2 * width * np.sinh(low + (high - low) * (_NODES + 1) / 2)
-
-        def features(residual: Array, event: Array) -> Iterator[Array]:
-            mapped = (np.arcsinh((residual - centre) / (2 * width)) - low) * (4 / (high - low)) - 2
-            twice = np.clip(mapped, -2, 2)
-            for indicator in (event, 1 - event):
-                previous, current = indicator * twice / 2, indicator
-                for _ in range(_DEGREES):
-                    yield current
-                    previous, current = current, twice * current - previous
-
-        moments = self.moments(features, panel, fitted, draws)
-        weights = _MOMENTS_TO_WEIGHTS @ moments.reshape(2, _DEGREES, -1)
-        weights = weights.reshape(2, _DEGREES, *moments.shape[1:]).astype(np.float32)
-        batch = max(BLOCK_ROWS // panel.clusters.n_rows, 1)
-
-        def product(indices: Sequence[Array]) -> Derivatives:
-            total: Derivatives = {key: np.zeros(weights.shape[2:]) for key in [(), (0,), (1,)]}
-            for terms, weight in zip((self.event_terms, self.censored_terms), weights, strict=True):
-                for some in (slice(k, k + batch) for k in range(0, _DEGREES, batch)):
-                    d = terms(nodes[some, None] + (fitted[0] - indices[0]), indices[1])
-                    for key, values in total.items():
-                        values += np.einsum("kvn,kn->vn", weight[some], d[(0, *key)])
-            return total
-
-        return product
+        nodes = ScoreNodes(self, fitted[1].item(), self.follow_up.support(panel, fitted))
+        weights = nodes.weights(self.moments(nodes.features, panel, fitted, draws))
+        return partial(nodes.product, weights, fitted[0])

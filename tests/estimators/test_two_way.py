@@ -12,7 +12,15 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import CollinearityWarning, SpecificationWarning, ValueWarning
 
 import panelmpl
-from tests.examples import DATA, EXAMPLES, FROM_R, allow_bias, for_models, likelihood_of
+from tests.examples import (
+    DATA,
+    EXAMPLES,
+    FROM_R,
+    allow_bias,
+    assert_same,
+    for_models,
+    likelihood_of,
+)
 
 pytestmark = allow_bias
 LOGIT = EXAMPLES["PanelLogit"]
@@ -59,7 +67,9 @@ def test_the_profile_fit_is_that_with_dummies(example, weights):
 
 def test_alpaca():
     model, profile = firms(), FROM_R["two-way probit, profile"]
-    np.testing.assert_allclose(model.fit("profile").params, [*profile["params"].values()], atol=1e-5)
+    np.testing.assert_allclose(
+        model.fit("profile").params, [*profile["params"].values()], atol=1e-5
+    )
     corrected = pd.DataFrame({k: FROM_R["two-way probit, corrected"][k] for k in ("params", "bse")})
     for method in ("mpl", "mcmpl"):
         results = model.fit(method)
@@ -183,7 +193,10 @@ def test_forms_of_the_argument():
     with pytest.raises(ValueError, match="absorb takes one set"):
         LOGIT.build(data, absorb=["level", "period"])
     unknown = data.assign(level=data["level"].mask(data["x"] > 1.5))
-    results, expected = LOGIT.fit(unknown, absorb="level"), LOGIT.fit(unknown.dropna(), absorb="level")
+    results, expected = (
+        LOGIT.fit(unknown, absorb="level"),
+        LOGIT.fit(unknown.dropna(), absorb="level"),
+    )
     np.testing.assert_allclose(results.params, expected.params)
 
 
@@ -247,3 +260,16 @@ def test_short_clusters_warn():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert firms().fit().converged
+
+
+@pytest.mark.newest_only
+@pytest.mark.parametrize("name", ["PanelProbit", "PanelNegativeBinomial"])
+def test_the_short_cuts_of_large_data_change_nothing(name, monkeypatch):
+    example = EXAMPLES[name]
+    data = unbalanced(example, 12_000, 12)
+    for module in ("two_way", "newton"):
+        monkeypatch.setattr(f"panelmpl._engine.{module}.LARGE", 100_000)
+    results = example.fit(data, absorb="level")
+    monkeypatch.undo()
+    monkeypatch.setattr("panelmpl._engine.subsample._ROWS", 10**9)
+    assert_same(results, example.fit(data, absorb="level"), tolerance=5e-3)

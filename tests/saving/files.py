@@ -69,6 +69,8 @@ def fits():
     poisson = EXAMPLES["PanelPoisson"]
     counted = poisson.build(poisson.data(24), "y ~ x", weights="fixed", exposure="np.exp(w)")
     yield "frequencies", counted.fit(cov_type="nonrobust")
+    absorbed = dynamic.build(dynamic.data(30, 9), "y ~ x", absorb="arm")
+    yield "absorbed", absorbed.fit(R=20, cov_type="cluster", cov_kwds={"groups": ["id", "arm"]})
     stripped = toenail_model(missing_formula=TOENAIL_TERMS).fit()
     stripped.remove_data()
     yield "without_data", stripped
