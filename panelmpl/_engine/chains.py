@@ -6,6 +6,8 @@ from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.density import Derivatives, DiscreteDensity
 
+_PIECE, _SETTLED = 256, 1e-14
+
 
 def chain_weights(
     density: DiscreteDensity,
@@ -27,20 +29,32 @@ def chain_weights(
         for key in [(), (0,)]
     )
     chances, weights = np.exp(chances), np.empty(chances.shape)
-    reached, earlier = np.zeros((2, len(states), len(clusters)))
-    for place in range(clusters.sizes.max()):
-        own = np.flatnonzero(clusters.sizes > place)
-        rows = clusters.starts[own] + place
-        opens = opening[rows] >= 0
-        reached[:, own[opens]], earlier[:, own[opens]] = states[:, opening[rows[opens]]], 0.0
-        if runs is not None:
-            earlier[:, own[runs[rows]]] = 0.0
-        occurs = chances[:, rows] * reached[:, own][before]
-        weights[:, rows] = chances[:, rows] * earlier[:, own][before] + occurs * scores[:, rows]
-        reached[:, own], earlier[:, own] = (
-            states[:, after] @ a for a in (occurs, weights[:, rows])
-        )
-    return weights
+    places = np.arange(clusters.n_rows) - clusters.spread(clusters.starts)
+    starts = np.flatnonzero(places % _PIECE == 0)
+    sizes, continues = np.diff(starts, append=clusters.n_rows), places[starts] > 0
+
+    def sweep(reached: Array, earlier: Array) -> Array:
+        for place in range(sizes.max()):
+            own = np.flatnonzero(sizes > place)
+            rows = starts[own] + place
+            opens = opening[rows] >= 0
+            reached[:, own[opens]], earlier[:, own[opens]] = states[:, opening[rows[opens]]], 0.0
+            if runs is not None:
+                earlier[:, own[runs[rows]]] = 0.0
+            occurs = chances[:, rows] * reached[:, own][before]
+            weights[:, rows] = chances[:, rows] * earlier[:, own][before] + occurs * scores[:, rows]
+            reached[:, own] = states[:, after] @ occurs
+            earlier[:, own] = states[:, after] @ weights[:, rows]
+        return np.array([reached, earlier])
+
+    # A long cluster's pieces are run side by side, each from where the last one ended in the
+    # sweep before. A chain soon forgets its start, so a few sweeps settle them.
+    entries = np.zeros((2, len(states), len(starts)))
+    entries[0, 0] = 1.0
+    while True:
+        previous, entries = entries, np.roll(sweep(*entries.copy()), 1, axis=-1)
+        if not (np.abs(entries - previous)[..., continues] > _SETTLED).any():
+            return weights
 
 
 def run_chain(outcomes: Array, following: Array, opening: Integers) -> Array:

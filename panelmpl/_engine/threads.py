@@ -2,11 +2,13 @@
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
+
+from panelmpl._engine.progress import advance
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -49,11 +51,18 @@ def map_blocks(work: Callable[[Item], Result], blocks: Sequence[Item]) -> list[R
         with np.errstate(all="ignore"):
             return work(block)
 
+    def collect(results: Iterable[Result]) -> list[Result]:
+        done = []
+        for result in results:
+            done.append(result)
+            advance(len(done), len(blocks))
+        return done
+
     if len(blocks) <= 1 or (threads := thread_count()) == 1:
-        return [quietly(block) for block in blocks]
+        return collect(map(quietly, blocks))
     abandoned = threading.Event()
     with ThreadPoolExecutor(threads, "", setattr, (_worker, "abandoned", abandoned)) as pool:
         try:
-            return list(pool.map(quietly, blocks))
+            return collect(pool.map(quietly, blocks))
         finally:
             abandoned.set()

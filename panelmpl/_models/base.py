@@ -13,6 +13,7 @@ from patsy import EvalEnvironment
 from panelmpl import _saving
 from panelmpl._arrays import Array
 from panelmpl._engine.newton import Settings
+from panelmpl._engine.progress import showing_progress
 from panelmpl._errors import held_warnings
 from panelmpl._estimators.base import Task
 from panelmpl._estimators.fit import Intercepts
@@ -31,7 +32,7 @@ from panelmpl._models.likelihood import ProfileModel
 from panelmpl._models.options import read_options, starting_point
 from panelmpl._results.results import PanelResults
 
-_FIT_ARGUMENTS = ("method", "R", "rng", "cov_type", "cov_kwds", "start_params", "maxiter", "disp")
+_FIT_ARGUMENTS = ("method", "R", "rng", "cov_type", "cov_kwds", "start_params", "maxiter", "disp", "progress")
 
 
 class PanelModel(ProfileModel):
@@ -94,7 +95,8 @@ class PanelModel(ProfileModel):
             Where to look up names that are not columns; 0 is the caller's scope, and 1 the
             scope of its caller, which is 2 in statsmodels.
         **options
-            ``time``, ``weights``, ``absorb``, and the model's own, such as ``missing_formula``.
+            The class's other arguments, such as ``time``, ``weights`` or ``absorb``. Those that
+            give a value for each row may name a column.
 
         Returns
         -------
@@ -170,6 +172,7 @@ class PanelModel(ProfileModel):
         start_params: Any = None,
         maxiter: int = 100,
         disp: bool = False,
+        progress: bool | None = None,
         **unknown: Any,
     ) -> PanelResults:
         """Estimate the parameters that the clusters share.
@@ -193,13 +196,17 @@ class PanelModel(ProfileModel):
             ``"nonrobust"`` takes as frequencies.
         cov_kwds : dict, optional
             ``{"groups": ...}`` takes the sandwich over another grouping. One that splits the
-            clusters needs a model without lags or dropout, and a likelihood with fixed intercepts.
+            clusters needs a likelihood with fixed intercepts, no dropout, and lags only with
+            ``absorb``. So does a list of two columns, which gives errors clustered on both.
         start_params : array_like, optional
             Starting values for the maximum likelihood fit.
         maxiter : int
             The most Newton steps in one maximisation.
         disp : bool
-            Whether to print progress.
+            Whether to print each step.
+        progress : bool, optional
+            Whether a fit that runs for over three seconds shows a progress bar. By default it
+            does in a terminal, if tqdm is installed.
 
         Returns
         -------
@@ -214,9 +221,10 @@ class PanelModel(ProfileModel):
         setup, estimator = self._setup, choose(method, self._setup)
         options = read_options(setup, estimator, R, rng, cov_type, cov_kwds, maxiter)
         setup = setup.counting(options.is_robust)
-        settings = Settings(options.maxiter, _show_progress) if disp else options.settings
-        task = Task(setup.layout, options, settings, starting_point(setup.layout, start_params))
-        return PanelResults(self, Analysis.run(setup, estimator, task))
+        start = starting_point(setup.layout, start_params)
+        with showing_progress(disp, progress) as shown:
+            task = Task(setup.layout, options, Settings(options.maxiter, shown.report), start)
+            return PanelResults(self, Analysis.run(setup, estimator, task))
 
     def predict(
         self, params: Any, exog: Any = None, which: str | None = None, **rows: Any
@@ -233,7 +241,3 @@ class PanelModel(ProfileModel):
         self.df_resid = (
             description.nobs - self.df_model - len(description.informative) - description.n_absorbed
         )
-
-
-def _show_progress(message: str) -> None:
-    print(f"panelmpl: {message}", flush=True)

@@ -27,6 +27,9 @@ class PanelLogit(PanelModel):
     weights : array_like, dict or Series, optional
         A sampling weight for each cluster: by row, or by the clusters' labels. Zero drops the
         cluster. Errors are then the sandwich, unless `fit` is told to take them as frequencies.
+    absorb : array_like, optional
+        Each row's level of a second set of effects, such as its year. They are fitted without
+        dummies, and corrected for, by ``"profile"``, ``"mpl"`` and ``"mcmpl"``.
     offset : array_like, optional
         Added to the linear predictor.
     missing : {"drop", "raise"}
@@ -55,7 +58,7 @@ class PanelProbit(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, weights, offset, missing
+    endog, exog, groups, time, weights, absorb, offset, missing
         As for `PanelLogit`, which also treats missing responses in the same way.
 
     See Also

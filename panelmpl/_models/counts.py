@@ -16,7 +16,7 @@ class PanelPoisson(PanelModel):
     ----------
     endog : array_like
         The counts. They need not be whole numbers; the errors are then the sandwich.
-    exog, groups, time, weights, offset, missing
+    exog, groups, time, weights, absorb, offset, missing
         As for `PanelLogit`. Clusters whose counts are all zero are dropped.
     exposure : array_like, optional
         What the mean is proportional to, such as the time at risk.
@@ -47,7 +47,7 @@ class PanelNegativeBinomial(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, exposure, time, weights, offset, missing
+    endog, exog, groups, exposure, time, weights, absorb, offset, missing
         As for `PanelPoisson`, but the counts must be whole numbers.
 
     Notes

@@ -14,7 +14,7 @@ class PanelOrderedLogit(PanelModel):
     ----------
     endog : array_like
         The response, as whole numbers or an ordered categorical.
-    exog, groups, time, weights, offset, missing
+    exog, groups, time, weights, absorb, offset, missing
         As for `PanelLogit`.
 
     Notes
@@ -42,7 +42,7 @@ class PanelOrderedProbit(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, time, weights, offset, missing
+    endog, exog, groups, time, weights, absorb, offset, missing
         As for `PanelOrderedLogit`.
     """
 

@@ -98,9 +98,9 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
             models: ``"prob"``, ``"cumprob"`` and ``"linear"``. Survival models: ``"median"``,
             ``"mean"``, ``"linear"``, ``"survival"`` and ``"hazard"``. The first is the default.
         **rows
-            ``groups``, ``time``, ``offset`` and ``exposure`` for new rows that lack those columns,
-            and ``times`` for survival and hazard. Each is a column name, one value, or one for
-            each row.
+            ``groups``, ``absorb``, ``time``, ``offset`` and ``exposure`` for new rows that lack
+            those columns, and ``times`` for survival and hazard. Each is a column name, one value,
+            or one for each row.
 
         Returns
         -------

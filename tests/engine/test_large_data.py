@@ -111,6 +111,29 @@ def test_progress_is_shown_on_request(capsys):
     assert "block 1 of 1" in shown
 
 
+def test_a_long_fit_shows_a_bar(capsys, monkeypatch):
+    model = EXAMPLES["PanelLogit"].build()
+    expected = model.fit(progress=True)
+    monkeypatch.setattr("panelmpl._engine.progress._DELAY", 0.0)
+    model.fit()
+    assert not capsys.readouterr().err
+    assert model.fit(progress=True).params.equals(expected.params)
+    assert "%|" in capsys.readouterr().err
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    model.fit(progress=False)
+    assert not capsys.readouterr().err
+    model.fit()
+    assert "%|" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["DynamicPanelProbit", "PanelLogitDropout"])
+def test_long_chains_can_be_cut_into_pieces(name, monkeypatch):
+    example = EXAMPLES[name]
+    expected = example.fit(example.data(40, 14))
+    monkeypatch.setattr("panelmpl._engine.chains._PIECE", 3)
+    assert_same(example.fit(example.data(40, 14)), expected, tolerance=1e-7)
+
+
 def test_an_interruption_abandons_the_work_in_threads(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
     started, finished, clusters = threading.Event(), [], Clusters(np.array([2048]))

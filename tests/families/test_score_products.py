@@ -218,3 +218,14 @@ def test_a_simulated_product_near_zero_makes_no_false_maximum(example):
     assert results.mle_retvals["repaired_clusters"] > 0
     assert "follows the exact value" in results.summary().extra_txt
     assert exact.llf - fitted_function(exact, results._analysis.fit.params) < 3
+
+
+@pytest.mark.parametrize("name", ["StratLogNormal", "StratLogLogistic", "StratGamma"])
+def test_interpolating_in_the_shift_changes_nothing(name, monkeypatch):
+    model = EXAMPLES[name].build()
+    results = model.fit("mpl")
+    far = results.lr_test("x = -0.5").statistic
+    monkeypatch.setattr("panelmpl._families.score_nodes._FEWEST_ROWS", 10**9)
+    direct = model.fit("mpl")
+    assert_same(results, direct, tolerance=1e-6)
+    assert far == pytest.approx(direct.lr_test("x = -0.5").statistic, rel=1e-9)
