@@ -44,8 +44,8 @@ def known_gamma2() -> str:
     )
 
 
-def bias_warning() -> str:
-    table = _measured("bias_warning")
+def bias_warning(study: str = "bias_warning") -> str:
+    table = _measured(study)
     estimates = table.query("parameter != 'share'").assign(share_warned=_shares(table, "share"))
     measures = ["bias_in_SDs", "coverage", "share_warned"]
     return columns(estimates, "model", "N", "T", "parameter", *measures)
@@ -94,3 +94,16 @@ def ordered() -> str:
     return columns(
         read("ordered"), "model", "intercepts", "estimator", "bias", "sd", "coverage", "failed"
     )
+
+
+def two_way() -> str:
+    table = read("two_way")
+    of_ml = table.groupby(["model", "parameter"])["bias"].transform("first")
+    is_corrected = (table["estimator"] != "profile") & ~table["parameter"].str.startswith("effect")
+    table["removed"] = (1 - abs(table["bias"] / of_ml)).map("{:.0%}".format).where(is_corrected, "")
+    measures = ["bias", "sd", "removed", "coverage", "failed"]
+    return columns(table, "model", "estimator", "parameter", *measures)
+
+
+def two_way_warning() -> str:
+    return bias_warning("two_way_warning")

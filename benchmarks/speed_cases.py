@@ -49,13 +49,14 @@ TARGETS = [
 
 _MODELS = [
     *("PanelLogit", "PanelProbit", "PanelLogitMNAR", "PanelProbitMNAR"),
-    *("PanelLogitDropout", "PanelProbitDropout", "DynamicPanelLogit", "DynamicPanelProbit"),
+    *("DynamicPanelLogit", "DynamicPanelProbit"),
     *("PanelOrderedLogit", "PanelOrderedProbit", "PanelPoisson", "PanelNegativeBinomial"),
     *("PanelAR1", "StratWeibull", "StratLogLogistic", "StratLogNormal", "StratGamma"),
 ]
 # Each is timed with ten times the rows too.
 SCALED = [
-    *(Case(model, "orthogonal" if "Dropout" in model else "mpl", MEDIUM) for model in _MODELS),
+    *(Case(model, "mpl", MEDIUM) for model in _MODELS),
+    *(Case(f"Panel{link}Dropout", "orthogonal", MEDIUM, "R=100") for link in ("Logit", "Probit")),
     Case("PanelLogit", "integrated", MEDIUM),
     Case("PanelLogit", "orthogonal", MEDIUM, "R=100"),
     Case("PanelLogit", "mcmpl", MEDIUM),

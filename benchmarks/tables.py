@@ -1,23 +1,10 @@
 """The manual's tables, as Markdown, from the files in `results/`."""
 
-import numpy as np
 import pandas as pd
 
 from benchmarks.markdown import columns, markdown, read
 
 _KEYS = ["design", "target", "N", "T", "model", "method"]
-# Each target: our fit, its peer, and the most that our time may be as a share of the peer's.
-_TARGETS = [
-    ("PanelLogit", "mpl", "pyfixest", 0.2),
-    ("PanelLogit", "conditional", "clogit", 0.2),
-    ("PanelLogitMNAR", "mpl", "pyfixest", 1),
-    ("PanelLogitMNAR", "mcmpl", "pyfixest", 1.5),
-    ("StratWeibull", "mpl", "coxph", 0.5),
-    ("StratWeibull", "mcmpl", "coxph", 2),
-    ("PanelLogit", "mcmpl", "ConditionalLogit", 0.2),
-    ("PanelLogitMNAR", "mcmpl", "ConditionalLogit", 0.2),
-    ("StratWeibull", "mcmpl", "PHReg", 0.2),
-]
 
 
 def beside_the_paper() -> pd.DataFrame:
@@ -166,49 +153,3 @@ def other_models() -> str:
         "failed",
     ]
     return markdown(header, rows)
-
-
-def speed_targets() -> str:
-    times, rows = read("speed").query("variant == ''"), []
-    for tool, method, peer, most in _TARGETS:
-        for theirs in times[times["tool"] == peer].itertuples():
-            ours = times[
-                (times["tool"] == tool) & (times["method"] == method) & (times["N"] == theirs.N)
-            ].iloc[0]
-            ratio = ours["seconds"] / theirs.seconds
-            fit = [
-                f"`{tool}`, {method}",
-                f"{theirs.N:,}",
-                f"{ours['seconds']:.3g}",
-                f"{ours['peak_mb']:.0f}",
-            ]
-            verdict = f"{most:g}" + ("" if ratio <= most else ", **missed**")
-            rows.append(
-                [
-                    *fit,
-                    peer,
-                    f"{theirs.seconds:.3g}",
-                    f"{theirs.peak_mb:.0f}",
-                    f"{ratio:.2f}",
-                    verdict,
-                ]
-            )
-    return markdown(
-        ["fit", "N", "seconds", "MB", "peer", "its seconds", "its MB", "ratio", "target"], rows
-    )
-
-
-def speed_others() -> str:
-    times = read("speed")
-    last_peer = np.flatnonzero(times["N"] < 1000)[-1]
-    rows = [
-        [
-            f"`{row.tool}`, {row.method}",
-            f"{row.N:,}",
-            row.variant,
-            f"{row.seconds:.3g}",
-            f"{row.peak_mb:.0f}",
-        ]
-        for row in times[last_peer + 1 :].itertuples()
-    ]
-    return markdown(["fit", "N", "variant", "seconds", "MB"], rows)

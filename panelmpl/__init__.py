@@ -13,7 +13,7 @@ from panelmpl._models.selection import PanelLogitMNAR, PanelProbitMNAR
 from panelmpl._models.survival import StratGamma, StratLogLogistic, StratLogNormal, StratWeibull
 from panelmpl._results.results import PanelResults
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ClusterModel",

@@ -32,7 +32,9 @@ class Progress:
             from tqdm import tqdm
 
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
-            self._bar = tqdm(desc=self._stage, total=total, bar_format=layout, leave=False, miniters=0)
+            self._bar = tqdm(
+                desc=self._stage, total=total, bar_format=layout, leave=False, miniters=0
+            )
         self._bar.desc, self._bar.total, self._bar.n = self._stage, total, done
         self._bar.update(0)
 

@@ -32,7 +32,17 @@ from panelmpl._models.likelihood import ProfileModel
 from panelmpl._models.options import read_options, starting_point
 from panelmpl._results.results import PanelResults
 
-_FIT_ARGUMENTS = ("method", "R", "rng", "cov_type", "cov_kwds", "start_params", "maxiter", "disp", "progress")
+_FIT_ARGUMENTS = (
+    "method",
+    "R",
+    "rng",
+    "cov_type",
+    "cov_kwds",
+    "start_params",
+    "maxiter",
+    "disp",
+    "progress",
+)
 
 
 class PanelModel(ProfileModel):

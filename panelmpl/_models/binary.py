@@ -8,7 +8,9 @@ from panelmpl._models.base import PanelModel
 
 
 class PanelLogit(PanelModel):
-    """Logit with an intercept per cluster: P(y = 1) = expit(intercept + x'beta).
+    r"""Logit with an intercept per cluster.
+
+    .. math:: P(y = 1) = \operatorname{expit}(\lambda_i + x'\beta)
 
     Rows with a missing response are dropped, which is right when they are missing
     completely at random. Clusters whose response never varies are dropped too, except by the
@@ -54,7 +56,9 @@ class PanelLogit(PanelModel):
 
 
 class PanelProbit(PanelModel):
-    """Probit with an intercept per cluster: P(y = 1) = Phi(intercept + x'beta).
+    r"""Probit with an intercept per cluster.
+
+    .. math:: P(y = 1) = \Phi(\lambda_i + x'\beta)
 
     Parameters
     ----------

@@ -10,7 +10,9 @@ _NEEDS = Needs("count", ("exposure",))
 
 
 class PanelPoisson(PanelModel):
-    """Poisson regression with an intercept per cluster: the mean is exp(intercept + x'beta).
+    r"""Poisson regression with an intercept per cluster.
+
+    .. math:: \mathrm{E}(y) = \exp(\lambda_i + x'\beta)
 
     Parameters
     ----------
@@ -43,7 +45,7 @@ class PanelPoisson(PanelModel):
 
 
 class PanelNegativeBinomial(PanelModel):
-    """Negative binomial regression with an intercept per cluster.
+    r"""Negative binomial regression with an intercept per cluster.
 
     Parameters
     ----------
@@ -52,8 +54,8 @@ class PanelNegativeBinomial(PanelModel):
 
     Notes
     -----
-    The mean is exp(intercept + x'beta), and the variance mean + ``alpha`` * mean**2. If the counts
-    vary no more than Poisson ones, ``alpha`` is zero and has no standard error.
+    The mean is :math:`\mu = \exp(\lambda_i + x'\beta)`, and the variance :math:`\mu + \alpha\mu^2`.
+    If the counts vary no more than Poisson ones, ``alpha`` is zero and has no standard error.
     """
 
     _needs = _NEEDS

@@ -10,7 +10,7 @@ _NEEDS = Needs("binary", ("missing_formula", "informative"))
 
 
 class PanelLogitDropout(PanelModel):
-    """Logit with an intercept per subject, and dropout that depends on the responses.
+    r"""Logit with an intercept per subject, and dropout that depends on the responses.
 
     Parameters
     ----------
@@ -37,11 +37,17 @@ class PanelLogitDropout(PanelModel):
 
     Notes
     -----
-    P(y = 1) = expit(intercept + x'beta). At each visit after the first attended, a subject who
-    is still in the study leaves with probability expit(z'gamma1 + gamma_lag * last response +
-    gamma2 * y). The parameters are beta, then gamma1 as ``dropout_<column>``, gamma_lag as
-    ``dropout_lag_<response>`` and, if informative, gamma2 as ``dropout_<response>``. A missed
-    visit before a return is taken as ignorable. The default method is ``"orthogonal"``.
+    At each visit after the first attended, a subject who is still in the study may leave:
+
+    .. math::
+
+        P(y = 1) &= \operatorname{expit}(\lambda_i + x'\beta) \\
+        P(\text{leave}) &= \operatorname{expit}(
+            z'\gamma_1 + \gamma_\text{lag} y_\text{last observed} + \gamma_2 y)
+
+    The parameters are beta, then gamma1 as ``dropout_<column>``, gamma_lag as
+    ``dropout_lag_<response>`` and, if informative, gamma2 as ``dropout_<response>``. A missed visit
+    before a return is taken as ignorable. The default method is ``"orthogonal"``.
 
     Examples
     --------
@@ -61,7 +67,7 @@ class PanelLogitDropout(PanelModel):
 
 
 class PanelProbitDropout(PanelModel):
-    """Probit with an intercept per subject, and dropout that depends on the responses.
+    r"""Probit with an intercept per subject, and dropout that depends on the responses.
 
     Parameters
     ----------
@@ -70,7 +76,7 @@ class PanelProbitDropout(PanelModel):
 
     Notes
     -----
-    P(y = 1) = Phi(intercept + x'beta). The dropout model is still a logit.
+    :math:`P(y = 1) = \Phi(\lambda_i + x'\beta)`. The dropout model is still a logit.
     """
 
     _needs = _NEEDS

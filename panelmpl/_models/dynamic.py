@@ -12,7 +12,7 @@ _BINARY = Needs("binary", most_lags=4)
 
 
 class DynamicPanelLogit(PanelModel):
-    """Logit with an intercept per cluster and the last period's response as a covariate.
+    r"""Logit with an intercept per cluster and the last period's response as a covariate.
 
     Parameters
     ----------
@@ -26,9 +26,11 @@ class DynamicPanelLogit(PanelModel):
 
     Notes
     -----
-    P(y = 1) = expit(intercept + x'beta + rho * lag), with rho named ``lag_<response>``,
-    and further ones ``lag2_<response>`` and so on. A gap in time or a missing response starts a
-    new spell, and the first `lags` rows of each spell are conditioned on.
+    .. math:: P(y_t = 1) = \operatorname{expit}(\lambda_i + x'\beta + \rho y_{t-1})
+
+    The lag is named ``lag_<response>``, and further ones ``lag2_<response>`` and so on. A gap in
+    time or a missing response starts a new spell, and the first `lags` rows of each spell are
+    conditioned on.
     """
 
     _needs = _BINARY
@@ -53,7 +55,7 @@ class DynamicPanelProbit(PanelModel):
 
 
 class PanelAR1(PanelModel):
-    """Normal autoregression with an intercept per cluster; it need not be stationary.
+    r"""Normal autoregression with an intercept per cluster; it need not be stationary.
 
     Parameters
     ----------
@@ -64,10 +66,11 @@ class PanelAR1(PanelModel):
 
     Notes
     -----
-    y = intercept + x'beta + rho * lag + sigma * error, with rho named ``lag_<response>``.
-    ``method="orthogonal"`` is Lancaster's estimator, which is consistent however short the
-    clusters are. The modified likelihood may have no maximum in persistent data; `fit` then
-    raises `EstimationError`.
+    .. math:: y_t = \lambda_i + x'\beta + \rho y_{t-1} + \sigma \varepsilon_t
+
+    The lag is named ``lag_<response>``. ``method="orthogonal"`` is Lancaster's estimator, which is
+    consistent however short the clusters are. The modified likelihood may have no maximum in
+    persistent data; `fit` then raises `EstimationError`.
 
     Examples
     --------

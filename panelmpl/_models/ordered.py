@@ -8,7 +8,9 @@ from panelmpl._models.base import PanelModel
 
 
 class PanelOrderedLogit(PanelModel):
-    """Ordered logit with an intercept per cluster: P(y <= k) = expit(cut_k - intercept - x'beta).
+    r"""Ordered logit with an intercept per cluster.
+
+    .. math:: P(y \le k) = \operatorname{expit}(\text{cut}_k - \lambda_i - x'\beta)
 
     Parameters
     ----------
@@ -38,7 +40,9 @@ class PanelOrderedLogit(PanelModel):
 
 
 class PanelOrderedProbit(PanelModel):
-    """Ordered probit with an intercept per cluster: P(y <= k) = Phi(cut_k - intercept - x'beta).
+    r"""Ordered probit with an intercept per cluster.
+
+    .. math:: P(y \le k) = \Phi(\text{cut}_k - \lambda_i - x'\beta)
 
     Parameters
     ----------

@@ -8,7 +8,7 @@ from panelmpl._models.base import PanelModel
 
 
 class PanelLogitMNAR(PanelModel):
-    """Logit with an intercept per cluster, and responses missing not at random.
+    r"""Logit with an intercept per cluster, and responses missing not at random.
 
     Parameters
     ----------
@@ -36,7 +36,11 @@ class PanelLogitMNAR(PanelModel):
 
     Notes
     -----
-    P(y = 1) = expit(intercept + x'beta), and P(y is missing) = expit(z'gamma1 + gamma2 y).
+    .. math::
+
+        P(y = 1) &= \operatorname{expit}(\lambda_i + x'\beta) \\
+        P(y \text{ is missing}) &= \operatorname{expit}(z'\gamma_1 + \gamma_2 y)
+
     The parameters are beta, then gamma1 as ``missing_<column>``, then gamma2 as
     ``missing_<response>``. If z has an intercept, ``"mcmpl"`` and ``"mpl"`` hold gamma2 at its
     orthogonal estimate and allow for its uncertainty. Otherwise its estimate may be infinite.
@@ -59,7 +63,7 @@ class PanelLogitMNAR(PanelModel):
 
 
 class PanelProbitMNAR(PanelModel):
-    """Probit with an intercept per cluster, and responses missing not at random.
+    r"""Probit with an intercept per cluster, and responses missing not at random.
 
     Parameters
     ----------
@@ -68,7 +72,7 @@ class PanelProbitMNAR(PanelModel):
 
     Notes
     -----
-    P(y = 1) = Phi(intercept + x'beta). The missingness model is still a logit.
+    :math:`P(y = 1) = \Phi(\lambda_i + x'\beta)`. The missingness model is still a logit.
     """
 
     _needs = Needs("binary", ("missing_formula",))

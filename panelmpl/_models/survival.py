@@ -11,7 +11,7 @@ _NEEDS = Needs("time", ("status", "entry", "censoring_groups"))
 
 
 class StratWeibull(PanelModel):
-    """Weibull failure times with an intercept per cluster, under right censoring.
+    r"""Weibull failure times with an intercept per cluster, under right censoring.
 
     Parameters
     ----------
@@ -40,9 +40,11 @@ class StratWeibull(PanelModel):
 
     Notes
     -----
-    S(t) = exp(-(t / exp(intercept + x'beta)) ** shape). The coefficients are on the scale
-    of log time: exp(beta) is a time ratio, and exp(-shape * beta) a hazard ratio. Censoring
-    is taken to be independent, with one unknown law in each of `censoring_groups`.
+    .. math:: S(t) = \exp(-(t / e^{\lambda_i + x'\beta})^\text{shape})
+
+    The coefficients are on the scale of log time: exp(beta) is a time ratio, and exp(-shape * beta)
+    a hazard ratio. Censoring is taken to be independent, with one unknown law in each of
+    `censoring_groups`.
 
     Examples
     --------
@@ -61,7 +63,7 @@ class StratWeibull(PanelModel):
 
 
 class StratLogLogistic(PanelModel):
-    """Log-logistic failure times with an intercept per cluster, under right censoring.
+    r"""Log-logistic failure times with an intercept per cluster, under right censoring.
 
     Parameters
     ----------
@@ -70,7 +72,7 @@ class StratLogLogistic(PanelModel):
 
     Notes
     -----
-    S(t) = 1 / (1 + (t / exp(intercept + x'beta)) ** shape).
+    .. math:: S(t) = 1 / (1 + (t / e^{\lambda_i + x'\beta})^\text{shape})
     """
 
     _needs = _NEEDS
@@ -80,7 +82,7 @@ class StratLogLogistic(PanelModel):
 
 
 class StratLogNormal(PanelModel):
-    """Log-normal failure times with an intercept per cluster, under right censoring.
+    r"""Log-normal failure times with an intercept per cluster, under right censoring.
 
     Parameters
     ----------
@@ -89,7 +91,7 @@ class StratLogNormal(PanelModel):
 
     Notes
     -----
-    Log time is normal with mean intercept + x'beta and standard deviation ``sigma``.
+    Log time is normal with mean :math:`\lambda_i + x'\beta` and standard deviation ``sigma``.
     """
 
     _needs = _NEEDS
@@ -99,7 +101,7 @@ class StratLogNormal(PanelModel):
 
 
 class StratGamma(PanelModel):
-    """Gamma failure times with an intercept per cluster, under right censoring.
+    r"""Gamma failure times with an intercept per cluster, under right censoring.
 
     Parameters
     ----------
@@ -108,7 +110,7 @@ class StratGamma(PanelModel):
 
     Notes
     -----
-    Time is gamma with mean exp(intercept + x'beta) and a common ``shape``.
+    Time is gamma with mean :math:`\exp(\lambda_i + x'\beta)` and a common ``shape``.
     """
 
     _needs = _NEEDS

@@ -14,6 +14,7 @@ from tests.examples import (
     EXAMPLES,
     PanelNormal,
     allow_bias,
+    assert_same,
     built_in_models,
     corrected_models,
     fitted_function,

@@ -5,9 +5,14 @@ import re
 
 import pytest
 
+import panelmpl
 from tests.examples import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    *sorted((ROOT / "docs").glob("[!_]*/*.md")),
+    *sorted((ROOT / "docs").glob("*.md")),
+]
 EXAMPLE = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)
 
 
@@ -37,9 +42,19 @@ def test_listed_messages_exist():
     )
     cells = re.findall(
         r"^\| (`.*?) \|",
-        (ROOT / "docs/messages.md").read_text("utf-8").split("## Size")[0],
+        (ROOT / "docs/reference/messages.md").read_text("utf-8"),
         re.MULTILINE,
     )
     phrases = [phrase for cell in cells for phrase in re.findall("`(.*?)`", cell)]
     assert len(phrases) > 50
     assert [phrase for phrase in phrases if phrase not in source] == []
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = (ROOT / "docs/reference/api.md").read_text("utf-8").split()
+    names = {*panelmpl.__all__, *panelmpl.simulation.__all__, *panelmpl.datasets.__all__}
+    assert names - set(listed) == {"datasets", "simulation"}
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {panelmpl.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

@@ -61,5 +61,5 @@ def test_the_peers_are_gee_and_cox():
 
 def test_the_manual_shows_the_committed_results():
     assert len(tables.beside_the_paper()) == len(pd.read_csv(RESULTS / "published_tables.csv"))
-    for page in report.DOCS.glob("*.md"):
+    for page in report.PAGES:
         assert report.refreshed(page) == page.read_text("utf-8"), page.name
