@@ -23,13 +23,15 @@ from panelmpl._engine.patterns import (
     positions_among,
 )
 from panelmpl._engine.projection import PatternSet
+from panelmpl._engine.threads import thread_count
+from panelmpl._memory import require_memory
 
 _REACH = 4.5  # In standard deviations of the law.
 _SPACING = 1.2  # In those of the narrowest posterior that a cluster can have.
 # More patterns than this would cost memory and gain nothing that shows.
 _MOST_PATTERNS = 20_000
 # About the count of numbers that a batch works on. Each batch has its own stream of draws.
-_BATCH_SIZE = 1_500_000
+_BATCH_SIZE, _BYTES_FOR_A_NUMBER = 1_500_000, 20
 # Past this many simulated rows the draws are made again at each step, not kept.
 _MOST_KEPT = 200_000_000
 
@@ -77,11 +79,18 @@ class Batcher:
                     positions = positions_among(listed, outcomes[rows[own]])
                     yield from self._listed(members[own], kinds, nodes, listed, positions)
             others = members[~is_listed]
-            for run in self._runs(len(others), nodes, count + 1):
+            for run in self._runs(len(others), size, nodes, count + 1):
                 yield self._simulated(others[run], nodes, count)
 
-    def _runs(self, n_clusters: int, nodes: Nodes, n_patterns: int) -> Iterator[slice]:
-        each = len(nodes.weights) * (n_patterns + 30) * (self.panel.n_params + 2)
+    def _runs(self, n_clusters: int, size: int, nodes: Nodes, n_patterns: int) -> Iterator[slice]:
+        n_cells, lines = size * len(self.density.outcomes()), self.panel.n_params + 2
+        each = len(nodes.weights) * (n_patterns + 30) * lines
+        needed = each + n_cells * (n_patterns + len(nodes.weights) * (lines + 10))
+        require_memory(
+            _BYTES_FOR_A_NUMBER * needed * min(thread_count(), n_clusters),
+            f"Summing {n_patterns:,} patterns of {size} rows for {lines - 2:,} parameters",
+            "Lower R, or use fewer columns or another method.",
+        )
         step = max(_BATCH_SIZE // each, 1)
         return (slice(start, start + step) for start in range(0, n_clusters, step))
 
@@ -112,7 +121,7 @@ class Batcher:
     ) -> Iterator[Batch]:
         _, firsts, kind = np.unique(kinds[members], return_index=True, return_inverse=True)
         order = np.argsort(kind, kind="stable")
-        for run in self._runs(len(firsts), nodes, listed.shape[1]):
+        for run in self._runs(len(firsts), len(listed), nodes, listed.shape[1]):
             own = order[slice(*np.searchsorted(kind, [run.start, run.stop], sorter=order))]
             examples = members[firsts[run]]
             panel, means = self.panel.take_clusters(examples), self.means[examples]

@@ -101,6 +101,6 @@ class CellTable:
             summed = own.sum(axis=1, keepdims=True)
             for key, curvature in curvatures_of(terms).items():
                 # Most curvatures are the same at every node.
-                left = own if curvature.shape == own.shape else summed
+                left = own if curvature.ndim > 1 and curvature.shape[-2] > 1 else summed
                 rows[key] += np.einsum("nkt,nkt->nt", left, np.broadcast_to(curvature, left.shape))
         return self._panel.hessian({key: values.ravel() for key, values in rows.items()})

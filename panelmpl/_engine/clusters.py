@@ -53,7 +53,8 @@ class Clusters:
         if lines.shape[1] == 1:
             return np.multiply.outer(lines[:, 0], self.sum(weights))
         if not self._size:
-            return self.sum((lines if weights.ndim == 1 else lines[:, None]) * weights)
+            sums = [self.sum(line * weights) for line in lines]
+            return np.reshape(sums, (len(lines), *weights.shape[:-1], len(self)))
         lines, weights = self._folded(lines), self._folded(weights)
         if weights.ndim == 2:
             return np.einsum("kmt,mt->km", lines, weights)

@@ -10,6 +10,7 @@ from panelmpl._input import coding
 from panelmpl._input.arguments import MAX_DESIGN_CELLS
 from panelmpl._input.frames import Columns, as_frame, count_and_rows
 from panelmpl._input.plain import plain
+from panelmpl._memory import require_memory
 
 
 def complete_panel(data: Any, groups: str | list[str], time: str) -> pd.DataFrame:
@@ -79,6 +80,11 @@ def grid_of_rows(
             f"{MAX_DESIGN_CELLS:,} cells. {time!r} should be the scheduled visit, not the date of "
             "attendance."
         )
+    require_memory(
+        n_clusters * n_periods * (100 + 24 * width),
+        f"A panel of {n_clusters:,} clusters at {n_periods:,} times",
+        f"Check that {time!r} is the scheduled visit, and drop the columns that you do not need.",
+    )
     slot = cluster * n_periods + period
     repeated = pd.Series(slot).duplicated().to_numpy()
     if repeated.any():

@@ -16,6 +16,7 @@ from panelmpl._arrays import Array, Integers
 from panelmpl._errors import listing
 from panelmpl._input.arguments import MAX_COLUMNS, MAX_DESIGN_CELLS
 from panelmpl._input.factors import Factor
+from panelmpl._memory import CELL_BYTES, ROW_BYTES, require_memory
 
 Term = tuple[str, ...]
 
@@ -106,5 +107,10 @@ def _check_size(terms: Sequence[Term], widths: Mapping[str, int], n_rows: int) -
         raise ValueError(
             f"The formula needs about {total:,} columns on {n_rows:,} rows, {sizes[widest]:,} of "
             f"them for {widest!r}. The limits are {MAX_COLUMNS:,} columns and {MAX_DESIGN_CELLS:,} "
-            "cells. Merge levels, or pass the variable as groups if it identifies the clusters."
+            "cells. Merge levels, or pass the variable as groups or as absorb."
         )
+    require_memory(
+        n_rows * (ROW_BYTES + CELL_BYTES * total),
+        f"A formula of about {total:,} columns on {n_rows:,} rows",
+        "Merge levels, pass a large factor as absorb, or fit a sample of the clusters.",
+    )

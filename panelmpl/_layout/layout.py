@@ -25,6 +25,8 @@ from panelmpl._layout.description import Description
 from panelmpl._layout.informative import find_informative
 from panelmpl._layout.parameters import Parameters
 from panelmpl._layout.rows import observations, sort_into_clusters, with_observations
+from panelmpl._layout.size import expected_bytes
+from panelmpl._memory import require_memory
 
 _LARGE_GAMMA2 = 5.0
 _FEW_REPEATS = 5
@@ -187,6 +189,12 @@ def lay_out(
     panel = Panel(
         y, tuple(parameters.indices), offset, clusters, len(parameters.names), found.absorbed
     )
+    if earlier is None:
+        require_memory(
+            expected_bytes(panel, family, len(sample.rows)),
+            f"A fit of {len(sample.rows):,} rows and {panel.n_params:,} parameters",
+            "Use fewer columns, categories or lags, or a sample of the clusters.",
+        )
     x = np.array(parameters.start)
     search = family.search(panel, x)
     layout = Layout(

@@ -27,10 +27,12 @@ class Histories:
             y[3].cumsum() * (y[-1].max() + 1) + y[-1],
             np.broadcast_to(np.float32(location), count),
         )
+        # Most rows of a large study meet no other, and are spared the sorting.
+        may_end, may_enter = np.isin(ends, entries), np.isin(entries, ends)
         for exactly in (location, np.zeros(count)):
             for event in range(1 + through_events):
-                left = np.flatnonzero((y[1] == event) & ~self.is_continued)
-                right = np.flatnonzero(np.isfinite(entries) & (self.previous < 0))
+                left = np.flatnonzero(may_end & (y[1] == event) & ~self.is_continued)
+                right = np.flatnonzero(may_enter & (self.previous < 0))
                 earlier, later = _matched(
                     np.array([entries, location, ends, exactly, cluster])[:, left],
                     np.array([ends, location, entries, exactly, cluster])[:, right],

@@ -1,0 +1,23 @@
+"""Refuse work that would not fit in memory, before the memory is taken."""
+
+import os
+
+_LEAST_ALLOWED = 16e9
+# What a fit keeps for each row, and for each cell of its design, with a margin.
+ROW_BYTES, CELL_BYTES = 300, 64
+
+
+def allowed_bytes() -> float:
+    """Return the stated limit, or the machine's memory if that is known to be more."""
+    try:
+        return max(_LEAST_ALLOWED, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, ValueError, OSError):
+        return _LEAST_ALLOWED
+
+
+def require_memory(needed: float, subject: str, remedy: str) -> None:
+    if needed > allowed_bytes():
+        raise ValueError(
+            f"{subject} may need {needed / 1e9:.3g} GB of memory, which is over the limit of "
+            f"{allowed_bytes() / 1e9:.3g} GB. {remedy}"
+        )
