@@ -26,11 +26,10 @@ from benchmarks.markdown import read
 from benchmarks.speed_cases import ALL, COMPARED, SMALL, Case
 
 BINARY, SURVIVAL = "y ~ " + " + ".join(speed_data.COVARIATES), "time ~ x1 + x2"
-_MEANS = " + ".join(f"ave({name}, id)" for name in speed_data.COVARIATES)
 IN_R = {
     "clogit": ("survival", f"clogit({BINARY} + strata(id), d)"),
     "coxph": ("survival", "coxph(Surv(time, event) ~ x1 + x2 + strata(id), d)"),
-    "glmer": ("lme4", f"glmer({BINARY} + {_MEANS} + (1 | id), d, binomial)"),
+    "glmer": ("lme4", f"glmer({BINARY} + (1 | id), d, binomial)"),
 }
 _OPTIONS = {
     "intercept": {"missing_formula": "x"},

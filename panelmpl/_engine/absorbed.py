@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.clusters import Clusters
+from panelmpl._errors import EstimationError
 
 _MOST_ITERATIONS = 10_000
 _LOST = 1e-300
@@ -77,7 +78,9 @@ class TwoWaySystem:
         count, absorbed = len(self._of_clusters), self._absorbed
         own = np.ascontiguousarray(sides[:, :count].T) / self._of_clusters
         target = self._consistent(sides[:, count:] - (self._links.T @ own).T)
-        levels = self._iterate(target, tolerance, None if guess is None else guess[:, count:])
+        enough = tolerance**2 * (self._sizes(target) + np.einsum("nk,kn->k", own, sides[:, :count]))
+        levels = np.zeros(target.shape) if guess is None else guess[:, count:].copy()
+        self._iterate(levels, target, enough)
         firsts = np.unique(absorbed.components, return_index=True)[1]
         levels -= levels[:, firsts[absorbed.components]]
         return np.hstack([(own - self._links @ levels.T / self._of_clusters).T, levels])
@@ -92,23 +95,32 @@ class TwoWaySystem:
         means = absorbed.by_component(sides) / absorbed.by_component(self._of_levels)
         return np.asarray(sides - means[:, absorbed.components] * self._of_levels)
 
-    def _iterate(self, target: Array, tolerance: float, guess: Array | None) -> Array:
-        def sizes(residual: Array) -> Array:
-            return np.asarray((residual**2 / self._of_levels).sum(axis=1, keepdims=True))
+    def _sizes(self, sides: Array) -> Array:
+        return np.asarray((sides**2 / self._of_levels).sum(axis=1))
 
-        solution = np.zeros(target.shape) if guess is None else guess.copy()
-        residual = target if guess is None else target - self._apply(guess)
-        direction, size = residual / self._of_levels, sizes(residual)
-        enough = tolerance**2 * np.maximum(sizes(target), size)
+    def _iterate(self, solution: Array, target: Array, enough: Array) -> None:
+        """Improve each line of `solution` in place, until its residual's size is `enough`."""
+        residual, guessed = target.copy(), solution.any(axis=1)
+        if guessed.any():
+            residual[guessed] -= self._apply(solution[guessed])
+        direction, size = residual / self._of_levels, self._sizes(residual)
         for _ in range(_MOST_ITERATIONS):
-            if not (size > enough).any():
-                break
-            applied = self._apply(direction)
-            curvature = (direction * applied).sum(axis=1, keepdims=True)
+            if not len(lines := np.flatnonzero(size > enough)):
+                return
+            along = direction[lines]
+            applied = self._apply(along)
+            curvature = (along * applied).sum(axis=1)
             # A direction that has no curvature left is mere rounding.
-            is_open = (size > enough) & (curvature > 1e-13 * sizes(direction * self._of_levels))
-            step = np.divide(size, curvature, out=np.zeros(size.shape), where=is_open)
-            solution, residual = solution + step * direction, residual - step * applied
-            earlier, size = size, sizes(residual) * is_open
-            direction = residual / self._of_levels + direction * size / np.maximum(earlier, _LOST)
-        return solution
+            is_firm = curvature > 1e-13 * self._sizes(along * self._of_levels)
+            step = np.divide(size[lines], curvature, out=np.zeros(len(lines)), where=is_firm)
+            solution[lines] += step[:, None] * along
+            residual[lines] -= step[:, None] * applied
+            left = self._sizes(residual[lines]) * is_firm
+            direction[lines] = (
+                residual[lines] / self._of_levels + along * (left / size[lines])[:, None]
+            )
+            size[lines] = left
+        raise EstimationError(
+            "The levels of absorb are too loosely linked for their effects to be solved. Merge "
+            "levels, or give each pair of a cluster and a level an intercept: groups=[both]."
+        )

@@ -22,7 +22,7 @@ _MOST_PASSES, _LONGEST_STEP = 200, 3.0
 # The last step in the levels is taken on trust if it gains this little for each row.
 _NO_GAIN, _NO_GAIN_IF_LARGE = 1e-12, 1e-7
 # Newton's error in the effects is the product of this and the step; the Hessian's is its square.
-_TOLERANCE, _TOLERANCE_IF_LARGE, _TOLERANCE_IN_ONE_PASS = 1e-9, 1e-5, 1e-2
+_TOLERANCE, _TOLERANCE_IF_LARGE, _TOLERANCE_IN_ONE_PASS = 1e-9, 1e-4, 2e-2
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,8 @@ class TwoWayModified(ModifiedLikelihood):
             fitted = block.panel.values(ml.x, panel.effects_of(block, ml.intercepts))
             own = self._of_levels(self.prepared[block.number].product(fitted))[()]
             lines = np.array([own, block.panel.clusters.weighted_rows(own)])
-            return block.panel.by_effect(lines)[:, len(block.panel.clusters) :]
+            assert block.panel.absorbed is not None
+            return block.panel.absorbed.sum(block.panel.clusters.weighted_rows(lines))
 
         self._at_ml, squared = self._with_components(
             np.sum(map_blocks(at_ml, panel.blocks), axis=0)
@@ -103,7 +104,7 @@ class TwoWayModified(ModifiedLikelihood):
         return self._adjusted(self._profile(self.panel).settle(x, near), rough, scores)
 
     def in_one_pass(self, x: Array, near: Point | None) -> Point:
-        return self._adjusted(self._profile(self.panel).first_pass(x, near), False, False)
+        return self._adjusted(self._profile(self.panel).first_pass(x, near), True, False)
 
     def on_clusters(self, chosen: Mask) -> Objective:
         panel = without_levels(self.panel, chosen)

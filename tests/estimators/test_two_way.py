@@ -169,6 +169,12 @@ def test_levels_that_hold_whole_clusters_change_nothing():
     assert results.df_resid == expected.df_resid
 
 
+def test_a_solve_that_does_not_end_is_refused(monkeypatch):
+    monkeypatch.setattr("panelmpl._engine.absorbed._MOST_ITERATIONS", 2)
+    with pytest.raises(panelmpl.EstimationError, match="too loosely linked"):
+        firms()
+
+
 def test_absorbed_terms_are_named():
     data = LOGIT.data().assign(price=lambda d: d["period"] ** 2, age=lambda d: d.id + d.period)
     with pytest.warns(CollinearityWarning) as caught:
