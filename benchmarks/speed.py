@@ -40,7 +40,9 @@ _OPTIONS = {
     "lags=2": {"lags": 2},
 }
 # Short cases are repeated for about this long.
-_SECONDS, _MOST_RUNS = 2.5, 7
+_SECONDS, _MOST_RUNS = 3.0, 7
+# A shared machine's speed drifts, so cases that are compared take turns, unless they are very long.
+_ROUNDS, _VERY_LONG = 3, 60
 
 
 def data_for(case: Case) -> pd.DataFrame:
@@ -93,8 +95,7 @@ def measure_here(case: Case) -> list[float]:
     warnings.simplefilter("ignore")
     warm_up = case._replace(N=SMALL, variant=case.variant.replace("uneven", ""))
     fit(data_for(warm_up))  # Imports and compilation.
-    fewest = 3 if case in COMPARED else 1
-    while len(times) < fewest or (sum(times) < _SECONDS and len(times) < _MOST_RUNS):
+    while sum(times) < _SECONDS and len(times) < _MOST_RUNS:
         start = time.perf_counter()
         fit(data)
         times.append(time.perf_counter() - start)
@@ -119,16 +120,20 @@ def main() -> None:
     if settings.case:
         print(json.dumps(measure_here(Case(*settings.case))))
         return
-    rows = {Case(*row[:4]): row[4:] for row in read("speed").values.tolist() if settings.only}
-    for case in ALL:
-        if settings.only and not any(word in str(case) for word in settings.only):
+    earlier = {Case(*row[:4]): row[4:] for row in read("speed").values.tolist() if settings.only}
+    rows: dict[Case, list[float]] = {}
+    for case in ALL + COMPARED * (_ROUNDS - 1):
+        is_wanted = not settings.only or any(word in str(case) for word in settings.only)
+        if not is_wanted or rows.get(case, [0])[0] > _VERY_LONG:
             continue
         if lacking := _lacking(case.tool):
             print(f"Skipping {case.tool}: install {lacking} to time it.")
             continue
         command = [sys.executable, "-m", "benchmarks.speed", "--case", json.dumps(case)]
-        rows[case] = json.loads(subprocess.check_output(command).splitlines()[-1])
-        print(*case, *(f"{value:.4g}" for value in rows[case]), flush=True)
+        measured = json.loads(subprocess.check_output(command).splitlines()[-1])
+        print(*case, *(f"{value:.4g}" for value in measured), flush=True)
+        rows[case] = min(measured, rows.get(case, measured))
+    rows = earlier | rows
     table = [[*case, *rows[case]] for case in ALL if case in rows]
     pd.DataFrame(table, columns=[*Case._fields, "seconds", "peak_mb"]).to_csv(
         RESULTS / "speed.csv", index=False, float_format="%.4g"

@@ -25,7 +25,10 @@ class CensoringLaw:
 
     def first_atom(self, log_time: Array) -> Array:
         """Return the first censoring time that an event at `log_time` leaves possible."""
-        return np.searchsorted(self.log_times, log_time, side="left")
+        # In a long curve, searches in order are several times faster.
+        order, atoms = np.argsort(log_time), np.empty(len(log_time), dtype=np.intp)
+        atoms[order] = np.searchsorted(self.log_times, log_time[order], side="left")
+        return atoms
 
     def sampler(
         self, log_time: Array, event: Mask
@@ -75,9 +78,10 @@ def kaplan_meier(log_entry: Array, log_time: Array, censored: Mask, weights: Arr
     times, places = np.unique(log_time[censored], return_inverse=True)
 
     def weight_before(own: Array) -> Array:
-        return np.bincount(np.searchsorted(times, own, "right"), weights, len(times) + 1).cumsum()[
-            :-1
-        ]
+        order = np.argsort(own)
+        return np.asarray(
+            np.append(0.0, weights[order].cumsum())[np.searchsorted(own[order], times)]
+        )
 
     counts = np.bincount(places, weights[censored], len(times))
     at_risk = np.maximum(weight_before(log_entry) - weight_before(log_time), counts)
