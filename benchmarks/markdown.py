@@ -8,8 +8,9 @@ from benchmarks.common import RESULTS
 
 
 def read(name: str) -> pd.DataFrame:
-    labels = dict.fromkeys(("model", "variant", "missing"), str)
-    return pd.read_csv(RESULTS / f"{name}.csv", converters=labels)
+    labels = ("model", "variant", "missing")
+    table = pd.read_csv(RESULTS / f"{name}.csv", dtype=dict.fromkeys(labels, object))
+    return table.fillna({label: "" for label in labels if label in table})
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

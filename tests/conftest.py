@@ -4,8 +4,13 @@ import pytest
 
 matplotlib.use("Agg")
 
-# The quick run tries the shared tests on one model of each kind.
-QUICK_MODELS = {"PanelLogit", "PanelLogitMNAR", "StratWeibull", "DynamicPanelProbit"}
+# The shared tests run on fewer models in the quick run, and under the oldest dependencies.
+QUICK_MODELS = {"PanelLogit", "StratWeibull"}
+ONE_OF_EACH_KIND = {
+    *QUICK_MODELS,
+    *("PanelLogitMNAR", "PanelLogitDropout", "DynamicPanelProbit", "PanelOrderedLogit"),
+    "PanelPoisson",
+}
 
 
 @pytest.fixture(autouse=True)
@@ -18,6 +23,9 @@ def close_figures():
 def pytest_collection_modifyitems(items):
     for item in items:
         example = getattr(getattr(item, "callspec", None), "params", {}).get("example")
-        is_extra = example is not None and example.model.__name__ not in QUICK_MODELS
-        if is_extra or item.get_closest_marker("newest_only"):
+        name, folder = example and example.model.__name__, item.path.parent.name
+        if example and name not in ONE_OF_EACH_KIND and folder not in ("public", "saving"):
+            item.add_marker(pytest.mark.newest_only)
+        is_quick = not example or name in QUICK_MODELS or folder == "families"
+        if not is_quick or item.get_closest_marker("newest_only"):
             item.add_marker(pytest.mark.slow)

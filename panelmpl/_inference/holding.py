@@ -27,7 +27,9 @@ def held_at_values(layout: Layout, covariates: Covariates, atexog: Any) -> Scena
             raise ValueError(f"atexog needs one value for {name!r}, not {value!r}.")
         is_variable = name in sample.variables and name in covariates.readers
         code = name if name in covariates.factors else covariates.readers[name][0]
-        observed = pd.factorize(sample.variables[name])[0] if is_variable else sample.values[code]
+        observed = sample.values[code]
+        if is_variable:
+            observed = pd.Series(sample.variables[name]).factorize()[0]
         if not covariates.varies(observed):
             raise ValueError(
                 f"{name!r} is constant within clusters, so the intercepts hold its main effect "

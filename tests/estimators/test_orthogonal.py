@@ -116,6 +116,7 @@ def test_extremes_of_the_probit(extreme):
     assert abs(results.params["x"] - 1) < 3 * results.bse["x"] < 0.5
 
 
+@pytest.mark.slow
 def test_monte_carlo_errors_are_the_spread_over_seeds():
     model = EXAMPLES["PanelLogitMNAR"].build()
     fits = [model.fit("orthogonal", 100, seed) for seed in range(30)]

@@ -44,6 +44,7 @@ def test_neyman_scott(scale):
     assert results.params["sigma"] == pytest.approx(np.sqrt(squares / 400), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_users_probit_equals_ours():
     example = EXAMPLES["PanelProbit"]
     model, exact = Probit.from_formula("y ~ x + w", example.data(), "id"), example.fit()

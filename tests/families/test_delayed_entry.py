@@ -135,6 +135,7 @@ def test_splitting_rows_changes_nothing(example, share_late):
 
 
 @survival_models
+@pytest.mark.slow
 def test_monte_carlo_tends_to_the_exact_fit_when_covariates_change(example):
     pieces = split(late(example, 15, 6, late=0.5), 0.7)
     model = example.build(pieces.assign(w=pieces["w"] + (pieces["entry"] == 0.7)), entry="entry")
@@ -215,6 +216,7 @@ def test_the_bootstrap():
     np.testing.assert_allclose(trial.bootstrap(60, progress=False).bse, trial.bse, rtol=0.35)
 
 
+@pytest.mark.slow
 def test_a_log_logistic_cluster_may_end_on_its_plateau():
     rng, law = np.random.default_rng(0), stats.fisk(2)
     data = (

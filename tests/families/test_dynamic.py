@@ -97,6 +97,7 @@ def test_ar1_biases_and_scale():
     np.testing.assert_allclose(moved.params / [1, 1e8], model.fit("mpl").params, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_profile_of_an_ar1_near_its_pole():
     data = designs.dynamic("PanelAR1", 30, 3, np.random.default_rng(1))
     results = PanelAR1.from_formula("y ~ 1", data, "id", time="period").fit("mpl")

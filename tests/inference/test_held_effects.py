@@ -52,6 +52,7 @@ def test_as_in_statsmodels_with_dummies(name, at, atexog):
     np.testing.assert_allclose(ours, theirs[..., -len(terms) :], rtol=1e-4, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_held_variables_run_through_every_term():
     data = varying(LOGIT)
     results = LOGIT.build(data, "y ~ x + I(x**2) + x:fixed + I(x * d) + d + arm + np.exp(w)").fit(
@@ -139,6 +140,7 @@ def test_subgroups_of_visits_that_have_no_row(example):
         ("PanelNegativeBinomial", "mpl"),
     ],
 )
+@pytest.mark.slow
 def test_the_errors_use_the_derivative(name, method):
     results = EXAMPLES[name].build(formula="y ~ x * w").fit(method)
     analysis, request = results._analysis, Request("mean", {"w": 1}, True, "arm")

@@ -120,6 +120,7 @@ def test_intervals_with_infinite_ends():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_an_interval_holds_every_value_that_is_not_rejected(seed):
     data = BinaryDesign(50, 4, "mcar")(seed)
     results = PanelLogitMNAR.from_formula("y ~ x", data, "id", missing_formula="x").fit("profile")

@@ -56,6 +56,7 @@ def test_each_arm_gets_its_own(data):
 
 @pytest.mark.filterwarnings("ignore:.*weakly identified")
 @pytest.mark.parametrize("method", ["conditional", "mpl"])
+@pytest.mark.slow
 def test_the_mnar_models(method):
     terms = "C(treatment):month"
     toenail = datasets.load_toenail()
@@ -73,6 +74,7 @@ def test_the_mnar_models(method):
         np.testing.assert_allclose(own["estimate"], alone[own[f"gamma2_{arm}"]], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_corners_are_best_and_worst_case_imputation_or_the_fit_warns():
     toenail, model = datasets.load_toenail(), toenail_model(missing_formula="month * treatment")
     table = model.fit("orthogonal").sensitivity([-np.inf, np.inf], by="treatment")

@@ -112,6 +112,7 @@ def test_maketables(fits):
     assert "805" in text
 
 
+@pytest.mark.slow
 def test_plot_profile():
     model = hiv_model()
     results, (figure, axes) = model.fit(), plt.subplots(1, 2)

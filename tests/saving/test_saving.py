@@ -74,6 +74,7 @@ FOLDERS = [DATA / "saved", *map(Path, filter(None, [os.environ.get("PANELMPL_SAV
     "path", [p for folder in FOLDERS for p in sorted(folder.glob("*.pickle"))], ids=lambda p: p.stem
 )
 @pytest.mark.filterwarnings("ignore:The likelihood ratio takes the model as correct")
+@pytest.mark.slow
 def test_files_saved_by_earlier_releases(path):
     """These files are never regenerated: a change that fails here needs a migration."""
     expected = json.loads(path.with_suffix(".json").read_text())
