@@ -16,7 +16,7 @@ _NEAR_TOP = 1e-6
 # A last step this short is taken on trust. It is the relative error left in the Hessian,
 # and its square is the error left in the estimates; large data are allowed the longer ones.
 _LAST_STEP, _LAST_STEP_IF_MANY, _LAST_STEP_IF_LARGE = 1e-7, 1e-4, 2e-3
-_MANY_CLUSTERS, LARGE = 10_000, 400_000
+_MANY_CLUSTERS, LARGE, LARGEST_MOVE = 10_000, 400_000, 0.02
 _FIRST_RADIUS = 3.0
 _MAX_HALVINGS = 30
 _ROUNDING = 1e-11
@@ -64,10 +64,12 @@ def uphill(hessian: Array, gradient: Array, basis: Array) -> Array:
     return step
 
 
-def _last_step(point: Point) -> float:
-    if point.n_rows >= LARGE:
-        return _LAST_STEP_IF_LARGE
-    return _LAST_STEP if len(point.intercepts) < _MANY_CLUSTERS else _LAST_STEP_IF_MANY
+def _is_last(point: Point, step: Array, decrement: float) -> bool:
+    length, panel = float(np.sqrt(step @ step)), point.panel
+    longest = _LAST_STEP if len(point.intercepts) < _MANY_CLUSTERS else _LAST_STEP_IF_MANY
+    if panel is not None and panel.clusters.n_rows >= LARGE and length < _LAST_STEP_IF_LARGE:
+        longest = _LAST_STEP_IF_LARGE if panel.largest_move(step) < LARGEST_MOVE else longest
+    return length < longest and decrement < 1e4 * longest
 
 
 def ascend(
@@ -91,8 +93,7 @@ def ascend(
         step = uphill(point.hessian, point.gradient, space.basis)
         decrement, length = float(point.gradient @ step), float(np.sqrt(step @ step))
         settings.report(f"iteration {iteration}: log-likelihood {point.value:.6f}")
-        last_step = _last_step(point)
-        if length < last_step and decrement < 1e4 * last_step:
+        if _is_last(point, step, decrement):
             return Ascent(point.advanced(step), space, True, iteration + 1, 0 * step)
         if decrement < _DECREMENT or (enough is not None and enough(point.value, decrement)):
             return Ascent(point, space, True, iteration, step)

@@ -23,7 +23,7 @@ class Point:
     in `x`. `scores` are the clusters' weighted gradients, present on request.
     `n_repaired` counts the clusters that could not use their simulated I as it stood.
     `pole_distance` is the least I relative to its value at the ML fit: the MPL has a pole where it
-    reaches zero. `n_rows` is given if so many rows allow a looser search.
+    reaches zero. A point that names its `panel` may end a search sooner, if that is large.
     """
 
     x: Array
@@ -36,7 +36,7 @@ class Point:
     scores: Array | None = None
     n_repaired: int = 0
     pole_distance: float = 1.0
-    n_rows: int = 0
+    panel: Panel | None = None
 
     @property
     def is_valid(self) -> bool:
@@ -119,7 +119,7 @@ class ProfiledObjective(Objective):
 
         with np.errstate(invalid="ignore", over="ignore"):
             point = join_points(map_blocks(evaluate, self.panel.blocks))
-        return replace(point, n_rows=self.panel.clusters.n_rows)
+        return replace(point, panel=self.panel)
 
     @abstractmethod
     def _evaluate_block(

@@ -50,7 +50,8 @@ class OrthogonalEquations:
     """The corrected scores, with the law and the draws fixed at the integrated fit `x`."""
 
     def __init__(self, integrated: IntegratedLikelihood, x: Array, draws: Draws) -> None:
-        panel, self._density = integrated.panel, integrated.density
+        self.panel = panel = integrated.panel
+        self._density = integrated.density
         sizes, p = panel.clusters.sizes, panel.n_params
         sd = float(np.clip(abs(x[-1]), _LEAST_SD, _GREATEST_SD))
         self.precision, self._law = integrated.precision, np.append(x[p:-1], sd)

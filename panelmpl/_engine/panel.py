@@ -127,6 +127,11 @@ class Panel:
             values[0] += self.on_rows(intercepts)
         return values
 
+    def largest_move(self, step: Array) -> float:
+        """Return the most that a step moves any row's index. A rare covariate can make it large."""
+        moves = (replace(index, offset=None).value(step) / index.unit for index in self.indices)
+        return max(float(np.abs(move).max()) for move in moves)
+
     def gradient(self, slopes: dict[int, Array]) -> Array:
         """Turn row derivatives in the indices into the total derivative in `x`."""
         total = np.zeros(self.n_params)

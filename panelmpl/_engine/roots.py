@@ -1,18 +1,17 @@
 """Solve estimating equations that are nearly, but not quite, the gradient of a function."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._engine.newton import Settings, uphill
-from panelmpl._engine.orthogonal import Evaluation
+from panelmpl._engine.orthogonal import Evaluation, OrthogonalEquations
 
 # A last step of this squared length, in standard errors, is taken on trust.
 _LAST_STEP = 1e-3
 # With many clusters, so is one that leaves at most about this error, in standard errors.
-_MANY, _ERROR_LEFT = 20_000, 0.03
+_MANY, _ERROR_LEFT, _LARGEST_MOVE = 20_000, 0.03, 0.06
 _FIRST_RADIUS = 1.5
 
 
@@ -27,9 +26,7 @@ class Root:
     iterations: int
 
 
-def find_root(
-    equations: Callable[[Array], Evaluation], x: Array, basis: Array, settings: Settings
-) -> Root:
+def find_root(equations: OrthogonalEquations, x: Array, basis: Array, settings: Settings) -> Root:
     """Move from `x` along `basis` to a root at which the equations fall.
 
     Where they rise, Newton's step would lead to a point at which they only come close to
@@ -49,6 +46,7 @@ def find_root(
         settings.report(f"iteration {iteration}: step of {np.sqrt(size):.2g} standard errors")
         length = float(np.linalg.norm(step))
         is_close = at.scores.shape[1] >= _MANY and length * max(np.sqrt(size), 1) < _ERROR_LEFT
+        is_close = is_close and equations.panel.largest_move(step) < _LARGEST_MOVE
         if falls and (size < _LAST_STEP or is_close):
             return Root(x + step, at, inverse, True, iteration + 1)
         if iteration == settings.maxiter:

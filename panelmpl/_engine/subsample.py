@@ -46,21 +46,19 @@ def approach(
     """Return a start close to the maximum of a large panel, and a point near that."""
     subsample = Subsample(objective)
     x, previous = space.nearest(subsample.head_start(x, space, ml)), _LONGEST_STEP
+    count, valid = len(objective.panel.clusters), x
     while subsample.is_partial and previous > _CLOSE:
         point = objective.in_one_pass(x, near)
         if point is None or not point.is_valid:
-            break
-        step, count = (
-            uphill(point.hessian, point.gradient, space.basis),
-            len(objective.panel.clusters),
+            return valid, near
+        step = uphill(point.hessian, point.gradient, space.basis)
+        expected = 0.0 if near is None else near.advanced(x - near.x).intercepts[count:]
+        length = max(
+            float(np.linalg.norm(step)), float(np.std(point.intercepts[count:] - expected))
         )
-        levels = point.intercepts[count:] - (
-            0 if near is None else near.advanced(x - near.x).intercepts[count:]
-        )
-        length = max(float(np.linalg.norm(step)), float(levels.std()))
         if length > previous / 2:
             break
-        x, near, previous = x + step, point, length
+        valid, x, near, previous = x, x + step, point, length
     return x, near
 
 

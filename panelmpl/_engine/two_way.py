@@ -12,7 +12,7 @@ import numpy as np
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.absorbed import TwoWaySystem
 from panelmpl._engine.density import Density, Derivatives
-from panelmpl._engine.newton import LARGE
+from panelmpl._engine.newton import LARGE, LARGEST_MOVE
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.panel import Block, Panel
 from panelmpl._engine.profile import ProfileLikelihood, curvatures_of, slopes_of
@@ -90,7 +90,8 @@ class TwoWayProfile(Objective):
         for _ in range(_MOST_PASSES):
             start, longest = best.point.intercepts - best.step, np.abs(best.step).max()
             height = sum(terms.value for terms in best.terms)
-            if not (2 * (best.point.value - height) > allowed and longest > 1e-9):
+            is_open = 2 * (best.point.value - height) > allowed and longest > 1e-9
+            if not (is_open or (n_rows >= LARGE and longest > LARGEST_MOVE)):
                 return best
             effects = start + best.step * share * min(1, _LONGEST_STEP / longest)
             trial = self._step(x, effects, best.point.drift, tolerance)
@@ -120,7 +121,7 @@ class TwoWayProfile(Objective):
             information=system.diagonal
             / np.append(panel.clusters.weighted(np.ones(count)), 1 + 0 * levels),
             drift=solved[1:],
-            n_rows=panel.clusters.n_rows,
+            panel=panel,
         )
         return Settled(point, terms, system, step, tolerance)
 

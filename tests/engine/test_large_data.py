@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from joblib import Parallel, delayed
 
+from panelmpl import EstimationError
 from panelmpl._engine import subsample
 from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.montecarlo import Draws
@@ -38,6 +39,20 @@ def test_threads_and_subsamples_change_nothing(example, monkeypatch):
     assert fits[0].bse.equals(fits[1].bse)
     monkeypatch.setattr(subsample, "_ROWS", 10**9)
     assert_same(fits[0], example.build(data).fit(R=10), tolerance=1e-4)
+
+
+@pytest.mark.parametrize("absorb", [None, "period"])
+def test_a_rare_covariate_is_not_left_unsettled(absorb):
+    example = EXAMPLES["PanelLogit"]
+    data = example.data(60_000, 10)
+    mixed = data[data.groupby("id")["y"].transform("mean") == 0.5]
+    ones, zeros = (mixed.index[mixed["y"] == value][::500] for value in (1, 0))
+    with pytest.raises(EstimationError, match="No finite estimate exists for 'rare'"):
+        example.fit(data.assign(rare=1.0 * (data.index == ones[0])), "y ~ x + rare", absorb=absorb)
+    data["rare"] = 1.0 * data.index.isin([*ones[:4], zeros[5]])
+    model = example.build(data, "y ~ x + rare", absorb=absorb)
+    results = model.fit("profile")
+    assert (np.abs(results.cov_params() @ model.score(results.params)) < 1e-3 * results.bse).all()
 
 
 def test_threads_do_not_pile_up_in_workers(monkeypatch):
