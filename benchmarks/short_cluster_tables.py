@@ -51,6 +51,14 @@ def bias_warning(study: str = "bias_warning") -> str:
     return columns(estimates, "model", "N", "T", "parameter", *measures)
 
 
+def dependence_warning() -> str:
+    table = read("dependence_warning")
+    estimates = table.query("parameter != 'share'").assign(share_warned=_shares(table, "share"))
+    estimates["correlation"] = (estimates["percent"] / 100).map("{:g}".format)
+    measures = ["bias", "se_over_sd", "coverage", "share_warned"]
+    return columns(estimates, "model", "method", "N", "T", "correlation", *measures)
+
+
 def posterior_effects() -> str:
     table = read("posterior_effects")
     table["relative_bias"] = (

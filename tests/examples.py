@@ -17,14 +17,18 @@ DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parent.parent
 FROM_R = json.loads((DATA / "from_r.json").read_text())
 TOENAIL_TERMS = "month + month:treatment"
+_SMALL_ERRORS = "ignore:The standard errors are too small"
 
 
 # The samples here are small, so a fit may rightly warn of its bias in a test of something else.
+# The real ones have dependent rows, and the survival ones are Weibull whatever law is fitted.
 allow_bias = pytest.mark.filterwarnings(
     "ignore:The clusters are too short",
     "ignore:With an intercept in the missingness model",
     "ignore:The counts are overdispersed",
+    _SMALL_ERRORS,
 )
+allow_dependence = pytest.mark.filterwarnings(_SMALL_ERRORS)
 allow_shared_gaps = pytest.mark.filterwarnings("ignore:No cluster is seen between")
 allow_far_gamma2 = pytest.mark.filterwarnings("ignore:At gamma2 = ")
 

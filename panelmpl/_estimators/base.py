@@ -25,6 +25,10 @@ class Likelihood:
     top: Point
     search: Search
 
+    def scores(self, layout: Layout, free: Array) -> Array:
+        """Return each cluster's pull on the gradient, for sandwich errors."""
+        return self.objective.cluster_scores(self.top)
+
 
 @dataclass(frozen=True)
 class Task:

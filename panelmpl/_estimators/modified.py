@@ -61,6 +61,7 @@ class Modified(FixedEffects):
             yield from outliers or bias_findings(layout, solution.fit, solution.likelihood)
             yield from _unadjusted(solution.likelihood)
             yield from censoring_findings(layout, solution.fit, solution.likelihood)
+            yield from super().diagnose(layout, solution)
 
 
 class ExactModified(Modified):

@@ -49,6 +49,8 @@ class Unbiased(FixedEffects):
                 "PanelNegativeBinomial.",
                 Kind.OVERDISPERSION,
             )
+        else:
+            yield from super().diagnose(layout, solution)
 
     def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
         yield Finding("This model needs no correction: every method gives these estimates.")

@@ -45,7 +45,7 @@ class PanelLogit(PanelModel):
     --------
     >>> from panelmpl import datasets
     >>> model = PanelLogit.from_formula("union ~ lwage", datasets.load_union(), groups="person")
-    >>> model.fit(method="conditional").n_groups
+    >>> model.fit(method="conditional", cov_type="cluster").n_groups
     246
     """
 

@@ -52,7 +52,7 @@ class PanelLogitMNAR(PanelModel):
     >>> model = PanelLogitMNAR.from_formula(
     ...     f"severe ~ {terms}", datasets.load_toenail(), groups="patient", missing_formula=terms
     ... )
-    >>> print(model.fit(method="mcmpl", R=500).params["month"].round(2))
+    >>> print(model.fit(method="mcmpl", R=500, cov_type="cluster").params["month"].round(2))
     -0.38
     """
 

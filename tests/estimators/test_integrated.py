@@ -15,6 +15,7 @@ from tests.examples import (
     EXAMPLES,
     FROM_R,
     TOENAIL_TERMS,
+    allow_dependence,
     assert_same,
     binary_models,
     likelihood_of,
@@ -23,6 +24,7 @@ from tests.examples import (
 )
 
 
+@allow_dependence
 def test_equals_glmer():
     results, glmer = (
         union_model("union ~ married + lwage").fit("integrated"),
@@ -146,6 +148,7 @@ def test_the_order_of_the_rows_does_not_matter():
         assert_same(example.build(shuffled).fit(method), example.build().fit(method))
 
 
+@allow_dependence
 def test_the_test_of_mcar_names_its_assumption():
     notes = toenail_model(missing_formula=TOENAIL_TERMS).fit("integrated").summary().extra_txt
     assert "only if the normal law does" in notes

@@ -17,6 +17,7 @@ from tests.examples import (
     EXAMPLES,
     FROM_R,
     TOENAIL_TERMS,
+    allow_dependence,
     allow_shared_gaps,
     binary_models,
     toenail_model,
@@ -178,6 +179,7 @@ def test_no_test_of_mcar_without_an_intercept():
 
 
 @pytest.mark.parametrize("method", ["orthogonal", "integrated"])
+@allow_dependence
 def test_a_visit_that_is_never_missed(method):
     with pytest.warns(PerfectSeparationWarning, match="missing_Intercept"):
         results = toenail_model(missing_formula="C(visit)").fit(method)

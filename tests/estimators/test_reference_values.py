@@ -8,7 +8,7 @@ import pytest
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import panelmpl
-from tests.examples import DATA, ROOT, hiv_model, toenail_model, union_model
+from tests.examples import DATA, ROOT, allow_dependence, hiv_model, toenail_model, union_model
 
 REFERENCE = [
     (case, method)
@@ -24,6 +24,7 @@ the_papers_missingness_model = pytest.mark.filterwarnings(
 @pytest.mark.parametrize(
     ("case", "method"), REFERENCE, ids=[f"{c['model']}-{c['data']}-{m}" for c, m in REFERENCE]
 )
+@allow_dependence
 def test_independent_implementation(case, method):
     folder, name = case["data"].split("/")
     data = pd.read_csv((ROOT / "datasets" if folder == "data" else DATA) / name)
@@ -58,11 +59,13 @@ def test_independent_implementation(case, method):
         (panelmpl.PanelLogitMNAR, "mcmpl", [-0.409, -0.140, 0.048, 0.079]),
     ],
 )
+@allow_dependence
 def test_toenail_table(model, method, printed):
     results = toenail_model(model).fit(method, R=500)
     assert [*results.params[:2].round(3), *results.bse[:2].round(3)] == printed
 
 
+@allow_dependence
 def test_toenail_boundary_is_explained():
     with pytest.warns(SpecificationWarning, match="missing_formula"):
         results = toenail_model().fit()
@@ -98,6 +101,7 @@ def test_survreg(model, params, error, llf):
     assert results.llf == pytest.approx(llf, abs=1e-3)
 
 
+@allow_dependence
 def test_clogit():
     union = union_model().fit("conditional")
     assert list(union.params) == pytest.approx([0.219249, 0.677308, -0.083308], abs=1e-6)

@@ -11,7 +11,7 @@ from benchmarks.designs import ShortPanel
 from benchmarks.short_clusters import build
 from panelmpl import PanelLogitMNAR, PanelProbitMNAR, PanelResults
 from panelmpl._parallel import replicate_rng
-from tests.examples import DATA, TOENAIL_TERMS, toenail_model
+from tests.examples import DATA, TOENAIL_TERMS, allow_dependence, toenail_model
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +23,9 @@ def model():
 @pytest.mark.parametrize("kind", [PanelLogitMNAR, PanelProbitMNAR])
 def test_the_main_call_on_toenail(kind):
     model = toenail_model(kind, missing_formula=TOENAIL_TERMS)
-    results, first = model.fit(method="mcmpl", R=500), model.fit("orthogonal")
+    with pytest.warns(SpecificationWarning, match="'month:treatment' should be about 1.9 times"):
+        results = model.fit(method="mcmpl", R=500)
+    first = model.fit("orthogonal")
     assert results.converged
     assert np.isfinite(results.conf_int()).all(axis=None)
     assert (results.params.iloc[-1], results.bse.iloc[-1]) == pytest.approx(
@@ -101,6 +103,7 @@ def test_the_first_steps_draws_count_as_monte_carlo_error(model):
     np.testing.assert_allclose(spread, np.mean([fit.mc_bse for fit in fits], axis=0), rtol=0.55)
 
 
+@allow_dependence
 def test_an_intercept_in_disguise_counts():
     results = toenail_model(missing_formula="0 + C(treatment) + month").fit("mpl")
     assert "held at its orthogonal estimate" in results.summary().extra_txt

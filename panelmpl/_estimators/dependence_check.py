@@ -1,0 +1,73 @@
+"""Check that the clusters' scores vary no more than the Hessian says that they should."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from panelmpl._arrays import Array, Integers, Mask
+from panelmpl._engine.curvature import Curvature
+from panelmpl._estimators.base import Likelihood
+from panelmpl._estimators.findings import Finding, Kind
+from panelmpl._estimators.fit import Fit
+from panelmpl._layout.layout import Layout
+
+_FEWEST_CLUSTERS = 20
+_SCREENED_ROWS, _SCREENED_CLUSTERS = 60_000, 200
+_LEVEL = 0.005
+# With errors too small by this factor, a 95% interval covers 88%.
+_MATTERS = 1.25
+
+
+def dependence_findings(
+    layout: Layout, fit: Fit, likelihood: Likelihood, codes: Integers, free: Array
+) -> Iterator[Finding]:
+    """The likelihood sums over the clusters `codes`, and was maximised along the axes `free`."""
+    if fit.options.is_robust or not fit.converged or fit.counts.n_clusters < _FEWEST_CLUSTERS:
+        return
+    description, top, k = layout.description, likelihood.top, layout.description.n_response_params
+    bread = Curvature.of(top.hessian, free, description.nobs).covariance
+    lines = (layout.to_params @ bread[: len(fit.params)])[:k]
+    repeats = layout.repeats(codes)
+    repeats = np.ones(len(codes)) if repeats is None else repeats
+
+    # The sandwich's own scores are costly, so they only confirm a suspicion.
+    chosen, scores, hessian = _direct_scores(likelihood)
+    if not _excess(lines, scores, hessian, repeats[chosen]).any():
+        return
+    excess = _excess(lines, likelihood.scores(layout, free), top.hessian, repeats)
+    # In a two-step fit, part of a variance comes from the first step and is not in question.
+    factors = np.nan_to_num(np.sqrt(1 + excess / fit.bse[:k] ** 2))
+    if factors.max() > _MATTERS:
+        yield Finding(
+            "The standard errors are too small: that of "
+            f"{description.names[factors.argmax()]!r} should be about {factors.max():.1f} times as "
+            "large. Use cov_type='cluster'. The cause may be dependence within clusters or a "
+            "wrong model, which can also bias the estimates.",
+            Kind.OVERDISPERSION,
+        )
+
+
+def _direct_scores(likelihood: Likelihood) -> tuple[Mask, Array, Array]:
+    """Return some of the clusters, with their own gradients and their Hessian."""
+    objective, top = likelihood.objective, likelihood.top
+    clusters = objective.panel.clusters
+    chosen = clusters.thinned(max(_SCREENED_ROWS, int(_SCREENED_CLUSTERS * clusters.sizes.mean())))
+    if chosen.all():
+        return chosen, objective.cluster_scores(top), top.hessian
+    part = objective.on_clusters(chosen)(top.x, scores=True)
+    assert part.scores is not None
+    return chosen, part.scores, part.hessian
+
+
+@np.errstate(all="ignore")
+def _excess(lines: Array, scores: Array, hessian: Array, repeats: Array) -> Array:
+    """Return the sandwich's variance less the Hessian's, or zero if that is small or may be chance.
+
+    Each of the `lines` turns a score into its influence on one estimate.
+    """
+    squares = (lines @ scores / repeats) ** 2
+    robust, plain = squares @ repeats, (lines @ -hessian * lines).sum(axis=1)
+    noise = np.sqrt((squares - robust[:, None] / repeats.sum()) ** 2 @ repeats)
+    is_clear = np.log(robust / plain) > -special.ndtri(_LEVEL / len(lines)) * noise / robust
+    return np.where(is_clear & (robust > _MATTERS**2 * plain), robust - plain, 0.0)
