@@ -16,6 +16,15 @@ PAGES = [
 EXAMPLE = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)
 
 
+def words(text, number=float):
+    return [number(w) if re.fullmatch(r"-?\d+\.\d{4}", w) else w for w in text.split()]
+
+
+def to_the_last_digit(word):
+    """Sums in single precision differ between BLAS builds, which can tip a fourth decimal."""
+    return pytest.approx(float(word), abs=1.5e-4)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if EXAMPLE.search(p.read_text("utf-8"))], ids=lambda p: p.name
@@ -26,7 +35,7 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
     namespace = {"__name__": "__main__"}
     for code, printed in EXAMPLE.findall(page.read_text("utf-8")):
         exec(compile(code, page.name, "exec"), namespace)
-        assert capsys.readouterr().out.split() == printed.split()
+        assert words(capsys.readouterr().out) == words(printed, to_the_last_digit)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
