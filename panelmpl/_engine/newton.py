@@ -65,11 +65,16 @@ def uphill(hessian: Array, gradient: Array, basis: Array) -> Array:
 
 
 def _is_last(point: Point, step: Array, decrement: float) -> bool:
-    length, panel = float(np.sqrt(step @ step)), point.panel
-    longest = _LAST_STEP if len(point.intercepts) < _MANY_CLUSTERS else _LAST_STEP_IF_MANY
-    if panel is not None and panel.clusters.n_rows >= LARGE and length < _LAST_STEP_IF_LARGE:
-        longest = _LAST_STEP_IF_LARGE if panel.largest_move(step) < LARGEST_MOVE else longest
-    return length < longest and decrement < 1e4 * longest
+    def is_within(longest: float) -> bool:
+        return float(np.sqrt(step @ step)) < longest and decrement < 1e4 * longest
+
+    if is_within(_LAST_STEP if len(point.intercepts) < _MANY_CLUSTERS else _LAST_STEP_IF_MANY):
+        return True
+    panel = point.panel
+    if panel is None or panel.clusters.n_rows < LARGE:
+        return False
+    # The largest move takes a pass over the rows, so it comes last.
+    return is_within(_LAST_STEP_IF_LARGE) and panel.largest_move(step) < LARGEST_MOVE
 
 
 def ascend(

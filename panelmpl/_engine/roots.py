@@ -46,8 +46,9 @@ def find_root(equations: OrthogonalEquations, x: Array, basis: Array, settings: 
         settings.report(f"iteration {iteration}: step of {np.sqrt(size):.2g} standard errors")
         length = float(np.linalg.norm(step))
         is_close = at.scores.shape[1] >= _MANY and length * max(np.sqrt(size), 1) < _ERROR_LEFT
-        is_close = is_close and equations.panel.largest_move(step) < _LARGEST_MOVE
-        if falls and (size < _LAST_STEP or is_close):
+        if falls and (
+            size < _LAST_STEP or (is_close and equations.panel.largest_move(step) < _LARGEST_MOVE)
+        ):
             return Root(x + step, at, inverse, True, iteration + 1)
         if iteration == settings.maxiter:
             break
