@@ -16,6 +16,11 @@ def _shares(table: pd.DataFrame, indicator: str) -> list[float]:
     return table.loc[table["parameter"] == indicator, "bias"].tolist()
 
 
+def _with_share_warned(study: str) -> pd.DataFrame:
+    table = _measured(study)
+    return table.query("parameter != 'share'").assign(share_warned=_shares(table, "share"))
+
+
 def orthogonal() -> str:
     measures = ["bias", "bias_in_SDs", "coverage", "failed"]
     return columns(_measured("orthogonal"), *_DESIGN, "estimator", "parameter", *measures)
@@ -45,15 +50,13 @@ def known_gamma2() -> str:
 
 
 def bias_warning(study: str = "bias_warning") -> str:
-    table = _measured(study)
-    estimates = table.query("parameter != 'share'").assign(share_warned=_shares(table, "share"))
+    estimates = _with_share_warned(study)
     measures = ["bias_in_SDs", "coverage", "share_warned"]
     return columns(estimates, "model", "N", "T", "parameter", *measures)
 
 
 def dependence_warning() -> str:
-    table = read("dependence_warning")
-    estimates = table.query("parameter != 'share'").assign(share_warned=_shares(table, "share"))
+    estimates = _with_share_warned("dependence_warning")
     estimates["correlation"] = (estimates["percent"] / 100).map("{:g}".format)
     measures = ["bias", "se_over_sd", "coverage", "share_warned"]
     return columns(estimates, "model", "method", "N", "T", "correlation", *measures)

@@ -93,6 +93,12 @@ class Objective(ABC):
         assert scores is not None
         return scores
 
+    def scored_on(self, chosen: Mask, at: Point) -> Point:
+        """Return the share of some of the clusters in the point `at`, with their scores."""
+        if chosen.all():
+            return replace(at, scores=self.cluster_scores(at))
+        return self.on_clusters(chosen)(at.x, scores=True)
+
     def slopes_in_ml(self, at: Point) -> Array:
         """Return how the gradient moves with the ML fit, if the objective is built around that."""
         return np.zeros(at.hessian.shape)

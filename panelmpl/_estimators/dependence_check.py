@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from panelmpl._arrays import Array, Integers, Mask
+from panelmpl._arrays import Array, Integers
 from panelmpl._engine.curvature import Curvature
 from panelmpl._estimators.base import Likelihood
 from panelmpl._estimators.findings import Finding, Kind
@@ -32,8 +32,11 @@ def dependence_findings(
     repeats = np.ones(len(codes)) if repeats is None else repeats
 
     # The sandwich's own scores are costly, so they only confirm a suspicion.
-    chosen, scores, hessian = _direct_scores(likelihood)
-    if not _excess(lines, scores, hessian, repeats[chosen]).any():
+    clusters = likelihood.objective.panel.clusters
+    chosen = clusters.thinned(max(_SCREENED_ROWS, int(_SCREENED_CLUSTERS * clusters.sizes.mean())))
+    part = likelihood.objective.scored_on(chosen, top)
+    assert part.scores is not None
+    if not _excess(lines, part.scores, part.hessian, repeats[chosen]).any():
         return
     excess = _excess(lines, likelihood.scores(layout, free), top.hessian, repeats)
     # In a two-step fit, part of a variance comes from the first step and is not in question.
@@ -46,18 +49,6 @@ def dependence_findings(
             "wrong model, which can also bias the estimates.",
             Kind.OVERDISPERSION,
         )
-
-
-def _direct_scores(likelihood: Likelihood) -> tuple[Mask, Array, Array]:
-    """Return some of the clusters, with their own gradients and their Hessian."""
-    objective, top = likelihood.objective, likelihood.top
-    clusters = objective.panel.clusters
-    chosen = clusters.thinned(max(_SCREENED_ROWS, int(_SCREENED_CLUSTERS * clusters.sizes.mean())))
-    if chosen.all():
-        return chosen, objective.cluster_scores(top), top.hessian
-    part = objective.on_clusters(chosen)(top.x, scores=True)
-    assert part.scores is not None
-    return chosen, part.scores, part.hessian
 
 
 @np.errstate(all="ignore")

@@ -15,7 +15,7 @@ import numpy as np
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.curvature import Curvature
 from panelmpl._engine.modified import ModifiedLikelihood
-from panelmpl._engine.objective import Objective, Point
+from panelmpl._engine.objective import Point
 from panelmpl._engine.quadrature import COARSE
 from panelmpl._engine.subspace import Subspace
 from panelmpl._estimators.base import Likelihood, Task
@@ -112,26 +112,26 @@ def _gap_from_first_step(layout: Layout, fit: Fit, modified: _Estimate) -> Array
 
 
 def _modified(layout: Layout, fit: Fit, likelihood: Likelihood, codes: Integers) -> _Estimate:
-    informative, top = layout.description.informative, likelihood.top
-    chosen, objective = np.isin(informative, codes), likelihood.objective
-    if not chosen.all():
-        objective = objective.on_clusters(chosen)
-        top = objective(top.x, scores=True)
-    return _one_step(objective, top, fit.free_directions, informative[chosen])
+    informative, objective = layout.description.informative, likelihood.objective
+    chosen = np.isin(informative, codes)
+    part = objective.scored_on(chosen, likelihood.top)
+    n_rows = int(objective.panel.clusters.sizes[chosen].sum())
+    return _one_step(part, n_rows, fit.free_directions, informative[chosen])
 
 
 def _integrated(layout: Layout, fit: Fit, levels: Levels) -> _Estimate:
     objective, x = integrated_likelihood(layout, COARSE, levels), layout.to_engine(fit.params)
     start = with_starting_law(objective, layout.start if fit.limits.any() else x)
     top = rough_maximum(objective, start, Subspace.whole(len(start)), fit.options.settings)
-    whole = _one_step(objective, objective(top.x, top), np.eye(len(start)), levels.codes)
+    near = objective(top.x, top, scores=True)
+    whole = _one_step(near, objective.panel.clusters.n_rows, np.eye(len(start)), levels.codes)
     return _Estimate(whole.x[: len(x)], whole.influence[: len(x)], whole.codes)
 
 
-def _one_step(objective: Objective, near: Point, free: Array, codes: Integers) -> _Estimate:
-    bread = Curvature.of(near.hessian, free, objective.panel.clusters.n_rows).covariance
-    scores = objective.cluster_scores(near) if near.scores is None else near.scores
-    return _Estimate(near.x + bread @ near.gradient, bread @ scores, codes)
+def _one_step(near: Point, n_rows: int, free: Array, codes: Integers) -> _Estimate:
+    assert near.scores is not None
+    bread = Curvature.of(near.hessian, free, n_rows).covariance
+    return _Estimate(near.x + bread @ near.gradient, bread @ near.scores, codes)
 
 
 def _clear_gap(layout: Layout, modified: _Estimate, reference: _Estimate) -> Array:
