@@ -1,1 +1,1 @@
-"""Speed benchmarks and simulation studies. Run each as `python -m benchmarks.<name>`."""
+"""Simulation studies, speed benchmarks, and the manual's report of both."""

@@ -2,7 +2,7 @@
 
 from panelmpl import datasets, simulation
 from panelmpl._errors import EstimationError
-from panelmpl._input.complete import complete_panel
+from panelmpl._input.time.complete import complete_panel
 from panelmpl._models.binary import PanelLogit, PanelProbit
 from panelmpl._models.counts import PanelNegativeBinomial, PanelPoisson
 from panelmpl._models.custom import ClusterModel

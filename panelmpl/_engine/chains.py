@@ -3,8 +3,8 @@
 import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
-from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.density import Derivatives, DiscreteDensity
+from panelmpl._engine.panels.clusters import Clusters
 
 _PIECE, _SETTLED = 256, 1e-14
 

@@ -8,10 +8,10 @@ from typing import TypeAlias
 import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
-from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.intercepts import solve_intercepts
 from panelmpl._engine.montecarlo import Draws
-from panelmpl._engine.panel import Panel
+from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.panels.panel import Panel
 
 # Row derivatives, keyed by the sorted indices they are taken in: () is the function
 # itself and (0, 0, 1) its derivative twice in the linear predictor and once in the

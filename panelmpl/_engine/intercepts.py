@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.panels.clusters import Clusters
 
 _TOLERANCE = 1e-6  # The error after a Newton step is about its square.
 _PLAIN_STEPS = 4

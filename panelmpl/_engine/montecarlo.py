@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.threads import stop_if_abandoned
 
 # A tile of simulated rows fits the cache. Like the block size, these fix the draws.

@@ -9,7 +9,7 @@ import numpy as np
 
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import Density
-from panelmpl._engine.panel import Block, Panel
+from panelmpl._engine.panels.panel import Block, Panel
 from panelmpl._engine.threads import map_blocks
 
 _LONGEST_PREDICTION = 3.0

@@ -5,7 +5,7 @@ import numpy as np
 from panelmpl._arrays import Array
 from panelmpl._engine.density import Derivatives
 from panelmpl._engine.objective import Point, ProfiledObjective, Request
-from panelmpl._engine.panel import Block, Panel
+from panelmpl._engine.panels.panel import Block, Panel
 
 # A cluster can be predicted so well that its information underflows, or rounds below zero.
 _LOST = 1e-300

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.newton import Settings
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._engine.search import Search
+from panelmpl._engine.optimiser.newton import Settings
+from panelmpl._engine.optimiser.search import Search
 from panelmpl._estimators.findings import Finding
 from panelmpl._estimators.fit import Fit, Options
 from panelmpl._families.base import Family

@@ -8,14 +8,14 @@ import pandas as pd
 from scipy import special
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._engine.clusters import Clusters
-from panelmpl._engine.modified import ModifiedLikelihood
+from panelmpl._engine.mpl.modified import ModifiedLikelihood
+from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.profile import ProfileLikelihood
 from panelmpl._errors import held_warnings
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.profile import FixedEffectsLikelihood
-from panelmpl._families.failure_time import FailureTime
+from panelmpl._families.survival.failure_time import FailureTime
 from panelmpl._layout.layout import Layout, lay_out
 from panelmpl._layout.rows import sort_into_clusters
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._engine.curvature import Curvature
+from panelmpl._engine.optimiser.curvature import Curvature
 from panelmpl._estimators.base import Likelihood
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Fit

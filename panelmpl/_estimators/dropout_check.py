@@ -7,10 +7,10 @@ from scipy import stats
 from scipy.special import expit
 
 from panelmpl._arrays import Array, Mask
-from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._estimators.conditional.equations import pooled_logit
 from panelmpl._estimators.findings import Finding, Kind
-from panelmpl._input.design import build
+from panelmpl._input.formulas.design import build
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.rank import compress, independent_columns
 from panelmpl._layout.visit_order import visit_numbers

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.curvature import Curvature
 from panelmpl._engine.density import DiscreteDensity
-from panelmpl._engine.integrated import IntegratedLikelihood
-from panelmpl._engine.newton import Ascent, Settings, ascend
+from panelmpl._engine.integrated.likelihood import IntegratedLikelihood
+from panelmpl._engine.integrated.quadrature import FINE, Rule
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._engine.quadrature import FINE, Rule
-from panelmpl._engine.search import Maximum, Search
-from panelmpl._engine.subspace import Subspace
+from panelmpl._engine.optimiser.curvature import Curvature
+from panelmpl._engine.optimiser.newton import Ascent, Settings, ascend
+from panelmpl._engine.optimiser.search import Maximum, Search
+from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._estimators import gamma2
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
 from panelmpl._estimators.dependence_check import dependence_findings

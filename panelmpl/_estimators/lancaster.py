@@ -11,11 +11,11 @@ import numpy as np
 from scipy import optimize
 
 from panelmpl._arrays import Array
-from panelmpl._engine.clusters import Clusters
-from panelmpl._engine.feedback import Feedback
-from panelmpl._engine.newton import Settings
 from panelmpl._engine.objective import Point
-from panelmpl._engine.orthogonal import dominant
+from panelmpl._engine.optimiser.newton import Settings
+from panelmpl._engine.orthogonal.equations import dominant
+from panelmpl._engine.orthogonal.feedback import Feedback
+from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._estimators.base import Estimator, Solution, Task
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options

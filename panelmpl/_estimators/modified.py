@@ -6,13 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.curvature import Curvature
-from panelmpl._engine.modified import ModifiedLikelihood
 from panelmpl._engine.montecarlo import Draws
-from panelmpl._engine.newton import AT_POLE, Settings
+from panelmpl._engine.mpl.modified import ModifiedLikelihood
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._engine.search import Maximum
-from panelmpl._engine.two_way_modified import modified_likelihood
+from panelmpl._engine.optimiser.curvature import Curvature
+from panelmpl._engine.optimiser.newton import AT_POLE, Settings
+from panelmpl._engine.optimiser.search import Maximum
+from panelmpl._engine.two_way.modified import modified_likelihood
 from panelmpl._errors import EstimationError, listing
 from panelmpl._estimators.base import Solution, Task
 from panelmpl._estimators.censoring_check import censoring_findings

@@ -9,12 +9,12 @@ import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import DiscreteDensity
-from panelmpl._engine.newton import ascend
+from panelmpl._engine.integrated.quadrature import COARSE
 from panelmpl._engine.objective import Point
-from panelmpl._engine.orthogonal import OrthogonalEquations
-from panelmpl._engine.quadrature import COARSE
-from panelmpl._engine.roots import find_root
-from panelmpl._engine.subspace import Subspace
+from panelmpl._engine.optimiser.newton import ascend
+from panelmpl._engine.optimiser.subspace import Subspace
+from panelmpl._engine.orthogonal.equations import OrthogonalEquations
+from panelmpl._engine.orthogonal.roots import find_root
 from panelmpl._errors import listing
 from panelmpl._estimators import gamma2
 from panelmpl._estimators.base import Estimator, Solution, Task

@@ -7,11 +7,11 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._engine.curvature import Curvature
-from panelmpl._engine.newton import Settings
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._engine.search import Maximum
-from panelmpl._engine.subspace import Subspace
+from panelmpl._engine.optimiser.curvature import Curvature
+from panelmpl._engine.optimiser.newton import Settings
+from panelmpl._engine.optimiser.search import Maximum
+from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._errors import EstimationError, warn
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
 from panelmpl._estimators.dependence_check import dependence_findings

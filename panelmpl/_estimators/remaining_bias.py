@@ -13,11 +13,11 @@ from functools import partial
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._engine.curvature import Curvature
-from panelmpl._engine.modified import ModifiedLikelihood
+from panelmpl._engine.integrated.quadrature import COARSE
+from panelmpl._engine.mpl.modified import ModifiedLikelihood
 from panelmpl._engine.objective import Point
-from panelmpl._engine.quadrature import COARSE
-from panelmpl._engine.subspace import Subspace
+from panelmpl._engine.optimiser.curvature import Curvature
+from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._estimators.base import Likelihood, Task
 from panelmpl._estimators.conditional.misfit import missingness_misfits
 from panelmpl._estimators.findings import Finding, Kind

@@ -12,9 +12,9 @@ import pandas as pd
 from scipy import stats
 
 from panelmpl._arrays import Array
-from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._estimators.findings import Finding, Kind
-from panelmpl._families.binary_response import BinaryResponse
+from panelmpl._families.binary.response import BinaryResponse
 from panelmpl._layout.layout import Layout
 
 _MOST_ROWS, _LONGEST_SHIFT = 6000, 12

@@ -12,11 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.curvature import Curvature
-from panelmpl._engine.newton import Settings, ascend
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._engine.search import Search
-from panelmpl._engine.subspace import Subspace
+from panelmpl._engine.optimiser.curvature import Curvature
+from panelmpl._engine.optimiser.newton import Settings, ascend
+from panelmpl._engine.optimiser.search import Search
+from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
 from panelmpl._estimators.findings import Finding
 from panelmpl._estimators.fit import Fit

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from panelmpl._engine.objective import Objective
-from panelmpl._engine.search import Maximum
+from panelmpl._engine.optimiser.search import Maximum
 from panelmpl._estimators.base import Estimator, Solution, Task
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Fit

@@ -11,13 +11,13 @@ import numpy as np
 from scipy.signal import lfilter
 
 from panelmpl._arrays import Array
-from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
 from panelmpl._engine.montecarlo import Draws, simulated_moments
-from panelmpl._engine.panel import Panel
+from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.panels.panel import Panel
 from panelmpl._families.base import LINEAR, Family, LagCoefficients, Observations, Quantity, Scalar
 from panelmpl._families.least_squares import within_least_squares
-from panelmpl._families.location_scale import normal_terms
+from panelmpl._families.survival.location_scale import normal_terms
 
 
 class AutoRegression(Family):

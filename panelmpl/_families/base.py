@@ -10,10 +10,10 @@ from typing import ClassVar, Self
 import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
-from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.density import Density, Derivatives
-from panelmpl._engine.panel import Panel
-from panelmpl._engine.search import Search
+from panelmpl._engine.optimiser.search import Search
+from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.panels.panel import Panel
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._errors import EstimationError
 
 

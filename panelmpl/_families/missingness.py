@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelmpl._arrays import Array, Mask
-from panelmpl._engine.panel import Panel
+from panelmpl._engine.panels.panel import Panel
 
 # A log-odds this far out stands in for infinity: no sum can tell the difference.
 FAR = 200.0

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import optimize
 
 from panelmpl._arrays import Array
-from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
 from panelmpl._engine.intercepts import solve_intercepts
 from panelmpl._engine.montecarlo import Draws
-from panelmpl._engine.panel import Panel
+from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.panels.panel import Panel
 from panelmpl._families.base import Family, Observations, Quantity, Scalar
 
 RowFunction = Callable[[Array, Sequence[Array]], Array]

@@ -15,10 +15,10 @@ import numpy as np
 from scipy.special import expit, logit
 
 from panelmpl._arrays import Array, Integers, Mask
-from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.density import Derivatives, DiscreteDensity, ScoreProduct, StartingValues
 from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
-from panelmpl._engine.panel import Panel
+from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.panels.panel import Panel
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity, Scalar
 from panelmpl._families.links import Link
 from panelmpl._families.outcomes import binary_limits, outcome_weights

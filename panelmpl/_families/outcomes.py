@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from panelmpl._arrays import Array, Mask
-from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.montecarlo import Draws, simulated_moments
+from panelmpl._engine.panels.clusters import Clusters
 
 OutcomeSimulator = Callable[[np.random.Generator, int, slice], Sequence[Mask]]
 

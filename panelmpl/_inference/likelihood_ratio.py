@@ -9,8 +9,8 @@ from scipy import optimize, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelmpl._arrays import Array
-from panelmpl._engine.newton import AT_POLE
-from panelmpl._engine.subspace import Subspace
+from panelmpl._engine.optimiser.newton import AT_POLE
+from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._errors import EstimationError, warn
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.constraints import independent, parse

@@ -16,11 +16,11 @@ from panelmpl._estimators.fit import Intercepts
 from panelmpl._families.base import Quantity
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.wald import critical_value
-from panelmpl._input import coding
 from panelmpl._input.arguments import choice, reject_unknown
-from panelmpl._input.factors import is_missing
-from panelmpl._input.frames import Columns, has_index
-from panelmpl._input.new_rows import Rows, new_frame, read_new_rows
+from panelmpl._input.columns import coding
+from panelmpl._input.columns.frames import Columns, has_index
+from panelmpl._input.formulas.factors import is_missing
+from panelmpl._input.new_rows.rows import Rows, new_frame, read_new_rows
 from panelmpl._layout.rows import observations
 from panelmpl._layout.setup import Setup
 

@@ -10,17 +10,18 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._errors import listing, warn
-from panelmpl._input import coding, responses
+from panelmpl._input import responses
 from panelmpl._input.arguments import MAX_CENSORING_GROUPS
-from panelmpl._input.expressions import Expression
-from panelmpl._input.factors import Factor, is_missing, single_column
-from panelmpl._input.frames import Columns, count_and_rows, reject_missing
-from panelmpl._input.lags import add_shifts
-from panelmpl._input.periods import Clock
+from panelmpl._input.columns import coding
+from panelmpl._input.columns.frames import Columns, count_and_rows, reject_missing
+from panelmpl._input.formulas.expressions import Expression
+from panelmpl._input.formulas.factors import Factor, is_missing, single_column
 from panelmpl._input.responses import read_response
 from panelmpl._input.sample import Needs, Sample, Specification
-from panelmpl._input.timeline import Timeline
-from panelmpl._input.visits import Scheduled, clock_of_visits
+from panelmpl._input.time.lags import add_shifts
+from panelmpl._input.time.periods import Clock
+from panelmpl._input.time.timeline import Timeline
+from panelmpl._input.time.visits import Scheduled, clock_of_visits
 from panelmpl._input.weights import by_label, cluster_weights, is_by_cluster
 
 

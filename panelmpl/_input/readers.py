@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from panelmpl._input import coding
 from panelmpl._input.arguments import choice, whole_number
 from panelmpl._input.assembly import Assembly
-from panelmpl._input.design import Term
-from panelmpl._input.expressions import Expression
-from panelmpl._input.factors import single_column
-from panelmpl._input.frames import Columns, as_frame, has_index
-from panelmpl._input.lags import parse_with_lags
-from panelmpl._input.plain import as_array
+from panelmpl._input.columns import coding
+from panelmpl._input.columns.frames import Columns, as_frame, has_index
+from panelmpl._input.columns.plain import as_array
+from panelmpl._input.formulas.design import Term
+from panelmpl._input.formulas.expressions import Expression
+from panelmpl._input.formulas.factors import single_column
+from panelmpl._input.formulas.spelling import advice, warn_of_lost_powers
 from panelmpl._input.sample import Needs, Sample, Specification
-from panelmpl._input.spelling import advice, warn_of_lost_powers
+from panelmpl._input.time.lags import parse_with_lags
 
 
 def from_formula(

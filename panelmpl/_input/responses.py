@@ -5,9 +5,9 @@ import pandas as pd
 
 from panelmpl._arrays import Array, Mask
 from panelmpl._errors import listing
-from panelmpl._input import coding
 from panelmpl._input.arguments import MAX_CATEGORIES
-from panelmpl._input.frames import count_and_rows
+from panelmpl._input.columns import coding
+from panelmpl._input.columns.frames import count_and_rows
 from panelmpl._input.sample import ResponseKind, Specification
 
 

@@ -8,11 +8,11 @@ from typing import Any, Literal
 import pandas as pd
 
 from panelmpl._arrays import Array, Integers, Mask
-from panelmpl._input.design import Term
-from panelmpl._input.expressions import Expression
-from panelmpl._input.factors import Factor
-from panelmpl._input.lags import Shift
-from panelmpl._input.periods import Clock
+from panelmpl._input.formulas.design import Term
+from panelmpl._input.formulas.expressions import Expression
+from panelmpl._input.formulas.factors import Factor
+from panelmpl._input.time.lags import Shift
+from panelmpl._input.time.periods import Clock
 
 ResponseKind = Literal["binary", "ordered", "count", "time", "real"]
 

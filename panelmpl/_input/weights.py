@@ -8,8 +8,8 @@ import pandas as pd
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._errors import listing
-from panelmpl._input import coding
-from panelmpl._input.frames import Columns, count_and_rows
+from panelmpl._input.columns import coding
+from panelmpl._input.columns.frames import Columns, count_and_rows
 
 
 def is_by_cluster(given: Any, data: Columns) -> bool:

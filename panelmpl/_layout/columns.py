@@ -6,10 +6,10 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 from panelmpl._arrays import Array, Integers, Mask
-from panelmpl._engine.absorbed import Absorbed, TwoWaySystem
-from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.panels.absorbed import Absorbed, TwoWaySystem
+from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._errors import EstimationError, listing, warn
-from panelmpl._input.design import Column, Term, build, code_terms
+from panelmpl._input.formulas.design import Column, Term, build, code_terms
 from panelmpl._input.sample import Sample
 from panelmpl._layout.description import Description
 from panelmpl._layout.rank import compress, independent_columns, rounding_noise

@@ -11,7 +11,7 @@ import pandas as pd
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._input.arguments import choice
-from panelmpl._input.design import Column, build
+from panelmpl._input.formulas.design import Column, build
 from panelmpl._input.sample import Specification
 
 

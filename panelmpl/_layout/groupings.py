@@ -7,8 +7,8 @@ import pandas as pd
 
 from panelmpl._arrays import Integers, Mask
 from panelmpl._errors import listing
-from panelmpl._input import coding
-from panelmpl._input.frames import count_and_rows
+from panelmpl._input.columns import coding
+from panelmpl._input.columns.frames import count_and_rows
 from panelmpl._input.sample import Sample
 from panelmpl._layout.setup import Setup
 

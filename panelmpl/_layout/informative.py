@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._engine.absorbed import Absorbed
-from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.panels.absorbed import Absorbed
+from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._errors import EstimationError, listing
 from panelmpl._families.base import Family
 from panelmpl._input.sample import Sample

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._engine.panel import Panel
-from panelmpl._engine.search import Search
-from panelmpl._engine.two_way import profile_likelihood
+from panelmpl._engine.optimiser.search import Search
+from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.panels.panel import Panel
+from panelmpl._engine.two_way.profile import profile_likelihood
 from panelmpl._errors import EstimationError
 from panelmpl._families.base import Family
 from panelmpl._families.missingness import FAR, Rays, combination_giving
-from panelmpl._input.design import build
+from panelmpl._input.formulas.design import build
 from panelmpl._input.sample import Sample
 from panelmpl._layout.categories import category_labels
 from panelmpl._layout.columns import ColumnChooser

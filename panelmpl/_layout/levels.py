@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._engine.panel import Panel
+from panelmpl._engine.panels.panel import Panel
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.rank import compress, independent_columns
 from panelmpl._layout.rows import observations

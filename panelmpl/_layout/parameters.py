@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import StartingValues
-from panelmpl._engine.panel import Index
+from panelmpl._engine.panels.panel import Index
 from panelmpl._errors import EstimationError, listing
 from panelmpl._families.base import Family, LagCoefficients, Missingness, Scalar
 from panelmpl._families.missingness import combination_giving

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._families.base import Observations
 from panelmpl._input.sample import Sample
 

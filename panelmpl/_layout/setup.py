@@ -8,7 +8,7 @@ import pandas as pd
 
 from panelmpl._arrays import Integers
 from panelmpl._families.base import Family
-from panelmpl._input.frames import Columns
+from panelmpl._input.columns.frames import Columns
 from panelmpl._layout.description import Description
 from panelmpl._layout.layout import Layout
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from panelmpl._engine.density import DiscreteDensity
-from panelmpl._engine.panel import Panel
+from panelmpl._engine.panels.panel import Panel
 from panelmpl._engine.threads import thread_count
 from panelmpl._families.base import Family
 from panelmpl._memory import CELL_BYTES, ROW_BYTES

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Integers
-from panelmpl._engine.clusters import Clusters
+from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._input.sample import Sample
 
 _MOST_VISITS = 60

@@ -12,7 +12,7 @@ from patsy import EvalEnvironment
 
 from panelmpl import _saving
 from panelmpl._arrays import Array
-from panelmpl._engine.newton import Settings
+from panelmpl._engine.optimiser.newton import Settings
 from panelmpl._engine.progress import showing_progress
 from panelmpl._errors import held_warnings
 from panelmpl._estimators.base import Task
@@ -23,7 +23,7 @@ from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.prediction import Predictor
 from panelmpl._input import readers
 from panelmpl._input.arguments import reject_unknown
-from panelmpl._input.frames import Columns, as_frame, has_index
+from panelmpl._input.columns.frames import Columns, as_frame, has_index
 from panelmpl._input.sample import Needs, Sample
 from panelmpl._layout.description import Description
 from panelmpl._layout.layout import lay_out

@@ -1,7 +1,7 @@
 """Binary responses that are complete, or missing completely at random."""
 
 from panelmpl._families.base import Family
-from panelmpl._families.binary import Binary
+from panelmpl._families.binary.complete import Binary
 from panelmpl._families.links import Logit, Probit
 from panelmpl._input.sample import Needs
 from panelmpl._models.base import PanelModel

@@ -1,8 +1,8 @@
 """Counts, and other responses that cannot be negative."""
 
 from panelmpl._families.base import Family
-from panelmpl._families.negative_binomial import NegativeBinomial
-from panelmpl._families.poisson import Poisson
+from panelmpl._families.counts.negative_binomial import NegativeBinomial
+from panelmpl._families.counts.poisson import Poisson
 from panelmpl._input.sample import Needs
 from panelmpl._models.base import PanelModel
 

@@ -1,7 +1,7 @@
 """Binary responses in a trial that subjects leave for good."""
 
 from panelmpl._families.base import Family
-from panelmpl._families.dropout import Dropout
+from panelmpl._families.binary.dropout import Dropout
 from panelmpl._families.links import Logit, Probit
 from panelmpl._input.sample import Needs
 from panelmpl._models.base import PanelModel

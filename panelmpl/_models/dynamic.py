@@ -2,7 +2,7 @@
 
 from panelmpl._families.autoregression import AutoRegression
 from panelmpl._families.base import Family
-from panelmpl._families.dynamic import DynamicBinary
+from panelmpl._families.binary.dynamic import DynamicBinary
 from panelmpl._families.links import Logit, Probit
 from panelmpl._input.sample import Needs
 from panelmpl._models.base import PanelModel

@@ -1,8 +1,8 @@
 """Binary responses missing not at random."""
 
 from panelmpl._families.base import Family
+from panelmpl._families.binary.selection import Selection
 from panelmpl._families.links import Logit, Probit
-from panelmpl._families.selection import Selection
 from panelmpl._input.sample import Needs
 from panelmpl._models.base import PanelModel
 

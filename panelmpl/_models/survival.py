@@ -1,9 +1,9 @@
 """Failure times, stratified by cluster and right-censored."""
 
 from panelmpl._families.base import Family
-from panelmpl._families.gamma import Gamma
-from panelmpl._families.location_scale import LogLogistic, LogNormal
-from panelmpl._families.weibull import Weibull
+from panelmpl._families.survival.gamma import Gamma
+from panelmpl._families.survival.location_scale import LogLogistic, LogNormal
+from panelmpl._families.survival.weibull import Weibull
 from panelmpl._input.sample import Needs
 from panelmpl._models.base import PanelModel
 

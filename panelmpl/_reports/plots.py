@@ -10,7 +10,7 @@ import numpy as np
 
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.likelihood_ratio import LikelihoodRatios
-from panelmpl._inference.survival_curves import SurvivalCurves
+from panelmpl._inference.survival.curves import SurvivalCurves
 from panelmpl._inference.wald import critical_value
 
 if TYPE_CHECKING:

@@ -15,10 +15,10 @@ from statsmodels.base.wrapper import ResultsWrapper
 
 from panelmpl import _saving
 from panelmpl._inference.bootstrap import run_bootstrap
-from panelmpl._inference.partial_effects import Effects, Request
+from panelmpl._inference.effects.partial_effects import Effects, Request
 from panelmpl._inference.prediction import Prediction, Predictor, predict_with_errors
 from panelmpl._inference.sensitivity import DEFAULT_GAMMA2, sensitivity_table
-from panelmpl._inference.survival_curves import SurvivalCurves
+from panelmpl._inference.survival.curves import SurvivalCurves
 from panelmpl._input.arguments import choice, seed_from, whole_number
 from panelmpl._layout.layout import Layout
 from panelmpl._reports import plots, summary, trial_plots

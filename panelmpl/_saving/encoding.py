@@ -14,12 +14,12 @@ from typing import Any
 from panelmpl._errors import Lost
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
-from panelmpl._input.design import Column
-from panelmpl._input.expressions import Expression
-from panelmpl._input.factors import Factor
-from panelmpl._input.lags import Shift
-from panelmpl._input.periods import Clock
+from panelmpl._input.formulas.design import Column
+from panelmpl._input.formulas.expressions import Expression
+from panelmpl._input.formulas.factors import Factor
 from panelmpl._input.sample import Sample, Specification
+from panelmpl._input.time.lags import Shift
+from panelmpl._input.time.periods import Clock
 from panelmpl._layout.description import Description, IndexDesign, SecondSet
 from panelmpl._saving.transforms import from_recipe, is_patsy_transform, recipe_of
 from panelmpl._saving.values import Encoded, decode_value, encode_value

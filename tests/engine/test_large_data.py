@@ -10,9 +10,9 @@ import pytest
 from joblib import Parallel, delayed
 
 from panelmpl import EstimationError
-from panelmpl._engine import subsample
-from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.montecarlo import Draws
+from panelmpl._engine.optimiser import subsample
+from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.threads import map_blocks, thread_count
 from tests.examples import (
     EXAMPLES,

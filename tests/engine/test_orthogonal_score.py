@@ -10,10 +10,11 @@ from statsmodels.tools.numdiff import approx_fprime
 
 from benchmarks.designs import LaggedPanel, ShortPanel
 from panelmpl import DynamicPanelLogit, PanelProbit
-from panelmpl._engine import batches, orthogonal
 from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.montecarlo import Draws
-from panelmpl._engine.orthogonal import OrthogonalEquations
+from panelmpl._engine.orthogonal import batches
+from panelmpl._engine.orthogonal import equations as orthogonal
+from panelmpl._engine.orthogonal.equations import OrthogonalEquations
 from panelmpl._estimators.integrated import integrated_likelihood, with_starting_law
 from tests import direct
 from tests.examples import allow_shared_gaps, binary_models

@@ -9,8 +9,8 @@ import pytest
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import panelmpl
-from benchmarks.dependence import serial_panel
 from benchmarks.designs import LateEntry
+from benchmarks.studies.dependence import serial_panel
 from panelmpl import PanelLogit, PanelPoisson, PanelProbit, StratLogLogistic
 
 pytestmark = pytest.mark.filterwarnings("ignore:The clusters are too short")

@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from benchmarks.designs import ShortPanel
-from benchmarks.short_clusters import STEEP, build
+from benchmarks.studies.short_clusters import STEEP, build
 from panelmpl import DynamicPanelLogit, PanelLogit, PanelLogitMNAR, PanelProbit, datasets
 from tests.examples import (
     EXAMPLES,

@@ -8,7 +8,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from benchmarks import designs
 from benchmarks.designs import ShortPanel
-from benchmarks.short_clusters import build
+from benchmarks.studies.short_clusters import build
 from panelmpl import DynamicPanelLogit, PanelAR1, PanelLogitMNAR, StratWeibull
 from panelmpl._estimators import remaining_bias
 from panelmpl.simulation import BinaryDesign, WeibullDesign

@@ -8,7 +8,7 @@ import pytest
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from benchmarks.designs import ShortPanel
-from benchmarks.short_clusters import build
+from benchmarks.studies.short_clusters import build
 from panelmpl import PanelLogitMNAR, PanelProbitMNAR, PanelResults
 from panelmpl._parallel import replicate_rng
 from tests.examples import DATA, TOENAIL_TERMS, allow_dependence, toenail_model

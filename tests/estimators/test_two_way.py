@@ -128,7 +128,7 @@ def test_one_level_changes_nothing(example):
 
 def test_blocks_change_nothing(monkeypatch):
     expected = firms().fit("mpl", cov_type="cluster")
-    monkeypatch.setattr("panelmpl._engine.panel.BLOCK_ROWS", 100)
+    monkeypatch.setattr("panelmpl._engine.panels.panel.BLOCK_ROWS", 100)
     results = firms().fit("mpl", cov_type="cluster")
     np.testing.assert_allclose(results.params, expected.params, atol=1e-7)
     np.testing.assert_allclose(results.bse, expected.bse, rtol=1e-5)
@@ -170,7 +170,7 @@ def test_levels_that_hold_whole_clusters_change_nothing():
 
 
 def test_a_solve_that_does_not_end_is_refused(monkeypatch):
-    monkeypatch.setattr("panelmpl._engine.absorbed._MOST_ITERATIONS", 2)
+    monkeypatch.setattr("panelmpl._engine.panels.absorbed._MOST_ITERATIONS", 2)
     with pytest.raises(panelmpl.EstimationError, match="too loosely linked"):
         firms()
 
@@ -277,5 +277,5 @@ def test_the_short_cuts_of_large_data_change_nothing(name, monkeypatch):
         monkeypatch.setattr(f"panelmpl._engine.{module}.LARGE", 100_000)
     results = example.fit(data, absorb="level")
     monkeypatch.undo()
-    monkeypatch.setattr("panelmpl._engine.subsample._ROWS", 10**9)
+    monkeypatch.setattr("panelmpl._engine.optimiser.subsample._ROWS", 10**9)
     assert_same(results, example.fit(data, absorb="level"), tolerance=5e-3)

@@ -10,8 +10,8 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelmpl import EstimationError, PanelNegativeBinomial, PanelPoisson, datasets
-from panelmpl._families.counts import with_saturated
-from panelmpl._families.negative_binomial import NegativeBinomial
+from panelmpl._families.counts.base import with_saturated
+from panelmpl._families.counts.negative_binomial import NegativeBinomial
 from tests import direct
 from tests.examples import EXAMPLES, FROM_R, assert_same, count_models, fitted_function
 

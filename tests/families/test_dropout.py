@@ -14,9 +14,9 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import panelmpl
 from benchmarks.designs import Trial
-from benchmarks.dropout import TRENDS
+from benchmarks.studies.dropout import TRENDS
 from panelmpl import EstimationError, PanelLogitDropout, PanelLogitMNAR, datasets
-from panelmpl._engine import orthogonal
+from panelmpl._engine.orthogonal import equations as orthogonal
 from panelmpl.simulation import BinaryDesign
 from tests import direct
 from tests.engine.test_orthogonal_score import equations_at

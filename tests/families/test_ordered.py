@@ -9,7 +9,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 from panelmpl import EstimationError, datasets
-from panelmpl._engine import orthogonal
+from panelmpl._engine.orthogonal import equations as orthogonal
 from tests import direct
 from tests.engine.test_orthogonal_score import equations_at
 from tests.examples import (

@@ -8,7 +8,7 @@ from scipy import integrate, interpolate, stats
 
 from panelmpl._engine import montecarlo
 from panelmpl._families import outcomes
-from panelmpl._families.survival import Survival
+from panelmpl._families.survival.likelihood import Survival
 from tests import direct
 from tests.examples import (
     EXAMPLES,
@@ -226,7 +226,7 @@ def test_interpolating_in_the_shift_changes_nothing(name, monkeypatch):
     model = EXAMPLES[name].build()
     results = model.fit("mpl")
     far = results.lr_test("x = -0.5").statistic
-    monkeypatch.setattr("panelmpl._families.score_nodes._FEWEST_ROWS", 10**9)
+    monkeypatch.setattr("panelmpl._families.survival.score_nodes._FEWEST_ROWS", 10**9)
     direct = model.fit("mpl")
     assert_same(results, direct, tolerance=1e-6)
     assert far == pytest.approx(direct.lr_test("x = -0.5").statistic, rel=1e-9)

@@ -11,7 +11,7 @@ from statsmodels.tools.numdiff import approx_fprime
 from benchmarks.designs import LaggedPanel
 from panelmpl._estimators.fit import Intercepts
 from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.partial_effects import Effects, Request
+from panelmpl._inference.effects.partial_effects import Effects, Request
 from tests.examples import (
     EXAMPLES,
     allow_bias,

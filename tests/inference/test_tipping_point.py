@@ -7,7 +7,7 @@ import pytest
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 from benchmarks.designs import Trial
-from benchmarks.dropout import TRENDS
+from benchmarks.studies.dropout import TRENDS
 from panelmpl import PanelLogit, PanelLogitDropout, PanelLogitMNAR, datasets
 from tests.examples import TOENAIL_TERMS, allow_bias, allow_far_gamma2, toenail_model
 

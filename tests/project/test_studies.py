@@ -7,8 +7,11 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from benchmarks import accuracy, paper_tables, peers, report, tables
+from benchmarks import peers
 from benchmarks.common import RESULTS, run_cell
+from benchmarks.report import __main__ as report
+from benchmarks.report import tables
+from benchmarks.studies import accuracy, paper_tables
 from panelmpl.simulation import BinaryDesign, WeibullDesign
 from tests.examples import allow_bias
 

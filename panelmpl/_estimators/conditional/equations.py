@@ -17,13 +17,13 @@ from scipy import optimize
 from scipy.special import expit
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._engine.clusters import Clusters
-from panelmpl._engine.newton import Ascent, Settings, ascend
 from panelmpl._engine.objective import Point
-from panelmpl._engine.subspace import Subspace
+from panelmpl._engine.optimiser.newton import Ascent, Settings, ascend
+from panelmpl._engine.optimiser.subspace import Subspace
+from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._families.links import Logit
 from panelmpl._families.missingness import FAR, GRID, combination_giving
-from panelmpl._input.design import build
+from panelmpl._input.formulas.design import build
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.rows import observations, sort_into_clusters
 

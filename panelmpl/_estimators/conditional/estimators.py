@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import stats
 
-from panelmpl._engine.newton import Settings
 from panelmpl._engine.objective import Objective, Point
+from panelmpl._engine.optimiser.newton import Settings
 from panelmpl._estimators.base import Estimator, Solution, Task
 from panelmpl._estimators.conditional.equations import MissingnessEquations
 from panelmpl._estimators.conditional.joint import solve_jointly

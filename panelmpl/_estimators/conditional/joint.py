@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelmpl._arrays import Array, Mask
-from panelmpl._engine.clusters import Clusters
-from panelmpl._engine.curvature import Curvature
-from panelmpl._engine.newton import Settings, ascend
-from panelmpl._engine.panel import Index, Panel
-from panelmpl._engine.subspace import Subspace
+from panelmpl._engine.optimiser.curvature import Curvature
+from panelmpl._engine.optimiser.newton import Settings, ascend
+from panelmpl._engine.optimiser.subspace import Subspace
+from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.panels.panel import Index, Panel
 from panelmpl._estimators.conditional.equations import GammaSolution, MissingnessEquations
 from panelmpl._estimators.conditional.logit import ConditionalLogit
 from panelmpl._families.links import Logit

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.special import expit
 
 from panelmpl._arrays import Array
-from panelmpl._engine.clusters import Clusters
 from panelmpl._engine.objective import Point, ProfiledObjective, Request
-from panelmpl._engine.panel import Block
+from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.panels.panel import Block
 from panelmpl._engine.profile import information_and_drift
 
 _NEGLIGIBLE = 37.0  # Terms below exp(-37) are lost in rounding.

@@ -1,0 +1,35 @@
+"""Rewrite the manual's tables and figures from the files in `results/`.
+
+A table stands in a page between `<!-- table: name -->` and `<!-- end -->`.
+"""
+
+import re
+from pathlib import Path
+
+from benchmarks.report import figures, short_cluster_tables, speed_tables, survival_tables, tables
+
+DOCS = Path(__file__).parents[2] / "docs"
+PAGES = sorted((DOCS / "evidence").glob("*.md"))
+_MODULES = (tables, short_cluster_tables, survival_tables, speed_tables)
+_TABLES = {name: value for module in _MODULES for name, value in vars(module).items()}
+_MARKED = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def refreshed(page: Path) -> str:
+    def fill(match: re.Match) -> str:
+        return f"{match[1]}\n{_TABLES[match[2]]()}\n\n{match[3]}"
+
+    return _MARKED.sub(fill, page.read_text("utf-8"))
+
+
+def main() -> None:
+    for page in PAGES:
+        page.write_text(refreshed(page), "utf-8")
+    figures.hiv_profile().savefig(DOCS / "figures/hiv_profile.png", dpi=110)
+    figures.cgd_curves().savefig(DOCS / "figures/cgd_curves.png", dpi=110)
+    figures.tipping_point().savefig(DOCS / "figures/tipping_point.png", dpi=110)
+    figures.bias_and_coverage().savefig(DOCS / "figures/bias_and_coverage.png", dpi=110)
+
+
+if __name__ == "__main__":
+    main()

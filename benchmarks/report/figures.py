@@ -1,0 +1,70 @@
+"""The figures of the manual."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks.report.tables import beside_the_paper
+from panelmpl import PanelLogitDropout, StratWeibull, datasets
+
+PANELS = {
+    1: "Logit, MCAR",
+    2: "MCAR data, MNAR model",
+    3: "Logit, MNAR",
+    6: "Weibull shape, 40% censored",
+}
+
+
+def hiv_profile() -> Figure:
+    model = StratWeibull.from_formula(
+        "time ~ treatment", datasets.load_hiv_mac(), "center", status="death"
+    )
+    return model.fit().plot_profile(["shape", "treatment"], compare="profile")
+
+
+def cgd_curves() -> Figure:
+    model = StratWeibull.from_formula(
+        "stop ~ treated + age", datasets.load_cgd(), "center", status="infection", entry="start"
+    )
+    return model.fit("mpl", cov_type="cluster", cov_kwds={"groups": "id"}).plot_survival(
+        by="treated"
+    )
+
+
+def tipping_point() -> Figure:
+    model = PanelLogitDropout.from_formula(
+        "I(bdi >= 14) ~ month + month:treated",
+        datasets.load_beat_the_blues(),
+        "patient",
+        time="month",
+        missing_formula="treated",
+    )
+    return model.fit().sensitivity([-np.inf, -2, 0, 2, 4, np.inf], by="treated").plot()
+
+
+def bias_and_coverage() -> Figure:
+    results = beside_the_paper().query("N == 250")
+    figure, axes = plt.subplots(
+        2, 4, figsize=(11, 5), sharex=True, sharey="row", layout="constrained"
+    )
+    for (number, title), column in zip(PANELS.items(), axes.T, strict=True):
+        for ax, measure, ideal in zip(column, ("bias", "coverage"), (0, 0.95), strict=True):
+            ax.axhline(ideal, color="0.7", linewidth=0.8)
+            for method, colour in [("mcmpl", "C0"), ("profile", "C1")]:
+                rows = results[(results["table"] == number) & (results["method"] == method)]
+                ax.plot(rows["T"], rows[measure], ".-", color=colour, label=method)
+                ax.plot(
+                    rows["T"],
+                    rows[f"{measure}_paper"],
+                    "o",
+                    color=colour,
+                    mfc="none",
+                    ms=8,
+                    label=f"{method}, paper",
+                )
+        column[0].set_title(title, fontsize="medium")
+        column[1].set(xlabel="T", xticks=[4, 6, 10])
+    axes[0, 0].set_ylabel("Bias")
+    axes[1, 0].set_ylabel("Coverage of 95% intervals")
+    axes[0, 2].legend(frameon=False, fontsize="small")
+    return figure

@@ -1,0 +1,44 @@
+"""The manual's tables of time and memory."""
+
+from benchmarks.report.markdown import markdown, read
+from benchmarks.speed.cases import OTHERS, SCALED, TARGETS, Case, tenfold
+
+_MOST_GROWTH = 12
+
+
+def _measured() -> dict[Case, tuple[float, float]]:
+    return {Case(*row[:4]): tuple(row[4:]) for row in read("speed").values.tolist()}
+
+
+def _label(case: Case) -> list[str]:
+    return [", ".join(filter(None, [f"`{case.tool}`", case.method, case.variant])), f"{case.N:,}"]
+
+
+def _figures(seconds: float, megabytes: float) -> list[str]:
+    return [f"{seconds:.3g}", f"{megabytes:.0f}"]
+
+
+def speed_targets() -> str:
+    measured, rows = _measured(), []
+    for ours, peer, most in TARGETS:
+        ratio = measured[ours][0] / measured[peer][0]
+        verdict = [f"{ratio:.2g}", f"{most:.2g}" + ", **missed**" * (ratio > most)]
+        theirs = [peer.tool, *_figures(*measured[peer])]
+        rows.append([*_label(ours), *_figures(*measured[ours]), *theirs, *verdict])
+    return markdown(["fit", "N", "seconds", "MB", "peer", "seconds", "MB", "ratio", "target"], rows)
+
+
+def speed_growth() -> str:
+    measured, rows = _measured(), []
+    for case in SCALED:
+        small, large = measured[case], measured[tenfold(case)]
+        growth = large[0] / small[0]
+        verdict = f"{growth:.1f}" + ", **missed**" * (growth > _MOST_GROWTH)
+        rows.append([*_label(tenfold(case)), *_figures(*large), verdict])
+    return markdown(["fit", "N", "seconds", "MB", "growth"], rows)
+
+
+def speed_others() -> str:
+    measured = _measured()
+    rows = [[*_label(case), *_figures(*measured[case])] for case in OTHERS]
+    return markdown(["fit", "N", "seconds", "MB"], rows)

@@ -1,0 +1,1 @@
+"""Time and memory beside other tools. Run `python -m benchmarks.speed`."""

@@ -1,0 +1,1 @@
+"""Simulation studies. Run each as `python -m benchmarks.studies.<name>`."""

@@ -1,0 +1,1 @@
+"""The likelihood in which the clusters' levels have a normal law."""

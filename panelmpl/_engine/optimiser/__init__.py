@@ -1,0 +1,1 @@
+"""Maximise an objective, under constraints if there are any."""

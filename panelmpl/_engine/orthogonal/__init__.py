@@ -1,0 +1,1 @@
+"""Estimating equations that are free of the intercepts, and their roots."""

@@ -1,0 +1,106 @@
+"""Each outcome of each row, at each node of the level.
+
+Axes are named n for clusters, k for nodes, c for outcomes, t for rows, y for patterns and
+p for parameters. A cell is one outcome of one row, and a pattern has one cell in every row.
+So a pattern's log-likelihood, or its score, is a matrix product with its cells' indicators.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelmpl._arrays import Array, Mask
+from panelmpl._engine.density import DiscreteDensity
+from panelmpl._engine.panels.panel import Panel
+from panelmpl._engine.profile import curvatures_of
+
+# Smaller weights count for nothing, and their products would be slow subnormal numbers.
+LEAST_LOG_WEIGHT = -27.0
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Distances from a cluster's mean level, with weights that sum to one."""
+
+    offsets: Array
+    weights: Array
+
+
+class CellTable:
+    """The cells of clusters of one size. Work on patterns is done in the type `precision`."""
+
+    def __init__(
+        self,
+        panel: Panel,
+        density: DiscreteDensity,
+        x: Array,
+        means: Array,
+        nodes: Nodes,
+        precision: type[np.floating] = np.float32,
+    ) -> None:
+        self._panel, self._size, self._precision = panel, int(panel.clusters.sizes[0]), precision
+        indices = [self._folded(values) for values in panel.values(x, means)]
+        indices[0] = indices[0] + nodes.offsets[:, None]
+        self._terms = density.outcome_terms(self._folded(panel.y), indices)
+        self._shape = (len(means), len(nodes.offsets), len(self._terms), self._size)
+
+    def _folded(self, rows: Array) -> Array:
+        return rows if rows.shape[-1] == 1 else rows.reshape(*rows.shape[:-1], -1, 1, self._size)
+
+    def cells(self, key: tuple[int, ...]) -> Array:
+        """Return one derivative of the log-probabilities, by (n, k, c, t)."""
+        cells = np.empty(self._shape, self._precision)
+        for outcome, terms in enumerate(self._terms):
+            cells[:, :, outcome] = terms.get(key, 0.0)
+        return cells
+
+    def indicators(self, patterns: Array) -> Array:
+        """Turn patterns (n, t, y) into their cells' indicators (n, cell, y)."""
+        outcomes = np.arange(len(self._terms), dtype=np.int8)[:, None, None]
+        occurs = (patterns[:, None] == outcomes).reshape(len(patterns), -1, patterns.shape[2])
+        return np.asarray(occurs, self._precision)
+
+    def mix(
+        self, indicators: Array, weights: Array, ignored: Mask | None = None
+    ) -> tuple[Array, Array]:
+        """Return each pattern's posterior (n, k, y) and log-probability (n, y).
+
+        The rows that are `ignored` (n, t) have probability one.
+        """
+        cells = self.cells(())
+        if ignored is not None:
+            cells *= ~ignored[:, None, None]
+        cells[..., 0] += np.log(weights)[:, None]
+        joint = cells.reshape(*self._shape[:2], -1) @ indicators
+        top = joint.max(axis=1, keepdims=True)
+        joint -= top
+        np.exp(np.maximum(joint, LEAST_LOG_WEIGHT, out=joint), out=joint)
+        total = joint.sum(axis=1, keepdims=True)
+        joint *= 1 / total
+        return joint, (top + np.log(total))[:, 0]
+
+    def scores(self, indicators: Array) -> Array:
+        """Return each pattern's score at each node, by (n, p, k, y)."""
+        n, n_nodes, n_outcomes, size = self._shape
+        cells = np.zeros((n, self._panel.n_params, n_nodes, n_outcomes * size), self._precision)
+        for a, index in enumerate(self._panel.indices):
+            columns = np.broadcast_to(index.columns, (len(index.columns), n * size))
+            columns = np.tile(columns.reshape(len(columns), n, size).swapaxes(0, 1), n_outcomes)
+            slopes = self.cells((a,)).reshape(n, 1, n_nodes, -1)
+            cells[:, index.parameters] += columns[:, :, None].astype(self._precision) * slopes
+        scores = cells.reshape(n, -1, n_outcomes * size) @ indicators
+        return np.asarray(scores.reshape(n, -1, n_nodes, indicators.shape[2]))
+
+    def hessian(self, weights: Array, indicators: Array) -> Array:
+        """Sum the patterns' Hessians at the nodes, with `weights` (n, k, y)."""
+        by_cell = (weights @ indicators.swapaxes(1, 2)).reshape(self._shape)
+        rows: dict[tuple[int, int], Array] = defaultdict(lambda: np.zeros(self._shape[::3]))
+        for outcome, terms in enumerate(self._terms):
+            own = by_cell[:, :, outcome].astype(float)
+            summed = own.sum(axis=1, keepdims=True)
+            for key, curvature in curvatures_of(terms).items():
+                # Most curvatures are the same at every node.
+                left = own if curvature.ndim > 1 and curvature.shape[-2] > 1 else summed
+                rows[key] += np.einsum("nkt,nkt->nt", left, np.broadcast_to(curvature, left.shape))
+        return self._panel.hessian({key: values.ravel() for key, values in rows.items()})

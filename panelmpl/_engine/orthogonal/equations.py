@@ -1,0 +1,103 @@
+"""Estimating equations whose mean is zero whatever the clusters' levels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panelmpl._arrays import Array, Integers, Mask
+from panelmpl._engine.integrated.likelihood import IntegratedLikelihood
+from panelmpl._engine.montecarlo import Draws
+from panelmpl._engine.orthogonal.batches import Batch, Batcher
+from panelmpl._engine.orthogonal.cells import CellTable
+from panelmpl._engine.orthogonal.projection import Moments, project
+from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.threads import map_blocks
+
+# The law affects only efficiency. A narrow one would leave levels outside the nodes, and a
+# wide one would spend nodes where every pattern is constant.
+_LEAST_SD, _GREATEST_SD = 1.0, 5.0
+# A longer cluster swamps the law, so its integrated score needs no correction.
+_LONGEST_CORRECTED = 150
+# A cluster with a larger share of the rows pulls its own score toward zero.
+_DOMINANT_SHARE = 0.05
+# Single precision is over twice as fast, and serves while the ridge is well above its rounding.
+_LEAST_RIDGE_IN_SINGLE = 1e-5
+
+
+def dominant(clusters: Clusters) -> Mask:
+    return np.asarray(clusters.sizes > _DOMINANT_SHARE * clusters.weighted(clusters.sizes).sum())
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The equations at one point, summed as in `Moments`; `scores` leave out the prior.
+
+    `dominant_information` is the dominant clusters' part of `information`.
+    """
+
+    total: Array
+    scores: Array
+    slope: Array
+    information: Array
+    dominant_information: Array
+    simulation_variance: Array
+
+
+class OrthogonalEquations:
+    """The corrected scores, with the law and the draws fixed at the integrated fit `x`."""
+
+    def __init__(self, integrated: IntegratedLikelihood, x: Array, draws: Draws) -> None:
+        self.panel = panel = integrated.panel
+        self._density = integrated.density
+        sizes, p = panel.clusters.sizes, panel.n_params
+        sd = float(np.clip(abs(x[-1]), _LEAST_SD, _GREATEST_SD))
+        self.precision, self._law = integrated.precision, np.append(x[p:-1], sd)
+        self.is_dominant = dominant(panel.clusters)
+        self._weights = panel.clusters.weighted(np.ones(len(sizes)))
+        self._ridge = 1 / self._weights.sum()
+        self._type = np.float32 if self._ridge >= _LEAST_RIDGE_IN_SINGLE else np.float64
+
+        is_long = sizes > _LONGEST_CORRECTED
+        # Like clusters share one table, whatever their weights.
+        unweighted = replace(panel, clusters=Clusters(sizes))
+        batcher = Batcher(unweighted, self._density, x[:p], integrated.mean_levels(x), sd, draws)
+        self._batches = list(batcher.batches(np.flatnonzero(~is_long)))
+        self._long = [
+            (np.flatnonzero(chosen), integrated.on_clusters(chosen))
+            for chosen in (is_long & self.is_dominant, is_long & ~self.is_dominant)
+            if chosen.any()
+        ]
+        self.is_simulated = any(batch.is_simulated for batch in self._batches)
+
+    def __call__(self, x: Array) -> Evaluation:
+        def of_batch(batch: Batch) -> tuple[Integers, Moments]:
+            table = CellTable(batch.panel, self._density, x, batch.means, batch.nodes, self._type)
+            counted = self._weights[batch.members]
+            return batch.members, project(
+                table, batch.patterns(), batch.nodes, self._ridge, counted
+            )
+
+        parts = map_blocks(of_batch, self._batches) + list(self._uncorrected(x))
+        scores, prior = np.empty((len(x), len(self.is_dominant))), np.diag(self.precision)
+        for members, moments in parts:
+            scores[:, members] = moments.scores
+        dominant = (part.information for members, part in parts if self.is_dominant[members[0]])
+        return Evaluation(
+            total=scores.sum(axis=1) - self.precision * x,
+            scores=scores,
+            slope=sum((part.slope for _, part in parts), prior),
+            information=sum((part.information for _, part in parts), prior),
+            dominant_information=sum(dominant, 0 * prior),
+            simulation_variance=sum((part.simulation_variance for _, part in parts), 0 * prior),
+        )
+
+    def _uncorrected(self, x: Array) -> Iterator[tuple[Integers, Moments]]:
+        p = len(x)
+        for members, likelihood in self._long:
+            point = likelihood(np.concatenate([x, self._law]), scores=True)
+            assert point.scores is not None
+            slope = -point.hessian[:p, :p] - np.diag(self.precision)
+            yield members, Moments(point.scores[:p], slope, slope, np.zeros((p, p)))

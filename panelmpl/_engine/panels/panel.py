@@ -1,0 +1,192 @@
+"""The data as the engine sees them: blocks of clusters, and linear indices."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from panelmpl._arrays import Array, Integers, Mask
+from panelmpl._engine.panels.absorbed import Absorbed
+from panelmpl._engine.panels.clusters import Clusters
+
+# Sized for the processor's cache. Each block has its own random stream, so a change
+# here changes the draws behind saved results.
+BLOCK_ROWS = 32_768
+
+
+@dataclass(frozen=True)
+class Index:
+    """One argument of the row density, linear in some of the parameters.
+
+    `columns` has a row per parameter. A single column stands for every data row, as
+    for a shape. `unit` is a change in the index that matters, and sets tolerances. An
+    `offset` has a value for each row.
+    """
+
+    columns: Array
+    parameters: slice
+    unit: float = 1.0
+    offset: Array | None = None
+
+    @property
+    def is_constant(self) -> bool:
+        return bool(self.columns.shape[1] == 1)
+
+    def take(self, rows: slice | Integers) -> Index:
+        columns = self.columns if self.is_constant else self.columns[:, rows]
+        return replace(
+            self, columns=columns, offset=None if self.offset is None else self.offset[rows]
+        )
+
+    def value(self, x: Array) -> Array:
+        value = np.einsum("k,kn->n", x[self.parameters], self.columns)
+        return np.asarray(value if self.offset is None else value + self.offset)
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Rows sorted into clusters.
+
+    `y` holds whatever the family knows of a row, one line per item. The first index is
+    the linear predictor: it takes the offset and the cluster's intercept, and the effect of
+    its level if a second set is `absorbed`.
+    """
+
+    y: Array
+    indices: tuple[Index, ...]
+    offset: Array
+    clusters: Clusters
+    n_params: int
+    absorbed: Absorbed | None = None
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        return [Block(k, part, span) for k, (part, _, span) in enumerate(self.split(BLOCK_ROWS))]
+
+    def split(self, max_rows: int) -> Iterator[tuple[Panel, slice, slice]]:
+        """Yield runs of whole clusters, each with its rows and its cluster numbers."""
+        for clusters, rows, span in self.clusters.split(max_rows):
+            yield self._take(clusters, rows), rows, span
+
+    def take_clusters(self, numbers: Integers) -> Panel:
+        """Return these clusters in this order, at a cost that depends on their rows alone."""
+        taken = self.clusters.take(numbers)
+        shifts = taken.spread(self.clusters.starts[numbers] - taken.starts)
+        return self._take(taken, np.arange(taken.n_rows) + shifts)
+
+    def select(self, chosen: Mask) -> Panel:
+        return self._take(*self.clusters.select(chosen))
+
+    def _take(self, clusters: Clusters, rows: slice | Integers) -> Panel:
+        indices = tuple(index.take(rows) for index in self.indices)
+        absorbed = None if self.absorbed is None else self.absorbed.take(rows)
+        return Panel(self.y[:, rows], indices, self.offset[rows], clusters, self.n_params, absorbed)
+
+    def on_rows(self, effects: Array) -> Array:
+        """Give each row its cluster's effect, plus its level's."""
+        count = len(self.clusters)
+        rows = self.clusters.spread(effects[..., :count])
+        return (
+            rows
+            if self.absorbed is None
+            else rows + effects[..., count:].take(self.absorbed.codes, -1)
+        )
+
+    def by_effect(self, rows: Array) -> Array:
+        """Return weighted sums by cluster, and then by level."""
+        assert self.absorbed is not None
+        rows = self.clusters.weighted_rows(rows)
+        return np.hstack([self.clusters.sum(rows), self.absorbed.sum(rows)])
+
+    def effects_of(self, block: Block, effects: Array) -> Array:
+        return np.concatenate([effects[..., block.span], effects[..., len(self.clusters) :]], -1)
+
+    def joined(self, sums: Sequence[Array]) -> Array:
+        """Join each block's `by_effect`."""
+        parts = [
+            np.hsplit(own, [len(b.panel.clusters)])
+            for own, b in zip(sums, self.blocks, strict=True)
+        ]
+        return np.hstack([*(own for own, _ in parts), sum(levels for _, levels in parts)])
+
+    def following(self, block: Block, drift: Array) -> Panel:
+        """Return a block in which the linear predictor's columns include the effects' `drift`."""
+        first, *others = block.panel.indices
+        columns = block.panel.on_rows(self.effects_of(block, drift))
+        columns[first.parameters] += first.columns
+        return replace(block.panel, indices=(Index(columns, slice(None), first.unit), *others))
+
+    def values(self, x: Array, intercepts: Array | None = None) -> list[Array]:
+        """Return each index at the parameters `x`."""
+        values = [index.value(x) for index in self.indices]
+        values[0] = values[0] + self.offset
+        if intercepts is not None:
+            values[0] += self.on_rows(intercepts)
+        return values
+
+    def largest_move(self, step: Array) -> float:
+        """Return the most that a step moves any row's index. A rare covariate can make it large."""
+        moves = (replace(index, offset=None).value(step) / index.unit for index in self.indices)
+        return max(float(np.abs(move).max()) for move in moves)
+
+    def gradient(self, slopes: dict[int, Array]) -> Array:
+        """Turn row derivatives in the indices into the total derivative in `x`."""
+        total = np.zeros(self.n_params)
+        for a, slope in slopes.items():
+            index = self.indices[a]
+            total[index.parameters] += np.einsum(
+                "kn,n->k", index.columns, self.clusters.weighted_rows(slope)
+            )
+        return total
+
+    def row_gradients(self, slopes: dict[int, Array], drift: Array | None = None) -> Array:
+        """Return each row's unweighted gradient, with the effects following `x` by any `drift`."""
+        shape = self.n_params, self.clusters.n_rows
+        gradients = np.zeros(shape) if drift is None else self.on_rows(drift) * slopes[0]
+        for a, slope in slopes.items():
+            gradients[self.indices[a].parameters] += self.indices[a].columns * slope
+        return np.asarray(gradients)
+
+    def cluster_gradients(self, slopes: dict[int, Array]) -> Array:
+        """Return each cluster's unweighted gradient; the slopes may have a line per node."""
+        totals = np.zeros((self.n_params, *slopes[0].shape[:-1], len(self.clusters)))
+        for a, slope in slopes.items():
+            index = self.indices[a]
+            totals[index.parameters] += self.clusters.weighted_sum(index.columns, slope)
+        return totals
+
+    def level_gradients(self, slopes: dict[int, Array]) -> Array:
+        """Return each level's weighted gradient."""
+        assert self.absorbed is not None
+        totals = np.zeros((self.n_params, len(self.absorbed)))
+        for a, slope in slopes.items():
+            index, weighted = self.indices[a], self.clusters.weighted_rows(slope)
+            for total, line in zip(totals[index.parameters], index.columns, strict=True):
+                total += self.absorbed.sum(line * weighted)
+        return totals
+
+    def hessian(self, curvatures: dict[tuple[int, int], Array]) -> Array:
+        """Turn row second derivatives, keyed (a, b) with a <= b, into a Hessian in `x`."""
+        total = np.zeros((self.n_params, self.n_params))
+        for (a, b), curvature in curvatures.items():
+            left, right = self.indices[a], self.indices[b]
+            weighted = left.columns * self.clusters.weighted_rows(curvature)
+            if right.is_constant:
+                weighted = weighted.sum(axis=1, keepdims=True)
+            part = weighted @ right.columns.T
+            total[left.parameters, right.parameters] += part
+            if a != b:
+                total[right.parameters, left.parameters] += part.T
+        return total
+
+
+@dataclass(frozen=True)
+class Block:
+    """A run of whole clusters; `span` gives their place in the full panel."""
+
+    number: int
+    panel: Panel
+    span: slice

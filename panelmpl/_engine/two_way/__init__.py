@@ -1,0 +1,1 @@
+"""The profile and modified likelihoods with a second set of effects."""

@@ -1,0 +1,1 @@
+"""Binary responses: complete, dynamic, missing not at random, or with dropout."""

@@ -1,0 +1,86 @@
+"""Binary responses, complete or missing completely at random."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from panelmpl._arrays import Array, Mask
+from panelmpl._engine.density import Derivatives, ScoreProduct
+from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
+from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.panels.panel import Panel
+from panelmpl._families.base import Observations
+from panelmpl._families.binary.response import BinaryResponse
+from panelmpl._families.outcomes import binary_limits, outcome_weights
+
+
+class Binary(BinaryResponse):
+    """`y[0]` is 1 for a success and -1 for a failure; both links are symmetric."""
+
+    def encode(self, observed: Observations) -> Array:
+        return 2 * observed.response[None] - 1
+
+    def decode(self, y: Array, observed: Observations) -> Observations:
+        return replace(observed, response=1.0 * (y[0] > 0))
+
+    def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
+        return binary_limits(clusters.max(y[0] < 0), clusters.max(y[0] > 0))
+
+    def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
+        return self.link.quantile((1 + clusters.mean(y[0])) / 2) - clusters.mean(eta)
+
+    def score(self, eta: Array, given: Sequence[Array]) -> tuple[Array, Array]:
+        sign = given[0][0]
+        at = self.link(sign * eta)
+        return sign * at.slope1, at.curvature1
+
+    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+        sign = y[0]
+        at = self.link(sign * indices[0])
+        return {
+            (): at.log_success(),
+            (0,): sign * at.slope1,
+            (0, 0): at.curvature1,
+            (0, 0, 0): sign * at.third()[1],
+        }
+
+    def outcomes(self) -> list[Array]:
+        return [np.array([[-1.0]]), np.array([[1.0]])]
+
+    def outcome_terms(self, y: Array, indices: Sequence[Array]) -> list[Derivatives]:
+        at = self.link(indices[0])
+        log_success = at.log_success()
+        return [
+            {(): log_success - at.log_odds(), (0,): at.slope0, (0, 0): at.curvature0},
+            {(): log_success, (0,): at.slope1, (0, 0): at.curvature1},
+        ]
+
+    def score_product(
+        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
+    ) -> ScoreProduct:
+        at_ml = self.link(fitted[0])
+        # The score has mean zero, which gives the chances without another evaluation.
+        gap = at_ml.slope1 - at_ml.slope0
+        failure, success = at_ml.slope1 / gap, -at_ml.slope0 / gap
+        threshold = as_thresholds(success)
+
+        def simulate(rng: np.random.Generator, size: int, rows: slice) -> list[Mask]:
+            ones = random_bits(rng, size, rows.stop - rows.start) < threshold[rows]
+            return [~ones, ones]
+
+        scores = np.array([at_ml.slope0, at_ml.slope1])
+        exact = scores * [failure, success]
+        zero, one = outcome_weights(exact, scores, simulate, panel.clusters, draws)
+
+        def product(indices: Sequence[Array]) -> Derivatives:
+            at = self.link(indices[0])
+            return {
+                (): zero * at.slope0 + one * at.slope1,
+                (0,): zero * at.curvature0 + one * at.curvature1,
+            }
+
+        return product
+
+    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
+        return np.where(rng.random(y.shape) < self.link.cdf(indices[0]), 1.0, -1.0)

@@ -1,0 +1,68 @@
+"""What the families of counts share: the mean is the exponential of the linear predictor.
+
+`y` holds the count, and the Poisson log-probability of it when it is its own mean.
+"""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from panelmpl._arrays import Array
+from panelmpl._engine.density import Derivatives
+from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._families.base import LINEAR, Family, Observations, Quantity
+
+
+class Counts(Family):
+    reasons: ClassVar[Mapping[int, str]] = {-1: "count always 0"}
+    ratios = ("rate",)
+
+    @abstractmethod
+    def variance(self, indices: Sequence[Array]) -> Array: ...
+
+    @property
+    def quantities(self) -> Mapping[str, Quantity]:
+        return {"mean": Quantity(LINEAR.link, np.exp), "linear": LINEAR}
+
+    def mean_terms(self, indices: Sequence[Array]) -> list[Derivatives]:
+        return [dict.fromkeys([(), (0,), (0, 0)], np.exp(indices[0]))]
+
+    def encode(self, observed: Observations) -> Array:
+        return with_saturated(observed.response)
+
+    def decode(self, y: Array, observed: Observations) -> Observations:
+        return replace(observed, response=y[0])
+
+    def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
+        return np.where(clusters.max(y[0]) > 0, 0.0, -np.inf)
+
+    def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
+        largest = clusters.max(eta)
+        total = clusters.sum(np.exp(eta - clusters.spread(largest)))
+        return np.asarray(np.log(clusters.sum(y[0]) / total) - largest)
+
+    def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
+        count, y = observed.response, self.encode(observed)
+        residual, exact = count - np.exp(indices[0]), (count == 0) & (indices[0] == -np.inf)
+        best = self.log_density(y, [np.log(np.maximum(count, 1e-300)), *indices[1:]])
+        deviance = 2 * np.abs(best - self.log_density(y, indices))
+        return {
+            "resid_response": residual,
+            "resid_pearson": np.where(exact, 0.0, residual / np.sqrt(self.variance(indices))),
+            "resid_dev": np.where(exact, 0.0, np.sign(residual) * np.sqrt(deviance)),
+        }
+
+
+def with_saturated(count: Array) -> Array:
+    return np.array([count, special.xlogy(count, count) - count - special.gammaln(count + 1)])
+
+
+def poisson_log_density(y: Array, eta: Array) -> Array:
+    """Taken from its peak, it keeps its digits however large the count."""
+    count = y[0]
+    gap = eta - np.log(np.where(count > 0, count, 1.0))
+    return np.where(count > 0, y[1] + count * (gap - np.expm1(gap)), -np.exp(eta))

@@ -1,0 +1,144 @@
+"""The negative binomial family, with variance mean + alpha * mean**2.
+
+The formulas are smooth through alpha = 0, which is the Poisson and may be the estimate.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from panelmpl._arrays import Array
+from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
+from panelmpl._engine.montecarlo import Draws, simulated_moments
+from panelmpl._engine.optimiser.search import NonNegativeSearch, Search
+from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.panels.panel import Panel
+from panelmpl._errors import EstimationError
+from panelmpl._families.base import Scalar
+from panelmpl._families.counts.base import Counts, poisson_log_density, with_saturated
+
+_SERIES = (-1.0) ** np.arange(12) / np.arange(1, 13)
+_SMALL, _MOST_SUMMED, _ROUNDING = 0.03, 4096, 1e-9
+
+
+class NegativeBinomial(Counts):
+    parameters = (Scalar("alpha"),)
+    last_may_be_zero = True
+
+    def variance(self, indices: Sequence[Array]) -> Array:
+        mean = np.exp(indices[0])
+        return np.asarray(mean * (1 + indices[1] * mean))
+
+    def bias_share(self, params: Array, size: float, incomplete: float) -> float:
+        return 0.3 * float(params[-1]) / size
+
+    def check(self, y: Array, informative: Array, response: str) -> None:
+        if (y[0] % 1 > 0).any():
+            raise EstimationError(
+                f"{response!r} must hold whole numbers. PanelPoisson takes any others that are not "
+                "negative, with sandwich errors."
+            )
+
+    def search(self, panel: Panel, start: Array) -> Search:
+        return NonNegativeSearch()
+
+    def starting_values(
+        self, y: Array, columns: Array, offset: Array, clusters: Clusters
+    ) -> StartingValues:
+        """The units are those in which a row has about one unit of information."""
+        mean = np.exp(offset + clusters.spread(self.rough_intercepts(y, offset, clusters)))
+        alpha = max(float(np.sum((y[0] - mean) ** 2 - y[0]) / np.sum(mean**2)), 0.0)
+        information = mean / (1 + alpha * mean)
+        unit, alpha_unit = information.mean() ** -0.5, np.mean(information**2 / 2) ** -0.5
+        return StartingValues(np.zeros(len(columns)), min(unit, 1.0), (alpha,), (alpha_unit,))
+
+    def score(self, eta: Array, given: Sequence[Array]) -> tuple[Array, Array]:
+        count, alpha, mean = given[0][0], given[1], np.exp(eta)
+        spread = 1 + alpha * mean
+        return (count - mean) / spread, -mean * (1 + alpha * count) / spread**2
+
+    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+        count, mean, alpha = y[0], np.exp(indices[0]), indices[1].item()
+        alpha = alpha if alpha > -_ROUNDING else np.nan
+        spread, (slope, curvature) = 1 + alpha * mean, self.score(indices[0], [y, indices[1]])
+        rising, ratio = _rising_factorial(count, alpha), _log1p_ratio(alpha * mean)
+        shrunk = mean / spread
+        excess = rising[0] - count * np.log(spread) + mean * (1 - ratio[0])
+        return {
+            (): poisson_log_density(y, indices[0]) + excess,
+            (0,): slope,
+            (1,): rising[1] - count * shrunk - mean**2 * ratio[1],
+            (0, 0): curvature,
+            (0, 1): -shrunk * slope,
+            (1, 1): rising[2] + count * shrunk**2 - mean**3 * ratio[2],
+            (0, 0, 0): curvature * (2 / spread - 1),
+            (0, 0, 1): -shrunk * (count / spread + 2 * curvature),
+        }
+
+    def score_product(
+        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
+    ) -> ScoreProduct:
+        """The score is linear in the count, whose covariance with it is the mean."""
+        ml_mean, ml_alpha = np.exp(fitted[0]), fitted[1].item()
+
+        def simulate(rng: np.random.Generator, size: int, rows: slice) -> tuple[Array, list[Array]]:
+            mean = np.tile(ml_mean[rows], (size, 1))
+            counts = _draw(rng, mean, ml_alpha)
+            return (counts - mean) / (1 + ml_alpha * mean), [counts, np.ones(counts.shape)]
+
+        versions = [np.array([ml_mean, 0 * ml_mean])]
+        if draws is not None:
+            versions.insert(0, simulated_moments(simulate, 2, panel.clusters, draws))
+        count, constant = np.stack(versions, axis=1)
+
+        def product(indices: Sequence[Array]) -> Derivatives:
+            mean, alpha = np.exp(indices[0]), indices[1]
+            shrunk, value = (
+                mean / (1 + alpha * mean),
+                (count - constant * mean) / (1 + alpha * mean),
+            )
+            return {(): value, (0,): -shrunk * (constant + alpha * value), (1,): -shrunk * value}
+
+        return product
+
+    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
+        return with_saturated(_draw(rng, np.exp(indices[0]), indices[1].item()))
+
+
+def _draw(rng: np.random.Generator, mean: Array, alpha: float) -> Array:
+    frailty = rng.gamma(1 / alpha, alpha, mean.shape) if alpha > 1e-14 else 1.0
+    return np.asarray(rng.poisson(mean * frailty), dtype=float)
+
+
+def _log1p_ratio(z: Array) -> Array:
+    """Return log(1 + z) / z and its first two derivatives."""
+    is_small = z < _SMALL
+    far = np.where(is_small, 1.0, z)
+    value = np.log1p(far) / far
+    slope = (1 / (1 + far) - value) / far
+    terms = np.array([value, slope, -((1 + far) ** -2 + 2 * slope) / far])
+    terms[:, is_small] = [
+        polynomial.polyval(z[is_small], polynomial.polyder(_SERIES, m)) for m in range(3)
+    ]
+    return terms
+
+
+def _rising_factorial(count: Array, alpha: float) -> Array:
+    """Return the sum of log(1 + alpha k) over k < count, and two derivatives in alpha."""
+    summed = np.nan_to_num(count).clip(0, _MOST_SUMMED).astype(np.intp)
+    k = np.arange(float(summed.max()))
+    terms = [np.log1p(alpha * k), k / (1 + alpha * k), -((k / (1 + alpha * k)) ** 2)]
+    sums = np.pad(np.cumsum(terms, axis=1), [(0, 0), (1, 0)])[:, summed]
+
+    def integral(end: Array) -> Array:
+        z, ratio = alpha * end, _log1p_ratio(alpha * end)
+        mean = (1 + z) * ratio + [np.full(len(z), -1.0), ratio[0], 2 * ratio[1]]
+        return np.asarray(mean * end ** np.array([[1], [2], [3]]))
+
+    # Further terms are so smooth that their sum is the midpoint rule for an integral.
+    if (is_large := count > _MOST_SUMMED).any():
+        sums[:, is_large] += integral(count[is_large] - 0.5) - integral(
+            np.array([_MOST_SUMMED - 0.5])
+        )
+    return np.asarray(sums)

@@ -1,0 +1,60 @@
+"""The Poisson family. Given the clusters' totals, its likelihood is the profile likelihood."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from panelmpl._arrays import Array
+from panelmpl._engine.density import Derivatives, StartingValues
+from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.panels.panel import Panel
+from panelmpl._families.counts.base import Counts, poisson_log_density, with_saturated
+
+_STARTING_STEPS = 3
+_TINY = 0.01
+
+
+class Poisson(Counts):
+    needs_correction = False
+
+    def __init__(self, scale: float = 1.0) -> None:
+        self._scale = scale
+
+    def for_data(self, y: Array, clusters: Clusters) -> Self:
+        """With tiny shares every step would look like convergence, so their terms are scaled."""
+        mean = float(y[0].mean())
+        return type(self)(1 / mean if mean < _TINY and self.is_quasi_likelihood(y[0]) else 1.0)
+
+    def variance(self, indices: Sequence[Array]) -> Array:
+        return np.asarray(np.exp(indices[0]))
+
+    def is_quasi_likelihood(self, response: Array) -> bool:
+        return bool((response % 1 > 0).any())
+
+    def starting_values(
+        self, y: Array, columns: Array, offset: Array, clusters: Clusters
+    ) -> StartingValues:
+        """Large counts make the unit small, so a few steps of weighted least squares come first."""
+        count, slopes = y[0], np.zeros(len(columns))
+        mean = (count + clusters.spread(clusters.mean(count))) / 2
+        for _ in range(_STARTING_STEPS):
+            lines = np.vstack([columns, np.log(mean) + count / mean - 1 - offset])
+            lines -= clusters.spread(clusters.weighted_sum(lines, mean) / clusters.sum(mean))
+            products = lines[:-1] * mean @ lines.T
+            slopes = np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=None)[0]
+            eta = slopes @ columns + offset
+            eta += clusters.spread(self.rough_intercepts(y, eta, clusters))
+            mean = np.maximum(np.exp(eta), count / 20 + 1e-300)
+        return StartingValues(slopes, float(self._scale * count.mean()) ** -0.5)
+
+    def intercepts(self, panel: Panel, indices: Sequence[Array], start: Array | None) -> Array:
+        return self.rough_intercepts(panel.y, indices[0], panel.clusters)
+
+    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+        mean = np.exp(indices[0])
+        d: Derivatives = {(): poisson_log_density(y, indices[0]), (0,): y[0] - mean, (0, 0): -mean}
+        return d if self._scale == 1 else {key: self._scale * value for key, value in d.items()}
+
+    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
+        return with_saturated(1.0 * rng.poisson(np.exp(indices[0])))

@@ -1,0 +1,83 @@
+"""Subjects who stay at risk after an event, so that their events form a Poisson process.
+
+The time at risk then does not depend on the events. I is an integral over it, which needs
+neither draws nor a law of censoring.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from panelmpl._arrays import Array, Integers
+from panelmpl._engine.montecarlo import Draws
+from panelmpl._engine.panels.panel import Panel
+from panelmpl._families.survival.follow_up.from_origin import Features, FromOrigin, feature_values
+from panelmpl._families.survival.follow_up.histories import Histories
+
+_GAUSS_POINTS, _GAUSS_WEIGHTS = legendre.leggauss(20)
+_MOST_EVENTS_IN_A_ROW = 1000
+
+
+class Recurrence(FromOrigin):
+    @cached_property
+    def tallies(self) -> dict[str, int]:
+        subjects = Histories(self.y, through_events=True).is_first
+        return {"Subjects": int(subjects.sum()), "Recurrent events": int(self.y[1].sum())}
+
+    def censoring_residuals(self, rows: Integers) -> Array | None:
+        return None
+
+    def support(self, panel: Panel, fitted: Sequence[Array]) -> tuple[float, float]:
+        low, high = super().support(panel, fitted)
+        return low, max(high, float((panel.y[0] - fitted[0]).max()))
+
+    def resample(
+        self, rng: np.random.Generator, y: Array, indices: Sequence[Array]
+    ) -> tuple[Integers, Array]:
+        """Cut each row at its new events."""
+        location, shape = indices
+        start, end = (-self.law.entry_terms(y[k] - location, shape)[()] for k in (2, 0))
+        exposure, events = start, []
+        # Every row draws in every round, so that nearby parameters give nearby samples.
+        for _ in range(_MOST_EVENTS_IN_A_ROW):
+            exposure = exposure + rng.standard_exponential(len(start))
+            inside = np.flatnonzero(exposure < end)
+            events.append((inside, exposure[inside]))
+            if not len(inside):
+                break
+        owners, exposure = map(np.concatenate, zip(*events, strict=True))
+        times = (location[owners] + self.law.residual_at(exposure, shape)).clip(
+            y[2, owners], y[0, owners]
+        )
+        rows, times = np.append(owners, np.arange(len(start))), np.append(times, y[0])
+        order = np.lexsort((times, rows))
+        rows, times = rows[order], times[order]
+        entries = np.where(np.diff(rows, prepend=-1) > 0, y[2, rows], np.roll(times, 1))
+        return rows, np.array([times, order < len(owners), entries, *y[3:, rows]])
+
+    def exact_moments(self, features: Features, panel: Panel, fitted: Sequence[Array]) -> Array:
+        law, (location, shape) = self.law, fitted
+        (centre, width), low = law.core(shape.item()), law.support(shape.item())[0]
+        start, end = np.arcsinh((np.maximum(panel.y[[2, 0]] - location, low) - centre) / width)
+
+        def integrand(mapped: Array) -> Array:
+            residual = centre + width * np.sinh(mapped)
+            hazard = law.censored_terms(residual, shape)[0,]
+            jump = law.event_terms(residual, shape)[0,] - hazard
+            jumps = feature_values(features, residual, 1.0) - feature_values(
+                features, residual, 0.0
+            )
+            return np.asarray(jumps * (jump * hazard * width * np.cosh(mapped)))
+
+        nodes = start + np.outer(_GAUSS_POINTS + 1, end - start) / 2
+        total = sum(
+            weight * integrand(node) for weight, node in zip(_GAUSS_WEIGHTS, nodes, strict=True)
+        )
+        return np.asarray(total * (end - start) / 2)
+
+    def simulated_moments(
+        self, features: Features, count: int, panel: Panel, fitted: Sequence[Array], draws: Draws
+    ) -> Array:
+        return self.exact_moments(features, panel, fitted)

@@ -1,0 +1,1 @@
+"""Partial effects on the mean response."""

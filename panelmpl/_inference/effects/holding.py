@@ -1,0 +1,119 @@
+"""Hold covariates at given values, or at typical ones, as `atexog` and `at` ask."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelmpl._arrays import Array, Integers
+from panelmpl._inference.effects.covariates import Covariates
+from panelmpl._inference.effects.scenario import Covariate, Scenario
+from panelmpl._input.arguments import choice
+from panelmpl._input.columns.frames import Columns
+from panelmpl._input.formulas.design import Column
+from panelmpl._layout.layout import Layout
+
+
+def held_at_values(layout: Layout, covariates: Covariates, atexog: Any) -> Scenario:
+    sample, scenario = layout.sample, Scenario.observed(layout.sample)
+    if not isinstance(atexog, Mapping | pd.Series):
+        raise TypeError("atexog must be a dict from covariates to values, such as {'age': 40}.")
+    for key, value in atexog.items():
+        name = _name_of(key, layout.description.design, covariates)
+        if np.ndim(value) or pd.isna(value):
+            raise ValueError(f"atexog needs one value for {name!r}, not {value!r}.")
+        is_variable = name in sample.variables and name in covariates.readers
+        code = name if name in covariates.factors else covariates.readers[name][0]
+        observed = sample.values[code]
+        if is_variable:
+            observed = pd.Series(sample.variables[name]).factorize()[0]
+        if not covariates.varies(observed):
+            raise ValueError(
+                f"{name!r} is constant within clusters, so the intercepts hold its main effect "
+                f"and it cannot be set. Pass by={name!r} for the effects at each of its values."
+            )
+        factor, column = covariates.factors[code], pd.Series([value]).repeat(len(sample.rows))
+        if is_variable:
+            own = sample.variables[name]
+            values = (
+                pd.Categorical(column, dtype=own.dtype) if own.dtype == "category" else column.array
+            )
+            scenario = scenario.with_variable(name, values, covariates.readers[name])
+        elif factor.levels is not None:
+            plain = replace(factor, expression=factor.expression.of_column(name))
+            scenario = scenario.with_factor(code, plain.values(Columns(column.to_frame(name))))
+        elif isinstance(value, Real | np.bool_) and len(sample.values[code]) == 1:
+            scenario = scenario.with_factor(code, column.to_numpy(float))
+            _require_unshared(code, covariates)
+        else:
+            raise ValueError(f"atexog cannot set {name!r} to {value!r}. Give a variable a number.")
+    if np.isnan(scenario.design(layout.description.design, layout.rows)).any():
+        raise ValueError(f"The formula is undefined at atexog={atexog!r}. Choose other values.")
+    return scenario
+
+
+def _name_of(key: Any, design: list[Column], covariates: Covariates) -> str:
+    """As in statsmodels, a whole number is a column's position."""
+    if isinstance(key, int | np.integer):
+        names = [column.name for column in design]
+        if not -len(names) <= key < len(names):
+            raise ValueError(f"atexog has the position {key}, but there are {len(names)} columns.")
+        key = names[key]
+    return choice("A key of atexog", key, {**covariates.readers, **covariates.factors})
+
+
+def _require_unshared(code: str, covariates: Covariates) -> None:
+    for covariate in covariates:
+        if covariate.variable is not None and code in covariate.codes:
+            raise ValueError(
+                f"{code!r} follows {covariate.variable!r}. Set that in atexog instead."
+            )
+
+
+def held_at_typical(
+    scenario: Scenario,
+    covariates: Iterable[Covariate],
+    at: str,
+    subgroups: Integers,
+    weights: Array,
+) -> Scenario:
+    """Take the "mean", "median" or "zero" in each subgroup; rows in none have the code -1.
+
+    A factor's mean is its levels' shares, its median the commonest, and its zero the reference.
+    """
+
+    members = [np.flatnonzero(subgroups == code) for code in range(subgroups.max() + 1)]
+
+    def typical(values: Array, statistic: Callable[[Array, Array], float]) -> Array:
+        known = (rows[~np.isnan(values[rows])] for rows in members)
+        return np.array([statistic(values[rows], weights[rows]) for rows in known])[subgroups]
+
+    for covariate, values in [(c, scenario.value_of(c)) for c in covariates]:
+        is_factor = covariate.variable is None and scenario.values[covariate.name].ndim == 1
+        if at == "zero":
+            scenario = scenario.with_value(covariate, next(iter(covariate.levels), 0.0))
+        elif not (is_factor or covariate.examples):
+            scenario = scenario.with_value(
+                covariate, typical(values, _mean if at == "mean" else _median)
+            )
+        else:
+            levels = np.array(list(covariate.levels))
+            counts = np.array([typical(values == level, _mean) for level in levels]) + 1e-12
+            shares = dict(zip(levels.tolist(), counts / counts.sum(axis=0), strict=True))
+            scenario = scenario.with_value(covariate, levels[counts.argmax(axis=0)])
+            if at == "mean":
+                scenario = replace(scenario, shares={**scenario.shares, covariate: shares})
+    return scenario
+
+
+def _mean(values: Array, weights: Array) -> float:
+    return float(np.average(values, weights=weights))
+
+
+def _median(values: Array, weights: Array) -> float:
+    order = np.argsort(values)
+    below = weights[order].cumsum() / weights.sum()
+    return float(values[order][np.searchsorted(below, [0.5 - 1e-12, 0.5 + 1e-12])].mean())

@@ -1,0 +1,158 @@
+"""Partial effects on the mean response, averaged over all rows or within subgroups."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelmpl._arrays import Array, Integers
+from panelmpl._errors import listing
+from panelmpl._estimators.sandwich import sandwich
+from panelmpl._inference.analysis import Analysis
+from panelmpl._inference.effects.averages import Difference, average_for
+from panelmpl._inference.effects.covariates import Covariates
+from panelmpl._inference.effects.holding import held_at_typical, held_at_values
+from panelmpl._inference.effects.scenario import Covariate, Scenario
+from panelmpl._input.new_rows.rows import Rows
+from panelmpl._layout.groupings import group_of_each_row
+
+_MOST_SUBGROUPS = 100
+_TYPICAL = {"mean": "at their means", "median": "at their medians", "zero": "at zero"}
+
+
+@dataclass(frozen=True)
+class Request:
+    at: str
+    atexog: Any
+    dummy: bool
+    by: Any
+
+
+class Effects:
+    def __init__(self, analysis: Analysis, request: Request) -> None:
+        layout, self._analysis, self._request = analysis.setup.layout, analysis, request
+        self._average = average_for(analysis)
+        groups = layout.sample.groups
+        self._weights = np.ones(len(groups)) if layout.weights is None else layout.weights[groups]
+        self._subgroups, self._labels = self._find_subgroups()
+        finder, self._scenario = Covariates(layout, request.dummy), Scenario.observed(layout.sample)
+        self._covariates = list(finder)
+        if request.atexog is not None:
+            self._scenario = held_at_values(layout, finder, request.atexog)
+        if request.at in _TYPICAL:
+            self._scenario = held_at_typical(
+                self._scenario, self._covariates, request.at, self._subgroups, self._weights
+            )
+
+    def averages(self) -> tuple[pd.Series, Array, list[str]]:
+        """Return the effects, their covariance, and notes on the method."""
+        fit, clusters = self._analysis.fit, self._analysis.setup.layout.sample.groups
+        counted, rows = self._average.counted, self._average.rows
+        shape = len(self._labels), len(self._analysis.description.labels)
+
+        def by_subgroup_and_cluster(rows: Integers, values: Array | float = 1.0) -> Array:
+            cells = np.ravel_multi_index((self._subgroups[rows], clusters[rows]), shape)
+            return np.bincount(cells, values * self._weights[rows], shape[0] * shape[1]).reshape(
+                shape
+            )
+
+        sizes, names, parts = by_subgroup_and_cluster(counted), [], []
+        totals, used = sizes.sum(axis=1, keepdims=True), np.flatnonzero(sizes.any(axis=0))
+        for name, change, length in self._differences():
+            shares = (by_subgroup_and_cluster(rows, change.by_row) + change.through_law) / length
+            effect = shares.sum(axis=1, keepdims=True) / totals
+            influence = (shares - effect * sizes)[:, used] / totals
+            names.append(name)
+            parts.append((effect, influence, change.gradient / (length * totals)))
+        index = self._index(names, self._labels if self._request.by is not None else None)
+        effects, influence, gradients = (self._arranged(own) for own in zip(*parts, strict=True))
+        repeats = self._analysis.setup.layout.repeats(used)
+        covariance = sandwich(influence, fit.options.nests_of(used), repeats)
+        covariance += gradients @ fit.covariance @ gradients.T
+        return pd.Series(effects.ravel(), index), covariance, list(self._notes())
+
+    def _arranged(self, parts: Sequence[Array]) -> Array:
+        """Parts run by covariate, then category. Lines run by subgroup, category, covariate."""
+        n_categories = len(self._analysis.description.categories) or 1
+        stacked = np.reshape(parts, (-1, n_categories, *parts[0].shape)).transpose(2, 1, 0, 3)
+        return stacked.reshape(-1, stacked.shape[-1])
+
+    def _index(self, names: list[str], subgroups: pd.Index | None) -> pd.Index:
+        description, levels = self._analysis.description, [pd.Index(list(dict.fromkeys(names)))]
+        if description.categories:
+            levels.insert(0, description.category_index)
+        if subgroups is not None:
+            levels.insert(0, subgroups)
+        return levels[0] if len(levels) == 1 else pd.MultiIndex.from_product(levels)
+
+    def by_row(self) -> pd.DataFrame:
+        sample, names, lines = self._analysis.setup.layout.sample, [], []
+        for name, change, length in self._differences():
+            values = np.where(self._subgroups < 0, np.nan, 0.0)
+            values[self._average.rows] = change.by_row / length
+            names.append(name)
+            lines.append(Rows.of(sample).in_input_order(values).to_numpy()[None])
+        return pd.DataFrame(self._arranged(lines).T, sample.index, self._index(names, None))
+
+    def _differences(self) -> Iterator[tuple[str, Difference, float]]:
+        """Yield each effect's name and change, with the distance that its covariate moved."""
+        columns, rows = self._analysis.description.design, self._average.rows
+        members = self._weights[rows] * (
+            self._subgroups[rows] == np.arange(len(self._labels))[:, None]
+        )
+        for covariate in self._covariates:
+            for name, *ends in _changes(self._scenario, covariate):
+                before, after = (end.design(columns, rows) for end in ends)
+                for difference in self._average.differences(before, after, members):
+                    yield name, difference, 2 * covariate.step or 1.0
+
+    def _find_subgroups(self) -> tuple[Integers, pd.Index]:
+        setup, by, counted = self._analysis.setup, self._request.by, self._average.counted
+        sample = setup.layout.sample
+        subgroups = np.full(len(sample.rows), -1)
+        if by is None:
+            subgroups[counted] = 0
+            return subgroups, pd.Index(["all"])
+        if isinstance(by, str) and by == sample.specification.response:
+            raise ValueError(
+                "Subgroups must not be chosen by the response. Pass a covariate as by."
+            )
+        codes, labels = group_of_each_row(setup, by, "by")
+        subgroups[counted], present = pd.factorize(codes[counted], sort=True)
+        spans = pd.Series(sample.groups[counted]).groupby(subgroups[counted]).nunique()
+        if len(present) > _MOST_SUBGROUPS or spans.min() < 2:
+            raise ValueError(
+                f"by gives {len(present)} subgroups, the smallest with {spans.min()} of the "
+                f"clusters. It allows {_MOST_SUBGROUPS}, each with at least two. Merge its values, "
+                "as with pandas.cut."
+            )
+        return subgroups, labels[present]
+
+    def _notes(self) -> Iterator[str]:
+        request = self._request
+        yield from self._average.notes
+        if request.by is not None:
+            yield f"Each effect is averaged within its value of {self._labels.name}."
+        if request.atexog is not None:
+            held = (f"{key} = {value}" for key, value in request.atexog.items())
+            yield f"Held in every row: {listing(held, 20)}.".replace("'", "")
+        if request.at in _TYPICAL:
+            yield (
+                f"Covariates are {_TYPICAL[request.at]}. Each cluster keeps its intercept, and "
+                "whatever is constant within it."
+            )
+        yield "An effect runs through every term that holds the variable, interactions included."
+        if jumps := [name for c in self._covariates for name in list(c.levels.values())[1:]]:
+            yield f"Discrete changes: {', '.join(jumps)}."
+
+
+def _changes(scenario: Scenario, covariate: Covariate) -> Iterator[tuple[str, Scenario, Scenario]]:
+    if not covariate.levels:
+        yield covariate.name, *scenario.around(covariate)
+        return
+    reference, *others = covariate.levels
+    before = scenario.with_value(covariate, reference)
+    for level in others:
+        yield covariate.levels[level], before, scenario.with_value(covariate, level)

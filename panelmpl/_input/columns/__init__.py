@@ -1,0 +1,1 @@
+"""The user's frames and columns, as plain arrays."""

@@ -1,0 +1,176 @@
+"""The Python expressions in a formula, with all they need to be evaluated on new rows."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from panelmpl._errors import Lost
+from panelmpl._input.columns import coding
+from panelmpl._input.columns.frames import Columns, lined_up
+from panelmpl._input.columns.plain import plain
+from panelmpl._input.formulas import spelling
+from panelmpl._input.formulas.evaluation import Evaluation, NotFitted
+from panelmpl._input.formulas.operations import agree
+
+_PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_PROBED_ROWS = 200
+
+
+@dataclass
+class Categorical:
+    """What `C()` returns in a formula."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+@dataclass(frozen=True)
+class Value:
+    """An expression's columns, with the arguments of the `C()` around it if there is one."""
+
+    columns: list[pd.Series]
+    declared: Categorical | None = None
+
+
+@dataclass
+class Expression:
+    """`code` is the expression's name, and `program` the Python behind it.
+
+    `transforms` and `constants` are as in `Evaluation`. Given those, an expression
+    `is_rowwise` if a row's value depends on that row alone; None means that nobody has looked.
+    """
+
+    code: str
+    program: str
+    columns: list[str]
+    namespace: dict[str, Any] = field(default_factory=dict)
+    transforms: list[Any] = field(default_factory=list)
+    constants: dict[str, Any] = field(default_factory=dict)
+    is_rowwise: bool | None = None
+
+    @classmethod
+    def of_column(cls, name: str) -> Expression:
+        return cls(name, f"Q({name!r})", [name], is_rowwise=True)
+
+    @classmethod
+    def parse(cls, code: str, data: Columns, scope: Mapping[str, Any]) -> Expression:
+        """Sort the names in `code` into data columns and things from the caller's scope."""
+        try:
+            nodes = list(ast.walk(ast.parse(code, mode="eval")))
+        except SyntaxError:
+            nodes = []
+        if not nodes or spelling.dotted_columns(code, data):
+            quote = (
+                f"Put a column name that has spaces or punctuation inside Q(), as in Q({code!r})."
+            )
+            raise ValueError(f"Cannot read {code!r}. {spelling.advice(code, data) or quote}")
+        calls = [node for node in nodes if isinstance(node, ast.Call)]
+        quoted = [call.args[0] for call in calls if ast.unparse(call.func) == "Q" and call.args]
+        expression = cls(code, code, [q.value for q in quoted if isinstance(q, ast.Constant)])  # type: ignore[misc]
+        for node in (node for node in nodes if isinstance(node, ast.Name)):
+            name, is_called = node.id, any(call.func is node for call in calls)
+            if name in data and not is_called:
+                expression.columns.append(name)
+            elif name in scope and name not in ("C", "Q", "I"):
+                value = scope[name]
+                if _holds_rows(value, len(data.frame)) and np.ndim(value) == 1:
+                    data.add(name, value)
+                    expression.columns.append(name)
+                else:
+                    expression.namespace[name] = value
+        return expression
+
+    @property
+    def is_plain(self) -> bool:
+        return any(self.program in (name, f"Q({name!r})", f'Q("{name}")') for name in self.columns)
+
+    def learn(self, data: Columns) -> Value:
+        """Evaluate on the rows to fit, and find out whether new rows can be coded alike."""
+        value = self.evaluate(data, learning=True)
+        for name, item in self.namespace.items():
+            # A frame from the caller's scope belongs to these rows alone.
+            if _holds_rows(item, len(data.frame)):
+                self.namespace[name] = Lost(name)
+        self.is_rowwise = self.is_plain or self.reproduces(value, data)
+        return value
+
+    def reproduces(self, value: Value, data: Columns) -> bool:
+        """Say whether a few rows on their own get the values that they have among all."""
+        count, first = len(data.index), value.columns[0].reset_index(drop=True).dropna()
+        if first.empty:
+            return True
+        one = first.index[len(first) // 2 :][:1].to_numpy()
+        scattered = np.random.default_rng(0).choice(count, min(count // 2, _PROBED_ROWS), False)
+        extremes = [first.idxmin(), first.idxmax()] if first.dtype.kind == "f" else one
+        for rows in [np.append(scattered, one), one, np.array(extremes)]:
+            few = pd.DataFrame(
+                {name: data[name].array[rows] for name in self.columns}, range(len(rows))
+            )
+            try:
+                pairs = list(zip(value.columns, self.evaluate(Columns(few)).columns, strict=True))
+            except ValueError:
+                return False
+            if not all(agree(whole.iloc[rows], alone).all() for whole, alone in pairs):
+                return False
+        return True
+
+    def evaluate(self, data: Columns, learning: bool = False) -> Value:
+        inputs = {name: data[name] for name in self.columns}
+        if self.is_plain:
+            return Value([inputs[self.columns[0]]])
+        self.require_names()
+        names = {"np": np} | _PATSY_NAMES | self.namespace | {"C": Categorical}
+        evaluation = Evaluation(
+            names, inputs, data.index, self.transforms, self.constants, learning
+        )
+        try:
+            value = evaluation.run(self.program)
+        except NotFitted:
+            raise self.depends_on_other_rows() from None
+        except NameError as error:
+            advice = spelling.advice(self.code, data) or (
+                f"{data.no_such_column(error.name)} If it is a function or a constant, define it "
+                "or compute the column beforehand."
+            )
+            raise ValueError(f"Cannot evaluate {self.code!r}. {advice}") from None
+        except Exception as error:
+            for name, column in inputs.items():
+                coding.reject_numbers_as_text(column, name)
+            raise ValueError(f"Cannot evaluate {self.code!r}: {error}") from error
+        declared = value if isinstance(value, Categorical) else None
+        value = value.data if declared else value
+        parts = list(np.asarray(value).T) if np.ndim(value) == 2 else [value]
+        return Value([plain(lined_up(part, data.index, self.code)) for part in parts], declared)
+
+    def require_names(self) -> None:
+        named = [*self.namespace.items(), *self.constants.items()]
+        named += [(str(transform), transform) for transform in self.transforms]
+        for lost in (name for name, part in named if isinstance(part, Lost)):
+            raise ValueError(
+                f"Cannot evaluate {self.code!r} on other rows: it uses {lost!r}, which could "
+                "not be kept with the results. Compute the column beforehand, or import the "
+                "function from a module, and refit."
+            )
+
+    def depends_on_other_rows(self) -> ValueError:
+        return ValueError(
+            f"{self.code!r} depends on other rows, so new or changed rows cannot be coded as the "
+            "fitted ones were. Compute the column beforehand, or use center(), standardize(), bs() "
+            "or pd.cut with fixed bins, which keep the fitted coding."
+        )
+
+
+def _holds_rows(value: Any, n_rows: int) -> bool:
+    """Say whether something from the caller's scope is data, not a function or a setting."""
+    if isinstance(value, Mapping):
+        return any(_holds_rows(item, n_rows) for item in value.values())
+    shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", None)
+    return isinstance(shape, tuple) and shape[:1] == (n_rows,)

@@ -1,0 +1,1 @@
+"""Rows to predict for, coded as the fitted ones were."""

@@ -1,0 +1,1 @@
+"""Periods, lags and scheduled visits."""
