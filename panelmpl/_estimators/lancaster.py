@@ -22,6 +22,7 @@ from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
 from panelmpl._estimators.orthogonal import Orthogonal
 from panelmpl._estimators.profile import maximum_likelihood
 from panelmpl._estimators.sandwich import sandwich, split_scores
+from panelmpl._families.abilities import KnownScoreMean
 from panelmpl._families.base import Family
 from panelmpl._layout.layout import Layout
 
@@ -158,7 +159,7 @@ class Lancaster(Estimator):
     has_likelihood = False
 
     def supports(self, family: Family) -> bool:
-        return family.is_normal_autoregression
+        return isinstance(family, KnownScoreMean)
 
     def solve(self, task: Task) -> Solution:
         layout, options, to_params = task.layout, task.options, task.layout.to_params

@@ -19,6 +19,7 @@ from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options, count_nests
 from panelmpl._estimators.sandwich import sandwich, split_scores, two_way
+from panelmpl._families.abilities import FloorAtZero
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
@@ -84,7 +85,7 @@ class FixedEffects(Estimator):
             covariance, counts.n_nests = self._sandwich(task, top, covariance, scores)
         params = layout.to_params @ top.x
         if (
-            layout.family.last_may_be_zero
+            isinstance(layout.family, FloorAtZero)
             and maximum.best.space.share_along(np.eye(len(params))[-1]) < 1e-9
         ):
             params[-1] = covariance[-1] = covariance[:, -1] = 0.0

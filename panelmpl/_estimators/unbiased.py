@@ -11,6 +11,7 @@ from panelmpl._estimators.base import Estimator, Solution, Task
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.profile import FixedEffects
+from panelmpl._families.abilities import UnbiasedProfile
 from panelmpl._families.base import Family
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
@@ -28,7 +29,7 @@ class Unbiased(FixedEffects):
         self.corrects_effects = namesake.corrects_effects
 
     def supports(self, family: Family) -> bool:
-        return not family.needs_correction
+        return isinstance(family, UnbiasedProfile)
 
     def maximise(self, task: Task, objective: Objective, ml: Maximum) -> Maximum:
         return ml
@@ -37,6 +38,7 @@ class Unbiased(FixedEffects):
         assert solution.likelihood is not None
         if solution.fit.options.is_robust or not solution.fit.converged:
             return
+        assert isinstance(layout.family, UnbiasedProfile)
         if layout.family.is_quasi_likelihood(layout.sample.response[layout.rows]):
             yield Finding(
                 f"The response is not a count, so errors from the Hessian mean nothing. {_REMEDY}.",

@@ -15,14 +15,14 @@ from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
 from panelmpl._engine.montecarlo import Draws, simulated_moments
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
+from panelmpl._families.abilities import KnownScoreMean
 from panelmpl._families.base import LINEAR, Family, LagCoefficients, Observations, Quantity, Scalar
 from panelmpl._families.least_squares import within_least_squares
 from panelmpl._families.survival.location_scale import normal_terms
 
 
-class AutoRegression(Family):
+class AutoRegression(Family, KnownScoreMean):
     parameters = (Scalar("sigma"), LagCoefficients())
-    is_normal_autoregression = True
 
     @property
     def quantities(self) -> Mapping[str, Quantity]:

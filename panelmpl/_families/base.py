@@ -77,20 +77,15 @@ LINEAR = Quantity(lambda indices, at: indices[0], np.asarray)
 
 
 class Family(Density):
-    """One distribution: its parameters, its coding of the data, and what it predicts."""
+    """One distribution: its parameters, its coding of the data, and what it predicts.
+
+    What only some methods ask of it is in `abilities`.
+    """
 
     # The indices that follow the linear predictor.
     parameters: tuple[Scalar | LagCoefficients | Missingness, ...] = ()
     # Why a cluster is dropped, by the sign of its intercept; 0 is no intercept at all.
     reasons: ClassVar[Mapping[int, str]] = {}
-    # Whether the observed responses follow a static logit, whose cluster totals are sufficient.
-    has_sufficient_total = False
-    # Whether the mean of the profile score is known, and free of the intercepts.
-    is_normal_autoregression = False
-    # Otherwise the profile likelihood is free of bias.
-    needs_correction = True
-    # Whether the last parameter has zero as its least value, which the estimate may be.
-    last_may_be_zero = False
     # The response's values in each category, if predictions are by category.
     categories: Sequence[Array] = ()
     missingness: ClassVar[Missingness | None] = None
@@ -137,10 +132,6 @@ class Family(Density):
         """Return the family for one data set, given all its rows, dropped clusters included."""
         return self
 
-    def given_observed(self, y: Array) -> tuple[Family, Array]:
-        """Return the family and the `y` that describe these rows if none can be missing."""
-        return self, y
-
     def check(self, y: Array, informative: Array, response: str) -> None:
         """Refuse data on which the parameters mean nothing; `informative` is part of `y`."""
 
@@ -161,10 +152,6 @@ class Family(Density):
 
     def share_incomplete(self, observed: Observations) -> float:
         return float(np.isnan(observed.response).mean())
-
-    def is_quasi_likelihood(self, response: Array) -> bool:
-        """Say whether these responses cannot follow the density, though its estimates hold."""
-        return False
 
     def mean_terms(self, indices: Sequence[Array]) -> list[Derivatives]:
         """Return the mean, or each category's chance, with its derivatives; none if it has none.

@@ -12,6 +12,7 @@ from panelmpl._arrays import Array
 from panelmpl._engine.optimiser.newton import AT_POLE
 from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._errors import EstimationError, warn
+from panelmpl._families.abilities import FloorAtZero
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.constraints import independent, parse
 from panelmpl._inference.wald import critical_value
@@ -49,6 +50,7 @@ class LikelihoodRatios:
         self.likelihood = analysis.likelihood
         # These are the fit's own, unless a saved fit had to be maximised again.
         self.params = self.layout.to_params @ self.likelihood.top.x[: len(self.fit.params)]
+        self._has_floor = isinstance(self.layout.family, FloorAtZero)
         self._has_warned = False
 
     def test(self, constraints: Any) -> LikelihoodRatioTest:
@@ -65,7 +67,7 @@ class LikelihoodRatios:
             )
         pvalue = float(stats.chi2.sf(statistic, df))
         is_last = df == 1 and abs(matrix[0, :-1]).sum() < 1e-9 * abs(matrix[0, -1])
-        if self.layout.family.last_may_be_zero and is_last and values[0] == 0:
+        if self._has_floor and is_last and values[0] == 0:
             # Under a true value at the end of the range, half the statistics are zero.
             pvalue = pvalue / 2 if statistic > 1e-8 else 1.0
         return LikelihoodRatioTest(statistic, df, pvalue)
@@ -147,7 +149,7 @@ class LikelihoodRatios:
         return low, self._end(position, cutoff, max(inside), 1)
 
     def _end(self, position: int, cutoff: float, inside: float, sign: int) -> float:
-        has_floor = self.layout.family.last_may_be_zero and position == len(self.params) - 1
+        has_floor = self._has_floor and position == len(self.params) - 1
         if has_floor and sign < 0 and self._drop_at(position, 0.0) <= cutoff:
             return 0.0
         unit, error = self._unit(position), self.fit.bse[position]

@@ -1,8 +1,8 @@
 """Binary responses that are complete, or missing completely at random."""
 
 from panelmpl._families.base import Family
-from panelmpl._families.binary.complete import Binary
-from panelmpl._families.links import Logit, Probit
+from panelmpl._families.binary.complete import Binary, StaticLogit
+from panelmpl._families.links import Probit
 from panelmpl._input.sample import Needs
 from panelmpl._models.base import PanelModel
 
@@ -52,7 +52,7 @@ class PanelLogit(PanelModel):
     _needs = Needs("binary")
 
     def _family(self) -> Family:
-        return Binary(Logit)
+        return StaticLogit()
 
 
 class PanelProbit(PanelModel):

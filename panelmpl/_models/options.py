@@ -11,6 +11,7 @@ from panelmpl._errors import listing
 from panelmpl._estimators.base import Estimator
 from panelmpl._estimators.fit import Options
 from panelmpl._estimators.registry import groups_for_errors
+from panelmpl._families.abilities import UnbiasedProfile
 from panelmpl._families.missingness import FAR
 from panelmpl._input import arguments
 from panelmpl._layout.layout import Layout
@@ -26,9 +27,10 @@ def read_options(
     cov_kwds: Mapping[str, Any] | None,
     maxiter: Any,
 ) -> Options:
-    sample = setup.layout.sample
+    sample, family = setup.layout.sample, setup.family
     if cov_type is None:
-        is_quasi = setup.family.is_quasi_likelihood(sample.response[sample.modelled])
+        response = sample.response[sample.modelled]
+        is_quasi = isinstance(family, UnbiasedProfile) and family.is_quasi_likelihood(response)
         cov_type = "cluster" if is_quasi or sample.weights is not None else "nonrobust"
     elif cov_type == "nonrobust" and not (sample.weights is None or sample.has_whole_weights):
         raise ValueError(

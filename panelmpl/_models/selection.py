@@ -1,8 +1,8 @@
 """Binary responses missing not at random."""
 
 from panelmpl._families.base import Family
-from panelmpl._families.binary.selection import Selection
-from panelmpl._families.links import Logit, Probit
+from panelmpl._families.binary.selection import LogitSelection, Selection
+from panelmpl._families.links import Probit
 from panelmpl._input.sample import Needs
 from panelmpl._models.base import PanelModel
 
@@ -59,7 +59,7 @@ class PanelLogitMNAR(PanelModel):
     _needs = Needs("binary", ("missing_formula",))
 
     def _family(self) -> Family:
-        return Selection(Logit)
+        return LogitSelection()
 
 
 class PanelProbitMNAR(PanelModel):

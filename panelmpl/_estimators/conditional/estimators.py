@@ -16,6 +16,7 @@ from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
 from panelmpl._estimators.profile import FixedEffects
 from panelmpl._estimators.sandwich import sandwich
+from panelmpl._families.abilities import SufficientTotal
 from panelmpl._families.base import Family
 from panelmpl._families.missingness import FAR
 from panelmpl._layout.description import Description
@@ -31,7 +32,7 @@ class Conditional(FixedEffects):
     can_absorb = False
 
     def supports(self, family: Family) -> bool:
-        return family.has_sufficient_total and not family.models_missingness
+        return isinstance(family, SufficientTotal) and not family.models_missingness
 
     def objective(
         self, layout: Layout, options: Options, ml: Point, settings: Settings
@@ -44,7 +45,7 @@ class ConditionalWithMissingness(Estimator):
     has_likelihood = False
 
     def supports(self, family: Family) -> bool:
-        return family.has_sufficient_total and family.models_missingness
+        return isinstance(family, SufficientTotal) and family.models_missingness
 
     def solve(self, task: Task) -> Solution:
         layout, options, gamma2 = task.layout, task.options, task.gamma2

@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from panelmpl._arrays import Array, Mask
-from panelmpl._engine.density import Derivatives, ScoreProduct
+from panelmpl._engine.density import Density, Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
+from panelmpl._families.abilities import SufficientTotal
 from panelmpl._families.base import Observations
 from panelmpl._families.binary.response import BinaryResponse
+from panelmpl._families.links import Logit
 from panelmpl._families.outcomes import binary_limits, outcome_weights
 
 
@@ -84,3 +86,11 @@ class Binary(BinaryResponse):
 
     def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
         return np.where(rng.random(y.shape) < self.link.cdf(indices[0]), 1.0, -1.0)
+
+
+class StaticLogit(Binary, SufficientTotal):
+    def __init__(self) -> None:
+        super().__init__(Logit)
+
+    def given_observed(self, y: Array) -> tuple[Density, Array]:
+        return self, y

@@ -45,7 +45,7 @@ class Dropout(BinaryResponse):
 
     def __init__(self, link: type[Link]) -> None:
         super().__init__(link)
-        self.has_sufficient_total, self._visit = False, Selection(link)
+        self._visit = Selection(link)
 
     def encode(self, observed: Observations) -> Array:
         response, first = observed.response, observed.opens

@@ -22,7 +22,6 @@ class BinaryResponse(Family, DiscreteDensity):
 
     def __init__(self, link: type[Link]) -> None:
         self.link, self.row_information = link, link.greatest_information
-        self.has_sufficient_total = link.is_logistic and not self.has_lags
         self.ratios = ("odds",) if link.is_logistic else ()
 
     @property

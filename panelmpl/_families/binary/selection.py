@@ -8,14 +8,15 @@ import numpy as np
 from scipy.special import expit
 
 from panelmpl._arrays import Array, Mask
-from panelmpl._engine.density import Derivatives, ScoreProduct
+from panelmpl._engine.density import Density, Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
 from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._errors import EstimationError
-from panelmpl._families.base import Family, Missingness, Observations, Quantity
-from panelmpl._families.binary.complete import Binary
+from panelmpl._families.abilities import SufficientTotal
+from panelmpl._families.base import Missingness, Observations, Quantity
+from panelmpl._families.binary.complete import StaticLogit
 from panelmpl._families.binary.gamma2_search import Gamma2Search
 from panelmpl._families.binary.response import BinaryResponse
 from panelmpl._families.links import Link, Logit, logistic_pair
@@ -46,9 +47,6 @@ class Selection(BinaryResponse):
         zero, one = self.link.cdf(-eta), self.link.cdf(eta)
         lost, kept = (zero * expit(sign * a) + one * expit(sign * (a + gamma2)) for sign in (1, -1))
         return np.asarray(np.log(lost) - np.log(kept))
-
-    def given_observed(self, y: Array) -> tuple[Family, Array]:
-        return Binary(self.link), 2 * y[1:2] - 1
 
     def encode(self, observed: Observations) -> Array:
         response = observed.response
@@ -170,6 +168,14 @@ class Selection(BinaryResponse):
         eta, a, gamma2 = indices
         thresholds = np.array([self.link.cdf(eta), expit(a), expit(a + gamma2)])
         return np.array(_two_stages(rng.random(len(eta)), rng.random(len(eta)), thresholds), float)
+
+
+class LogitSelection(Selection, SufficientTotal):
+    def __init__(self) -> None:
+        super().__init__(Logit)
+
+    def given_observed(self, y: Array) -> tuple[Density, Array]:
+        return StaticLogit(), 2 * y[1:2] - 1
 
 
 class _Mixture:

@@ -15,6 +15,7 @@ from panelmpl._engine.optimiser.search import NonNegativeSearch, Search
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._errors import EstimationError
+from panelmpl._families.abilities import FloorAtZero
 from panelmpl._families.base import Scalar
 from panelmpl._families.counts.base import Counts, poisson_log_density, with_saturated
 
@@ -22,9 +23,8 @@ _SERIES = (-1.0) ** np.arange(12) / np.arange(1, 13)
 _SMALL, _MOST_SUMMED, _ROUNDING = 0.03, 4096, 1e-9
 
 
-class NegativeBinomial(Counts):
+class NegativeBinomial(Counts, FloorAtZero):
     parameters = (Scalar("alpha"),)
-    last_may_be_zero = True
 
     def variance(self, indices: Sequence[Array]) -> Array:
         mean = np.exp(indices[0])

@@ -9,15 +9,14 @@ from panelmpl._arrays import Array
 from panelmpl._engine.density import Derivatives, StartingValues
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
+from panelmpl._families.abilities import UnbiasedProfile
 from panelmpl._families.counts.base import Counts, poisson_log_density, with_saturated
 
 _STARTING_STEPS = 3
 _TINY = 0.01
 
 
-class Poisson(Counts):
-    needs_correction = False
-
+class Poisson(Counts, UnbiasedProfile):
     def __init__(self, scale: float = 1.0) -> None:
         self._scale = scale
 
