@@ -96,9 +96,9 @@ class Estimator(ABC):
         is_meaningless = description.estimates_gamma2 and not description.has_missingness_intercept
         return slice(-1, None) if is_meaningless else slice(0)
 
-    def diagnose(self, layout: Layout, solution: Solution) -> Iterator[Finding]:
-        """Yield the findings that take work on the data. They are saved with the fit."""
-        yield from ()
+    def last_step(self, solution: Solution) -> tuple["Estimator", Likelihood | None]:
+        """Return the method that gave the response model's estimates, and its likelihood."""
+        return self, solution.likelihood
 
     def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
         """Yield the findings that follow from the record alone."""

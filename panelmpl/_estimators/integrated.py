@@ -1,6 +1,5 @@
 """The correlated random-effects likelihood, in which the clusters' levels are normal."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +15,6 @@ from panelmpl._engine.optimiser.search import Maximum, Search
 from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._estimators import gamma2
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
-from panelmpl._estimators.dependence_check import dependence_findings
 from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options, count_nests
@@ -103,11 +101,6 @@ class Integrated(Estimator):
         objective = integrated_likelihood(layout)
         top = fit_law(objective, layout.to_engine(fit.params), fit.options.settings)
         return Likelihood(objective, top, _LawSearch())
-
-    def diagnose(self, layout: Layout, solution: Solution) -> Iterator[Finding]:
-        assert solution.likelihood is not None
-        codes, free = Levels.of(layout).codes, np.eye(len(solution.likelihood.top.x))
-        return dependence_findings(layout, solution.fit, solution.likelihood, codes, free)
 
 
 def integrated_likelihood(

@@ -7,27 +7,23 @@ import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._engine.montecarlo import Draws
-from panelmpl._engine.mpl.modified import ModifiedLikelihood
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.optimiser.curvature import Curvature
 from panelmpl._engine.optimiser.newton import AT_POLE, Settings
 from panelmpl._engine.optimiser.search import Maximum
 from panelmpl._engine.two_way.modified import modified_likelihood
-from panelmpl._errors import EstimationError, listing
+from panelmpl._errors import EstimationError
 from panelmpl._estimators.base import Solution, Task
-from panelmpl._estimators.censoring_check import censoring_findings
-from panelmpl._estimators.findings import Finding, Kind
+from panelmpl._estimators.findings import Finding
 from panelmpl._estimators.fit import Fit, Options
+from panelmpl._estimators.lancaster import Lancaster
+from panelmpl._estimators.orthogonal import Orthogonal
 from panelmpl._estimators.profile import FixedEffects, FixedEffectsLikelihood
-from panelmpl._estimators.remaining_bias import bias_findings, has_orthogonal_estimator
 from panelmpl._families.base import Family
 from panelmpl._input.arguments import check_simulated_rows
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
-_SATURATED = 1e-3
-_MOST_UNADJUSTED = 0.2
-_UNDUE_SHIFT = 1.0
 _CLUSTER_REPLICATES = 400
 _MOST_REPEATS = 50
 _MOST_REPEATED_ROWS = 20_000_000
@@ -52,16 +48,6 @@ class Modified(FixedEffects):
                 "method='profile' gives the uncorrected, biased fit."
             )
         return maximum
-
-    def diagnose(self, layout: Layout, solution: Solution) -> Iterator[Finding]:
-        assert isinstance(solution.likelihood, FixedEffectsLikelihood)
-        if solution.fit.converged:
-            # An outlier also opens a gap from the other methods, but has another remedy.
-            outliers = list(_undue_influence(layout, solution.fit, solution.likelihood))
-            yield from outliers or bias_findings(layout, solution.fit, solution.likelihood)
-            yield from _unadjusted(solution.likelihood)
-            yield from censoring_findings(layout, solution.fit, solution.likelihood)
-            yield from super().diagnose(layout, solution)
 
 
 class ExactModified(Modified):
@@ -143,37 +129,6 @@ class MonteCarloModified(Modified):
         return f" or use method={ExactModified.name!r}" * family.has_exact_product
 
 
-def _undue_influence(
-    layout: Layout, fit: Fit, likelihood: FixedEffectsLikelihood
-) -> Iterator[Finding]:
-    """The adjustment of an almost perfectly predicted cluster grows with its covariates."""
-    description, ml = layout.description, likelihood.ml
-    saturated = ml.information * layout.panel.indices[0].unit ** 2 < _SATURATED
-    if not saturated.any() or layout.panel.absorbed is not None:
-        return
-    scores = likelihood.objective.on_clusters(saturated)(ml.x, rough=True, scores=True).scores
-    assert scores is not None
-    covariance = Curvature.of(ml.hessian, fit.free_directions, description.nobs).covariance
-    undue = (scores * (covariance @ scores)).sum(axis=0) > _UNDUE_SHIFT**2
-    if undue.any():
-        labels = description.labels[description.informative[saturated][undue]]
-        yield Finding(
-            f"The cluster {listing(labels)} is predicted almost perfectly, yet its adjustment "
-            "alone moves the estimates by more than a standard error. Look for outlying "
-            "covariates there, and refit without it.",
-            Kind.UNDUE_INFLUENCE,
-        )
-
-
-def _unadjusted(likelihood: FixedEffectsLikelihood) -> Iterator[Finding]:
-    objective = likelihood.objective
-    assert isinstance(objective, ModifiedLikelihood)
-    if count := objective.n_unadjustable:
-        message = (
-            f"{count} clusters enter too late to pin their intercepts down, and have no adjustment."
-        )
-        if count <= _MOST_UNADJUSTED * len(objective.panel.clusters):
-            yield Finding(message)
-        else:
-            remedy = "So part of the bias stays. Use bootstrap(), or another law."
-            yield Finding(f"{message} {remedy}", Kind.REMAINING_BIAS)
+def has_orthogonal_estimator(layout: Layout) -> bool:
+    is_supported = Orthogonal().supports(layout.family) or Lancaster().supports(layout.family)
+    return is_supported and layout.panel.absorbed is None

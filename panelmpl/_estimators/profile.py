@@ -14,7 +14,6 @@ from panelmpl._engine.optimiser.search import Maximum
 from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._errors import EstimationError, warn
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
-from panelmpl._estimators.dependence_check import dependence_findings
 from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options, count_nests
@@ -139,11 +138,6 @@ class FixedEffects(Estimator):
             top = layout.search.maximise(objective, top.x, space, fit.options.settings).best.point
         return FixedEffectsLikelihood(objective, top, layout.search, ml)
 
-    def diagnose(self, layout: Layout, solution: Solution) -> Iterator[Finding]:
-        assert solution.likelihood is not None
-        fit, codes = solution.fit, layout.description.informative
-        return dependence_findings(layout, fit, solution.likelihood, codes, fit.free_directions)
-
     def untested(self, setup: Setup) -> slice:
         if setup.family.has_dropout:
             return slice(setup.description.n_response_params, None)
@@ -186,10 +180,6 @@ class Profile(FixedEffects):
 
     def maximise(self, task: Task, objective: Objective, ml: Maximum) -> Maximum:
         return ml
-
-    def diagnose(self, layout: Layout, solution: Solution) -> Iterator[Finding]:
-        """In short clusters its scores exceed its Hessian even if the rows are independent."""
-        yield from ()
 
     def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
         yield from super().remarks(setup, fit)

@@ -86,8 +86,8 @@ class TwoStep(Estimator):
         first = solution.fit.pattern_errors
         return errors if first is None else np.hypot(errors, first)
 
-    def diagnose(self, layout: Layout, solution: Solution) -> Iterator[Finding]:
-        return self.second.diagnose(layout, _second_step(solution))
+    def last_step(self, solution: Solution) -> tuple[Estimator, Likelihood | None]:
+        return self.second.last_step(_second_step(solution))
 
     def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
         return self.second.remarks(setup, fit)

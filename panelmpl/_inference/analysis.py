@@ -9,12 +9,14 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 from panelmpl._arrays import Array
+from panelmpl._checks import run_checks
+from panelmpl._checks.base import Case
 from panelmpl._errors import warn
-from panelmpl._estimators import diagnostics
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
 from panelmpl._estimators.findings import Finding, warn_of
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.registry import estimator_of
+from panelmpl._estimators.remarks import remarks
 from panelmpl._layout.description import Description
 from panelmpl._layout.setup import Setup
 
@@ -33,8 +35,8 @@ class Analysis:
         """Fit, and warn of what the user must know."""
         solution = estimator.solve(task)
         fit = solution.fit
-        fit.findings += diagnostics.diagnose(task.layout, fit)
-        fit.findings += estimator.diagnose(task.layout, solution)
+        verdicts = run_checks(Case.of(task.layout, estimator, solution))
+        fit.findings += [verdict.finding for verdict in verdicts]
         analysis = cls(setup, fit, None, solution.likelihood)
         warn_of(analysis.findings())
         return analysis
@@ -91,7 +93,7 @@ class Analysis:
 
     def findings(self) -> Iterator[Finding]:
         yield from self.fit.findings
-        yield from diagnostics.remarks(self.setup, self.fit)
+        yield from remarks(self.setup, self.fit)
         yield from self.estimator.remarks(self.setup, self.fit)
 
     def require_likelihood(self, wanted: str) -> None:

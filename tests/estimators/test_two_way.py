@@ -273,7 +273,7 @@ def test_short_clusters_warn():
 def test_the_short_cuts_of_large_data_change_nothing(name, monkeypatch):
     example = EXAMPLES[name]
     data = unbalanced(example, 12_000, 12)
-    for module in ("two_way", "newton"):
+    for module in ("two_way.profile", "optimiser.newton"):
         monkeypatch.setattr(f"panelmpl._engine.{module}.LARGE", 100_000)
     results = example.fit(data, absorb="level")
     monkeypatch.undo()

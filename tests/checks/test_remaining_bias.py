@@ -10,7 +10,7 @@ from benchmarks import designs
 from benchmarks.designs import ShortPanel
 from benchmarks.studies.short_clusters import build
 from panelmpl import DynamicPanelLogit, PanelAR1, PanelLogitMNAR, StratWeibull
-from panelmpl._estimators import remaining_bias
+from panelmpl._checks import remaining_bias
 from panelmpl.simulation import BinaryDesign, WeibullDesign
 from tests.examples import union_model
 

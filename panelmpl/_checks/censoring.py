@@ -8,12 +8,13 @@ import pandas as pd
 from scipy import special
 
 from panelmpl._arrays import Array, Integers
+from panelmpl._checks.base import Case, Remedy, Verdict
 from panelmpl._engine.mpl.modified import ModifiedLikelihood
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.profile import ProfileLikelihood
 from panelmpl._errors import held_warnings
-from panelmpl._estimators.findings import Finding, Kind
-from panelmpl._estimators.fit import Fit
+from panelmpl._estimators.findings import Kind
+from panelmpl._estimators.modified import Modified
 from panelmpl._estimators.profile import FixedEffectsLikelihood
 from panelmpl._families.survival.failure_time import FailureTime
 from panelmpl._layout.layout import Layout, lay_out
@@ -26,19 +27,22 @@ _LEVEL = 1e-3
 _MATTERS = 0.5
 
 
-def censoring_findings(
-    layout: Layout, fit: Fit, likelihood: FixedEffectsLikelihood
-) -> Iterator[Finding]:
+def check(case: Case) -> Iterator[Verdict]:
+    layout, fit, likelihood = case.layout, case.fit, case.likelihood
     sample, family = layout.sample, layout.family
-    if not isinstance(family, FailureTime):
+    if not (
+        isinstance(family, FailureTime) and isinstance(case.estimator, Modified) and fit.converged
+    ):
         return
+    assert isinstance(likelihood, FixedEffectsLikelihood)
     if sample.censoring_groups is not None:
         groups = sample.censoring_groups[sample.modelled]
         if np.median(np.bincount(groups)[groups]) < _FEWEST_ROWS:
-            yield Finding(
-                f"Most of censoring_groups have under {_FEWEST_ROWS} rows, and so rough a curve "
-                "biases the correction. Merge those that are followed alike.",
+            yield Verdict(
                 Kind.CENSORING,
+                f"Most of censoring_groups have under {_FEWEST_ROWS} rows, and so rough a curve "
+                "biases the correction.",
+                Remedy("Merge those that are followed alike."),
             )
         return
     rows = sort_into_clusters(sample, np.flatnonzero(sample.modelled))[0]
@@ -51,11 +55,12 @@ def censoring_findings(
     )
     excess, name, groups = max(tests, key=lambda test: test[0], default=(0.0, "", rows))
     if excess > 0 and (shift := _shift(layout, likelihood, groups) / fit.bse).max() > _MATTERS:
-        yield Finding(
+        yield Verdict(
+            Kind.CENSORING,
             f"Censoring differs with {name}, but the correction takes one law for all rows. That "
             f"moves {layout.description.names[shift.argmax()]!r} by about {shift.max():.1f} "
-            f"standard errors. Pass censoring_groups={name!r}.",
-            Kind.CENSORING,
+            "standard errors.",
+            Remedy("Pass {}.", {"censoring_groups": name}),
         )
 
 

@@ -7,9 +7,10 @@ from scipy import stats
 from scipy.special import expit
 
 from panelmpl._arrays import Array, Mask
+from panelmpl._checks.base import Case, Remedy, Verdict
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._estimators.conditional.equations import pooled_logit
-from panelmpl._estimators.findings import Finding, Kind
+from panelmpl._estimators.findings import Kind
 from panelmpl._input.formulas.design import build
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.rank import compress, independent_columns
@@ -22,14 +23,18 @@ _LEAST_LOG_ODDS = 0.2
 _MOST_ROWS = 30_000
 
 
-def dropout_findings(layout: Layout) -> Iterator[Finding]:
+def check(case: Case) -> Iterator[Verdict]:
+    layout = case.layout
+    if not layout.family.models_missingness or layout.family.has_dropout:
+        return
     if "dropout" not in layout.memo:
         layout.memo["dropout"] = _sign_of_dropout(layout)
     if sign := layout.memo["dropout"]:
-        yield Finding(
-            f"{sign}, but this model takes each visit as missed independently, which can bias "
-            "trends in time badly. Fit PanelLogitDropout or PanelProbitDropout, with time=.",
+        yield Verdict(
             Kind.DROPOUT,
+            f"{sign}, but this model takes each visit as missed independently, which can bias "
+            "trends in time badly.",
+            Remedy("Fit PanelLogitDropout or PanelProbitDropout, with time=."),
         )
 
 

@@ -12,8 +12,9 @@ import pandas as pd
 from scipy import stats
 
 from panelmpl._arrays import Array
+from panelmpl._checks.base import Case, Remedy, Verdict
 from panelmpl._engine.panels.clusters import Clusters
-from panelmpl._estimators.findings import Finding, Kind
+from panelmpl._estimators.findings import Kind
 from panelmpl._families.binary.response import BinaryResponse
 from panelmpl._layout.layout import Layout
 
@@ -92,6 +93,25 @@ def _continuous_misfits(values: Array, response: Array) -> int:
     return len(steps) - max(int((steps > 0).sum()), int((steps < 0).sum()))
 
 
+def check(case: Case) -> Iterator[Verdict]:
+    layout, spec = case.layout, case.layout.description.specification
+    for code, shift in shifted_responses(layout).items():
+        when = f"{abs(shift)} period{'s' * (abs(shift) > 1)} {'earlier' if shift > 0 else 'later'}"
+        lags = f"lags={abs(shift)}" if shift else "lags="
+        if spec.n_lags:
+            advice = f"Leave it out, and pass {lags}." if shift >= 0 else "Leave it out."
+        else:
+            is_binary = isinstance(layout.family, BinaryResponse)
+            models = "DynamicPanelLogit or DynamicPanelProbit" if is_binary else "PanelAR1"
+            advice = f"Leave it out. {models}, with time= and {lags}, builds its own lags."
+        yield Verdict(
+            Kind.SHIFTED_RESPONSE,
+            f"{code!r} holds the response {when if shift else 'of another period'}, but every "
+            "covariate is taken as strictly exogenous, so the estimates are biased.",
+            Remedy(advice),
+        )
+
+
 def shifted_responses(layout: Layout) -> dict[str, int]:
     """Return the covariates that are the response, each with its shift."""
     if "shifted" not in layout.memo:
@@ -126,21 +146,3 @@ def _search(layout: Layout) -> Iterator[tuple[str, int]]:
         shifts = (probe.shift_of(line) for line in lines if code not in spec.lags)
         if (shift := next((k for k in shifts if k is not None), None)) is not None:
             yield code, shift
-
-
-def shift_findings(layout: Layout) -> Iterator[Finding]:
-    spec = layout.description.specification
-    for code, shift in shifted_responses(layout).items():
-        when = f"{abs(shift)} period{'s' * (abs(shift) > 1)} {'earlier' if shift > 0 else 'later'}"
-        lags = f"lags={abs(shift)}" if shift else "lags="
-        if spec.n_lags:
-            remedy = f"Leave it out, and pass {lags}." if shift >= 0 else "Leave it out."
-        else:
-            is_binary = isinstance(layout.family, BinaryResponse)
-            models = "DynamicPanelLogit or DynamicPanelProbit" if is_binary else "PanelAR1"
-            remedy = f"Leave it out. {models}, with time= and {lags}, builds its own lags."
-        yield Finding(
-            f"{code!r} holds the response {when if shift else 'of another period'}, but every "
-            f"covariate is taken as strictly exogenous, so the estimates are biased. {remedy}",
-            Kind.SHIFTED_RESPONSE,
-        )

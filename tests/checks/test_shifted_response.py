@@ -8,7 +8,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 import panelmpl.formula.api as pmf
 from benchmarks.designs import LaggedPanel
 from panelmpl import PanelProbit, datasets
-from panelmpl._estimators.shifted_response import shifted_responses
+from panelmpl._checks.shifted_response import shifted_responses
 from tests.examples import EXAMPLES, allow_bias, every_model
 
 pytestmark = allow_bias

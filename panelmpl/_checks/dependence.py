@@ -5,12 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from panelmpl._arrays import Array, Integers
+from panelmpl._arrays import Array
+from panelmpl._checks import dispersion
+from panelmpl._checks.base import Case, Remedy, Verdict
 from panelmpl._engine.optimiser.curvature import Curvature
-from panelmpl._estimators.base import Likelihood
-from panelmpl._estimators.findings import Finding, Kind
-from panelmpl._estimators.fit import Fit
-from panelmpl._layout.layout import Layout
+from panelmpl._estimators.findings import Kind
+from panelmpl._estimators.integrated import Integrated
+from panelmpl._estimators.profile import Profile
+from panelmpl._layout.levels import Levels
 
 _FEWEST_CLUSTERS = 20
 _SCREENED_ROWS, _SCREENED_CLUSTERS = 60_000, 200
@@ -19,12 +21,18 @@ _LEVEL = 0.005
 _MATTERS = 1.25
 
 
-def dependence_findings(
-    layout: Layout, fit: Fit, likelihood: Likelihood, codes: Integers, free: Array
-) -> Iterator[Finding]:
-    """The likelihood sums over the clusters `codes`, and was maximised along the axes `free`."""
+def check(case: Case) -> Iterator[Verdict]:
+    layout, fit, likelihood = case.layout, case.fit, case.likelihood
+    # In short clusters plain ML's scores exceed its Hessian even if the rows are independent.
+    if likelihood is None or isinstance(case.estimator, Profile):
+        return
     if fit.options.is_robust or not fit.converged or fit.counts.n_clusters < _FEWEST_CLUSTERS:
         return
+    if any(dispersion.check(case)):
+        return
+    codes, free = layout.description.informative, fit.free_directions
+    if isinstance(case.estimator, Integrated):
+        codes, free = Levels.of(layout).codes, np.eye(len(likelihood.top.x))
     description, top, k = layout.description, likelihood.top, layout.description.n_response_params
     bread = Curvature.of(top.hessian, free, description.nobs).covariance
     lines = (layout.to_params @ bread[: len(fit.params)])[:k]
@@ -42,12 +50,16 @@ def dependence_findings(
     # In a two-step fit, part of a variance comes from the first step and is not in question.
     factors = np.nan_to_num(np.sqrt(1 + excess / fit.bse[:k] ** 2))
     if factors.max() > _MATTERS:
-        yield Finding(
+        yield Verdict(
+            Kind.OVERDISPERSION,
             "The standard errors are too small: that of "
             f"{description.names[factors.argmax()]!r} should be about {factors.max():.1f} times as "
-            "large. Use cov_type='cluster'. The cause may be dependence within clusters or a "
-            "wrong model, which can also bias the estimates.",
-            Kind.OVERDISPERSION,
+            "large.",
+            Remedy(
+                "Use {}. The cause may be dependence within clusters or a wrong model, which can "
+                "also bias the estimates.",
+                {"cov_type": "cluster"},
+            ),
         )
 
 

@@ -13,19 +13,22 @@ from functools import partial
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
+from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks.influence import steering_clusters
+from panelmpl._checks.missingness import missingness_misfits
+from panelmpl._checks.shifted_response import shifted_responses
 from panelmpl._engine.integrated.quadrature import COARSE
 from panelmpl._engine.mpl.modified import ModifiedLikelihood
 from panelmpl._engine.objective import Point
 from panelmpl._engine.optimiser.curvature import Curvature
 from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._estimators.base import Likelihood, Task
-from panelmpl._estimators.conditional.misfit import missingness_misfits
-from panelmpl._estimators.findings import Finding, Kind
+from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.integrated import integrated_likelihood, rough_maximum, with_starting_law
 from panelmpl._estimators.lancaster import Lancaster, LancasterEstimate
+from panelmpl._estimators.modified import Modified, has_orthogonal_estimator
 from panelmpl._estimators.orthogonal import Orthogonal, OrthogonalEstimate
-from panelmpl._estimators.shifted_response import shifted_responses
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import Levels, lay_out_levels
 
@@ -46,37 +49,38 @@ class _Estimate:
     codes: Integers
 
 
-def has_orthogonal_estimator(layout: Layout) -> bool:
-    is_supported = Orthogonal().supports(layout.family) or Lancaster().supports(layout.family)
-    return is_supported and layout.panel.absorbed is None
-
-
-def bias_findings(layout: Layout, fit: Fit, likelihood: Likelihood) -> Iterator[Finding]:
+def check(case: Case) -> Iterator[Verdict]:
+    layout, fit, likelihood = case.layout, case.fit, case.likelihood
     description, family, k = layout.description, layout.family, layout.description.n_response_params
-    # Then no method is right, and another warning says why.
-    if missingness_misfits(layout) or shifted_responses(layout):
+    if not (isinstance(case.estimator, Modified) and fit.converged):
+        return
+    assert likelihood is not None
+    # These also open a gap from the other methods, but have other remedies.
+    if len(steering_clusters(case)) or missingness_misfits(layout) or shifted_responses(layout):
         return
     if has_orthogonal_estimator(layout):
-        bias, sign, remedy = _measured(layout, fit, likelihood), "+", "method='orthogonal'"
+        bias, sign = _measured(layout, fit, likelihood), "+"
+        remedy = Remedy("Use {}.", {"method": Orthogonal.name})
     else:
         size = description.n_observed / (len(description.informative) + description.n_absorbed)
         share = family.bias_share(fit.params, size, description.share_incomplete)
         assert isinstance(likelihood.objective, ModifiedLikelihood)
         bare = likelihood.objective.n_unadjustable
         share += _BIAS_OF_UNADJUSTED * bare / max(len(description.informative) - bare, 1)
-        bias, sign, remedy = share * np.abs(fit.params - fit.ml_params), "", "bootstrap()"
+        bias, sign, advice = share * np.abs(fit.params - fit.ml_params), "", "bootstrap()"
         if layout.panel.absorbed is not None:
-            remedy = "method='orthogonal'" if Orthogonal().supports(family) else remedy
-            remedy += ", with the second set as a factor in the formula"
+            advice = f"method={Orthogonal.name!r}" if Orthogonal().supports(family) else advice
+            advice += ", with the second set as a factor in the formula"
+        remedy = Remedy(f"Use {advice}.")
     in_errors = np.nan_to_num(np.abs(bias / fit.bse)[:k])
     worst = int(in_errors.argmax())
     if in_errors[worst] > 1:
-        yield Finding(
+        yield Verdict(
+            Kind.REMAINING_BIAS,
             "The clusters are too short for this method, which leaves a bias of "
             f"roughly {bias[worst]:{sign}.2g} in {description.names[worst]!r}, or "
-            f"{in_errors[worst]:.1f} standard errors, so intervals and tests mislead. "
-            f"Use {remedy}.",
-            Kind.REMAINING_BIAS,
+            f"{in_errors[worst]:.1f} standard errors, so intervals and tests mislead.",
+            remedy,
         )
 
 

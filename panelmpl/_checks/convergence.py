@@ -1,0 +1,16 @@
+"""Check that every maximisation reached its top."""
+
+from collections.abc import Iterator
+
+from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._estimators.findings import Kind
+
+
+def check(case: Case) -> Iterator[Verdict]:
+    if not case.fit.converged:
+        yield Verdict(
+            Kind.NOT_CONVERGED,
+            f"The fit did not converge (maxiter={case.fit.options.maxiter}), so these are not "
+            "estimates.",
+            Remedy("Raise maxiter, pass start_params, or simplify the formula."),
+        )

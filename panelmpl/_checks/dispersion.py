@@ -1,0 +1,53 @@
+"""Check that counts vary as much as the Poisson model says, and no more."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._engine.objective import Point
+from panelmpl._estimators.findings import Kind
+from panelmpl._families.abilities import UnbiasedProfile
+from panelmpl._layout.layout import Layout
+
+# Only what is plain should interrupt the user: beyond chance, and large.
+_LEVEL, _MOST_DISPERSION = 0.001, 1.2
+
+
+def check(case: Case) -> Iterator[Verdict]:
+    layout, fit, sandwich = case.layout, case.fit, {"cov_type": "cluster"}
+    if not isinstance(layout.family, UnbiasedProfile) or fit.options.is_robust or not fit.converged:
+        return
+    assert case.likelihood is not None
+    if layout.family.is_quasi_likelihood(layout.sample.response[layout.rows]):
+        yield Verdict(
+            Kind.OVERDISPERSION,
+            "The response is not a count, so errors from the Hessian mean nothing.",
+            Remedy("Use {}.", sandwich),
+        )
+    elif (dispersion := _plain_dispersion(layout, case.likelihood.top)) > _MOST_DISPERSION:
+        yield Verdict(
+            Kind.OVERDISPERSION,
+            f"The counts are overdispersed: they vary {dispersion:.1f} times as much as the "
+            "model allows, so these errors are too small.",
+            Remedy("Use {}, or PanelNegativeBinomial.", sandwich),
+        )
+
+
+def _plain_dispersion(layout: Layout, top: Point) -> float:
+    """Return Pearson's statistic over its degrees of freedom, or 1 if that may be chance."""
+    panel = layout.panel
+    d = layout.family.derivatives(panel.y, panel.values(top.x, top.intercepts))
+    df, clusters = (
+        layout.description.nobs
+        - len(panel.clusters)
+        - layout.description.n_absorbed
+        - panel.n_params,
+        panel.clusters,
+    )
+    terms = d[0,] ** 2 / np.maximum(-d[0, 0], 1e-300)
+    # Rare counts make the statistic vary far more than a chi-squared.
+    spread = max(2.0 * df, float(np.sum((clusters.sum(terms) - clusters.sizes + 1) ** 2)) / 4)
+    is_plain = df > 0 and terms.sum() - df > -special.ndtri(_LEVEL) * np.sqrt(spread)
+    return float(terms.sum() / df) if is_plain else 1.0
