@@ -1,3 +1,9 @@
+import os
+
+# Each of pytest's workers has one core, on which BLAS's own threads would only wait for each other.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
@@ -17,6 +23,13 @@ ONE_OF_EACH_KIND = {
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def at_most_two_threads(monkeypatch):
+    """Memory grows with the threads, so a test that wants more asks for them."""
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setattr("panelmpl._engine.threads._MOST_THREADS", 2)
 
 
 @pytest.hookimpl(tryfirst=True)

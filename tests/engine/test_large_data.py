@@ -7,13 +7,14 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
-from joblib import Parallel, delayed
+from joblib import Parallel, cpu_count, delayed
 
 from panelmpl import EstimationError
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.optimiser import subsample
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.threads import map_blocks, thread_count
+from panelmpl._layout.size import expected_bytes
 from tests.examples import (
     EXAMPLES,
     PanelNormal,
@@ -55,13 +56,25 @@ def test_a_rare_covariate_is_not_left_unsettled(absorb):
     assert (np.abs(results.cov_params() @ model.score(results.params)) < 1e-3 * results.bse).all()
 
 
-def test_threads_do_not_pile_up_in_workers(monkeypatch):
-    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+def test_threads_do_not_pile_up_in_workers():
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(thread_count).result() == 1
-    assert max(Parallel(2)(delayed(thread_count)() for _ in range(2))) <= max(
-        thread_count() // 2, 4
+    assert max(Parallel(2)(delayed(thread_count)() for _ in range(2))) <= max(cpu_count() // 2, 1)
+
+
+def peak_with_one_huge_cluster(example, methods):
+    data = example.data(18_000, 6)
+    data = data.assign(
+        id=np.maximum(data.index - 100_000, -1) // (3 if example.is_dynamic else 2),
+        period=data.index,
     )
+    model = example.build(data)
+    tracemalloc.start()
+    converged = [model.fit(method, R=20).converged for method in methods]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert all(converged)
+    return peak, model._setup.layout, len(data)
 
 
 @for_models(
@@ -70,20 +83,17 @@ def test_threads_do_not_pile_up_in_workers(monkeypatch):
         in ("PanelLogit", "PanelLogitMNAR", "StratWeibull", "DynamicPanelLogit", "PanelAR1")
     )
 )
-def test_one_huge_cluster_among_small_ones(example):
-    data = example.data(18_000, 6)
-    data = data.assign(
-        id=np.maximum(data.index - 100_000, -1) // (3 if example.is_dynamic else 2),
-        period=data.index,
-    )
-    model = example.build(data)
-    tracemalloc.start()
+def test_one_huge_cluster_among_small_ones(example, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
     methods = [method for method in example.methods if method != "profile"]
-    converged = [model.fit(method, R=20).converged for method in methods]
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert all(converged)
-    assert peak < 2000 * len(data)
+    peak, _, n_rows = peak_with_one_huge_cluster(example, methods)
+    assert peak < 2000 * n_rows
+
+
+def test_the_block_that_each_thread_works_on_is_expected(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "8")
+    peak, layout, n_rows = peak_with_one_huge_cluster(EXAMPLES["PanelLogitMNAR"], ["integrated"])
+    assert peak < expected_bytes(layout.panel, layout.family, n_rows)
 
 
 @for_models(lambda e: not e.is_dropout and e.model is not PanelNormal)

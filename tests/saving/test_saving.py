@@ -1,11 +1,9 @@
 import io
 import json
-import os
 import pickle
 import pickletools
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -67,7 +65,7 @@ def test_a_new_process(tmp_path):
 
 
 # CI adds a folder of files that it has just written under the oldest dependencies.
-FOLDERS = [DATA / "saved", *map(Path, filter(None, [os.environ.get("PANELMPL_SAVED_FILES")]))]
+FOLDERS = [DATA / "saved", *(DATA / "saved").glob("oldest")]
 
 
 @pytest.mark.parametrize(
