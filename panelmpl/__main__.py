@@ -8,7 +8,7 @@ def _main() -> None:
     formula, toenail = "severe ~ month + month:treatment", datasets.load_toenail()
     # The published missingness model misfits. The summary's notes say so.
     with held_warnings():
-        published = PanelLogitMNAR.from_formula(formula, toenail, groups="patient").fit()
+        published = PanelLogitMNAR.from_formula(formula, toenail, groups="patient").fit("mcmpl")
     print(published.summary(title="Toenail trial, as published"), end="\n\n")
 
     model = PanelLogitMNAR.from_formula(
@@ -19,7 +19,7 @@ def _main() -> None:
 
     hiv = StratWeibull.from_formula(
         "time ~ treatment", datasets.load_hiv_mac(), groups="center", status="death"
-    ).fit()
+    ).fit("mcmpl")
     print(hiv.summary(title="HIV trial, as published"), end="\n\n")
     print(f"Likelihood-ratio test of treatment: p = {hiv.lr_test('treatment = 0').pvalue:.3f}")
 

@@ -21,6 +21,10 @@ class EstimationError(ValueError):
     __module__ = "panelmpl"
 
 
+class TooLarge(ValueError):
+    """The work that was asked for is over a limit of memory or time."""
+
+
 @contextmanager
 def held_warnings() -> Iterator[list[str]]:
     """Collect this package's warnings. Unlike `catch_warnings`, it is safe in threads."""

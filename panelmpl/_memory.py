@@ -2,6 +2,8 @@
 
 import os
 
+from panelmpl._errors import TooLarge
+
 _LEAST_ALLOWED = 16e9
 # What a fit keeps for each row, and for each cell of its design, with a margin.
 ROW_BYTES, CELL_BYTES = 300, 64
@@ -17,7 +19,7 @@ def allowed_bytes() -> float:
 
 def require_memory(needed: float, subject: str, remedy: str) -> None:
     if needed > allowed_bytes():
-        raise ValueError(
+        raise TooLarge(
             f"{subject} may need {needed / 1e9:.3g} GB of memory, which is over the limit of "
             f"{allowed_bytes() / 1e9:.3g} GB. {remedy}"
         )

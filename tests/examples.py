@@ -17,6 +17,8 @@ DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parent.parent
 FROM_R = json.loads((DATA / "from_r.json").read_text())
 TOENAIL_TERMS = "month + month:treatment"
+# The sandwich of other packages.
+PLAIN = {"small_sample": False}
 _SMALL_ERRORS = "ignore:The standard errors are too small"
 
 

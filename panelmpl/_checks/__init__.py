@@ -1,13 +1,18 @@
 """The checks of a fit. Each has a file, and yields a verdict for each problem that it finds."""
 
+from collections.abc import Collection
+from types import ModuleType
+
 from panelmpl._checks import (
     censoring,
     convergence,
     dependence,
     dispersion,
     dropout,
+    few_groups,
     influence,
     missingness,
+    normal_law,
     remaining_bias,
     separation,
     shifted_response,
@@ -24,12 +29,15 @@ _CHECKS = (
     dropout,
     influence,
     remaining_bias,
+    normal_law,
     unadjusted,
     censoring,
     dispersion,
     dependence,
+    few_groups,
 )
 
 
-def run_checks(case: Case) -> list[Verdict]:
-    return [verdict for module in _CHECKS for verdict in module.check(case)]
+def run_checks(case: Case, settled: Collection[ModuleType] = ()) -> list[Verdict]:
+    checks = (module.check for module in _CHECKS if module not in settled)
+    return [verdict for check in checks for verdict in check(case)]

@@ -1,10 +1,11 @@
 """What a check looks at, and what it has to say."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, Self
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
-from panelmpl._estimators.base import Estimator, Likelihood, Solution
+from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Fit
 from panelmpl._layout.layout import Layout
@@ -12,16 +13,35 @@ from panelmpl._layout.layout import Layout
 
 @dataclass(frozen=True)
 class Case:
-    """A fit on its data. Of a fit in two steps, `estimator` and `likelihood` are the second's."""
+    """A fit on its data. If it `may_mend` its errors, a check need not be as sure as to warn."""
 
-    layout: Layout
-    fit: Fit
-    estimator: Estimator
-    likelihood: Likelihood | None
+    task: Task
+    method: Estimator
+    solution: Solution
+    may_mend: bool = False
 
-    @classmethod
-    def of(cls, layout: Layout, estimator: Estimator, solution: Solution) -> Self:
-        return cls(layout, solution.fit, *estimator.last_step(solution))
+    @property
+    def layout(self) -> Layout:
+        return self.task.layout
+
+    @property
+    def fit(self) -> Fit:
+        return self.solution.fit
+
+    @property
+    def estimator(self) -> Estimator:
+        """The method, or its second step if it has two."""
+        return self.method.last_step(self.solution)[0]
+
+    @property
+    def likelihood(self) -> Likelihood | None:
+        return self.method.last_step(self.solution)[1]
+
+    @cached_property
+    def with_sandwich(self) -> Solution:
+        """The same estimates, with sandwich errors over the clusters."""
+        options = replace(self.task.options, cov_type="cluster")
+        return self.method.with_sandwich(replace(self.task, options=options), self.solution)
 
 
 @dataclass(frozen=True)
@@ -33,7 +53,7 @@ class Remedy:
 
     @property
     def spelled(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in self.arguments.items())
+        return spelled(self.arguments)
 
     def __str__(self) -> str:
         return self.advice.format(self.spelled) if self.arguments else self.advice
@@ -41,12 +61,24 @@ class Remedy:
 
 @dataclass(frozen=True)
 class Verdict:
-    """A `problem` that a check has found, in a sentence or two."""
+    """A `problem` that a check has found, in a sentence or two.
+
+    If a fit can take the remedy by itself, its summary gives the `reason`, which is a clause.
+    """
 
     kind: Kind
     problem: str
     remedy: Remedy | None = None
+    reason: str = ""
+
+    @property
+    def arguments(self) -> Mapping[str, Any]:
+        return {} if self.remedy is None else self.remedy.arguments
 
     @property
     def finding(self) -> Finding:
         return Finding(f"{self.problem} {self.remedy or ''}".strip(), self.kind)
+
+
+def spelled(arguments: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name}={value!r}" for name, value in arguments.items())

@@ -1,7 +1,7 @@
 """Check that the rows which share a law of censoring are censored alike, if it matters."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,11 @@ from panelmpl._checks.base import Case, Remedy, Verdict
 from panelmpl._engine.mpl.modified import ModifiedLikelihood
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.profile import ProfileLikelihood
-from panelmpl._errors import held_warnings
 from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.modified import Modified
 from panelmpl._estimators.profile import FixedEffectsLikelihood
 from panelmpl._families.survival.failure_time import FailureTime
-from panelmpl._layout.layout import Layout, lay_out
+from panelmpl._layout.layout import Layout
 from panelmpl._layout.rows import sort_into_clusters
 
 _MOST_ROWS, _MOST_LEVELS, _FEWEST_ROWS = 30_000, 20, 15
@@ -25,6 +24,21 @@ _MOST_REFITTED_ROWS = 100_000
 _LEVEL = 1e-3
 # In standard errors.
 _MATTERS = 0.5
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Each row's value of a covariate, which reads as the name that a user would pass."""
+
+    name: str
+    values: Array
+
+    def __repr__(self) -> str:
+        return repr(self.name)
+
+    @property
+    def codes(self) -> Integers:
+        return np.asarray(pd.factorize(self.values, sort=True)[0])
 
 
 def check(case: Case) -> Iterator[Verdict]:
@@ -54,13 +68,18 @@ def check(case: Case) -> Iterator[Verdict]:
         for name, groups in _groupings(layout)
     )
     excess, name, groups = max(tests, key=lambda test: test[0], default=(0.0, "", rows))
-    if excess > 0 and (shift := _shift(layout, likelihood, groups) / fit.bse).max() > _MATTERS:
+    if (
+        excess > 0
+        and (shift := _shift(layout, likelihood, Grouping(name, groups)) / fit.bse).max() > _MATTERS
+    ):
         yield Verdict(
             Kind.CENSORING,
             f"Censoring differs with {name}, but the correction takes one law for all rows. That "
             f"moves {layout.description.names[shift.argmax()]!r} by about {shift.max():.1f} "
             "standard errors.",
-            Remedy("Pass {}.", {"censoring_groups": name}),
+            Remedy("Pass {}.", {"censoring_groups": Grouping(name, groups)}),
+            f"censoring differs with it, and one law for all rows would move an estimate by "
+            f"{shift.max():.1f} standard errors",
         )
 
 
@@ -88,12 +107,9 @@ def _log_rank(residuals: Array, groups: Array) -> float:
     return float(statistic - special.chdtri(max(len(expected) - 1, 1), _LEVEL))
 
 
-def _shift(layout: Layout, likelihood: FixedEffectsLikelihood, values: Array) -> Array:
-    """Return how far each estimate would move if each of the values had its own law."""
-    groups: Integers = pd.factorize(values)[0]
-    with held_warnings():
-        sample = replace(layout.sample, censoring_groups=groups)
-        other = lay_out(sample, layout.family, layout.description, is_final=True)[0]
+def _shift(layout: Layout, likelihood: FixedEffectsLikelihood, grouping: Grouping) -> Array:
+    """Return how far each estimate would move if each group had its own law."""
+    other = layout.with_censoring_groups(grouping.codes)
     top, chosen = likelihood.top, layout.panel.clusters.thinned(_MOST_REFITTED_ROWS)
 
     def gradient(own: Layout) -> Array:

@@ -1,6 +1,7 @@
 """Check that the clusters' scores vary no more than the Hessian says that they should."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -8,69 +9,97 @@ from scipy import special
 from panelmpl._arrays import Array
 from panelmpl._checks import dispersion
 from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks.serial import serial_inflation
 from panelmpl._engine.optimiser.curvature import Curvature
 from panelmpl._estimators.findings import Kind
-from panelmpl._estimators.integrated import Integrated
-from panelmpl._estimators.profile import Profile
+from panelmpl._estimators.profile import FixedEffectsLikelihood, Profile
 from panelmpl._layout.levels import Levels
 
-_FEWEST_CLUSTERS = 20
 _SCREENED_ROWS, _SCREENED_CLUSTERS = 60_000, 200
-_LEVEL = 0.005
-# With errors too small by this factor, a 95% interval covers 88%.
-_MATTERS = 1.25
+# With few degrees of freedom, no smaller ratio of variances could be significant.
+_SUSPECT = 1.4
+_FEW_CLUSTERS = 100
+
+
+class _Rule(NamedTuple):
+    """The levels of the tests by cluster and by row, and the least factor that matters."""
+
+    level: float
+    serial_level: float
+    matters: float
+
+
+# With errors too small by these factors, a 95% interval covers 88% and 93%.
+_TO_WARN, _TO_MEND = _Rule(0.005, 0.001, 1.25), _Rule(0.02, 0.02, 1.08)
 
 
 def check(case: Case) -> Iterator[Verdict]:
-    layout, fit, likelihood = case.layout, case.fit, case.likelihood
+    fit, description = case.fit, case.layout.description
     # In short clusters plain ML's scores exceed its Hessian even if the rows are independent.
-    if likelihood is None or isinstance(case.estimator, Profile):
+    if case.likelihood is None or isinstance(case.estimator, Profile):
         return
-    if fit.options.is_robust or not fit.converged or fit.counts.n_clusters < _FEWEST_CLUSTERS:
+    if fit.options.is_robust or not fit.converged or fit.counts.n_clusters < 2:
         return
     if any(dispersion.check(case)):
         return
-    codes, free = layout.description.informative, fit.free_directions
-    if isinstance(case.estimator, Integrated):
-        codes, free = Levels.of(layout).codes, np.eye(len(likelihood.top.x))
-    description, top, k = layout.description, likelihood.top, layout.description.n_response_params
-    bread = Curvature.of(top.hessian, free, description.nobs).covariance
-    lines = (layout.to_params @ bread[: len(fit.params)])[:k]
-    repeats = layout.repeats(codes)
-    repeats = np.ones(len(codes)) if repeats is None else repeats
-
-    # The sandwich's own scores are costly, so they only confirm a suspicion.
-    clusters = likelihood.objective.panel.clusters
-    chosen = clusters.thinned(max(_SCREENED_ROWS, int(_SCREENED_CLUSTERS * clusters.sizes.mean())))
-    part = likelihood.objective.scored_on(chosen, top)
-    assert part.scores is not None
-    if not _excess(lines, part.scores, part.hessian, repeats[chosen]).any():
+    rule = _TO_MEND if case.may_mend else _TO_WARN
+    factors, is_clear = _shortfall(case, rule)
+    if not (is_clear & (factors > rule.matters)).any():
         return
-    excess = _excess(lines, likelihood.scores(layout, free), top.hessian, repeats)
-    # In a two-step fit, part of a variance comes from the first step and is not in question.
-    factors = np.nan_to_num(np.sqrt(1 + excess / fit.bse[:k] ** 2))
-    if factors.max() > _MATTERS:
-        yield Verdict(
-            Kind.OVERDISPERSION,
-            "The standard errors are too small: that of "
-            f"{description.names[factors.argmax()]!r} should be about {factors.max():.1f} times as "
-            "large.",
-            Remedy(
-                "Use {}. The cause may be dependence within clusters or a wrong model, which can "
-                "also bias the estimates.",
-                {"cov_type": "cluster"},
-            ),
-        )
+    slopes = factors[: len(description.design)]
+    worst = slopes.argmax() if (slopes > _TO_MEND.matters).any() else (factors * is_clear).argmax()
+    yield Verdict(
+        Kind.OVERDISPERSION,
+        f"The standard errors are too small: that of {description.names[worst]!r} should be "
+        f"about {factors[worst]:.1f} times as large.",
+        Remedy(
+            "Use {}. The cause may be dependence within clusters or a wrong model, which can "
+            "also bias the estimates.",
+            {"cov_type": "cluster"},
+        ),
+        f"the data vary more than the Hessian allows: it understates the error of "
+        f"{description.names[worst]!r} by a factor of {factors[worst]:.1f}",
+    )
 
 
 @np.errstate(all="ignore")
-def _excess(lines: Array, scores: Array, hessian: Array, repeats: Array) -> Array:
-    """Return the sandwich's variance less the Hessian's, or zero if that is small or may be chance.
+def _shortfall(case: Case, rule: _Rule) -> tuple[Array, Array]:
+    """Return the factor by which each error is too small, and whether that is beyond chance."""
+    fit, k = case.fit, case.layout.description.n_response_params
+    level, serial = rule.level / k, np.ones(k)
+    if fit.counts.n_clusters < _FEW_CLUSTERS and isinstance(
+        case.likelihood, FixedEffectsLikelihood
+    ):
+        slopes = serial_inflation(case.layout, case.likelihood.top, rule.serial_level)
+        serial[: len(slopes)] = slopes
+    ratios, noise = _screen(case)
+    least = np.exp(-special.ndtri(level) * noise)
+    # The sandwich's own scores are costly, so they only confirm a suspicion.
+    if not (ratios > np.clip(least, rule.matters**2, max(_SUSPECT, rule.matters**2))).any():
+        return np.sqrt(serial), serial > 1
+    robust = case.with_sandwich.fit
+    ratios = np.nan_to_num((robust.bse / fit.bse)[:k] ** 2)
+    df = robust.degrees_of_freedom(np.eye(len(fit.params))[:k])
+    is_clear = ratios > np.where(np.isfinite(df), special.chdtri(df, level) / df, least)
+    return np.sqrt(np.where(is_clear | (serial == 1), ratios, serial)), is_clear | (serial > 1)
 
-    Each of the `lines` turns a score into its influence on one estimate.
-    """
-    squares = (lines @ scores / repeats) ** 2
-    robust, plain = squares @ repeats, (lines @ -hessian * lines).sum(axis=1)
+
+def _screen(case: Case) -> tuple[Array, Array]:
+    """Return each variance from the clusters' own scores over the Hessian's, and its noise."""
+    layout, likelihood, description = case.layout, case.likelihood, case.layout.description
+    assert likelihood is not None
+    if isinstance(likelihood, FixedEffectsLikelihood):
+        codes, free = description.informative, likelihood.free
+    else:
+        codes, free = Levels.of(layout).codes, np.eye(len(likelihood.top.x))
+    bread = Curvature.of(likelihood.top.hessian, free, description.nobs).covariance
+    lines = (layout.to_params @ bread[: layout.panel.n_params])[: description.n_response_params]
+
+    clusters = likelihood.objective.panel.clusters
+    chosen = clusters.thinned(max(_SCREENED_ROWS, int(_SCREENED_CLUSTERS * clusters.sizes.mean())))
+    part, repeats = likelihood.objective.scored_on(chosen, likelihood.top), layout.repeats(codes)
+    repeats = np.ones(chosen.sum()) if repeats is None else repeats[chosen]
+    squares = (lines @ part.scores / repeats) ** 2
+    robust, plain = squares @ repeats, (lines @ -part.hessian * lines).sum(axis=1)
     noise = np.sqrt((squares - robust[:, None] / repeats.sum()) ** 2 @ repeats)
-    is_clear = np.log(robust / plain) > -special.ndtri(_LEVEL / len(lines)) * noise / robust
-    return np.where(is_clear & (robust > _MATTERS**2 * plain), robust - plain, 0.0)
+    return robust / plain, noise / robust

@@ -11,8 +11,10 @@ from panelmpl._estimators.findings import Kind
 from panelmpl._families.abilities import UnbiasedProfile
 from panelmpl._layout.layout import Layout
 
-# Only what is plain should interrupt the user: beyond chance, and large.
-_LEVEL, _MOST_DISPERSION = 0.001, 1.2
+# A level, and the least dispersion that matters. Only what is plain should interrupt the user.
+_TO_WARN, _TO_MEND = (0.001, 1.2), (0.01, 1.1)
+# If the errors are short by more than this times what the dispersion explains, rows are dependent.
+_EXPLAINED = 1.25
 
 
 def check(case: Case) -> Iterator[Verdict]:
@@ -20,22 +22,34 @@ def check(case: Case) -> Iterator[Verdict]:
     if not isinstance(layout.family, UnbiasedProfile) or fit.options.is_robust or not fit.converged:
         return
     assert case.likelihood is not None
+    level, matters = _TO_MEND if case.may_mend else _TO_WARN
     if layout.family.is_quasi_likelihood(layout.sample.response[layout.rows]):
         yield Verdict(
             Kind.OVERDISPERSION,
             "The response is not a count, so errors from the Hessian mean nothing.",
             Remedy("Use {}.", sandwich),
         )
-    elif (dispersion := _plain_dispersion(layout, case.likelihood.top)) > _MOST_DISPERSION:
-        yield Verdict(
-            Kind.OVERDISPERSION,
-            f"The counts are overdispersed: they vary {dispersion:.1f} times as much as the "
-            "model allows, so these errors are too small.",
-            Remedy("Use {}, or PanelNegativeBinomial.", sandwich),
+    elif (dispersion := _plain_dispersion(layout, case.likelihood.top, level)) > matters:
+        problem = (
+            f"The counts are overdispersed: they vary {dispersion:.1f} times as much as the model "
+            "allows, so these errors are too small."
         )
+        if fit.counts.n_clusters < 2:
+            yield Verdict(Kind.OVERDISPERSION, problem, Remedy("Use PanelNegativeBinomial."))
+            return
+        factors, advice = case.with_sandwich.fit.bse / fit.bse, "Use {}, or PanelNegativeBinomial."
+        reason = f"the counts vary {dispersion:.1f} times as much as the model allows"
+        if factors.max() > _EXPLAINED * np.sqrt(dispersion):
+            name, advice = layout.description.names[factors.argmax()], "Use {}."
+            problem += (
+                f" That of {name!r} should be about {factors.max():.1f} times as large, which is "
+                "more than the dispersion explains."
+            )
+            reason += f", and the error of {name!r} was {factors.max():.1f} times too small"
+        yield Verdict(Kind.OVERDISPERSION, problem, Remedy(advice, sandwich), reason)
 
 
-def _plain_dispersion(layout: Layout, top: Point) -> float:
+def _plain_dispersion(layout: Layout, top: Point, level: float) -> float:
     """Return Pearson's statistic over its degrees of freedom, or 1 if that may be chance."""
     panel = layout.panel
     d = layout.family.derivatives(panel.y, panel.values(top.x, top.intercepts))
@@ -49,5 +63,5 @@ def _plain_dispersion(layout: Layout, top: Point) -> float:
     terms = d[0,] ** 2 / np.maximum(-d[0, 0], 1e-300)
     # Rare counts make the statistic vary far more than a chi-squared.
     spread = max(2.0 * df, float(np.sum((clusters.sum(terms) - clusters.sizes + 1) ** 2)) / 4)
-    is_plain = df > 0 and terms.sum() - df > -special.ndtri(_LEVEL) * np.sqrt(spread)
+    is_plain = df > 0 and terms.sum() - df > -special.ndtri(level) * np.sqrt(spread)
     return float(terms.sum() / df) if is_plain else 1.0

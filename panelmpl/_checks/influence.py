@@ -14,6 +14,7 @@ from panelmpl._errors import listing
 from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.modified import Modified
 from panelmpl._estimators.profile import FixedEffectsLikelihood
+from panelmpl._estimators.registry import consistent
 
 _SATURATED = 1e-3
 # In standard errors.
@@ -22,12 +23,16 @@ _UNDUE_SHIFT = 1.0
 
 def check(case: Case) -> Iterator[Verdict]:
     if len(codes := steering_clusters(case)):
+        remedy = Remedy("Look for outlying covariates there, and refit without it.")
+        if (method := consistent(case.layout)) is not None:
+            remedy = Remedy(f"{remedy} Or use {{}}.", {"method": method.name})
         yield Verdict(
             Kind.UNDUE_INFLUENCE,
             f"The cluster {listing(case.layout.description.labels[codes])} is predicted almost "
             "perfectly, yet its adjustment alone moves the estimates by more than a standard "
             "error.",
-            Remedy("Look for outlying covariates there, and refit without it."),
+            remedy,
+            f"a cluster that is predicted almost perfectly steers {case.estimator.name!r}",
         )
 
 

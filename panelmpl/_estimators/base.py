@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,8 +10,10 @@ from panelmpl._arrays import Array
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.optimiser.newton import Settings
 from panelmpl._engine.optimiser.search import Search
+from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._estimators.findings import Finding
 from panelmpl._estimators.fit import Fit, Options
+from panelmpl._estimators.sandwich import Errors
 from panelmpl._families.base import Family
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
@@ -24,10 +26,6 @@ class Likelihood:
     objective: Objective
     top: Point
     search: Search
-
-    def scores(self, layout: Layout, free: Array) -> Array:
-        """Return each cluster's pull on the gradient, for sandwich errors."""
-        return self.objective.cluster_scores(self.top)
 
 
 @dataclass(frozen=True)
@@ -48,6 +46,28 @@ class Solution:
     fit: Fit
     likelihood: Likelihood | None = None
 
+    def with_errors(self, errors: Errors, options: Options) -> "Solution":
+        fit = replace(
+            self.fit,
+            options=options,
+            covariance=errors.covariance,
+            leverages=errors.leverages,
+            hessian_covariance=None if self.likelihood is None else self.fit.covariance,
+            counts=replace(self.fit.counts, n_nests=errors.n_nests),
+        )
+        return replace(self, fit=fit)
+
+
+class Equations(ABC):
+    """The estimating equations of a fit that maximised nothing."""
+
+    @abstractmethod
+    def step_from(self, space: Subspace, start: Array) -> tuple[Array, Array] | None:
+        """Solve within `space`, and return the Newton step out of it, with that step's covariance.
+
+        Both are on the user's scale. Return nothing if the equations have no such root.
+        """
+
 
 class Estimator(ABC):
     name: str
@@ -55,7 +75,7 @@ class Estimator(ABC):
     # What other packages call it.
     synonyms: tuple[str, ...] = ()
 
-    # Without a likelihood there are no likelihood ratios, and errors are the sandwich.
+    # Without a likelihood, errors are always the sandwich.
     has_likelihood = True
     # Partial effects are averaged over the levels' posterior, or else taken at fitted
     # intercepts, with or without a correction for the error in those.
@@ -78,6 +98,14 @@ class Estimator(ABC):
     def rebuild(self, layout: Layout, fit: Fit) -> Likelihood:
         """Return the likelihood of a fit that was saved."""
         raise NotImplementedError
+
+    def with_sandwich(self, task: Task, solution: Solution) -> Solution:
+        """Replace the errors from a likelihood's Hessian by those that `task` asks for."""
+        raise NotImplementedError
+
+    def equations(self, layout: Layout, fit: Fit) -> Equations | None:
+        """Return the equations that a fit solved, if they can stand in for a likelihood."""
+        return None
 
     def is_random(self, fit: Fit) -> bool:
         """Say whether another seed would give other estimates."""

@@ -28,6 +28,8 @@ class Kind(Enum):
     SHIFTED_RESPONSE = "shifted response"
     CENSORING = "censoring"
     OVERDISPERSION = "overdispersion"
+    FEW_GROUPS = "few groups"
+    WRONG_LAW = "wrong law"
 
 
 _CATEGORIES = {Kind.NOT_CONVERGED: ConvergenceWarning, Kind.SEPARATION: PerfectSeparationWarning}

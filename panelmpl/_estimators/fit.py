@@ -11,6 +11,7 @@ from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.objective import Point
 from panelmpl._engine.optimiser.newton import Settings
 from panelmpl._estimators.findings import Finding
+from panelmpl._estimators.leverage import ENOUGH, Leverage
 from panelmpl._layout.layout import Layout
 
 
@@ -20,6 +21,7 @@ class Options:
 
     For sandwich errors, `nests` gives each cluster's group. If the groups do not hold whole
     clusters, `row_groups` gives each row's, with a line for each grouping if there are two.
+    `censoring_groups` has each row's, if the fit chose them and the model has none.
     """
 
     method: str
@@ -29,6 +31,8 @@ class Options:
     nests: Integers | None = None
     maxiter: int = 100
     row_groups: Integers | None = None
+    small_sample: bool = True
+    censoring_groups: Integers | None = None
 
     @property
     def draws(self) -> Draws:
@@ -143,6 +147,9 @@ class Fit:
 
     In a two-step fit, gamma2 came from another method. `pattern_errors` are the Monte Carlo
     errors that come from drawing patterns for the orthogonal equations, if any were drawn.
+
+    With sandwich errors, `leverages` give the degrees of freedom, and a likelihood keeps its
+    `hessian_covariance`. `ml_counts` are those of the ML fit, if it used other rows.
     """
 
     options: Options
@@ -161,6 +168,9 @@ class Fit:
     is_two_step: bool = False
     pattern_errors: Array | None = None
     findings: list[Finding] = field(default_factory=list)
+    leverages: list[Leverage] = field(default_factory=list)
+    hessian_covariance: Array | None = None
+    ml_counts: Counts | None = None
 
     @property
     def reported(self) -> Array:
@@ -183,3 +193,24 @@ class Fit:
         return np.sqrt(
             np.where((self.limits == 0) & ~self.is_at_zero & (variance >= 0), variance, np.nan)
         )
+
+    def degrees_of_freedom(self, contrasts: Array) -> Array:
+        """Return those of each combination of the estimates; infinite if they are enough."""
+        df = np.full(len(contrasts), np.inf)
+        for leverage in self.leverages if self.options.small_sample else []:
+            df = np.minimum(df, leverage.singly(contrasts))
+        return np.where(df < ENOUGH, df, np.inf)
+
+    def rough_degrees_of_freedom(self, gradients: Array) -> Array:
+        """Return those of very many combinations, a column each, from their estimates' own."""
+        df = self.degrees_of_freedom(np.eye(len(self.params)))
+        if np.isinf(df).all():
+            return np.full(gradients.shape[1], np.inf)
+        shares = gradients**2 * self.covariance.diagonal()[:, None]
+        with np.errstate(all="ignore"):
+            return np.asarray(shares.sum(axis=0) / (1 / df @ shares))
+
+    def joint_degrees_of_freedom(self, contrasts: Array) -> float:
+        """Return those of the covariance of independent combinations, however many."""
+        leverages = self.leverages if self.options.small_sample else []
+        return min((leverage.jointly(contrasts) for leverage in leverages), default=np.inf)

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 from scipy import stats
 
 from panelmpl._estimators.findings import Finding
+from panelmpl._estimators.fit import Fit
 from panelmpl._families.missingness import PRIOR_SD
 from panelmpl._layout.layout import Layout
 
@@ -12,16 +14,17 @@ _PRIOR_SHARE_THAT_MATTERS = 0.1
 
 
 def findings(
-    layout: Layout, inverse_information: float, z: float, caveat: str = ""
+    layout: Layout, fit: Fit, inverse_information: float, z: float, caveat: str = ""
 ) -> Iterator[Finding]:
     """`z` is gamma2 over its sampling error, which leaves out the spread of the prior."""
     description, missingness = layout.description, layout.family.missingness
     assert missingness is not None
     name, share = description.names[-1], min(inverse_information / PRIOR_SD**2, 1.0)
     if description.has_missingness_intercept:
+        (df,) = fit.degrees_of_freedom(np.eye(len(fit.params))[-1:])
         yield Finding(
             f"Test of {name} = 0 ({missingness.ignorable}): "
-            f"p = {2 * stats.norm.sf(abs(z)):.3f}.{caveat}"
+            f"p = {2 * stats.t.sf(abs(z), df):.3f}.{caveat}"
         )
     if share > _PRIOR_SHARE_THAT_MATTERS:
         yield Finding(

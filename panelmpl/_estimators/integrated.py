@@ -19,7 +19,7 @@ from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options, count_nests
 from panelmpl._estimators.profile import examine, maximum_likelihood
-from panelmpl._estimators.sandwich import sandwich
+from panelmpl._estimators.sandwich import Sandwich
 from panelmpl._families.base import Family
 from panelmpl._families.missingness import PRIOR_SD
 from panelmpl._layout.layout import Layout
@@ -63,14 +63,11 @@ class Integrated(Estimator):
         best = _LawSearch().maximise(objective, start, space, task.settings).best
         if layout.description.estimates_gamma2 and task.gamma2 is None and best.converged:
             best = _highest_mode(layout, objective, best, task.settings)
-        top, levels = best.point, Levels.of(layout)
+        top = best.point
         curvature, flat = curvature_and_flat_directions(layout, best)
         limits, divergence = find_limits(layout, top.x[:p], flat, None)
         bread = curvature.covariance[:p]
         covariance, from_prior = bread[:, :p], (bread[:, :p] * objective.precision) @ bread[:, :p]
-        if options.is_robust:
-            influence = bread @ objective.cluster_scores(top)
-            covariance = sandwich(influence, options.nests_of(levels.codes)) + from_prior
         fit = Fit(
             options=options,
             params=layout.to_params @ top.x[:p],
@@ -91,11 +88,31 @@ class Integrated(Estimator):
                 "method='orthogonal' does not assume it."
             )
         )
+        solution = Solution(fit, Likelihood(objective, top, _LawSearch()))
+        if options.is_robust:
+            solution = self.with_sandwich(task, solution)
         if layout.description.estimates_gamma2 and task.gamma2 is None:
-            z = top.x[p - 1] / np.sqrt(covariance[-1, -1] - from_prior[-1, -1])
+            fit = solution.fit
+            z = top.x[p - 1] / np.sqrt(fit.covariance[-1, -1] - from_prior[-1, -1])
             caveat = " It holds only if the normal law does."
-            fit.findings += gamma2.findings(layout, bread[-1, p - 1], z, caveat)
-        return Solution(fit, Likelihood(objective, top, _LawSearch()))
+            fit.findings += gamma2.findings(layout, fit, bread[-1, p - 1], z, caveat)
+        return solution
+
+    def with_sandwich(self, task: Task, solution: Solution) -> Solution:
+        assert solution.likelihood is not None
+        layout, objective, top = task.layout, solution.likelihood.objective, solution.likelihood.top
+        assert isinstance(objective, IntegratedLikelihood)
+        p, free = layout.panel.n_params, np.eye(len(top.x))
+        free = free if task.gamma2 is None else np.delete(free, p - 1, axis=1)
+        bread = Curvature.of(top.hessian, free, layout.description.nobs).covariance[:p]
+        sandwich = Sandwich(layout, task.options, lambda: layout.profile(top.x[:p]), bread[:, :p])
+        errors = sandwich.over_clusters(
+            bread @ objective.cluster_scores(top), Levels.of(layout).codes
+        )
+        pulls = layout.to_params @ bread[:, :p]
+        return solution.with_errors(
+            errors.plus(pulls * objective.precision @ pulls.T), task.options
+        )
 
     def rebuild(self, layout: Layout, fit: Fit) -> Likelihood:
         objective = integrated_likelihood(layout)

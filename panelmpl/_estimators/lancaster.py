@@ -13,15 +13,18 @@ from scipy import optimize
 from panelmpl._arrays import Array
 from panelmpl._engine.objective import Point
 from panelmpl._engine.optimiser.newton import Settings
-from panelmpl._engine.orthogonal.equations import dominant
+from panelmpl._engine.optimiser.subspace import Subspace
+from panelmpl._engine.orthogonal.equations import Evaluation, dominant
 from panelmpl._engine.orthogonal.feedback import Feedback
+from panelmpl._engine.orthogonal.roots import falling_inverse, find_root
 from panelmpl._engine.panels.clusters import Clusters
-from panelmpl._estimators.base import Estimator, Solution, Task
+from panelmpl._estimators.base import Equations, Estimator, Solution, Task
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
 from panelmpl._estimators.orthogonal import Orthogonal
-from panelmpl._estimators.profile import maximum_likelihood
-from panelmpl._estimators.sandwich import sandwich, split_scores
+from panelmpl._estimators.profile import maximum_likelihood, with_likelihoods
+from panelmpl._estimators.sandwich import Errors, Sandwich
+from panelmpl._estimators.sandwich.plain import sandwich
 from panelmpl._families.abilities import KnownScoreMean
 from panelmpl._families.base import Family
 from panelmpl._layout.layout import Layout
@@ -44,11 +47,16 @@ class _Recentred:
             ml.x,
             layout.to_params[self._lags, self._lags],
         )
+        self.information = -ml.hessian
         self._feedback = Feedback(clusters, layout.sample.periods[layout.rows])
         self._weights = clusters.weighted(np.ones(len(clusters)))
         self._rows, self._df = self._weights @ clusters.sizes, self._weights @ (clusters.sizes - 1)
         spread = self._rows * np.linalg.inv(-ml.hessian[:-1, :-1])[self._lags]
         self._axes = np.linalg.solve(np.linalg.cholesky(spread[:, self._lags]), spread).T
+
+    @classmethod
+    def of(cls, layout: Layout, options: Options) -> _Recentred:
+        return cls(layout, maximum_likelihood(Task(layout, options, Settings())).best.point)
 
     def slopes(self, shift: Array) -> tuple[Array, Array]:
         """Return the score per degree of freedom and its derivative, with the rest profiled."""
@@ -105,7 +113,7 @@ class LancasterEstimate:
 
     @classmethod
     def of(cls, layout: Layout, options: Options) -> LancasterEstimate:
-        score = _Recentred(layout, maximum_likelihood(Task(layout, options, Settings())).best.point)
+        score = _Recentred.of(layout, options)
         with np.errstate(all="ignore"):
             least = optimize.least_squares(
                 lambda shift: score.slopes(shift)[0],
@@ -133,23 +141,49 @@ class LancasterEstimate:
             self.point.scores - np.outer(self.point.scores.sum(1), weights / weights.sum())
         )
 
-    def covariance(self, layout: Layout, options: Options) -> Array:
+    def errors(self, layout: Layout, options: Options) -> Errors:
         """A dominant cluster's own score would understate its variance, so its rows give it."""
-        clusters, codes = layout.panel.clusters, layout.description.informative
-        scores, repeats, is_dominant = (
-            self.scores(clusters),
-            layout.repeats(codes),
+        clusters, scores = layout.panel.clusters, self.scores(layout.panel.clusters)
+        sandwich, is_dominant = (
+            Sandwich(layout, options, lambda: self.point, self.bread),
             dominant(clusters),
         )
-        if is_dominant.any() and not options.is_robust:
-            cells = np.cumsum(clusters.spread(is_dominant))
-            scores = split_scores(layout, self.point, scores, cells, True)[0]
-            repeats = (
-                None
-                if repeats is None
-                else repeats.repeat(np.where(is_dominant, clusters.sizes, 1))
-            )
-        return sandwich(self.bread @ scores, options.nests_of(codes), repeats)
+        if options.is_robust or not is_dominant.any():
+            return sandwich.over_clusters(self.bread @ scores, layout.description.informative)
+        opens = clusters.spread(is_dominant)
+        opens[clusters.starts] = True
+        return replace(sandwich.over_rows(scores, [opens.cumsum()], True), n_nests=None)
+
+
+class _Equations(Equations):
+    def __init__(self, layout: Layout, options: Options) -> None:
+        self._layout, self._options, self.panel = (
+            layout,
+            replace(options, small_sample=False),
+            layout.panel,
+        )
+        self._score = _Recentred.of(layout, options)
+        self._has_root = LancasterEstimate.of(layout, options).is_maximum
+
+    def __call__(self, x: Array) -> Evaluation:
+        point, nothing = self._score.at(x), np.zeros((len(x), len(x)))
+        assert point.scores is not None
+        total, slope = point.scores.sum(axis=1), -point.hessian
+        return Evaluation(total, point.scores, slope, self._score.information, nothing, nothing)
+
+    def step_from(self, space: Subspace, start: Array) -> tuple[Array, Array] | None:
+        if not self._has_root:
+            return None
+        with np.errstate(all="ignore"):
+            root = find_root(self, start, space.basis, self._options.settings)
+        if not (root.converged and root.x[-1] > 0):
+            return None
+        point = self._score.at(root.x)
+        if (bread := falling_inverse(-point.hessian, np.eye(len(start)))) is None:
+            return None
+        assert point.scores is not None
+        errors = LancasterEstimate(point, bread, True, True, 0).errors(self._layout, self._options)
+        return self._layout.to_params @ bread @ point.scores.sum(axis=1), errors.covariance
 
 
 class Lancaster(Estimator):
@@ -165,12 +199,14 @@ class Lancaster(Estimator):
         layout, options, to_params = task.layout, task.options, task.layout.to_params
         task.settings.report("solving the orthogonal equations")
         estimate, p = LancasterEstimate.of(layout, options), layout.panel.n_params
+        errors = estimate.errors(layout, options)
         fit = Fit(
             options=options,
             params=to_params @ estimate.point.x,
             limits=np.zeros(p),
             divergence=np.empty((p, 0)),
-            covariance=to_params @ estimate.covariance(layout, options) @ to_params.T,
+            covariance=errors.covariance,
+            leverages=errors.leverages,
             converged=estimate.converged,
             iterations=estimate.iterations,
             intercepts=Intercepts.at(estimate.point, layout),
@@ -193,4 +229,7 @@ class Lancaster(Estimator):
                     Kind.WEAK_IDENTIFICATION,
                 )
             )
-        return Solution(fit)
+        return Solution(with_likelihoods(task, fit, estimate.point))
+
+    def equations(self, layout: Layout, fit: Fit) -> Equations:
+        return _Equations(layout, fit.options)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import DiscreteDensity
@@ -14,10 +15,10 @@ from panelmpl._engine.objective import Point
 from panelmpl._engine.optimiser.newton import ascend
 from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._engine.orthogonal.equations import OrthogonalEquations
-from panelmpl._engine.orthogonal.roots import find_root
+from panelmpl._engine.orthogonal.roots import falling_inverse, find_root
 from panelmpl._errors import listing
 from panelmpl._estimators import gamma2
-from panelmpl._estimators.base import Estimator, Solution, Task
+from panelmpl._estimators.base import Equations, Estimator, Solution, Task
 from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Fit, Options
@@ -30,7 +31,9 @@ from panelmpl._estimators.integrated import (
     rough_maximum,
     starting_point,
 )
-from panelmpl._estimators.sandwich import sandwich
+from panelmpl._estimators.profile import with_likelihoods
+from panelmpl._estimators.sandwich import Errors, Sandwich
+from panelmpl._estimators.sandwich.plain import sandwich
 from panelmpl._families.base import Family
 from panelmpl._input.arguments import check_simulated_rows
 from panelmpl._layout.layout import Layout
@@ -71,9 +74,9 @@ class OrthogonalEstimate:
         memo, key = task.layout.memo, (task.options.draws, task.settings.maxiter)
         if task.start is not None or task.gamma2 is not None:
             return _estimate(task)
-        latest: tuple[object, OrthogonalEstimate] | None = memo.get("orthogonal")
+        latest: tuple[object, OrthogonalEstimate] | None = memo.get(Orthogonal.name)
         if latest is None or latest[0] != key:
-            latest = memo["orthogonal"] = key, _estimate(task)
+            latest = memo[Orthogonal.name] = key, _estimate(task)
         return latest[1]
 
     @classmethod
@@ -83,25 +86,28 @@ class OrthogonalEstimate:
         options = replace(task.options, R=min(task.options.R, affordable))
         return cls.of(replace(task, options=options))
 
-    def sampling_variance(self, options: Options) -> Array:
-        """A dominant cluster's own score would understate its variance, so the model gives it."""
+    def errors(self, layout: Layout, options: Options, at: Point | None = None) -> Errors:
+        """Return the sampling errors. `at` is the profile likelihood's point, if it is known.
+
+        A dominant cluster's own score would understate its variance, so the model gives it.
+        """
+        sandwich = Sandwich(
+            layout, options, lambda: at or layout.profile(self.x), self.inverse_slope
+        )
         if options.is_robust or not self.is_dominant.any():
-            return sandwich(self.influence, options.nests_of(self.codes), self.repeats)
-        others = self._single[:, ~self.is_dominant]
-        return np.asarray(others @ others.T + self.dominant_variance)
+            return sandwich.over_clusters(self.influence, self.codes)
+        errors = sandwich.over_clusters(self.influence, self.codes, self.is_dominant)
+        return errors.plus(layout.to_params @ self.dominant_variance @ layout.to_params.T)
 
     @property
-    def _single(self) -> Array:
+    def single(self) -> Array:
         """The influences, scaled so that their squares sum to the variance."""
         return self.influence if self.repeats is None else self.influence / np.sqrt(self.repeats)
-
-    def covariance(self, options: Options) -> Array:
-        return self.sampling_variance(options) + self.prior_variance
 
     def identification_findings(self, layout: Layout) -> Iterator[Finding]:
         k = layout.description.n_response_params
         rows = layout.to_params[:k]
-        variance = rows @ (self._single @ self._single.T + self.dominant_variance) @ rows.T
+        variance = rows @ (self.single @ self.single.T + self.dominant_variance) @ rows.T
         implied = np.diag(rows @ self.inverse_slope @ rows.T)
         if (weak := implied > _MOST_RATIO_TO_VARIANCE * variance.diagonal()).any():
             yield Finding(
@@ -112,9 +118,12 @@ class OrthogonalEstimate:
                 Kind.WEAK_IDENTIFICATION,
             )
 
-    def gamma2_findings(self, layout: Layout, options: Options) -> Iterator[Finding]:
-        z = self.x[-1] / np.sqrt(self.sampling_variance(options)[-1, -1])
-        return gamma2.findings(layout, self.inverse_slope[-1, -1], z)
+    def gamma2_findings(self, layout: Layout, fit: Fit, errors: Errors) -> Iterator[Finding]:
+        z, fit = (
+            self.x[-1] / np.sqrt(errors.covariance[-1, -1]),
+            replace(fit, leverages=errors.leverages),
+        )
+        return gamma2.findings(layout, fit, self.inverse_slope[-1, -1], z)
 
 
 def _integrated_fit(task: Task) -> tuple[Point, Array]:
@@ -131,6 +140,11 @@ def _integrated_fit(task: Task) -> tuple[Point, Array]:
     return rough_maximum(likelihood, x, space, task.settings), np.empty((len(task.layout.start), 0))
 
 
+def _equations_at(task: Task, integrated: Point) -> OrthogonalEquations:
+    draws = task.options.draws.branch(_STREAM)
+    return OrthogonalEquations(integrated_likelihood(task.layout), integrated.x, draws)
+
+
 def _estimate(task: Task) -> OrthogonalEstimate:
     layout, levels, p = task.layout, Levels.of(task.layout), task.layout.panel.n_params
     check_simulated_rows(task.options.R, len(levels.rows))
@@ -140,8 +154,7 @@ def _estimate(task: Task) -> OrthogonalEstimate:
     basis = Subspace.whole(p).where(held, held @ x).basis if len(held) else np.eye(p)
 
     task.settings.report("solving the orthogonal equations")
-    draws = task.options.draws.branch(_STREAM)
-    equations = OrthogonalEquations(integrated_likelihood(layout), start.x, draws)
+    equations = _equations_at(task, start)
     root = find_root(equations, x, basis, task.settings)
     last, bread = root.at, root.inverse_slope
     return OrthogonalEstimate(
@@ -163,6 +176,38 @@ def _estimate(task: Task) -> OrthogonalEstimate:
     )
 
 
+class _Equations(Equations):
+    def __init__(self, task: Task) -> None:
+        self._task, self._estimate = task, OrthogonalEstimate.of(task)
+        self._equations = _equations_at(task, self._estimate.integrated)
+
+    def step_from(self, space: Subspace, start: Array) -> tuple[Array, Array] | None:
+        task, estimate, equations = self._task, self._estimate, self._equations
+        firm, within = _firm(Subspace.whole(len(start)), estimate.flat), _firm(space, estimate.flat)
+        root = find_root(equations, start, within, task.settings)
+        if (bread := falling_inverse(root.at.slope, firm) if root.converged else None) is None:
+            return None
+        at, counts = root.at, equations.panel.clusters.weighted(np.ones(len(estimate.codes)))
+        # Away from the estimate the scores have a mean, which is no part of their variance.
+        scores = at.scores - np.outer(at.scores.sum(axis=1), counts / counts.sum())
+        influence, nests = bread @ scores, task.options.nests_of(estimate.codes)
+        covariance = bread * equations.precision @ bread.T
+        if estimate.is_dominant.any() and not task.options.is_robust:
+            others = replace(estimate, influence=influence).single[:, ~estimate.is_dominant]
+            covariance += others @ others.T + bread @ at.dominant_information @ bread.T
+        else:
+            covariance += sandwich(influence, nests, estimate.repeats)
+        to_params = task.layout.to_params
+        return to_params @ bread @ at.total, to_params @ covariance @ to_params.T
+
+
+def _firm(space: Subspace, flat: Array) -> Array:
+    """Return a basis of the directions in `space` along which nothing diverges."""
+    return np.asarray(
+        space.basis @ linalg.null_space(flat.T @ space.basis, 1e-8) if flat.size else space.basis
+    )
+
+
 class Orthogonal(Estimator):
     name = "orthogonal"
     title = "orthogonal estimator"
@@ -179,12 +224,15 @@ class Orthogonal(Estimator):
         law = fit_law(
             integrated_likelihood(layout), estimate.x, options.settings, estimate.integrated
         )
+        at = layout.profile(estimate.x)
+        errors = estimate.errors(layout, options, at)
         fit = Fit(
             options=options,
             params=to_params @ estimate.x,
             limits=limits,
             divergence=divergence,
-            covariance=to_params @ estimate.covariance(options) @ to_params.T,
+            covariance=errors.covariance + to_params @ estimate.prior_variance @ to_params.T,
+            leverages=errors.leverages,
             converged=estimate.converged,
             iterations=estimate.iterations,
             intercepts=posterior_intercepts(layout, law),
@@ -203,8 +251,13 @@ class Orthogonal(Estimator):
         if estimate.converged:
             fit.findings += estimate.identification_findings(layout)
         if layout.description.estimates_gamma2 and task.gamma2 is None:
-            fit.findings += estimate.gamma2_findings(layout, options)
-        return Solution(fit)
+            fit.findings += estimate.gamma2_findings(layout, fit, errors)
+        is_two_step = layout.description.has_missingness_intercept
+        held = float(estimate.x[-1]) if is_two_step else task.gamma2
+        return Solution(with_likelihoods(task, fit, at, held))
+
+    def equations(self, layout: Layout, fit: Fit) -> Equations:
+        return _Equations(Task(layout, fit.options, fit.options.settings))
 
     def is_random(self, fit: Fit) -> bool:
         return fit.pattern_errors is not None

@@ -1,12 +1,12 @@
 """Maximum likelihood, and the steps that every likelihood built on it shares."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelmpl._arrays import Array, Integers
+from panelmpl._arrays import Array
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.optimiser.curvature import Curvature
 from panelmpl._engine.optimiser.newton import Settings
@@ -16,8 +16,8 @@ from panelmpl._errors import EstimationError, warn
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
 from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding, Kind
-from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options, count_nests
-from panelmpl._estimators.sandwich import sandwich, split_scores, two_way
+from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
+from panelmpl._estimators.sandwich import Sandwich
 from panelmpl._families.abilities import FloorAtZero
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
@@ -27,22 +27,27 @@ _SAME_HEIGHT = 1e-3
 
 @dataclass(frozen=True)
 class FixedEffectsLikelihood(Likelihood):
-    """A likelihood with a free intercept for each cluster, and the ML fit behind it."""
+    """A likelihood with a free intercept for each cluster, and the ML fit behind it.
+
+    They were maximised along the axes `free` and `ml_free`.
+    """
 
     ml: Point
+    free: Array
+    ml_free: Array
 
-    def scores(self, layout: Layout, free: Array) -> Array:
+    def bread(self, layout: Layout) -> Array:
+        return Curvature.of(self.top.hessian, self.free, layout.description.nobs).covariance
+
+    def scores(self, layout: Layout) -> Array:
         """Return each cluster's pull on the gradient, directly and by way of the ML fit.
 
         Without the latter, the MPL's sandwich errors of Weibull pairs would be half their size.
         """
-        scores, slopes = (
-            self.objective.cluster_scores(self.top),
-            self.objective.slopes_in_ml(self.top),
-        )
-        if not slopes.any():
+        scores = self.objective.cluster_scores(self.top)
+        if not (slopes := self.objective.slopes_in_ml(self.top)).any():
             return scores
-        bread = Curvature.of(self.ml.hessian, free, layout.description.nobs).covariance
+        bread = Curvature.of(self.ml.hessian, self.ml_free, layout.description.nobs).covariance
         return np.asarray(scores + slopes @ bread @ layout.profile.cluster_scores(self.ml))
 
 
@@ -77,11 +82,8 @@ class FixedEffects(Estimator):
             curvature, (limits, divergence) = examine(layout, maximum)
 
         top, covariance = maximum.best.point, curvature.covariance
-        likelihood = FixedEffectsLikelihood(objective, top, layout.search, ml.best.point)
-        counts = Counts.informative(layout, options)
-        if options.is_robust:
-            scores = likelihood.scores(layout, ml.best.space.basis)
-            covariance, counts.n_nests = self._sandwich(task, top, covariance, scores)
+        axes = maximum.best.space.basis, ml.best.space.basis
+        likelihood = FixedEffectsLikelihood(objective, top, layout.search, ml.best.point, *axes)
         params = layout.to_params @ top.x
         if (
             isinstance(layout.family, FloorAtZero)
@@ -98,30 +100,28 @@ class FixedEffects(Estimator):
             converged=ml.best.converged and maximum.best.converged and curvature.is_maximum,
             iterations=maximum.best.iterations,
             intercepts=Intercepts.at(top, layout),
-            counts=counts,
+            counts=Counts.informative(layout, options),
             llf=top.value,
             ml_params=layout.to_params @ ml.best.point.x,
             ml_llf=ml.best.point.value,
             n_repaired=top.n_repaired,
         )
-        return Solution(fit, likelihood)
+        solution = Solution(fit, likelihood)
+        return self.with_sandwich(task, solution) if options.is_robust else solution
 
-    def _sandwich(
-        self, task: Task, top: Point, bread: Array, scores: Array
-    ) -> tuple[Array, int | None]:
-        """Also return the number of groups, if they are not the clusters."""
-        layout, options = task.layout, task.options
+    def with_sandwich(self, task: Task, solution: Solution) -> Solution:
+        layout, options, likelihood = task.layout, task.options, solution.likelihood
+        assert isinstance(likelihood, FixedEffectsLikelihood)
+        bread, scores = likelihood.bread(layout), likelihood.scores(layout)
+        sandwich = Sandwich(layout, options, lambda: likelihood.top, bread)
         if options.row_groups is None:
-            nests = options.nests_of(layout.description.informative)
-            return sandwich(bread @ scores, nests), count_nests(nests)
-
-        def over(groups: Integers) -> Array:
-            split, cells = split_scores(layout, top, scores, groups, self.corrects_effects)
-            return sandwich(bread @ split, cells)
-
-        groupings = np.atleast_2d(options.row_groups)[:, layout.rows]
-        count = min(len(np.unique(groups)) for groups in groupings)
-        return (over(groupings[0]) if len(groupings) == 1 else two_way(over, *groupings)), count
+            errors = sandwich.over_clusters(bread @ scores, layout.description.informative)
+        else:
+            groupings = list(np.atleast_2d(options.row_groups)[:, layout.rows])
+            errors = sandwich.over_rows(scores, groupings, self.corrects_effects)
+        if solution.fit.is_at_zero[-1]:
+            errors.covariance[-1] = errors.covariance[:, -1] = 0.0
+        return solution.with_errors(errors, options)
 
     def rebuild(self, layout: Layout, fit: Fit) -> FixedEffectsLikelihood:
         ml = layout.profile_at(fit.ml_params)
@@ -136,7 +136,8 @@ class FixedEffects(Estimator):
             )
             space = Subspace(top.x, fit.free_directions)
             top = layout.search.maximise(objective, top.x, space, fit.options.settings).best.point
-        return FixedEffectsLikelihood(objective, top, layout.search, ml)
+        free = fit.free_directions
+        return FixedEffectsLikelihood(objective, top, layout.search, ml, free, free)
 
     def untested(self, setup: Setup) -> slice:
         if setup.family.has_dropout:
@@ -192,12 +193,12 @@ def space_of(task: Task) -> Subspace:
 
 
 def maximum_likelihood(task: Task) -> Maximum:
-    """Every method starts from the ML fit, so the default one is made only once."""
+    """Every method starts from the ML fit, so the latest ones from the usual start are kept."""
     layout, settings = task.layout, task.settings
-    is_default, key = task.start is None and task.gamma2 is None, ("ML", settings.maxiter)
-    if is_default and key in layout.memo:
-        maximum: Maximum = layout.memo[key]
-        return maximum
+    slot, key = ("ML", task.gamma2 is None), (task.gamma2, settings.maxiter)
+    latest: tuple[object, Maximum] | None = layout.memo.get(slot)
+    if task.start is None and latest is not None and latest[0] == key:
+        return latest[1]
     settings.report("maximising the profile likelihood")
     x = layout.start if task.start is None else task.start
     maximum = layout.search.maximise(layout.profile, x, space_of(task), settings)
@@ -206,8 +207,8 @@ def maximum_likelihood(task: Task) -> Maximum:
             "The likelihood cannot be evaluated at the starting values. Pass other start_params "
             "(a shape or sigma must be positive), and look for extreme covariates or offsets."
         )
-    if is_default:
-        layout.memo[key] = maximum
+    if task.start is None:
+        layout.memo[slot] = key, maximum
     return maximum
 
 
@@ -216,3 +217,16 @@ def examine(layout: Layout, maximum: Maximum) -> tuple[Curvature, tuple[Array, A
     point = maximum.best.point
     curvature = Curvature.of(point.hessian, maximum.best.space.basis, layout.description.nobs)
     return curvature, find_limits(layout, point.x, curvature.flat, maximum.ray)
+
+
+def with_likelihoods(task: Task, fit: Fit, at: Point, gamma2: float | None = None) -> Fit:
+    """Give a fit that maximised nothing the profile likelihood `at` it, and the ML fit's criteria.
+
+    Those are the same after every method with fixed intercepts, so that models can be compared.
+    """
+    layout = task.layout
+    ml = maximum_likelihood(replace(task, start=None, gamma2=gamma2)).best.point
+    counts = Counts.informative(layout, task.options)
+    return replace(
+        fit, llf=at.value, ml_params=layout.to_params @ ml.x, ml_llf=ml.value, ml_counts=counts
+    )

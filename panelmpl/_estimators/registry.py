@@ -11,7 +11,11 @@ from panelmpl._estimators.conditional.estimators import Conditional, Conditional
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.integrated import Integrated
 from panelmpl._estimators.lancaster import Lancaster
-from panelmpl._estimators.modified import ExactModified, MonteCarloModified
+from panelmpl._estimators.modified import (
+    ExactModified,
+    MonteCarloModified,
+    has_orthogonal_estimator,
+)
 from panelmpl._estimators.orthogonal import Orthogonal
 from panelmpl._estimators.profile import Profile
 from panelmpl._estimators.two_step import TwoStep
@@ -24,6 +28,7 @@ from panelmpl._layout.groupings import (
     group_of_each_row,
     two_groupings,
 )
+from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
 _ESTIMATORS = (
@@ -59,6 +64,15 @@ def choose(method: Any, setup: Setup) -> Estimator:
         )
     is_two_step = estimator.needs_gamma2_held and setup.description.has_missingness_intercept
     return TwoStep(estimator) if is_two_step else estimator
+
+
+def consistent(layout: Layout) -> Estimator | None:
+    """Return the best method whose bias vanishes with many clusters, however short they are."""
+    choices = available(layout.family)
+    if not has_orthogonal_estimator(layout):
+        return None
+    exact = choices.get(Conditional.name)
+    return exact if isinstance(exact, Conditional) else choices[Orthogonal.name]
 
 
 def groups_for_errors(

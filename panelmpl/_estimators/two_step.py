@@ -22,7 +22,7 @@ from panelmpl._estimators.findings import Finding
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.orthogonal import OrthogonalEstimate
 from panelmpl._estimators.profile import FixedEffectsLikelihood
-from panelmpl._estimators.sandwich import sandwich
+from panelmpl._estimators.sandwich import Sandwich
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
@@ -31,7 +31,7 @@ _HIGHER = 1e-5  # More than a converged ascent leaves.
 
 @dataclass(frozen=True)
 class _TwoStepLikelihood(Likelihood):
-    held: Likelihood
+    held: FixedEffectsLikelihood
 
 
 class TwoStep(Estimator):
@@ -46,21 +46,14 @@ class TwoStep(Estimator):
             return self.second.solve(task)
         layout, options = task.layout, task.options
         first = OrthogonalEstimate.as_first_step(task)
-        held = self.second.solve(replace(task, gamma2=float(first.x[-1])))
+        plain = replace(options, cov_type="nonrobust")
+        held = self.second.solve(replace(task, options=plain, gamma2=float(first.x[-1])))
         assert isinstance(held.likelihood, FixedEffectsLikelihood)
         fit, top = held.fit, held.likelihood.top
         given_gamma2, follows = _given_gamma2(top, layout.description.nobs)
-        variance, spread = first.covariance(options)[-1, -1], np.outer(follows, follows)
-        covariance = given_gamma2 + variance * spread
-        if options.is_robust:
-            # If the model is wrong, the errors of the two steps can be correlated.
-            influence = np.zeros((len(top.x), len(layout.description.labels)))
-            scores = held.likelihood.scores(layout, np.eye(len(top.x))[:, :-1])
-            influence[:, layout.description.informative] = given_gamma2 @ scores
-            influence = influence[:, first.codes] + np.outer(follows, first.influence[-1])
-            covariance = sandwich(influence, options.nests_of(first.codes))
-            covariance += first.prior_variance[-1, -1] * spread
-
+        errors = first.errors(layout, replace(plain, nests=None, small_sample=False))
+        variance = errors.covariance[-1, -1] + first.prior_variance[-1, -1]
+        covariance = given_gamma2 + variance * np.outer(follows, follows)
         fit.covariance = layout.to_params @ covariance @ layout.to_params.T
         fit.is_two_step, fit.converged = True, fit.converged and first.converged
         if first.simulation_variance is not None:
@@ -72,11 +65,28 @@ class TwoStep(Estimator):
                 f"{len(first.codes)} clusters, and every error and test allows for its uncertainty."
             )
         )
-        fit.findings += first.gamma2_findings(layout, options)
-        return Solution(fit, _allowing_for_gamma2(held.likelihood, fit))
+        fit.findings += first.gamma2_findings(layout, fit, first.errors(layout, options))
+        solution = Solution(fit, _allowing_for_gamma2(held.likelihood, fit))
+        return self.with_sandwich(task, solution) if options.is_robust else solution
+
+    def with_sandwich(self, task: Task, solution: Solution) -> Solution:
+        """If the model is wrong, the errors of the two steps can be correlated."""
+        assert isinstance(solution.likelihood, _TwoStepLikelihood)
+        layout, held = task.layout, solution.likelihood.held
+        first = OrthogonalEstimate.as_first_step(task)
+        given_gamma2, follows = _given_gamma2(held.top, layout.description.nobs)
+        influence = np.zeros((len(follows), len(layout.description.labels)))
+        influence[:, layout.description.informative] = given_gamma2 @ held.scores(layout)
+        influence = influence[:, first.codes] + np.outer(follows, first.influence[-1])
+        sandwich = Sandwich(layout, task.options, lambda: held.top, given_gamma2)
+        errors, moved = sandwich.over_clusters(influence, first.codes), layout.to_params @ follows
+        errors = errors.plus(first.prior_variance[-1, -1] * np.outer(moved, moved))
+        return solution.with_errors(errors, task.options)
 
     def rebuild(self, layout: Layout, fit: Fit) -> Likelihood:
-        return _allowing_for_gamma2(self.second.rebuild(layout, fit), fit)
+        held = self.second.rebuild(layout, fit)
+        assert isinstance(held, FixedEffectsLikelihood)
+        return _allowing_for_gamma2(held, fit)
 
     def is_random(self, fit: Fit) -> bool:
         return fit.pattern_errors is not None or self.second.is_random(fit)
@@ -105,8 +115,10 @@ def _given_gamma2(point: Point, n_rows: int) -> tuple[Array, Array]:
     return covariance, axes[-1] + covariance @ point.hessian[:, -1]
 
 
-def _allowing_for_gamma2(held: Likelihood, fit: Fit) -> Likelihood:
-    variance = fit.covariance[-1, -1]
+def _allowing_for_gamma2(held: FixedEffectsLikelihood, fit: Fit) -> Likelihood:
+    variance = (fit.covariance if fit.hessian_covariance is None else fit.hessian_covariance)[
+        -1, -1
+    ]
     objective = _Recentred(held.objective, held.top, variance, fit.options.settings)
     return _TwoStepLikelihood(objective, held.top, Search(), held)
 

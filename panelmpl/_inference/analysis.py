@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 from panelmpl._arrays import Array
 from panelmpl._checks import run_checks
 from panelmpl._checks.base import Case
-from panelmpl._errors import warn
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
 from panelmpl._estimators.findings import Finding, warn_of
 from panelmpl._estimators.fit import Fit
@@ -32,12 +31,16 @@ class Analysis:
 
     @classmethod
     def run(cls, setup: Setup, estimator: Estimator, task: Task) -> Analysis:
-        """Fit, and warn of what the user must know."""
+        """Fit by the method that was named, and check the fit."""
         solution = estimator.solve(task)
-        fit = solution.fit
-        verdicts = run_checks(Case.of(task.layout, estimator, solution))
-        fit.findings += [verdict.finding for verdict in verdicts]
-        analysis = cls(setup, fit, None, solution.likelihood)
+        verdicts = run_checks(Case(task, estimator, solution))
+        solution.fit.findings += [verdict.finding for verdict in verdicts]
+        return cls.of(setup, solution)
+
+    @classmethod
+    def of(cls, setup: Setup, solution: Solution) -> Analysis:
+        """Warn of what the user must know."""
+        analysis = cls(setup, solution.fit, None, solution.likelihood)
         warn_of(analysis.findings())
         return analysis
 
@@ -53,21 +56,25 @@ class Analysis:
     def is_robust(self) -> bool:
         return self.fit.options.is_robust or not self.estimator.has_likelihood
 
-    @property
-    def df_resid(self) -> int:
-        return self.fit.counts.n_rows - self._n_estimated
+    @cached_property
+    def df_inference(self) -> Array:
+        return self.fit.degrees_of_freedom(np.eye(len(self.fit.params)))
 
     @property
-    def _n_estimated(self) -> int:
-        return len(self.fit.params) + self.fit.counts.n_nuisance
+    def df_resid(self) -> int:
+        return self.fit.counts.n_rows - len(self.fit.params) - self.fit.counts.n_nuisance
 
     @property
     def aic(self) -> float:
-        return -2 * self.fit.ml_llf + 2 * self._n_estimated
+        return self._criterion(2.0)
 
     @property
     def bic(self) -> float:
-        return -2 * self.fit.ml_llf + float(np.log(self.fit.counts.n_rows)) * self._n_estimated
+        return self._criterion(float(np.log((self.fit.ml_counts or self.fit.counts).n_rows)))
+
+    def _criterion(self, penalty: float) -> float:
+        counts = self.fit.ml_counts or self.fit.counts
+        return -2 * self.fit.ml_llf + penalty * (len(self.fit.params) + counts.n_nuisance)
 
     @property
     def likelihood(self) -> Likelihood:
@@ -96,31 +103,14 @@ class Analysis:
         yield from remarks(self.setup, self.fit)
         yield from self.estimator.remarks(self.setup, self.fit)
 
-    def require_likelihood(self, wanted: str) -> None:
-        """Check that inference which takes the model as correct is possible."""
-        if not self.estimator.has_likelihood:
-            raise ValueError(
-                f"The {self.estimator.title} of this model is not a likelihood, so it has no "
-                f"{wanted}. Use Wald inference: wald_test(), t_test() or conf_int()."
-            )
+    def require_convergence(self, wanted: str) -> None:
         if not self.fit.converged:
             raise ValueError(
                 f"The fit did not converge, so it has no {wanted}. Refit with a larger maxiter."
-            )
-        if self.is_robust and "weights" in self.description.specification.arguments:
-            warn(
-                f"The {wanted} is not valid under sampling weights. Use Wald inference.",
-                InvalidTestWarning,
-            )
-        elif self.is_robust:
-            warn(
-                f"The {wanted} takes the model as correct and ignores cov_type='cluster'. Use Wald "
-                "inference for robust results.",
-                InvalidTestWarning,
             )
 
     def without_data(self) -> Analysis:
         # An intercept's slopes are its cluster's mean covariates, which can be one row's.
         fit = replace(self.fit, intercepts=replace(self.fit.intercepts, slopes=np.empty(0)))
-        fit.options = replace(fit.options, row_groups=None)
+        fit.options = replace(fit.options, row_groups=None, censoring_groups=None)
         return Analysis(self.setup.without_data(), fit, self.mc_errors)

@@ -1,21 +1,20 @@
-"""Likelihood-ratio inference, always within the one function that was fitted."""
+"""Likelihood-ratio inference, always within the one function or the equations that were fitted."""
 
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy import optimize, stats
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from scipy import optimize
 
 from panelmpl._arrays import Array
-from panelmpl._engine.optimiser.newton import AT_POLE
-from panelmpl._engine.optimiser.subspace import Subspace
-from panelmpl._errors import EstimationError, warn
+from panelmpl._errors import EstimationError
 from panelmpl._families.abilities import FloorAtZero
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.constraints import independent, parse
-from panelmpl._inference.wald import critical_value
+from panelmpl._inference.reference import critical_value
+from panelmpl._inference.statistics import PLAIN, statistic_for
+from panelmpl._inference.wald import joint_law
 
 _GROWTH = 1.6
 _MOST_STEPS = 40
@@ -34,24 +33,35 @@ class LikelihoodRatioTest:
     statistic : float
     df : int
     pvalue : float
+    kind : str
+        What the statistic is: a ``"likelihood ratio"``, one that is scaled to sandwich errors,
+        or for a fit with no likelihood the ``"robust score"`` or the ``"Wald"`` statistic.
+    df_denom : float
+        Infinite if the statistic is referred to chi-squared. With few groups it is referred to
+        an F distribution instead, as in `wald_test`.
     """
 
     statistic: float
     df: int
     pvalue: float
+    kind: str = PLAIN
+    df_denom: float = np.inf
 
 
 class LikelihoodRatios:
-    """The fitted function, with its draws, maximised over sets of parameters."""
+    """Tests, intervals and profiles from one statistic. A drop is half of it."""
 
     def __init__(self, analysis: Analysis) -> None:
-        analysis.require_likelihood("likelihood ratio")
-        self.layout, self.fit = analysis.setup.layout, analysis.fit
-        self.likelihood = analysis.likelihood
-        # These are the fit's own, unless a saved fit had to be maximised again.
-        self.params = self.layout.to_params @ self.likelihood.top.x[: len(self.fit.params)]
+        analysis.require_convergence("likelihood ratio")
+        self._analysis, self.layout, self.fit = analysis, analysis.setup.layout, analysis.fit
+        self._statistic = statistic_for(analysis)
+        self.params = self._statistic.params
         self._has_floor = isinstance(self.layout.family, FloorAtZero)
-        self._has_warned = False
+
+    @property
+    def kind(self) -> str:
+        """The name of the statistic behind all that was asked so far."""
+        return " or ".join(sorted(self._statistic.kinds, key=str.lower)) or PLAIN
 
     def test(self, constraints: Any) -> LikelihoodRatioTest:
         matrix, values = parse(constraints, self.layout.description.names)
@@ -59,21 +69,30 @@ class LikelihoodRatios:
 
     def test_in_engine_units(self, matrix: Array, values: Array) -> LikelihoodRatioTest:
         statistic, df = 2 * self._drop(matrix, values), len(values)
+        if np.isnan(statistic) and not self._analysis.estimator.has_likelihood:
+            raise EstimationError(
+                "These constraints are on an infinite estimate, where the equations have no "
+                "root. Simplify missing_formula."
+            )
         if np.isnan(statistic):
             raise EstimationError(
                 "The fitted function has no maximum under these constraints: they are outside its "
                 "range (a shape or sigma must be positive) or too far from the estimates. Use "
                 "wald_test()."
             )
-        pvalue = float(stats.chi2.sf(statistic, df))
+        law = joint_law(self._analysis, np.linalg.solve(self.layout.to_params.T, matrix.T).T)
+        pvalue = law.pvalue(statistic)
         is_last = df == 1 and abs(matrix[0, :-1]).sum() < 1e-9 * abs(matrix[0, -1])
         if self._has_floor and is_last and values[0] == 0:
             # Under a true value at the end of the range, half the statistics are zero.
             pvalue = pvalue / 2 if statistic > 1e-8 else 1.0
-        return LikelihoodRatioTest(statistic, df, pvalue)
+        return LikelihoodRatioTest(float(statistic), df, pvalue, self.kind, float(law.df_denom))
 
     def interval(self, position: int, alpha: float) -> tuple[float, float]:
-        return self._within(position, critical_value(alpha) ** 2 / 2)
+        return self._within(position, self.cutoff(position, alpha))
+
+    def cutoff(self, position: int, alpha: float) -> float:
+        return float(critical_value(alpha, self._analysis.df_inference[position]) ** 2 / 2)
 
     def profile(self, position: int, values: Any = None) -> tuple[Array, Array]:
         """Return values of a parameter, and the relative log-likelihood at each."""
@@ -84,7 +103,7 @@ class LikelihoodRatios:
         return values, np.array([-self._drop_at(position, value) for value in values])
 
     def _grid(self, position: int) -> Array:
-        low, high = self._within(position, _PROFILE_DEPTH)
+        low, high = self._within(position, max(_PROFILE_DEPTH, self.cutoff(position, 0.05) + 1))
         known = [v for v in (low, self.fit.reported[position], high) if np.isfinite(v)] or [0.0]
         reach = 8 * self._unit(position)
         low = low if np.isfinite(low) else self._open_end(position, known[0], -reach)
@@ -105,32 +124,7 @@ class LikelihoodRatios:
         return float(inside)
 
     def _drop(self, matrix: Array, values: Array) -> float:
-        """Return how far the maximum falls when `matrix @ x == values`; NaN if it has none."""
-        search, top = self.likelihood.search, self.likelihood.top
-        # The likelihood may have further parameters, which are not reported.
-        matrix = np.pad(matrix, ((0, 0), (0, len(top.x) - matrix.shape[1])))
-        space = Subspace.whole(len(top.x)).where(matrix, values)
-        for start in self._starts(space):
-            best = search.maximise(
-                self.likelihood.objective, start, space, self.fit.options.settings, top
-            ).best
-            if best.point.is_valid and best.point.pole_distance >= AT_POLE:
-                if not best.converged and not self._has_warned:
-                    self._has_warned = True
-                    warn(
-                        "A constrained fit did not converge. Refit with a larger maxiter, or if "
-                        "that does not help, use Wald inference.",
-                        ConvergenceWarning,
-                    )
-                drop = top.value - best.point.value
-                return max(drop, 0.0) if drop > -1e-4 else np.nan
-        return np.nan
-
-    def _starts(self, space: Subspace) -> list[Array]:
-        """Return the estimate, then a point of `space` that keeps any shape as it is."""
-        x, k = self.likelihood.top.x, len(self.layout.description.design)
-        shift = np.linalg.lstsq(space.basis[k:], x[k:] - space.origin[k:], rcond=None)[0]
-        return [x, space.origin + space.basis @ shift]
+        return self._statistic(matrix, values) / 2
 
     def _drop_at(self, position: int, value: float) -> float:
         return self._drop(self.layout.to_params[[position]], np.array([value]))
@@ -140,11 +134,9 @@ class LikelihoodRatios:
 
     def _within(self, position: int, cutoff: float) -> tuple[float, float]:
         """Return the least and greatest values at which the drop is within `cutoff`."""
-        objective, top = self.likelihood.objective, self.likelihood.top
-        distant = self.likelihood.search.distant_points(objective, top, self.fit.options.settings)
-        row = self.layout.to_params[position]
         inside = [self.params[position]]
-        inside += [row @ point.x for point in distant if top.value - point.value < cutoff]
+        others = (params[position] for params in self._statistic.other_modes())
+        inside += [value for value in others if self._drop_at(position, value) < cutoff]
         low = self._end(position, cutoff, min(inside), -1)
         return low, self._end(position, cutoff, max(inside), 1)
 
@@ -156,6 +148,8 @@ class LikelihoodRatios:
         step = min(np.sqrt(2 * cutoff) * error, 3 * unit) if error > 0 else unit
         origin = self.params[position]
         if self.fit.limits[position] != 0:
+            if not self._analysis.estimator.has_likelihood:
+                return np.nan
             if not self.fit.limits[position] * sign < 0:
                 return sign * np.inf
             origin = 0.0
@@ -174,7 +168,11 @@ class LikelihoodRatios:
             trial = inside + sign * step
             beyond = excess(trial)
             if beyond > 0:
-                return float(optimize.brentq(excess, inside, trial, xtol=1e-7 * min(step, unit)))
+                return float(
+                    optimize.brentq(
+                        excess, inside, trial, xtol=self._statistic.precision * min(step, unit)
+                    )
+                )
             if np.isnan(beyond):
                 step /= 2
                 continue

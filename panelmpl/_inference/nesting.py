@@ -1,9 +1,12 @@
 """The constraints that turn one model into another."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg
 
 from panelmpl._arrays import Array
+from panelmpl._layout.rows import observations
 from panelmpl._layout.setup import Setup
 
 
@@ -16,7 +19,8 @@ def nesting_constraints(full: Setup, restricted: Setup) -> tuple[Array, Array]:
         )
     big, small = full.layout.panel, restricted.layout.panel
     if not (
-        np.array_equal(big.clusters.sizes, small.clusters.sizes) and np.array_equal(big.y, small.y)
+        np.array_equal(big.clusters.sizes, small.clusters.sizes)
+        and _same_outcomes(full, restricted)
     ):
         raise ValueError(
             f"The fits are not on the same rows in the same order ({big.clusters.n_rows} and "
@@ -52,3 +56,15 @@ def nesting_constraints(full: Setup, restricted: Setup) -> tuple[Array, Array]:
     if not sum(map(len, values)):
         raise ValueError("The two fits are of the same model, so there is nothing to test.")
     return np.vstack(matrices), np.concatenate(values)
+
+
+def _same_outcomes(full: Setup, restricted: Setup) -> bool:
+    """A default fit may have chosen censoring groups of its own, which are no outcome."""
+
+    def encoded(setup: Setup) -> Array:
+        layout = setup.layout
+        return layout.family.encode(
+            observations(replace(layout.sample, censoring_groups=None), layout.rows)
+        )
+
+    return np.array_equal(encoded(full), encoded(restricted))

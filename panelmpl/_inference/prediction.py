@@ -12,10 +12,10 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._errors import warn
-from panelmpl._estimators.fit import Intercepts
+from panelmpl._estimators.fit import Fit, Intercepts
 from panelmpl._families.base import Quantity
 from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.wald import critical_value
+from panelmpl._inference.reference import combined_df, critical_value
 from panelmpl._input.arguments import choice, reject_unknown
 from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns, has_index
@@ -39,7 +39,12 @@ class Prediction:
         category they are frames, and the intervals have a line for each row and category.
     """
 
-    def __init__(self, link: Labelled, error: Labelled, inverse: Callable[[Array], Array]) -> None:
+    _df: Array | float = np.inf
+
+    def __init__(
+        self, link: Labelled, error: Labelled, df: Labelled, inverse: Callable[[Array], Array]
+    ) -> None:
+        self._df = df.to_numpy().ravel()
         self._link, self._error = link.to_numpy().ravel(), error.to_numpy().ravel()
         self._inverse, self._index = inverse, link.index
         if link.ndim == 2:
@@ -54,9 +59,11 @@ class Prediction:
         errors = np.abs(self._at(1e-4) - self._at(-1e-4)) / 2e-4
         self.se = self.se_mean = type(link)(errors.reshape(link.shape), *link.axes)
 
-    def _at(self, errors: float) -> Array:
+    def _at(self, errors: Array | float) -> Array:
         with np.errstate(all="ignore"):
-            return self._inverse(self._link + errors * self._error if errors else self._link)
+            return self._inverse(
+                self._link + errors * self._error if np.any(errors) else self._link
+            )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals, taken on a scale where the prediction is unbounded.
@@ -71,7 +78,7 @@ class Prediction:
         DataFrame
             The lower and upper ends, in the columns 0 and 1.
         """
-        z = critical_value(alpha)
+        z = critical_value(alpha, self._df)
         return pd.DataFrame(np.sort(np.column_stack([self._at(-z), self._at(z)])), self._index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -168,17 +175,16 @@ class Predictor:
             residuals = self.setup.family.residuals(observed, self.indices(rows))
         return {name: rows.in_input_order(values) for name, values in residuals.items()}
 
-    def with_errors(
-        self, covariance: Array, exog: Any, which: str | None, **given: Any
-    ) -> Prediction:
+    def with_errors(self, fit: Fit, exog: Any, which: str | None, **given: Any) -> Prediction:
         rows, quantity, places = self.read(exog, which, given)
-        pairs = [self._link_and_error(covariance, rows, quantity, at) for at in places]
-        link, error = (self._labelled(rows, quantity, own) for own in zip(*pairs, strict=True))
-        return Prediction(link, error, quantity.inverse)
+        parts = [self._link_and_error(fit, rows, quantity, at) for at in places]
+        link, error, df = (self._labelled(rows, quantity, own) for own in zip(*parts, strict=True))
+        return Prediction(link, error, df, quantity.inverse)
 
     def _link_and_error(
-        self, covariance: Array, rows: Rows, quantity: Quantity, at: Array
-    ) -> tuple[Array, Array]:
+        self, fit: Fit, rows: Rows, quantity: Quantity, at: Array
+    ) -> tuple[Array, Array, Array]:
+        """Also return the degrees of freedom."""
         indices, gradient = self.indices(rows), np.zeros((len(self.params), len(rows.rows)))
         with np.errstate(all="ignore"):
             link = quantity.link(indices, at)
@@ -193,8 +199,9 @@ class Predictor:
                     gradient += slope * self._of_rows(self.intercepts.slopes, rows)
                     variance = slope**2 * self._of_rows(self.intercepts.variance, rows)
                 gradient[index.parameters] += np.where(slope == 0, 0.0, slope * columns)
-            error = np.sqrt(variance + (gradient * (covariance @ gradient)).sum(axis=0))
-        return link, error
+            shared = (gradient * (fit.covariance @ gradient)).sum(axis=0)
+            df = combined_df((variance, np.inf), (shared, fit.rough_degrees_of_freedom(gradient)))
+            return link, np.sqrt(variance + shared), df
 
     def read(
         self, exog: Any, which: str | None, given: dict[str, Any]
@@ -245,7 +252,7 @@ def predict_with_errors(
     analysis: Analysis, exog: Any, which: str | None, **given: Any
 ) -> Prediction:
     analysis.setup.require_data()
-    return Predictor.of(analysis).with_errors(analysis.fit.covariance, exog, which, **given)
+    return Predictor.of(analysis).with_errors(analysis.fit, exog, which, **given)
 
 
 def _log_times(data: Columns, times: Any, response: str) -> Array:

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.wald import Wald, critical_value
+from panelmpl._inference.reference import critical_value
+from panelmpl._inference.wald import Wald
 
 
 def ratios(analysis: Analysis, kind: str, alpha: float) -> pd.DataFrame:
@@ -18,9 +19,8 @@ def ratios(analysis: Analysis, kind: str, alpha: float) -> pd.DataFrame:
         jacobian = np.column_stack([-params[k] * np.eye(k), -params[:k]])
         log_ratio = -params[k] * params[:k]
     error = Wald(analysis).errors(jacobian)
+    reach = critical_value(alpha, analysis.fit.degrees_of_freedom(jacobian)) * error
     with np.errstate(over="ignore"):
-        lower, estimate, upper = (
-            np.exp(log_ratio + s * critical_value(alpha) * error) for s in (-1, 0, 1)
-        )
+        lower, estimate, upper = (np.exp(log_ratio + s * reach) for s in (-1, 0, 1))
     table = {"estimate": estimate, "std_err": estimate * error, "lower": lower, "upper": upper}
     return pd.DataFrame(table, setup.description.names[:k])

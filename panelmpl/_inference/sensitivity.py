@@ -15,7 +15,8 @@ from panelmpl._estimators.fit import Options
 from panelmpl._estimators.registry import second_opinion
 from panelmpl._families.missingness import FAR
 from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.wald import critical_value, pvalues
+from panelmpl._inference.reference import critical_value, pvalues
+from panelmpl._input.arguments import significance
 from panelmpl._layout.groupings import group_of_each_cluster
 
 DEFAULT_GAMMA2 = (-np.inf, -3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0)
@@ -29,7 +30,7 @@ def sensitivity_table(analysis: Analysis, gamma2: Any, alpha: float, by: Any) ->
             "sensitivity() needs a missingness model. Fit PanelLogitMNAR, PanelLogitDropout or "
             "their probit twins."
         )
-    values, z = np.atleast_1d(np.asarray(gamma2, dtype=float)), critical_value(alpha)
+    values, alpha = np.atleast_1d(np.asarray(gamma2, dtype=float)), significance(alpha)
     if values.ndim != 1 or not len(values) or np.isnan(values).any():
         raise ValueError("gamma2 must be a list of numbers; -inf and inf are allowed.")
     groups, columns = np.zeros(len(analysis.description.labels), dtype=np.intp), ["gamma2"]
@@ -49,7 +50,7 @@ def sensitivity_table(analysis: Analysis, gamma2: Any, alpha: float, by: Any) ->
     estimator, options = analysis.estimator, analysis.fit.options
     fits = np.array([_refit(analysis, estimator, options, case[groups]) for case in cases])
     _check_extremes(analysis, cases, fits, groups)
-    estimate, error = fits.swapaxes(0, 1)
+    estimate, error, df = fits.swapaxes(0, 1)
     if (failed := np.isnan(estimate[:, 0])).any():
         warn(
             f"There is no fit at gamma2 = {_shown(cases[failed])}, so those rows are NaN. Large "
@@ -57,14 +58,15 @@ def sensitivity_table(analysis: Analysis, gamma2: Any, alpha: float, by: Any) ->
             f"{' for each level' * (by is not None)}.",
             ConvergenceWarning,
         )
-    estimate, error = estimate.ravel(), error.ravel()
+    estimate, error, df = estimate.ravel(), error.ravel(), df.ravel()
+    z = critical_value(alpha, df)
     table = pd.DataFrame(cases.repeat(k, axis=0), columns=columns).assign(
         term=analysis.description.names[:k] * len(cases),
         estimate=estimate,
         std_err=error,
         lower=estimate - z * error,
         upper=estimate + z * error,
-        pvalue=pvalues(estimate / error),
+        pvalue=pvalues(estimate / error, df),
     )
     table.attrs["by"] = None if by is None else str(labels.name)
     return table
@@ -79,7 +81,7 @@ def _check_extremes(analysis: Analysis, cases: Array, fits: Array, groups: Integ
     one_apart = (is_high.sum(axis=1) == 1) | (is_low.sum(axis=1) == 1)
     options, differing = replace(analysis.fit.options, R=_DRAWS_TO_CHECK), []
     for row in np.flatnonzero((is_high | is_low).all(axis=1) & one_apart):
-        estimate, error = _refit(analysis, other, options, cases[row][groups])
+        estimate, error, _ = _refit(analysis, other, options, cases[row][groups])
         if (np.abs(estimate - fits[row, 0]) > np.maximum(error, fits[row, 1])).any():
             differing.append(row)
     if differing:
@@ -96,7 +98,7 @@ def _shown(cases: Array) -> str:
 
 
 def _refit(analysis: Analysis, estimator: Estimator, options: Options, gamma2: Array) -> Array:
-    """Return the slopes and their errors with each cluster's gamma2 held, or NaN."""
+    """Return the slopes, errors and degrees of freedom with each cluster's gamma2 held, or NaN."""
     layout, k = analysis.setup.layout, len(analysis.description.design)
     gamma2 = gamma2.clip(-FAR, FAR)
     is_parameter = analysis.description.estimates_gamma2
@@ -108,5 +110,6 @@ def _refit(analysis: Analysis, estimator: Estimator, options: Options, gamma2: A
             task = Task(layout.with_gamma2(gamma2), options, options.settings, gamma2=held)
         fit = estimator.solve(task).fit
     except EstimationError:
-        return np.full((2, k), np.nan)
-    return np.array([fit.params[:k], fit.bse[:k]]) if fit.converged else np.full((2, k), np.nan)
+        return np.full((3, k), np.nan)
+    df = fit.degrees_of_freedom(np.eye(len(fit.params))[:k])
+    return np.array([fit.params[:k], fit.bse[:k], df]) if fit.converged else np.full((3, k), np.nan)

@@ -9,31 +9,34 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
-from scipy.special import ndtri
+from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 from panelmpl._arrays import Array, Mask
-from panelmpl._errors import listing
+from panelmpl._errors import listing, warn
 from panelmpl._inference import constraints
 from panelmpl._inference.analysis import Analysis
-from panelmpl._input.arguments import significance
-
-
-def critical_value(alpha: float) -> float:
-    return -float(ndtri(significance(alpha) / 2))
-
-
-def pvalues(z: Any) -> Array:
-    return np.asarray(2 * stats.norm.sf(np.abs(z)))
+from panelmpl._inference.reference import JointLaw, critical_value, pvalues
 
 
 def coefficients(analysis: Analysis, alpha: float = 0.05) -> pd.DataFrame:
     """Return each parameter's estimate, error, test and interval."""
-    fit = analysis.fit
-    z, reach = fit.reported / fit.bse, critical_value(alpha) * fit.bse
-    table = {"estimate": fit.reported, "std_err": fit.bse, "z": z, "pvalue": pvalues(z)}
+    fit, df = analysis.fit, analysis.df_inference
+    z, reach = fit.reported / fit.bse, critical_value(alpha, df) * fit.bse
+    table = {"estimate": fit.reported, "std_err": fit.bse, "z": z, "pvalue": pvalues(z, df)}
     ends = {"lower": fit.params - reach, "upper": fit.params + reach}
     return pd.DataFrame(table | ends, analysis.description.names)
+
+
+def joint_law(analysis: Analysis, contrasts: Array) -> JointLaw:
+    """Return the law of a test of independent `contrasts`, and warn if it has none to trust."""
+    law = JointLaw(len(contrasts), analysis.fit.joint_degrees_of_freedom(contrasts))
+    if law.q > 1 and law.is_rough:
+        warn(
+            f"The groups are too few for a joint test of {law.q} constraints, so its p-value is "
+            "unreliable. Test fewer at a time, or their sum.",
+            InvalidTestWarning,
+        )
+    return law
 
 
 @dataclass(frozen=True)
@@ -51,34 +54,39 @@ class Wald:
         finite = fit.limits == 0
         return np.where(np.outer(finite, finite), np.asarray(self.cov_p, dtype=float), 0.0)
 
-    def _is_finite(self, matrix: Array) -> Mask:
+    def is_finite(self, matrix: Array) -> Mask:
         """Say which combinations stay put as the infinite estimates diverge."""
         divergence = self.analysis.fit.divergence
         rounding = 1e-6 * (np.abs(matrix) @ np.abs(divergence))
         return np.asarray((np.abs(matrix @ divergence) <= rounding).all(axis=1))
 
     def covariance(self, left: Array, right: Array) -> Array:
-        finite = np.outer(self._is_finite(left), self._is_finite(right))
+        finite = np.outer(self.is_finite(left), self.is_finite(right))
         return np.where(finite, left @ self._covariance @ right.T, np.nan)
 
     def errors(self, matrix: Array) -> Array:
         return np.sqrt(self.covariance(matrix, matrix).diagonal())
 
-    def one_at_a_time(self, given: Any) -> tuple[Array, Array, Array]:
-        """Return each constrained combination, its error and its z."""
+    def degrees_of_freedom(self, matrix: Array) -> Array:
+        """Those of the fit say nothing of another covariance."""
+        own = self.analysis.fit.degrees_of_freedom(matrix)
+        return own if self.cov_p is None else np.full(len(own), np.inf)
+
+    def one_at_a_time(self, given: Any) -> tuple[Array, Array, Array, Array]:
+        """Return each constrained combination, its error, its z and its degrees of freedom."""
         fit = self.analysis.fit
         matrix, values = constraints.parse(given, self.analysis.description.names)
         with np.errstate(invalid="ignore"):
             limit = np.where(matrix != 0, matrix * fit.reported, 0.0).sum(axis=1)
-        effect = np.where(self._is_finite(matrix), matrix @ fit.params, limit)
+        effect = np.where(self.is_finite(matrix), matrix @ fit.params, limit)
         errors = self.errors(matrix)
-        return effect, errors, (effect - values) / errors
+        return effect, errors, (effect - values) / errors, self.degrees_of_freedom(matrix)
 
-    def jointly(self, given: Any) -> tuple[float, int]:
-        """Return the chi-squared statistic and its degrees of freedom."""
+    def jointly(self, given: Any) -> tuple[float, JointLaw]:
+        """Return the quadratic form of the gaps from the constraints, and its law."""
         fit, names = self.analysis.fit, self.analysis.description.names
         matrix, values = constraints.parse(given, names)
-        if not self._is_finite(matrix).all():
+        if not self.is_finite(matrix).all():
             infinite = np.array(names)[((fit.limits != 0) | fit.is_at_zero) & matrix.any(axis=0)]
             raise ValueError(
                 f"The estimate of {listing(infinite)} is at the end of its range, so it has no "
@@ -93,7 +101,12 @@ class Wald:
                 "The covariance of these constraints is singular, as with sandwich errors over "
                 "few groups. Test fewer constraints, or use cov_type='nonrobust'."
             )
-        return float(gaps @ np.linalg.solve(spread, gaps)), len(gaps)
+        law = (
+            joint_law(self.analysis, matrix / unit)
+            if self.cov_p is None
+            else JointLaw(len(gaps), np.inf)
+        )
+        return float(gaps @ np.linalg.solve(spread, gaps)), law
 
     def by_term(
         self, skip_single: bool, extra: Sequence[tuple[str, Any]], words: Sequence[str]
@@ -107,10 +120,15 @@ class Wald:
         for word in words:
             together = [row for term, own in columns.items() if word in term for row in own]
             tests.append((word, np.array(together)))
-        table = pd.DataFrame(columns=["statistic", "pvalue", "df_constraint"])
+        table = pd.DataFrame(columns=["statistic", "pvalue", "df_constraint", "df_denom", "F"])
         for name, given in [*tests, *extra]:
             matrix, _ = constraints.parse(given, description.names)
-            is_finite = self._is_finite(matrix).all()
-            statistic, df = self.jointly(given) if is_finite else (np.nan, len(matrix))
-            table.loc[name] = statistic, float(stats.chi2.sf(statistic, df)), df
-        return table.astype({"df_constraint": int})
+            is_finite = self.is_finite(matrix).all()
+            form, law = (
+                self.jointly(given) if is_finite else (np.nan, JointLaw(len(matrix), np.inf))
+            )
+            table.loc[name] = form, law.pvalue(form), law.q, law.df_denom, law.scale * form
+        ratios, table = table.pop("F"), table.astype({"df_constraint": int})
+        if np.isfinite(table["df_denom"]).any():
+            return table.assign(statistic=ratios)
+        return table.drop(columns="df_denom")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from panelmpl._errors import listing
+from panelmpl._errors import TooLarge, listing
 
 MAX_CATEGORIES = 25
 MAX_CENSORING_GROUPS = 1_000
@@ -83,7 +83,7 @@ def seed_from(rng: Any) -> int:
 
 def check_simulated_rows(count: int, n_rows: int, other_remedy: str = "") -> None:
     if count * n_rows > MAX_SIMULATED_ROWS:
-        raise ValueError(
+        raise TooLarge(
             f"R={count:,} samples of {n_rows:,} rows are over the limit of "
             f"{MAX_SIMULATED_ROWS:.0e} simulated rows. Lower R{other_remedy}."
         )

@@ -14,7 +14,7 @@ from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._engine.two_way.profile import profile_likelihood
-from panelmpl._errors import EstimationError
+from panelmpl._errors import EstimationError, held_warnings
 from panelmpl._families.base import Family
 from panelmpl._families.missingness import FAR, Rays, combination_giving
 from panelmpl._input.formulas.design import build
@@ -136,6 +136,13 @@ class Layout:
         return replace(
             self, panel=panel, start=start, search=search, gamma2_offsets=offsets, memo={}
         )
+
+    def with_censoring_groups(self, groups: Integers) -> Layout:
+        """Return the layout in which each of the rows' `groups` has a law of censoring."""
+        sample = replace(self.sample, censoring_groups=groups)
+        with held_warnings():
+            layout = lay_out(sample, self.family, self.description, is_final=True)[0]
+        return layout.with_repeats() if self.as_repeats else layout
 
     def with_simulated(self, rows: Integers, y: Array) -> Layout:
         """Lay the sample out afresh, as the sorted `rows` with a simulated `y`."""

@@ -53,5 +53,10 @@ class Setup:
             return self
         return replace(self, kept_layout=self.layout.with_repeats())
 
+    def censored_by(self, groups: Integers | None) -> Setup:
+        if groups is None or not self.has_data:
+            return self
+        return replace(self, kept_layout=self.layout.with_censoring_groups(groups))
+
     def without_data(self) -> Setup:
         return replace(self, kept_layout=None, frame=None)

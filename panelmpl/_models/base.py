@@ -20,6 +20,7 @@ from panelmpl._estimators.fit import Intercepts
 from panelmpl._estimators.registry import choose
 from panelmpl._families.base import Family
 from panelmpl._inference.analysis import Analysis
+from panelmpl._inference.default import DefaultFit
 from panelmpl._inference.prediction import Predictor
 from panelmpl._input import readers
 from panelmpl._input.arguments import reject_unknown
@@ -29,7 +30,7 @@ from panelmpl._layout.description import Description
 from panelmpl._layout.layout import lay_out
 from panelmpl._layout.setup import Setup
 from panelmpl._models.likelihood import ProfileModel
-from panelmpl._models.options import read_options, starting_point
+from panelmpl._models.options import as_given, read_options, starting_point
 from panelmpl._results.results import PanelResults
 
 _FIT_ARGUMENTS = (
@@ -193,21 +194,23 @@ class PanelModel(ProfileModel):
             The Monte Carlo modified profile likelihood, or its exact limit. For binary responses
             in short clusters, the orthogonal estimator, or the integrated likelihood with normal
             intercepts. For `PanelAR1`, ``"orthogonal"`` is Lancaster's estimator. For the static
-            logits, the conditional estimator. Or plain maximum likelihood. The default is
-            ``"mcmpl"``, and ``"orthogonal"`` for the dropout models.
+            logits, the conditional estimator. Or plain maximum likelihood. If none is named,
+            the fit chooses by the rule in the Notes.
         R : int
             The number of samples that ``"mcmpl"`` simulates, and that ``"orthogonal"`` does for
             a cluster with too many patterns to sum.
         rng : int, numpy.random.Generator or None
             The source of those samples. The default makes a report repeatable.
         cov_type : {"nonrobust", "cluster"}, optional
-            Errors from the Hessian, or the sandwich over clusters. The sandwich is the default
-            only for a Poisson response that is not whole, and with `weights`, which
-            ``"nonrobust"`` takes as frequencies.
+            Errors from the Hessian, or the sandwich over clusters. With a named method, the
+            sandwich is the default only for a Poisson response that is not whole, and with
+            `weights`, which ``"nonrobust"`` takes as frequencies.
         cov_kwds : dict, optional
             ``{"groups": ...}`` takes the sandwich over another grouping. One that splits the
             clusters needs a likelihood with fixed intercepts, no dropout, and lags only with
             ``absorb``. So does a list of two columns, which gives errors clustered on both.
+            ``{"small_sample": False}`` gives the plain sandwich with normal intervals, even to an
+            estimate that rests on few groups; see `PanelResults.df_inference`.
         start_params : array_like, optional
             Starting values for the maximum likelihood fit.
         maxiter : int
@@ -226,6 +229,26 @@ class PanelModel(ProfileModel):
         ------
         EstimationError
             If the estimate does not exist, as when a covariate separates the response.
+
+        Notes
+        -----
+        With no `method`, the fit is that by ``"mcmpl"``, or by ``"orthogonal"`` in the dropout
+        models, but for three changes.
+
+        1. If ``"mcmpl"`` has no estimate, or would leave a bias of over a third of a standard
+           error, the consistent method takes its place. That is ``"conditional"`` for
+           `PanelLogit`, and ``"orthogonal"`` for the other binary and ordered models and
+           `PanelAR1`. The bias is the gap between that method and ``"mpl"``.
+        2. If a sandwich error is over 1.08 times the Hessian's, and significantly so at 2%, or if
+           the rows of under 100 clusters are serially correlated, or if counts are
+           overdispersed, the errors are the sandwich.
+        3. If censoring differs with a covariate, enough to move an estimate by half a standard
+           error, each value of that covariate gets its own law of censoring.
+
+        No change overrides an argument that was given. So the method stays if the other one
+        cannot take ``absorb``, the groups in `cov_kwds`, or ``cov_type="nonrobust"``, and the fit
+        warns instead. The summary says what was chosen, and gives the call that repeats it.
+        With a named `method` nothing is changed.
         """
         reject_unknown("fit", unknown, _FIT_ARGUMENTS)
         setup, estimator = self._setup, choose(method, self._setup)
@@ -234,7 +257,10 @@ class PanelModel(ProfileModel):
         start = starting_point(setup.layout, start_params)
         with showing_progress(disp, progress) as shown:
             task = Task(setup.layout, options, Settings(options.maxiter, shown.report), start)
-            return PanelResults(self, Analysis.run(setup, estimator, task))
+            if method is not None:
+                return PanelResults(self, Analysis.run(setup, estimator, task))
+            given = as_given(cov_type, cov_kwds, start_params, options.maxiter)
+            return PanelResults(self, DefaultFit(setup, task, given).run())
 
     def predict(
         self, params: Any, exog: Any = None, which: str | None = None, **rows: Any

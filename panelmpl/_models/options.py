@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array
+from panelmpl._engine.optimiser.newton import Settings
 from panelmpl._errors import listing
 from panelmpl._estimators.base import Estimator
 from panelmpl._estimators.fit import Options
@@ -45,11 +46,48 @@ def read_options(
         maxiter=arguments.whole_number("maxiter", maxiter, least=0),
     )
     if cov_kwds:
-        arguments.reject_unknown("cov_kwds", cov_kwds, ["groups"])
+        arguments.reject_unknown("cov_kwds", cov_kwds, ["groups", "small_sample"])
+        options.small_sample = _flag("cov_kwds['small_sample']", cov_kwds.get("small_sample", True))
+    if cov_kwds and "groups" in cov_kwds:
         if cov_type != "cluster":
             raise ValueError("cov_kwds has no effect on its own. Pass cov_type='cluster' with it.")
         options.nests, options.row_groups = groups_for_errors(setup, estimator, cov_kwds["groups"])
     return options
+
+
+def _flag(argument: str, given: Any) -> bool:
+    if not isinstance(given, bool | np.bool_):
+        raise TypeError(f"{argument} must be True or False, not {given!r}.")
+    return bool(given)
+
+
+class _Elided:
+    """Stands in a printed call for values that the user passed."""
+
+    def __repr__(self) -> str:
+        return "..."
+
+
+def as_given(
+    cov_type: Any, cov_kwds: Mapping[str, Any] | None, start: Any, maxiter: int
+) -> dict[str, Any]:
+    """Return the arguments that differ from their defaults, in a form to print."""
+
+    def shown(value: Any) -> Any:
+        is_names = (
+            isinstance(value, list | tuple)
+            and len(value) == 2
+            and all(isinstance(v, str) for v in value)
+        )
+        return value if is_names or isinstance(value, str | bool) else _Elided()
+
+    given = {
+        "cov_type": cov_type,
+        "cov_kwds": {key: shown(value) for key, value in (cov_kwds or {}).items()} or None,
+        "start_params": None if start is None else _Elided(),
+        "maxiter": None if maxiter == Settings().maxiter else maxiter,
+    }
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def _by_position(layout: Layout, given: Any, argument: str) -> Array:

@@ -10,8 +10,8 @@ import numpy as np
 
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.likelihood_ratio import LikelihoodRatios
+from panelmpl._inference.statistics import PLAIN
 from panelmpl._inference.survival.curves import SurvivalCurves
-from panelmpl._inference.wald import critical_value
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,24 +42,33 @@ def figure_and_axes(
 
 
 def plot_profiles(fits: Sequence[Analysis], names: Sequence[str], alpha: float, ax: Any) -> Figure:
-    def curve(fit: Analysis, name: str) -> tuple[Any, tuple[float, float]]:
-        ratios, position = LikelihoodRatios(fit), fit.description.position(name)
-        return ratios.profile(position), ratios.interval(position, alpha)
+    sources = [LikelihoodRatios(fit) for fit in fits]
 
-    cutoff = critical_value(alpha) ** 2 / 2
-    curves = [[curve(fit, name) for fit in fits] for name in names]
+    def curve(ratios: LikelihoodRatios, name: str) -> tuple[Any, tuple[float, float], float]:
+        position = ratios.layout.description.position(name)
+        cutoff = ratios.cutoff(position, alpha)
+        return ratios.profile(position), ratios.interval(position, alpha), cutoff
+
+    curves = [[curve(ratios, name) for ratios in sources] for name in names]
     figure, axes = figure_and_axes(ax, len(names))
-    floor = -max(4.0, cutoff + 1)
+    is_plain = all(ratios.kind == PLAIN for ratios in sources)
     for name, panel, own in zip(names, axes, curves, strict=True):
-        panel.axhline(-cutoff, color="0.6", linewidth=0.8)
-        for fit, (points, ends), style in zip(fits, own, cycle(["-", "--", ":", "-."])):
-            label = fit.estimator.title
+        cutoffs = {cutoff for *_, cutoff in own}
+        floor = -max(4.0, max(cutoffs) + 1)
+        for cutoff in cutoffs:
+            panel.axhline(-cutoff, color="0.6", linewidth=0.8)
+        styles = cycle(["-", "--", ":", "-."])
+        for fit, ratios, (points, ends, cutoff), style in zip(
+            fits, sources, own, styles, strict=False
+        ):
+            label = fit.estimator.title + f"\n({ratios.kind})" * (not is_plain)
             (line,) = panel.plot(*points, style, label=label[0].upper() + label[1:])
             finite = [end for end in ends if np.isfinite(end)]
             panel.vlines(
                 finite, floor, -cutoff, colors=line.get_color(), linestyles=style, linewidth=1
             )
-        panel.set(xlabel=name, ylabel="Relative log-likelihood", ylim=(floor, 1.0))
+        height = "Relative log-likelihood" if is_plain else "Minus half the statistic"
+        panel.set(xlabel=name, ylabel=height, ylim=(floor, 1.0 if is_plain else -floor / 3))
     axes[0].legend(loc="upper left", frameon=False, fontsize="small")
     return figure
 

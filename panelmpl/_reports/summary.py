@@ -35,7 +35,12 @@ def report(
             coefficient_table(caption, part, alpha, float_format=float_format)
             for caption, part in parts.items()
         ],
-        [*findings, *_notes_on_simulation(analysis), *_notes_on_data(analysis)],
+        [
+            *findings,
+            *_notes_on_errors(analysis),
+            *_notes_on_simulation(analysis),
+            *_notes_on_data(analysis),
+        ],
     )
 
 
@@ -59,6 +64,8 @@ def bootstrap_report(bootstrap: Bootstrap, alpha: float) -> Report:
     columns = pd.concat([bootstrap.params, bootstrap.bias, bootstrap.bse, ends], axis=1)
     rows = [[str(name), *map(number, row)] for name, row in columns.iterrows()]
     notes = ["coef is the fit's estimate less the bias seen in samples drawn from the fit."]
+    if bootstrap.is_robust:
+        notes.append("Those samples follow the model, so no error is put below the fit's sandwich.")
     notes += [f"{count} replicates failed: {cause}" for cause, count in bootstrap.failures.items()]
     if bootstrap.bse.isna().any():
         names = ", ".join(bootstrap.bse.index[bootstrap.bse.isna()])
@@ -74,6 +81,8 @@ def _coefficients(analysis: Analysis, xname: Sequence[str] | None, alpha: float)
     # Zero is no value for a shape.
     frame.iloc[setup.description.scalars, 2:4] = np.nan
     frame.iloc[estimator.untested(setup), 2:4] = np.nan
+    if np.isfinite(analysis.df_inference).any():
+        frame = frame.rename(columns={"z": "t", "P>|z|": "P>|t|"}).assign(df=analysis.df_inference)
     if estimator.is_random(analysis.fit):
         frame["MC err"] = analysis.mc_errors
     if xname is not None and len(xname) != len(frame):
@@ -89,14 +98,17 @@ def _facts(analysis: Analysis, yname: str | None) -> list[tuple[str, str]]:
         errors += f" ({counts.n_nests} groups)"
 
     def likelihood(value: float) -> str:
-        return f"{value:.3f}" if analysis.estimator.has_likelihood else "none"
+        return "none" if np.isnan(value) else f"{value:.3f}"
 
     return [
         ("Dep. variable", yname or description.specification.response),
         ("Method", fit.options.method + draws),
         ("Converged", "yes" if fit.converged else "NO"),
         ("Standard errors", errors),
-        ("Log-likelihood", likelihood(fit.llf)),
+        (
+            f"{'L' if analysis.estimator.has_likelihood else 'Profile l'}og-likelihood",
+            likelihood(fit.llf),
+        ),
         ("AIC of the ML fit", likelihood(analysis.aic)),
         ("Rows used", str(counts.n_rows)),
         ("Rows dropped", str(sum(rows for rows, _ in counts.dropped.values()))),
@@ -113,6 +125,14 @@ def _absorbed_facts(description: Description) -> Iterator[tuple[str, str]]:
     if (second := description.second_set) is not None:
         yield "Levels absorbed", str(len(second.informative))
         yield "Levels dropped", str(len(second.labels) - len(second.informative))
+
+
+def _notes_on_errors(analysis: Analysis) -> Iterator[str]:
+    if np.isfinite(analysis.df_inference).any():
+        yield (
+            "An estimate with df rests on few groups. Its error is corrected for their leverage "
+            "(CR2), and its test and interval use Student's t on df degrees of freedom."
+        )
 
 
 def _notes_on_simulation(analysis: Analysis) -> Iterator[str]:

@@ -42,6 +42,12 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:#.2g}" if 1e-4 <= abs(value) < 1 else f"{value:.2e}"
 
 
+_EXTRAS = {
+    "df": lambda df: f"{df:.1f}" if np.isfinite(df) else "",
+    "MC err": lambda error: f"{error:.1e}" if error > 0 else number(error, 0),
+}
+
+
 def coefficient_table(
     caption: str,
     frame: pd.DataFrame,
@@ -49,30 +55,19 @@ def coefficient_table(
     first: str = "coef",
     float_format: str | None = None,
 ) -> Table:
-    """Format estimates, errors, z, p, interval ends and, if given, Monte Carlo errors."""
-    header = [
-        caption,
-        first,
-        "std err",
-        "z",
-        "P>|z|",
-        f"[{alpha / 2:g}",
-        f"{1 - alpha / 2:g}]",
-        "MC err",
-    ]
+    """Format estimates, errors, z, p and interval ends, then any columns `df` and `MC err`."""
+    letter, extras = "t" if "df" in frame else "z", list(frame.columns[6:])
+    header = [caption, first, "std err", letter, f"P>|{letter}|"]
+    header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", *extras]
     rows = []
-    for name, (estimate, error, z, p, *rest) in zip(
+    for name, (estimate, error, z, p, lower, upper, *rest) in zip(
         frame.index, frame.to_numpy(float), strict=True
     ):
         test = ["", ""] if np.isnan(z) else [f"{z:.3f}", f"{p:.3f}"]
-        ends, simulation = (
-            [number(end, 3) for end in rest[:2]],
-            [f"{e:.1e}" if e > 0 else number(e, 0) for e in rest[2:]],
-        )
-        rows.append(
-            [str(name), number(estimate) or "nan", number(error), *test, *ends, *simulation]
-        )
+        cells = [str(name), number(estimate) or "nan", number(error), *test]
+        cells += [number(lower, 3), number(upper, 3)]
+        rows.append(cells + [_EXTRAS[key](value) for key, value in zip(extras, rest, strict=True)])
     if float_format is not None:
         for row, values in zip(rows, frame.to_numpy(float), strict=True):
             row[1:] = ["" if np.isnan(value) else float_format % value for value in values]
-    return Table(header[: frame.shape[1] + 1], rows)
+    return Table(header, rows)

@@ -8,13 +8,12 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from panelmpl._arrays import Array
 from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.wald import pvalues
+from panelmpl._inference.reference import pvalues
 
 
 class Estimates(LikelihoodModelResults):
     """Every member is read afresh from the record of the fit, so none can be spoiled."""
 
-    use_t = False
     scale = 1.0
 
     def __init__(self, model: Any, analysis: Analysis) -> None:
@@ -46,14 +45,29 @@ class Estimates(LikelihoodModelResults):
         return self._labelled(self._analysis.fit.bse)
 
     @property
+    def use_t(self) -> bool:
+        """Whether any estimate's interval is from Student's t; see `df_inference`."""
+        return bool(np.isfinite(self._analysis.df_inference).any())
+
+    @property
     def tvalues(self) -> pd.Series:
         """The estimates over their standard errors."""
         return self.params / self.bse
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided Wald p-values from the normal distribution."""
-        return self._labelled(pvalues(self.tvalues))
+        """Two-sided Wald p-values, from Student's t on `df_inference`."""
+        return self._labelled(pvalues(self.tvalues, self._analysis.df_inference))
+
+    @property
+    def df_inference(self) -> pd.Series:
+        """Each estimate's degrees of freedom; infinite where intervals are normal.
+
+        They are finite, and under 30, where a sandwich error rests on few groups: because there
+        are few, or few are treated, or a few hold most of the information. That error is then
+        corrected for the groups' leverage, as by Bell and McCaffrey.
+        """
+        return self._labelled(self._analysis.df_inference)
 
     @property
     def mc_bse(self) -> pd.Series:
@@ -92,7 +106,10 @@ class Estimates(LikelihoodModelResults):
 
     @property
     def llf(self) -> float:
-        """The maximised function. Two modified fits' values must not be subtracted."""
+        """The maximised function. Two modified fits' values must not be subtracted.
+
+        ``"orthogonal"`` maximises none, and gives the profile log-likelihood at its estimates.
+        """
         return self._analysis.fit.llf
 
     @property

@@ -6,14 +6,35 @@ import pandas as pd
 
 from panelmpl._inference.likelihood_ratio import LikelihoodRatios, LikelihoodRatioTest
 from panelmpl._inference.nesting import nesting_constraints
+from panelmpl._inference.statistics import PLAIN
 from panelmpl._inference.wald import coefficients
 from panelmpl._input.arguments import choice, significance
 from panelmpl._results.estimates import Estimates
 
 
+class Comparison(tuple[float, float, int]):
+    """The statistic, p-value and degrees of freedom. `kind` says what the statistic is."""
+
+    kind = PLAIN
+
+    def __repr__(self) -> str:
+        return super().__repr__() + f"  # {self.kind}" * (self.kind != PLAIN)
+
+
+def _named(table: pd.DataFrame, ratios: LikelihoodRatios) -> pd.DataFrame:
+    """Any but a plain likelihood ratio is named above the table."""
+    table.attrs["kind"] = ratios.kind
+    table.columns.name = None if ratios.kind == PLAIN else ratios.kind
+    return table
+
+
 class LikelihoodRatioInference(Estimates):
     def lr_test(self, constraints: Any) -> LikelihoodRatioTest:
         """Test linear constraints by maximising the fitted function under them.
+
+        Under sandwich errors the ratio is scaled so that it keeps its law. ``"orthogonal"``
+        maximises nothing, and gives the robust score statistic of its equations, which has the
+        same law. So it is in `compare_lr_test`, `conf_int` and `profile`.
 
         Parameters
         ----------
@@ -23,7 +44,7 @@ class LikelihoodRatioInference(Estimates):
         Returns
         -------
         LikelihoodRatioTest
-            With ``statistic``, ``df`` and ``pvalue``.
+            With ``statistic``, ``df``, ``pvalue``, and the ``kind`` of statistic.
         """
         return LikelihoodRatios(self._analysis).test(constraints)
 
@@ -48,7 +69,9 @@ class LikelihoodRatioInference(Estimates):
         smaller = self._analysis_of(restricted, "restricted")
         held = nesting_constraints(self._analysis.setup, smaller.setup)
         test = ratios.test_in_engine_units(*held)
-        return test.statistic, test.pvalue, test.df
+        comparison = Comparison((test.statistic, test.pvalue, test.df))
+        comparison.kind = test.kind
+        return comparison
 
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Return confidence intervals for the parameters.
@@ -72,7 +95,9 @@ class LikelihoodRatioInference(Estimates):
                 range(2), axis=1
             )
         ratios = LikelihoodRatios(self._analysis)
-        return pd.DataFrame([ratios.interval(k, alpha) for k in range(len(names))], names)
+        return _named(
+            pd.DataFrame([ratios.interval(k, alpha) for k in range(len(names))], names), ratios
+        )
 
     def profile(self, name: str, values: Any = None) -> pd.DataFrame:
         """Maximise the fitted function with one parameter held at each of some values.
@@ -87,9 +112,9 @@ class LikelihoodRatioInference(Estimates):
         Returns
         -------
         DataFrame
-            The columns `name` and ``relative_loglike``, which is 0 at the estimate and NaN
-            where there is no maximum.
+            The columns `name` and ``relative_loglike``, which is minus half the statistic of
+            `lr_test`: 0 at the estimate, and NaN where there is no maximum.
         """
         ratios = LikelihoodRatios(self._analysis)
         values, heights = ratios.profile(self._analysis.description.position(name), values)
-        return pd.DataFrame({name: values, "relative_loglike": heights})
+        return _named(pd.DataFrame({name: values, "relative_loglike": heights}), ratios)

@@ -1,12 +1,12 @@
 """What `get_margeff` returns."""
 
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array
-from panelmpl._inference.wald import critical_value, pvalues
+from panelmpl._inference.reference import critical_value, pvalues
 from panelmpl._reports.report import Report
 from panelmpl._reports.tables import coefficient_table
 
@@ -18,18 +18,24 @@ class PartialEffects:
     ----------
     margeff, margeff_se, tvalues, pvalues : Series
     margeff_cov : DataFrame
+    df_inference : Series
+        Each effect's degrees of freedom; infinite where its interval is normal.
     """
 
-    def __init__(self, effects: pd.Series, covariance: Array, notes: list[str]) -> None:
+    # Effects that an earlier release pickled have none.
+    df_inference: Any = np.inf
+
+    def __init__(self, effects: pd.Series, covariance: Array, df: Array, notes: list[str]) -> None:
         self.margeff, self._notes = effects, notes
         self.margeff_cov = pd.DataFrame(covariance, effects.index, effects.index)
         self.margeff_se = pd.Series(np.sqrt(covariance.diagonal()), effects.index)
+        self.df_inference = pd.Series(df, effects.index)
         self.tvalues = self.margeff / self.margeff_se
-        self.pvalues = pd.Series(pvalues(self.tvalues), effects.index)
+        self.pvalues = pd.Series(pvalues(self.tvalues, df), effects.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return Wald intervals at the level 1 - `alpha`, in the columns 0 and 1."""
-        reach = critical_value(alpha) * self.margeff_se
+        reach = critical_value(alpha, self.df_inference) * self.margeff_se
         return pd.DataFrame({0: self.margeff - reach, 1: self.margeff + reach})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -41,6 +47,8 @@ class PartialEffects:
     def summary(self, alpha: float = 0.05) -> Report:
         """Return `summary_frame` as a report, with notes on the method."""
         frame = self.summary_frame(alpha)
+        if np.isfinite(self.df_inference).any():
+            frame = frame.assign(df=self.df_inference)
         if isinstance(frame.index, pd.MultiIndex):
             frame.index = pd.Index(
                 ", ".join(

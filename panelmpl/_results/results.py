@@ -51,8 +51,8 @@ def _residual(name: str, doc: str) -> property:
     return property(read, doc=doc)
 
 
-def _layout_of(model: Any) -> Layout:
-    return _saving.state_of(model).setup.layout
+def _layout_of(model: Any, censoring_groups: Any) -> Layout:
+    return _saving.state_of(model).setup.censored_by(censoring_groups).layout
 
 
 class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapper):
@@ -213,7 +213,8 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
         BootstrapResults
             With bias-corrected ``params``, ``bse``, ``conf_int()`` and ``summary()``.
         """
-        nrep, find_layout = whole_number("nrep", nrep, least=2), partial(_layout_of, self.model)
+        nrep = whole_number("nrep", nrep, least=2)
+        find_layout = partial(_layout_of, self.model, self._analysis.fit.options.censoring_groups)
         return BootstrapResults(
             run_bootstrap(self._analysis, find_layout, nrep, seed_from(rng), n_jobs, progress)
         )

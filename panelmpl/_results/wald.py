@@ -68,14 +68,18 @@ class WaldInference(Estimates):
         cov_p : array_like, optional
             A covariance to use instead of the fit's.
         use_t : bool, optional
-            Use Student's t on `df_resid` instead of the normal distribution.
+            Use Student's t on `df_resid` instead of the normal distribution. A constraint that
+            rests on few groups has a t of its own, unless this is False.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
             NaN for a constraint on an infinite estimate.
         """
-        effect, sd, statistic = Wald(self._analysis, cov_p).one_at_a_time(r_matrix)
+        effect, sd, statistic, df = Wald(self._analysis, cov_p).one_at_a_time(r_matrix)
+        if use_t is not False and np.isfinite(df).any():
+            df = np.minimum(df, self.df_resid) if use_t else df
+            return ContrastResults(t=statistic, effect=effect, sd=sd, df_denom=np.squeeze(df)[()])
         kind = {"t": statistic} if use_t else {"statistic": statistic, "distribution": "norm"}
         return ContrastResults(effect=effect, sd=sd, df_denom=self.df_resid, **kind)
 
@@ -91,7 +95,8 @@ class WaldInference(Estimates):
         cov_p : array_like, optional
             A covariance to use instead of the fit's.
         use_f : bool, optional
-            Use the F distribution on `df_resid` instead of chi-squared.
+            Use the F distribution on `df_resid` instead of chi-squared. Constraints that rest
+            on few groups have an F of their own, unless this is False.
         scalar : bool
             If false, the statistic is a 1 by 1 array.
 
@@ -99,8 +104,10 @@ class WaldInference(Estimates):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        square, df = Wald(self._analysis, cov_p).jointly(r_matrix)
-        statistic = square if scalar else np.atleast_2d(square)
+        square, law = Wald(self._analysis, cov_p).jointly(r_matrix)
+        statistic, df = square if scalar else np.atleast_2d(square), law.q
+        if use_f is not False and np.isfinite(law.df_denom):
+            return ContrastResults(F=law.scale * statistic, df_denom=law.df_denom, df_num=df)
         if use_f:
             return ContrastResults(F=statistic / df, df_denom=self.df_resid, df_num=df)
         return ContrastResults(
@@ -139,7 +146,7 @@ class WaldInference(Estimates):
         table = Wald(self._analysis).by_term(
             skip_single, extra_constraints or [], combine_terms or []
         )
-        return WaldTestResults(None, "chi2", None, table=table)
+        return WaldTestResults(None, "F" if "df_denom" in table else "chi2", None, table=table)
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available; use `t_test`."""

@@ -78,7 +78,11 @@ def open_results(state: State) -> Any:
     state = up_to_date(state)
     model = open_model(state)
     fit = decode(state["fit"])
-    setup = state_of(model).setup.counting(fit.options.is_robust)
+    setup = (
+        state_of(model)
+        .setup.counting(fit.options.is_robust)
+        .censored_by(fit.options.censoring_groups)
+    )
     analysis = Analysis(setup, fit, decode(state["mc_errors"]))
     return _public("PanelResults")(model, analysis)
 

@@ -14,6 +14,7 @@ from typing import Any
 from panelmpl._errors import Lost
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
+from panelmpl._estimators.leverage import Leverage
 from panelmpl._input.formulas.design import Column
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.factors import Factor
@@ -37,6 +38,7 @@ _RECORDS: dict[str, Any] = {
     "fit": Fit,
     "index design": IndexDesign,
     "intercepts": Intercepts,
+    "leverage": Leverage,
     "options": Options,
     "sample": Sample,
     "second set": SecondSet,

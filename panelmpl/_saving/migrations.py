@@ -14,7 +14,7 @@ from panelmpl._saving.encoding import State, decode, encode
 from panelmpl._saving.unpickling import as_lost, load
 from panelmpl._saving.values import Encoded
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def up_to_date(state: State) -> State:
@@ -127,5 +127,14 @@ def _fit_from_format_1(old: State, description: State) -> State:
     return new
 
 
+def _from_format_2(state: State) -> State:
+    """Format 2 had only the plain sandwich, and its refits must go on using that."""
+    if "fit" not in state:
+        return state
+    fit = state["fit"][1]
+    options = fit["options"][1] | {"small_sample": encode(False)}
+    return state | {"fit": ("fit", fit | {"options": ("options", options)})}
+
+
 # Each step takes the state of the version that it is filed under to the next version.
-_STEPS: dict[int, Callable[[State], State]] = {1: _from_format_1}
+_STEPS: dict[int, Callable[[State], State]] = {1: _from_format_1, 2: _from_format_2}

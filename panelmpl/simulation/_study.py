@@ -13,7 +13,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelmpl._errors import held_warnings, listing, warn
-from panelmpl._inference.wald import critical_value
+from panelmpl._inference.reference import critical_value
 from panelmpl._input.arguments import seed_from, whole_number
 from panelmpl._parallel import replicate_rng, run_batches
 from panelmpl.simulation._checkpoint import Checkpoint

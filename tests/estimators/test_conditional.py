@@ -59,11 +59,7 @@ def test_toenail():
         0.5,
     )
     assert f"p = {results.pvalues['missing_severe']:.3f}" in results.summary().extra_txt
-    for call in (
-        lambda: results.lr_test("month = 0"),
-        lambda: results.conf_int(method="lr"),
-        results.bootstrap,
-    ):
+    for call in (lambda: results.lr_test("month = 0"), lambda: results.conf_int(method="lr")):
         with pytest.raises(ValueError, match="Wald"):
             call()
 

@@ -8,7 +8,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWar
 
 from benchmarks.designs import LaggedPanel
 from panelmpl import EstimationError, PanelAR1, datasets
-from tests.examples import allow_shared_gaps
+from tests.examples import PLAIN, allow_shared_gaps
 
 EMPLOYMENT = "np.log(emp) ~ np.log(wage) + np.log(capital)"
 
@@ -22,7 +22,8 @@ def test_employment():
     assert model.fit("orthogonal").params["lag_np.log(emp)"] == pytest.approx(0.780, abs=5e-4)
     assert model.fit("profile").params["lag_np.log(emp)"] == pytest.approx(0.528, abs=5e-4)
     with pytest.raises(EstimationError, match="Use method='orthogonal'"):
-        model.fit()
+        model.fit("mcmpl")
+    assert "'mcmpl' has no estimate" in model.fit().summary().extra_txt
 
 
 def test_grunfeld():
@@ -31,7 +32,7 @@ def test_grunfeld():
     results = model.fit("orthogonal")
     assert model.fit("profile").params["lag_invest"] < results.params["lag_invest"] < 1
     assert "11 clusters each hold too large a share" in results.summary().extra_txt
-    by_firm = model.fit("orthogonal", cov_type="cluster")
+    by_firm = model.fit("orthogonal", cov_type="cluster", cov_kwds=PLAIN)
     assert (np.abs(np.log(results.bse / by_firm.bse)) < 1).all()
 
 
@@ -100,7 +101,7 @@ def test_without_a_maximum_it_takes_the_least_slope():
     assert 0.05 < results.bse.iloc[0] < 0.5
 
 
-def test_the_results_work_or_refuse():
+def test_the_results_work():
     model, data = employment(), datasets.load_empl_uk()
     results = model.fit("orthogonal")
     by_sector = model.fit("orthogonal", cov_type="cluster", cov_kwds={"groups": "sector"})
@@ -110,8 +111,5 @@ def test_the_results_work_or_refuse():
     assert results.resid.groupby(data["firm"]).mean().abs().max() < 1e-12
     assert (results.get_prediction().se.dropna() > 0).all()
     pd.testing.assert_series_equal(results.get_margeff().margeff_se, results.bse[:-1])
-    for refused in (results.bootstrap, lambda: results.lr_test("sigma = 1")):
-        with pytest.raises(ValueError, match="is not a likelihood"):
-            refused()
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         assert not model.fit("orthogonal", maxiter=0).converged

@@ -16,6 +16,7 @@ from panelmpl import DynamicPanelLogit, PanelLogit, PanelLogitMNAR, PanelProbit,
 from tests.examples import (
     EXAMPLES,
     FROM_R,
+    PLAIN,
     TOENAIL_TERMS,
     allow_dependence,
     allow_shared_gaps,
@@ -74,7 +75,8 @@ def test_toenail_as_in_a_direct_implementation():
 def test_is_consistent_where_the_law_is_wrong():
     design = ShortPanel("logit", 6000, 4, "spread", STEEP)
     model = build(design, design(np.random.default_rng(0)))
-    results, integrated = model.fit("orthogonal"), model.fit("integrated")
+    with pytest.warns(SpecificationWarning, match="The normal law for the clusters' levels"):
+        results, integrated = model.fit("orthogonal"), model.fit("integrated")
     assert (np.abs(results.params - [1, *STEEP]) < 3 * results.bse).all()
     assert 1 - integrated.params["x"] > 5 * integrated.bse["x"]
 
@@ -149,8 +151,8 @@ def test_coarser_clustering(example, method):
     data = example.data(40, 4)
     doubled = pd.concat([data, data.assign(id=data["id"] + 40)]).assign(pair=lambda d: d["id"] % 40)
     model = example.build(doubled)
-    plain = model.fit(method, cov_type="cluster")
-    paired = model.fit(method, cov_type="cluster", cov_kwds={"groups": "pair"})
+    plain = model.fit(method, cov_type="cluster", cov_kwds=PLAIN)
+    paired = model.fit(method, cov_type="cluster", cov_kwds={"groups": "pair"} | PLAIN)
     assert paired.bse["x"] / plain.bse["x"] == pytest.approx(np.sqrt(2), rel=0.02)
     assert "cluster (40 groups)" in str(paired.summary())
 
@@ -198,11 +200,7 @@ def test_sensitivity(method):
     np.testing.assert_allclose(table["estimate"], expected, atol=2e-3)
 
 
-def test_what_needs_a_likelihood_is_refused():
-    results = EXAMPLES["PanelProbit"].build().fit("orthogonal")
-    for call in (lambda: results.lr_test("x = 0"), lambda: results.profile("x"), results.bootstrap):
-        with pytest.raises(ValueError, match="Use Wald inference"):
-            call()
+def test_survival_models_refuse_it():
     with pytest.raises(ValueError, match="'orthogonal' is not available"):
         EXAMPLES["StratWeibull"].build().fit("orthogonal")
 

@@ -7,13 +7,13 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
-from tests.examples import EXAMPLES, PanelNormal, allow_bias, for_models
+from tests.examples import EXAMPLES, PLAIN, PanelNormal, allow_bias, for_models
 
 pytestmark = allow_bias
 
 
 def over(groups):
-    return {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+    return {"cov_type": "cluster", "cov_kwds": {"groups": groups} | PLAIN}
 
 
 def crossed(example, *sizes):
@@ -53,8 +53,8 @@ def test_in_pairs_each_row_counts_as_if_its_intercept_were_known():
 def test_one_split_cluster_changes_little(example):
     data = example.data(200, 8)
     model, groups = example.build(data), data["id"].mask(data.index == 17, -1)
-    results = pickle.loads(pickle.dumps(model.fit(R=20, **over(groups))))
-    np.testing.assert_allclose(results.bse, model.fit(R=20, cov_type="cluster").bse, rtol=0.02)
+    results = pickle.loads(pickle.dumps(model.fit("mcmpl", R=20, **over(groups))))
+    np.testing.assert_allclose(results.bse, model.fit("mcmpl", R=20, **over("id")).bse, rtol=0.02)
 
 
 @pytest.mark.parametrize("method", ["mpl", "conditional"])

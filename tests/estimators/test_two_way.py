@@ -16,6 +16,7 @@ from tests.examples import (
     DATA,
     EXAMPLES,
     FROM_R,
+    PLAIN,
     allow_bias,
     assert_same,
     for_models,
@@ -210,7 +211,7 @@ def test_forms_of_the_argument():
 def test_sandwich_errors_are_those_of_statsmodels(groups):
     data = unbalanced(LOGIT)
     results = LOGIT.build(data, "y ~ x", absorb="level").fit(
-        "profile", cov_type="cluster", cov_kwds={"groups": groups}
+        "profile", cov_type="cluster", cov_kwds={"groups": groups} | PLAIN
     )
     used = data.loc[results.model.data.row_labels]
     variance = 0

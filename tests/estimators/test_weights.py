@@ -7,9 +7,8 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
-from tests.examples import EXAMPLES, allow_bias, assert_same, every_model, for_models
+from tests.examples import EXAMPLES, PLAIN, allow_bias, assert_same, every_model, for_models
 
 # Repeats make chance patterns in the missing responses look significant.
 pytestmark = [
@@ -45,7 +44,7 @@ def test_each_deterministic_method(example):
         assert results.aic == pytest.approx(expected.aic, nan_ok=True)
         if np.isfinite(expected.llf):
             ours, theirs = (fit.lr_test("x = 0.5").statistic for fit in (results, expected))
-            assert ours == pytest.approx(theirs, abs=1e-4)
+            assert ours == pytest.approx(theirs, rel=tolerance * (method == "orthogonal"), abs=1e-4)
 
 
 @every_model
@@ -71,17 +70,17 @@ def test_an_intercept_for_missingness(method):
 
 def test_sampling_errors_are_those_of_repeats_that_form_one_group():
     data, repeated = weighted_and_repeated(LOGIT)
-    together = {"cov_type": "cluster", "cov_kwds": {"groups": repeated["id"] % 100}}
+    together = {"cov_type": "cluster", "cov_kwds": {"groups": repeated["id"] % 100} | PLAIN}
     for method in ("mpl", "conditional", "integrated", "orthogonal"):
-        results = LOGIT.build(data, weights="n").fit(method)
+        results = LOGIT.build(data, weights="n").fit(method, cov_kwds=PLAIN)
         expected = LOGIT.build(repeated).fit(method, **together)
         np.testing.assert_allclose(results.bse, expected.bse, rtol=1e-3)
         ours, theirs = (
             fit.get_margeff().summary_frame().iloc[:, :2] for fit in (results, expected)
         )
         np.testing.assert_allclose(ours, theirs, rtol=2e-3)
-    with pytest.warns(InvalidTestWarning, match="not valid under sampling weights"):
-        LOGIT.build(data, weights="n").fit().lr_test("x = 0")
+        ours, theirs = (fit.lr_test("x = 0.5").statistic for fit in (results, expected))
+        assert ours == pytest.approx(theirs, rel=1e-2)
 
 
 def test_the_profile_fit_equals_a_weighted_glm():

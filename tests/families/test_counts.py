@@ -13,7 +13,7 @@ from panelmpl import EstimationError, PanelNegativeBinomial, PanelPoisson, datas
 from panelmpl._families.counts.base import with_saturated
 from panelmpl._families.counts.negative_binomial import NegativeBinomial
 from tests import direct
-from tests.examples import EXAMPLES, FROM_R, assert_same, count_models, fitted_function
+from tests.examples import EXAMPLES, FROM_R, PLAIN, assert_same, count_models, fitted_function
 
 pytestmark = pytest.mark.filterwarnings("ignore:The clusters are too short")
 
@@ -76,7 +76,7 @@ def test_as_a_glm_with_dummies(example):
 def test_responses_that_are_not_counts(scale):
     data = NEGATIVE_BINOMIAL.data().assign(flow=lambda d: (d["y"] + np.pi * (d["y"] > 2)) * scale)
     model = POISSON.build(data, "flow ~ x + w")
-    results, data = model.fit(), data[data.groupby("id")["y"].transform("sum") > 0]
+    results, data = model.fit(cov_kwds=PLAIN), data[data.groupby("id")["y"].transform("sum") > 0]
     glm = smf.glm("I(flow / scale) ~ C(id) + x + w", data, family=sm.families.Poisson()).fit(
         cov_type="cluster", cov_kwds={"groups": data["id"], "use_correction": False}
     )

@@ -240,8 +240,11 @@ def test_what_cannot_be_fitted():
             blues(frame, formula, **options)
     with pytest.raises(EstimationError, match="no dropout to model"):
         blues(data[data["month"] < 3].groupby("patient").filter(lambda rows: len(rows) == 2))
-    with pytest.raises(NotImplementedError, match="default method"):
-        blues().fit("mcmpl").get_margeff()
+
+
+def test_partial_effects_agree_between_the_methods():
+    ours, expected = (blues().fit(method).get_margeff() for method in ("mcmpl", "orthogonal"))
+    assert (np.abs(ours.margeff - expected.margeff) < expected.margeff_se).all()
 
 
 def test_terms_from_the_informative_clusters_alone_have_no_tests():

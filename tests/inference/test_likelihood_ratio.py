@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 from scipy import optimize, stats
-from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 from panelmpl import EstimationError, PanelLogit, PanelLogitMNAR, PanelProbit, datasets
 from panelmpl.simulation import BinaryDesign
@@ -11,6 +10,7 @@ from tests.examples import (
     allow_bias,
     every_model,
     fitted_function,
+    for_models,
     hiv_model,
     toenail_model,
     union_model,
@@ -138,6 +138,22 @@ def test_profile_table():
     )
 
 
-def test_robust_errors_do_not_carry_over():
-    with pytest.warns(InvalidTestWarning, match="ignores"):
-        union_model().fit("mpl", cov_type="cluster").lr_test("lwage = 0")
+def test_robust_errors_carry_over():
+    plain, robust = (union_model().fit("mpl", cov_type=kind) for kind in ("nonrobust", "cluster"))
+    test, scale = robust.lr_test("lwage = 0"), (plain.bse / robust.bse)["lwage"] ** 2
+    assert test.kind == "likelihood ratio, scaled to the sandwich"
+    assert test.statistic == pytest.approx(scale * plain.lr_test("lwage = 0").statistic)
+    assert robust.lr_test(f"lwage = {robust.conf_int(method='lr').loc['lwage', 0]}").pvalue == (
+        pytest.approx(0.05, abs=1e-4)
+    )
+
+
+@for_models(lambda example: "orthogonal" in example.methods)
+def test_the_score_statistic_stands_in_for_a_fit_with_no_likelihood(example):
+    """Near the estimate any such statistic is Wald's, and its intervals invert its tests."""
+    results = example.build(example.data(150, 4)).fit("orthogonal")
+    near = f"x = {results.params['x'] + 0.1 * results.bse['x']}"
+    assert results.lr_test(near).kind == "robust score"
+    assert results.lr_test(near).statistic == pytest.approx(0.01, rel=0.1)
+    ends = results.conf_int(method="lr").loc["x"]
+    assert [results.lr_test(f"x = {end}").pvalue for end in ends] == pytest.approx([0.05] * 2, 0.02)

@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from benchmarks.ordinary import Ordinary
 from tests.examples import allow_bias, static_binary_models
 
 pytestmark = allow_bias
@@ -69,3 +71,25 @@ def test_levels_are_compared_with_the_reference(example):
     assert second["C(arm, Treatment('b'))[T.c]"] == pytest.approx(
         first["arm[T.c]"] - first["arm[T.b]"]
     )
+
+
+@pytest.mark.parametrize("method", ["conditional", "orthogonal", None])
+@pytest.mark.parametrize("T", [2, 3])
+def test_effects_in_very_short_clusters(T, method):
+    design = Ordinary("PanelLogit", 4000, T)
+    effects = design.build(design(np.random.default_rng(T))).fit(method).get_margeff()
+    assert abs(effects.margeff["x"] - design.effects["x"]) < 2.5 * effects.margeff_se["x"] < 0.02
+
+
+def test_singletons_have_effects_too():
+    design = Ordinary("PanelLogit", 4000, 3, "normal")
+    data = design(np.random.default_rng(0)).query("id < 1000 or t == 0")
+    effects = design.build(data).fit().get_margeff()
+    assert abs(effects.margeff["x"] - design.effects["x"]) < 2.5 * effects.margeff_se["x"] < 0.03
+
+
+def test_effects_of_biased_slopes_warn():
+    design = Ordinary("PanelLogit", 1000, 2)
+    results = design.build(design(np.random.default_rng(0))).fit("mpl")
+    with pytest.warns(SpecificationWarning, match="The partial effects share that bias"):
+        results.get_margeff()

@@ -5,6 +5,7 @@ import statsmodels.formula.api as smf
 from panelmpl import PanelLogit, datasets
 from tests.examples import (
     EXAMPLES,
+    PLAIN,
     TOENAIL_TERMS,
     allow_bias,
     every_model,
@@ -53,7 +54,7 @@ def test_sandwich_equals_statsmodels(pair, coarse):
     data, ours, theirs = pair
     groups = data["id"] // (4 if coarse else 1)
     results = ours.fit(
-        "profile", cov_type="cluster", cov_kwds={"groups": groups} if coarse else None
+        "profile", cov_type="cluster", cov_kwds=PLAIN | ({"groups": groups} if coarse else {})
     )
     expected = theirs.fit(
         disp=0, cov_type="cluster", cov_kwds={"groups": groups, "use_correction": False}

@@ -124,6 +124,7 @@ def outcomes(results, new):
             yield name, None
 
 
+@pytest.mark.filterwarnings("ignore:The clusters are too short")
 @pytest.mark.parametrize(
     "seed", [pytest.param(k, marks=[pytest.mark.slow] * (k >= 18)) for k in range(120)]
 )

@@ -13,6 +13,7 @@ import pandas as pd
 
 from panelmpl._saving import FORMAT_VERSION
 from tests.examples import DATA, EXAMPLES, TOENAIL_TERMS, toenail_model
+from tests.families.test_delayed_entry import late
 
 NEW_ROW = {
     "id": 3,
@@ -36,6 +37,7 @@ def observe(results):
         "params": results.params,
         "covariance": results.cov_params(),
         "mc_bse": results.mc_bse,
+        "df": results.df_inference,
         "intercepts": results.group_effects,
         "prediction": results.predict(NEW_ROW),
     }
@@ -53,7 +55,7 @@ def fits():
         for method in example.methods:
             yield f"{name}_{method}", model.fit(method, R=20)
     mnar, logit = EXAMPLES["PanelLogitMNAR"], EXAMPLES["PanelLogit"]
-    yield "intercept", mnar.build(mnar.data(40), "y ~ x", missing_formula="x").fit(R=20)
+    yield "intercept", mnar.build(mnar.data(40), "y ~ x", missing_formula="x").fit("mcmpl", R=20)
     data = logit.data(24)
     data["day"] = pd.date_range("2021-03-26", periods=24, tz="Europe/Paris")[data["id"]]
     data.index = pd.date_range("2021-10-30", periods=len(data), freq="h", tz="America/Denver")
@@ -65,12 +67,16 @@ def fits():
     weibull = EXAMPLES["StratWeibull"]
     options = {"entry": "I(y * (w > 0) / 2)", "censoring_groups": "arm"}
     by_row = {"cov_type": "cluster", "cov_kwds": {"groups": "period"}}
-    yield "entry", weibull.build(weibull.data(24), "y ~ x", **options).fit(R=20, **by_row)
+    yield "entry", weibull.build(weibull.data(24), "y ~ x", **options).fit("mcmpl", R=20, **by_row)
     poisson = EXAMPLES["PanelPoisson"]
     counted = poisson.build(poisson.data(24), "y ~ x", weights="fixed", exposure="np.exp(w)")
     yield "frequencies", counted.fit(cov_type="nonrobust")
     absorbed = dynamic.build(dynamic.data(30, 9), "y ~ x", absorb="arm")
     yield "absorbed", absorbed.fit(R=20, cov_type="cluster", cov_kwds={"groups": ["id", "arm"]})
+    yield "few_groups", poisson.build(poisson.data(6), "y ~ x").fit(cov_type="cluster")
+    yield "own_method", dynamic.build(dynamic.data(60, 4), "y ~ x").fit()
+    unequal = late(weibull, 400, 3, late=0.0, follow_up=(30, 0.25))
+    yield "own_censoring", weibull.build(unequal, "y ~ x").fit(R=20)
     stripped = toenail_model(missing_formula=TOENAIL_TERMS).fit()
     stripped.remove_data()
     yield "without_data", stripped

@@ -1,18 +1,26 @@
 """Solve estimating equations that are nearly, but not quite, the gradient of a function."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._engine.optimiser.newton import Settings, uphill
-from panelmpl._engine.orthogonal.equations import Evaluation, OrthogonalEquations
+from panelmpl._engine.orthogonal.equations import Evaluation
+from panelmpl._engine.panels.panel import Panel
 
 # A last step of this squared length, in standard errors, is taken on trust.
 _LAST_STEP = 1e-3
 # With many clusters, so is one that leaves at most about this error, in standard errors.
 _MANY, _ERROR_LEFT, _LARGEST_MOVE = 20_000, 0.03, 0.06
 _FIRST_RADIUS = 1.5
+
+
+class Evaluate(Protocol):
+    panel: Panel
+
+    def __call__(self, x: Array) -> Evaluation: ...
 
 
 @dataclass(frozen=True)
@@ -26,7 +34,7 @@ class Root:
     iterations: int
 
 
-def find_root(equations: OrthogonalEquations, x: Array, basis: Array, settings: Settings) -> Root:
+def find_root(equations: Evaluate, x: Array, basis: Array, settings: Settings) -> Root:
     """Move from `x` along `basis` to a root at which the equations fall.
 
     Where they rise, Newton's step would lead to a point at which they only come close to
@@ -60,3 +68,11 @@ def find_root(equations: OrthogonalEquations, x: Array, basis: Array, settings: 
         previous = step * min(1.0, radius / length)
         x = x + previous
     return Root(x, at, inverse, False, iteration)
+
+
+def falling_inverse(slope: Array, basis: Array) -> Array | None:
+    """Invert the slope along `basis`, if the equations fall in every direction of it."""
+    within = basis.T @ slope @ basis
+    if not (np.isfinite(within).all() and (np.linalg.eigvals(within).real > 0).all()):
+        return None
+    return np.asarray(basis @ np.linalg.inv(within) @ basis.T)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 from panelmpl._engine.objective import Objective, Point
+from panelmpl._engine.optimiser.curvature import Curvature
 from panelmpl._engine.optimiser.newton import Settings
 from panelmpl._estimators.base import Estimator, Solution, Task
 from panelmpl._estimators.conditional.equations import MissingnessEquations
@@ -15,7 +16,7 @@ from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
 from panelmpl._estimators.profile import FixedEffects
-from panelmpl._estimators.sandwich import sandwich
+from panelmpl._estimators.sandwich import Sandwich
 from panelmpl._families.abilities import SufficientTotal
 from panelmpl._families.base import Family
 from panelmpl._families.missingness import FAR
@@ -60,16 +61,19 @@ class ConditionalWithMissingness(Estimator):
         at_end = gamma2 is None and abs(roots[0].gamma2) == FAR
         ray = layout.rays.toward(roots[0].gamma2) if at_end else None
         limits, divergence = find_limits(layout, joint.x, joint.flat, ray)
-        covariance = sandwich(joint.influence, options.nests_of(codes), layout.repeats(codes))
+        at = layout.profile(joint.x)
+        bread = Curvature.of(at.hessian, np.eye(len(at.x)), description.nobs).covariance
+        errors = Sandwich(layout, options, lambda: at, bread).over_clusters(joint.influence, codes)
         fit = Fit(
             options=options,
             params=layout.to_params @ joint.x,
             limits=limits,
             divergence=divergence,
-            covariance=layout.to_params @ covariance @ layout.to_params.T,
+            covariance=errors.covariance,
+            leverages=errors.leverages,
             converged=joint.converged,
             iterations=joint.iterations,
-            intercepts=Intercepts.at(layout.profile(joint.x), layout),
+            intercepts=Intercepts.at(at, layout),
             counts=Counts.informative(layout, options),
         )
         fit.findings.append(
@@ -89,7 +93,8 @@ def _on_gamma2(
     name, error = description.names[-1], fit.bse[-1]
 
     def test(kind: str, statistic: float) -> str:
-        pvalue = stats.chi2.sf(statistic, 1)
+        (df,) = fit.degrees_of_freedom(np.eye(len(fit.params))[-1:])
+        pvalue = 2 * stats.t.sf(np.sqrt(statistic), df)
         line = f"{kind} test of {name} = 0 (missing completely at random): p = {pvalue:.3f}."
         return line * description.has_missingness_intercept
 

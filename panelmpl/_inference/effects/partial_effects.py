@@ -9,12 +9,14 @@ import pandas as pd
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._errors import listing
-from panelmpl._estimators.sandwich import sandwich
 from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.effects.averages import Difference, average_for
+from panelmpl._inference.effects.averages import Difference
+from panelmpl._inference.effects.choice import average_for
 from panelmpl._inference.effects.covariates import Covariates
 from panelmpl._inference.effects.holding import held_at_typical, held_at_values
+from panelmpl._inference.effects.sampling import Sampling
 from panelmpl._inference.effects.scenario import Covariate, Scenario
+from panelmpl._inference.reference import combined_df
 from panelmpl._input.new_rows.rows import Rows
 from panelmpl._layout.groupings import group_of_each_row
 
@@ -46,32 +48,25 @@ class Effects:
                 self._scenario, self._covariates, request.at, self._subgroups, self._weights
             )
 
-    def averages(self) -> tuple[pd.Series, Array, list[str]]:
-        """Return the effects, their covariance, and notes on the method."""
-        fit, clusters = self._analysis.fit, self._analysis.setup.layout.sample.groups
-        counted, rows = self._average.counted, self._average.rows
-        shape = len(self._labels), len(self._analysis.description.labels)
-
-        def by_subgroup_and_cluster(rows: Integers, values: Array | float = 1.0) -> Array:
-            cells = np.ravel_multi_index((self._subgroups[rows], clusters[rows]), shape)
-            return np.bincount(cells, values * self._weights[rows], shape[0] * shape[1]).reshape(
-                shape
-            )
-
-        sizes, names, parts = by_subgroup_and_cluster(counted), [], []
-        totals, used = sizes.sum(axis=1, keepdims=True), np.flatnonzero(sizes.any(axis=0))
+    def averages(self) -> tuple[pd.Series, Array, Array, list[str]]:
+        """Return the effects, their covariance and degrees of freedom, and notes on the method."""
+        fit, rows, names, parts = self._analysis.fit, self._average.rows, [], []
+        sampling = Sampling(self._analysis, self._average.counted, self._subgroups, self._weights)
         for name, change, length in self._differences():
-            shares = (by_subgroup_and_cluster(rows, change.by_row) + change.through_law) / length
-            effect = shares.sum(axis=1, keepdims=True) / totals
-            influence = (shares - effect * sizes)[:, used] / totals
+            effect, influence = sampling.mean(rows, change.by_row, change.through_law)
             names.append(name)
-            parts.append((effect, influence, change.gradient / (length * totals)))
+            parts.append(
+                [part / length for part in (effect, influence, change.gradient / sampling.totals)]
+            )
         index = self._index(names, self._labels if self._request.by is not None else None)
         effects, influence, gradients = (self._arranged(own) for own in zip(*parts, strict=True))
-        repeats = self._analysis.setup.layout.repeats(used)
-        covariance = sandwich(influence, fit.options.nests_of(used), repeats)
-        covariance += gradients @ fit.covariance @ gradients.T
-        return pd.Series(effects.ravel(), index), covariance, list(self._notes())
+        sources = [
+            *sampling.covariances(influence),
+            (gradients @ fit.covariance @ gradients.T, fit.degrees_of_freedom(gradients)),
+        ]
+        df = combined_df(*((covariance.diagonal(), own) for covariance, own in sources))
+        total = np.sum([covariance for covariance, _ in sources], axis=0)
+        return pd.Series(effects.ravel(), index), total, df, list(self._notes())
 
     def _arranged(self, parts: Sequence[Array]) -> Array:
         """Parts run by covariate, then category. Lines run by subgroup, category, covariate."""

@@ -15,8 +15,8 @@ from panelmpl._errors import warn
 from panelmpl._families.survival.follow_up.histories import Histories
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.prediction import Predictor, predict_with_errors
+from panelmpl._inference.reference import critical_value
 from panelmpl._inference.survival.mean import MeanSurvival, Members
-from panelmpl._inference.wald import critical_value
 from panelmpl._input.columns.frames import Columns
 from panelmpl._input.formulas.design import build
 from panelmpl._input.new_rows.rows import Rows, new_frame
@@ -68,12 +68,12 @@ class SurvivalCurves:
             members = subjects = self._in_every_cluster(rows, np.arange(len(rows.rows)))
         table = self._both_means(members, subjects)
         _warn_of_bias(table, "Report")
-        lower, upper = _band(table["corrected"], table["std_err"], alpha)
+        lower, upper = _band(table, alpha)
         ends = {
             "lower": np.minimum(lower, table["mean"]),
             "upper": np.maximum(upper, table["mean"]),
         }
-        return table.assign(**ends).set_axis(self._index)
+        return table.drop(columns="df").assign(**ends).set_axis(self._index)
 
     def with_bands(self, exog: Any, groups: Any, alpha: float | None) -> Iterator[Curve]:
         frame = new_frame(self._analysis.description.specification, exog)
@@ -149,7 +149,7 @@ class SurvivalCurves:
         table = self._both_means(members, members)
         return [
             table["corrected"],
-            *([] if alpha is None else _band(table["corrected"], table["std_err"], alpha)),
+            *([] if alpha is None else _band(table, alpha)),
         ]
 
     def _both_means(self, members: Members, subjects: Members) -> pd.DataFrame:
@@ -215,9 +215,12 @@ class SurvivalCurves:
         return marks
 
 
-def _band(curve: pd.Series, errors: pd.Series, alpha: float) -> Array:
+def _band(table: pd.DataFrame, alpha: float) -> Array:
+    curve, errors = table["corrected"], table["std_err"]
     inside = np.clip(curve.to_numpy(), 1e-12, 1 - 1e-12)
-    reach = critical_value(alpha) * errors.to_numpy() / (inside * (1 - inside))
+    reach = (
+        critical_value(alpha, table["df"].to_numpy()) * errors.to_numpy() / (inside * (1 - inside))
+    )
     return np.where(errors > 1e-12, expit(logit(inside) + np.outer([-1, 1], reach)), curve)
 
 

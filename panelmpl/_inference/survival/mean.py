@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._estimators.sandwich import sandwich
+from panelmpl._estimators.sandwich.plain import sandwich
 from panelmpl._families.survival.failure_time import FailureTime
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.posterior import InterceptPosterior
+from panelmpl._inference.reference import combined_df, df_of_a_mean
 
 _BINS = 4096
 
@@ -37,7 +38,7 @@ class MeanSurvival:
         self._posterior = InterceptPosterior(analysis.setup.layout, analysis.fit.params)
 
     def at_fitted_intercepts(self, members: Members) -> pd.DataFrame:
-        """Return the `mean` and its `std_err`, which covers the sampling of clusters."""
+        """Return the `mean`, its `std_err`, which covers the sampling of clusters, and its `df`."""
         fit, intercepts, count = self._fit, self._fit.intercepts, len(self._fit.intercepts.values)
         weights, own = (
             members.weights * self._weights[members.clusters],
@@ -48,6 +49,9 @@ class MeanSurvival:
         sizes, design = np.bincount(members.clusters, weights, count), np.nan_to_num(members.design)
         used, table = np.flatnonzero(sizes), []
         nests, repeats = fit.options.nests_of(used), self._layout.repeats(used)
+        grouped = (
+            sizes[used] if nests is None else pd.Series(sizes[used]).groupby(nests).sum().to_numpy()
+        )
         for time in self._times:
             survival, by_location, by_shape = weights * self._survival(time, location)
             shares, moved = (
@@ -60,11 +64,19 @@ class MeanSurvival:
                 used
             ]
             variance = own_errors.sum() if repeats is None else own_errors @ (1 / repeats)
-            if len(used if nests is None else np.unique(nests)) > 1:
+            own_df = np.inf
+            if len(grouped) > 1:
                 influence = (shares - sizes * shares.sum())[None, used]
                 variance = max(variance, sandwich(influence, nests, repeats).item())
-            table.append([shares.sum(), np.sqrt(variance + gradient @ fit.covariance @ gradient)])
-        return pd.DataFrame(table, columns=["mean", "std_err"])
+                own_df = (
+                    float(df_of_a_mean(grouped, repeats)) if fit.options.small_sample else np.inf
+                )
+            shared = gradient @ fit.covariance @ gradient
+            df = combined_df(
+                (variance, own_df), (shared, fit.degrees_of_freedom(gradient[None])[0])
+            )
+            table.append([shares.sum(), np.sqrt(variance + shared), float(df)])
+        return pd.DataFrame(table, columns=["mean", "std_err", "df"])
 
     def over_posteriors(self, members: Members) -> Array:
         """Only the law of the locations matters, so they are first gathered on a fine grid."""

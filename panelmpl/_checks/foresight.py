@@ -1,0 +1,113 @@
+"""Tell whether the Monte Carlo MPL would be biased, before any sample is simulated.
+
+A generous rule of thumb clears most sound data at little cost. In the others the exact MPL is
+set against the consistent method.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from panelmpl._checks.base import Verdict
+from panelmpl._checks.gaps import clear_gap, largest
+from panelmpl._checks.remaining_bias import beside_consistent, no_method_is_right, use
+from panelmpl._engine.density import DiscreteDensity
+from panelmpl._engine.mpl.modified import ModifiedLikelihood
+from panelmpl._engine.profile import ProfileLikelihood
+from panelmpl._errors import EstimationError
+from panelmpl._estimators.base import Estimator, Task
+from panelmpl._estimators.findings import Kind
+from panelmpl._estimators.modified import ExactModified, MonteCarloModified
+from panelmpl._estimators.orthogonal import OrthogonalEstimate
+from panelmpl._estimators.profile import examine, maximum_likelihood
+from panelmpl._estimators.two_step import TwoStep
+from panelmpl._families.abilities import KnownScoreMean
+
+# In standard errors. With a bias of a third, a 95% interval covers 93.7%.
+TOLERATED = 1 / 3
+# In a gap's own standard errors. Little is lost by a needless switch, so little proof is asked.
+_SIGNIFICANT = 1.5
+# How far the ends of a 95% interval move with its standard error.
+_ENDS = 1.96
+_MOST_ROWS = 30_000
+# The family's share of the correction is typical. These factors make it an upper bound: for the
+# rows in constant clusters, and for the bias that dropping those gives a missingness model.
+_FOR_DROPPED_ROWS, _THROUGH_MISSINGNESS = 3.0, 0.2
+# An autoregression's share grows as its lags' coefficients come to sum to one.
+_FOR_PERSISTENCE = 2.5
+
+
+def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -> Verdict | None:
+    """Return why the consistent `method` should be used, if it should."""
+    layout, exact = task.layout, ExactModified()
+    if no_method_is_right(layout) or _upper_bound(task) < tolerated:
+        return None
+    estimator = TwoStep(exact) if layout.description.has_missingness_intercept else exact
+    options = replace(task.options, cov_type="nonrobust", nests=None, row_groups=None)
+    try:
+        solution = estimator.solve(replace(task, options=options))
+    except EstimationError:
+        return no_estimate(method)
+    fit, likelihood = solution.fit, estimator.last_step(solution)[1]
+    assert likelihood is not None
+    if not fit.converged:
+        return no_estimate(method)
+    if (pair := beside_consistent(task, fit, likelihood)) is None:
+        raise EstimationError(f"The {method.title} did not converge.")
+    # No part of a gap is put down to chance if the other method is an exact likelihood, or in a
+    # chain, where the fits that would pass are those whose lag is most biased.
+    is_chain = layout.family.has_lags and isinstance(layout.family, DiscreteDensity)
+    gap = clear_gap(layout, *pair, 0.0 if method.has_likelihood or is_chain else _SIGNIFICANT)
+    (worst, size), names = largest(layout, gap, fit.bse), layout.description.names
+    if size >= tolerated:
+        return _verdict(
+            f"leaves a bias of about {size:.1f} standard errors in {names[worst]!r}", method
+        )
+    if not method.has_likelihood:
+        return None
+    ours, exact_errors = (estimate.errors(layout) for estimate in pair)
+    worst, share = largest(layout, ours - exact_errors, exact_errors)
+    fault = f"misjudges the standard error of {names[worst]!r} by {share:.0%}"
+    return _verdict(fault, method) if size + _ENDS * share >= tolerated else None
+
+
+def no_estimate(method: Estimator) -> Verdict:
+    return _verdict("has no estimate in these data", method)
+
+
+def _verdict(fault: str, method: Estimator) -> Verdict:
+    problem = f"The clusters are too short for this method, which {fault}."
+    return Verdict(
+        Kind.REMAINING_BIAS, problem, use(method), f"{MonteCarloModified.name!r} {fault}"
+    )
+
+
+def _upper_bound(task: Task) -> float:
+    """Return about the most that the bias can be, in standard errors."""
+    layout, description = task.layout, task.layout.description
+    if description.has_missingness_intercept:
+        task = replace(task, gamma2=float(OrthogonalEstimate.as_first_step(task).x[-1]))
+    maximum = maximum_likelihood(task)
+    ml, covariance = maximum.best.point, examine(layout, maximum)[0].covariance
+    if not maximum.best.converged:
+        return 0.0
+    chosen = layout.panel.clusters.thinned(_MOST_ROWS)
+    panel = layout.panel if chosen.all() else layout.panel.select(chosen)
+    near = ml if chosen.all() else ProfileLikelihood(panel, layout.family)(ml.x)
+    modified = ModifiedLikelihood(panel, layout.family, near, None)(ml.x, near, rough=True)
+    correction = layout.to_params @ covariance @ (modified.gradient - near.gradient) / chosen.mean()
+    errors = np.sqrt(np.abs(np.diag(layout.to_params @ covariance @ layout.to_params.T)))
+
+    params, kept = layout.to_params @ ml.x, description.nobs / layout.sample.modelled.sum()
+    size = description.n_observed / len(description.informative)
+    if isinstance(layout.family, KnownScoreMean):
+        share = _FOR_PERSISTENCE / (size * max(1 - params[description.lags].sum(), 1 / size))
+    else:
+        share = layout.family.bias_share(params, size, description.share_incomplete)
+    bound = share * (1 + _FOR_DROPPED_ROWS * (1 - kept)) * largest(layout, correction, errors)[1]
+    if layout.family.models_missingness:
+        count = layout.count(description.informative, layout.panel.clusters.sizes)[1]
+        bound += (
+            _THROUGH_MISSINGNESS * (1 / kept - 1) * np.sqrt(count * description.share_incomplete)
+        )
+    return float(bound)

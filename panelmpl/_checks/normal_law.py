@@ -1,0 +1,61 @@
+"""Check that an integrated fit does not owe its estimates to the normal law of the levels."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from panelmpl._checks.base import Case, Verdict
+from panelmpl._checks.gaps import Estimate, clear_gap, largest
+from panelmpl._checks.remaining_bias import no_method_is_right, use
+from panelmpl._engine.integrated.quadrature import COARSE
+from panelmpl._estimators.findings import Kind
+from panelmpl._estimators.fit import Fit
+from panelmpl._estimators.integrated import Integrated, fit_law, integrated_likelihood
+from panelmpl._estimators.orthogonal import Orthogonal
+from panelmpl._estimators.registry import consistent
+from panelmpl._layout.layout import Layout
+from panelmpl._layout.levels import Levels, lay_out_levels
+
+_MOST_ROWS, _DRAWS = 30_000, 100
+_LEVEL, _SMALL_SD = 0.005, 0.1
+
+
+def check(case: Case) -> Iterator[Verdict]:
+    layout, fit, k = case.layout, case.fit, case.layout.description.n_response_params
+    if not (isinstance(case.estimator, Integrated) and fit.converged) or no_method_is_right(layout):
+        return
+    method, levels = consistent(layout), lay_out_levels(layout, _MOST_ROWS)
+    assert method is not None
+    # The ML fit stays in the memo, and the orthogonal one is of these levels alone.
+    memo = {key: value for key, value in layout.memo.items() if key != Orthogonal.name}
+    some = replace(layout, memo=memo | {"levels": levels})
+    task = replace(case.task, layout=some, options=replace(fit.options, R=_DRAWS), start=None)
+    if (reference := Estimate.consistent(task, fit, levels.codes)) is None:
+        return
+    pair = Estimate.integrated(layout, fit, levels), reference
+    if largest(layout, clear_gap(layout, *pair, 0.0), fit.bse)[1] <= 1:
+        return
+    least = 0.0 if _are_too_alike(layout, fit, levels) else -special.ndtri(_LEVEL / (2 * k))
+    gap = clear_gap(layout, *pair, least)
+    worst, size = largest(layout, gap, fit.bse)
+    if size > 1:
+        yield Verdict(
+            Kind.WRONG_LAW,
+            "The normal law for the clusters' levels does not fit, as in matched sets. It moves "
+            f"{layout.description.names[worst]!r} by about {gap[worst]:+.2g}, or {size:.1f} "
+            "standard errors.",
+            use(method),
+        )
+
+
+def _are_too_alike(layout: Layout, fit: Fit, levels: Levels) -> bool:
+    """Whether the clusters' totals vary less than any law allows, so that no gap is chance."""
+    likelihood = integrated_likelihood(layout, COARSE, levels)
+    top = fit_law(likelihood, layout.to_engine(fit.params), fit.options.settings)
+    if abs(top.x[-1]) > _SMALL_SD:
+        return False
+    scores = likelihood(np.append(top.x[:-1], _SMALL_SD), top, scores=True).scores
+    assert scores is not None
+    return bool(scores[-1].sum() < special.ndtri(_LEVEL) * np.linalg.norm(scores[-1]))

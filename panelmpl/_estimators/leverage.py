@@ -1,0 +1,78 @@
+"""How many groups a sandwich's variance really rests on.
+
+Under the fitted model, the corrected influences of two groups g and h on the estimates have the
+covariance `left[g].T @ right[h]`, plus `own[g]` if they are the same group. That gives the mean
+and variance of a sandwich, and so the Wishart law that is closest to it. For one contrast these
+are the degrees of freedom of Bell and McCaffrey, and for several those of Pustejovsky and Tipton.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelmpl._arrays import Array, Mask
+
+# From here on, intervals are normal and errors are the plain sandwich's.
+ENOUGH = 30.0
+_MOST_UNSEEN = 0.1
+
+
+@dataclass
+class Leverage:
+    """The arrays hold the groups that matter most. The others' influence adds the variance `rest`.
+
+    `unseen` is the variance that no group's influence can show, since one group alone fixes it.
+    """
+
+    own: Array
+    left: Array
+    right: Array
+    rest: Array
+    unseen: Array
+
+    @property
+    def seen(self) -> Array:
+        """The mean of the corrected sandwich."""
+        shared = np.tensordot(self.left, self.right, ([0, 1], [0, 1]))
+        return np.asarray(self.own.sum(axis=0) + shared + self.rest)
+
+    def rests_on_one_group(self, contrasts: Array) -> Mask:
+        seen, unseen = (variances(contrasts, part) for part in (self.seen, self.unseen))
+        return np.asarray(unseen > _MOST_UNSEEN * (seen + unseen))
+
+    def singly(self, contrasts: Array) -> Array:
+        """Return the degrees of freedom of each contrast."""
+        seen = variances(contrasts, self.seen)
+        df = [
+            self._wishart(line[None] / np.sqrt(size)) if size > 0 else np.inf
+            for line, size in zip(contrasts, seen, strict=True)
+        ]
+        return np.where(self.rests_on_one_group(contrasts), 1.0, df)
+
+    def jointly(self, contrasts: Array) -> float:
+        """Return the degrees of freedom of the covariance of independent contrasts."""
+        total = contrasts @ (self.seen + self.unseen) @ contrasts.T
+        if not (total.diagonal() > 0).all():
+            return np.inf
+        scale = total.diagonal() ** -0.5
+        sizes, axes = np.linalg.eigh(total * np.outer(scale, scale))
+        unit = (axes / np.sqrt(sizes.clip(1e-14))).T * scale @ contrasts
+        is_unseen = np.linalg.eigvalsh(unit @ self.unseen @ unit.T)[-1] > _MOST_UNSEEN
+        return 1.0 if is_unseen else self._wishart(unit)
+
+    def _wishart(self, unit: Array) -> float:
+        """The contrasts `unit` have the identity as their covariance."""
+        q, count = len(unit), len(self.own)
+        left, right = ((side @ unit.T).transpose(0, 2, 1) for side in (self.left, self.right))
+        right, spread = right.reshape(count * q, -1), 0.0
+        # A few groups at a time, since all their pairs together can be large.
+        for some in np.array_split(np.arange(count), min(1 + (count * q) ** 2 // 10**6, count)):
+            pairs = (left[some].reshape(len(some) * q, -1) @ right.T).reshape(-1, q, count, q)
+            pairs[np.arange(len(some)), :, some] += unit @ self.own[some] @ unit.T
+            spread += np.einsum("gsht,gths->", pairs, pairs)
+            spread += (np.einsum("gshs->gh", pairs) ** 2).sum()
+        return max(q * (q + 1) / spread, 1.0) if spread > 0 else np.inf
+
+
+def variances(contrasts: Array, covariance: Array) -> Array:
+    return np.asarray((contrasts @ covariance * contrasts).sum(axis=1))

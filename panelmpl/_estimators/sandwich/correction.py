@@ -1,0 +1,114 @@
+"""Bell and McCaffrey's correction of the groups' influences, which is known as CR2.
+
+A group pulls the fit toward itself, and that shrinks its score. If B is its share of the
+information, multiplying the score by the inverse root of I - B restores its variance.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelmpl._arrays import Array, Integers
+from panelmpl._estimators.leverage import Leverage
+from panelmpl._estimators.sandwich.working import WorkingInformation
+from panelmpl._layout.layout import Layout
+
+# Along an axis on which a group holds this share, its score is zero by construction.
+_WHOLE = 0.999
+# For each parameter. Groups with less leverage, or beyond the most, are left as they are.
+_LEAST_LEVERAGE, _MOST_GROUPS = 0.01, 30
+_ALWAYS_KEPT, _MOST_NUMBERS = 100, 2_000_000
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Each group's `influence` on the engine's parameters, and the group of each row of the panel.
+
+    A group may stand for several `repeats`. A row whose variance is known has the group -1.
+    """
+
+    influence: Array
+    of_rows: Integers
+    repeats: Array | None = None
+
+
+def corrected(
+    layout: Layout, working: WorkingInformation, groups: Groups
+) -> tuple[Array, Leverage] | None:
+    """Return the influences on the user's scale, whose squares sum to the corrected sandwich.
+
+    Return nothing if no group has leverage.
+    """
+    count = groups.influence.shape[1]
+    repeats = np.ones(count) if groups.repeats is None else groups.repeats
+    codes = np.where(groups.of_rows < 0, count, groups.of_rows)
+    chosen = _with_most_leverage(working, codes, repeats)
+    if not len(chosen):
+        return None
+    influence = groups.influence / repeats
+    if not working.add_levels():
+        lost = working.lost_to_levels(codes, count + 1)[:count] / repeats
+        influence[layout.panel.indices[0].parameters] /= np.sqrt(1 - lost.clip(0, _WHOLE))
+
+    distinct, copy_of = np.unique(chosen, return_inverse=True)
+    rows, copies = _rows_of(codes, distinct), repeats[distinct, None, None]
+    shares = np.array([working.of(own) for own in rows]) / copies
+    sizes, axes = np.linalg.eigh(shares)
+    is_whole = (sizes > _WHOLE)[:, None]
+    roots = (axes * ~is_whole / np.sqrt(1 - sizes.clip(0, _WHOLE))[:, None]) @ axes.swapaxes(1, 2)
+
+    scores = influence[:, distinct].T @ np.linalg.pinv(working.to_engine).T
+    pairs = zip(rows, groups.influence[:, distinct].T, strict=True)
+    scores += np.array([working.on_levels(*pair) for pair in pairs]) / copies[:, 0]
+    influence[:, distinct] += (
+        working.to_engine @ (np.einsum("gab,gb->ga", roots, scores) - scores).T
+    )
+
+    spreads, total = shares, np.eye(shares.shape[1])
+    if is_weighted := layout.weights is not None and not layout.as_repeats:
+        # A sampling weight enters a score's variance twice, and its information once.
+        weights = layout.panel.clusters.weighted_rows(np.ones(len(codes)))
+        spreads = np.array([working.of(own, weights[own]) for own in rows])
+        total = working.of(slice(None), weights)
+    to_params, shares, spreads = (
+        layout.to_params @ working.to_engine,
+        shares[copy_of],
+        spreads[copy_of],
+    )
+    contrasts, whole = (
+        roots[copy_of] @ to_params.T,
+        (axes * is_whole @ axes.swapaxes(1, 2))[copy_of],
+    )
+    pulled, spread = shares @ contrasts, spreads @ contrasts
+    leverage = Leverage(
+        own=contrasts.swapaxes(1, 2) @ spread,
+        left=np.hstack([pulled, spread]) if is_weighted else pulled,
+        right=np.hstack([total @ pulled - spread, -pulled]) if is_weighted else -pulled,
+        rest=to_params @ (total - spreads.sum(axis=0)) @ to_params.T,
+        unseen=to_params @ (whole @ spreads @ whole).sum(axis=0) @ to_params.T,
+    )
+    lines = layout.to_params @ influence * np.sqrt(repeats)
+    if is_weighted:
+        # The correction is exact only without weights, so the rest of its bias is scaled away.
+        wanted = (to_params @ total @ to_params.T - leverage.unseen).diagonal()
+        seen = leverage.seen.diagonal()
+        lines *= np.sqrt(np.divide(wanted, seen, np.ones(len(seen)), where=seen > 0).clip(1, 4))[
+            :, None
+        ]
+    return lines, leverage
+
+
+def _with_most_leverage(working: WorkingInformation, codes: Integers, repeats: Array) -> Integers:
+    """Return the groups to correct, each as often as it is repeated."""
+    p, count = len(working.to_engine), len(repeats)
+    leverage = np.bincount(codes, working.leverages(), count + 1)[:count] / repeats
+    most = _ALWAYS_KEPT + min(_MOST_GROUPS * p, _MOST_NUMBERS // p**2)
+    notable = np.flatnonzero(leverage > _LEAST_LEVERAGE / p)
+    notable = notable[np.argsort(-leverage[notable], kind="stable")][:most]
+    return notable.repeat(repeats[notable].astype(int))[:most]
+
+
+def _rows_of(codes: Integers, chosen: Integers) -> list[Integers]:
+    rows = np.flatnonzero(np.isin(codes, chosen))
+    rows = rows[np.argsort(codes[rows], kind="stable")]
+    return np.split(rows, np.searchsorted(codes[rows], chosen[1:]))

@@ -1,0 +1,101 @@
+"""The fit with no method named, which takes the advice of its own checks."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from panelmpl._checks import remaining_bias, run_checks
+from panelmpl._checks.base import Case, Verdict, spelled
+from panelmpl._checks.foresight import foreseen_bias, no_estimate
+from panelmpl._errors import EstimationError, TooLarge
+from panelmpl._estimators.base import Estimator, Solution, Task
+from panelmpl._estimators.findings import Finding
+from panelmpl._estimators.registry import choose, consistent
+from panelmpl._inference.analysis import Analysis
+from panelmpl._inference.statistics import SCALED, SCORE
+from panelmpl._layout.setup import Setup
+
+
+class DefaultFit:
+    """`given` has the user's own arguments, beside R and rng. None of them is overridden."""
+
+    def __init__(self, setup: Setup, task: Task, given: Mapping[str, Any]) -> None:
+        self._setup, self._task, self._given = setup, task, given
+        self._method = choose(None, setup)
+        self._other = self._other_method()
+        self._taken: list[Verdict] = []
+
+    def run(self) -> Analysis:
+        solution = self._sound_solution()
+        while True:
+            case = Case(self._task, self._method, solution, may_mend="cov_type" not in self._given)
+            verdicts = run_checks(case, settled=[] if self._other is None else [remaining_bias])
+            if (verdict := next(filter(self._can_take, verdicts), None)) is None:
+                break
+            solution = self._take(verdict, case)
+        solution.fit.findings += [*(verdict.finding for verdict in verdicts), *self._account()]
+        return Analysis.of(self._setup, solution)
+
+    def _sound_solution(self) -> Solution:
+        """Return the usual method's solution, unless it is biased or there is none."""
+        try:
+            if self._other is not None and (verdict := foreseen_bias(self._task, self._other)):
+                return self._take(verdict)
+        except (EstimationError, TooLarge):
+            self._other = None
+        try:
+            return self._method.solve(self._task)
+        except EstimationError:
+            if self._other is None:
+                raise
+        return self._take(no_estimate(self._other))
+
+    def _other_method(self) -> Estimator | None:
+        """Return the consistent method, if it can take all that the user gave."""
+        layout, options = self._task.layout, self._task.options
+        if (other := consistent(layout)) is None or other.name == self._method.name:
+            return None
+        # With frequency weights, "nonrobust" says what they mean, and that holds in every method.
+        wants_hessian = self._given.get("cov_type") == "nonrobust" and not layout.as_repeats
+        if wants_hessian and not other.has_likelihood:
+            return None
+        return other if options.row_groups is None or other.has_row_scores(self._setup) else None
+
+    def _can_take(self, verdict: Verdict) -> bool:
+        """A change of formula is the user's to make."""
+        free = {"cov_type", "censoring_groups", *["method"] * (self._other is not None)}
+        return bool(verdict.arguments) and verdict.arguments.keys() <= free - self._given.keys()
+
+    def _take(self, verdict: Verdict, case: Case | None = None) -> Solution:
+        """Return the solution with a remedy. New errors need no new fit of the `case`."""
+        setup, changes = self._setup, dict(verdict.arguments)
+        if grouping := changes.get("censoring_groups"):
+            setup, changes["censoring_groups"] = setup.censored_by(grouping.codes), grouping.codes
+        options = replace(self._task.options, **changes)
+        task, method = (
+            replace(self._task, layout=setup.layout, options=options),
+            choose(options.method, setup),
+        )
+        solution = case.with_sandwich if case and "cov_type" in changes else method.solve(task)
+        self._setup, self._task, self._method = setup, task, method
+        self._taken.append(verdict)
+        return solution
+
+    def _account(self) -> list[Finding]:
+        options, taken = self._task.options, self._taken
+        reasons = [
+            f"{spelled(verdict.arguments)} was chosen, because {verdict.reason}."
+            for verdict in taken
+        ]
+        chosen = {name: value for verdict in taken for name, value in verdict.arguments.items()}
+        if "method" not in chosen:
+            reasons.insert(0, f"method={options.method!r} is this model's default, and was kept.")
+        if options.is_robust or not self._method.has_likelihood:
+            kind = SCALED if self._method.has_likelihood else f"{SCORE} statistic"
+            reasons.append(f"lr_test(), profile() and conf_int(method='lr') use the {kind}.")
+        call = {"method": options.method, "R": options.R, "rng": options.seed}
+        call |= {"cov_type": options.cov_type} if options.is_robust else {}
+        model = {name: chosen[name] for name in chosen.keys() & {"censoring_groups"}}
+        before = f"build the model with {spelled(model)} and " * bool(model)
+        repeat = f"To repeat this fit, {before}call fit({spelled(call | dict(self._given))})."
+        return [Finding(note) for note in [*reasons, repeat]]

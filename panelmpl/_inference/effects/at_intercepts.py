@@ -1,0 +1,67 @@
+"""Changes at the fitted intercepts, less the first-order bias of those."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from panelmpl._arrays import Array
+from panelmpl._engine.density import Derivatives, DiscreteDensity
+from panelmpl._estimators.fit import Fit
+from panelmpl._inference.effects.averages import Average, Difference, direct_gradients, mean_terms
+from panelmpl._inference.effects.errors import EffectErrors
+from panelmpl._layout.layout import Layout
+from panelmpl._layout.rows import observations
+
+_STEP = 1e-3
+
+
+class AtFittedIntercepts(Average):
+    def __init__(self, layout: Layout, fit: Fit, corrected: bool) -> None:
+        self._layout, self._fit = layout, fit
+        self._errors = EffectErrors(layout, fit.params) if corrected else None
+        self.counted, self.rows = np.flatnonzero(layout.sample.modelled), layout.rows
+        self.notes = [
+            f"Averaged over {len(self.counted)} rows, with dropped clusters counting as zero."
+        ]
+        if isinstance(layout.family, DiscreteDensity):
+            self.notes += [
+                f"{'Corrected' if corrected else 'Not corrected'} for estimated intercepts."
+            ]
+
+    def differences(self, before: Array, after: Array, members: Array) -> list[Difference]:
+        pairs = zip(self._means(before, members), self._means(after, members), strict=True)
+        return [
+            Difference(new.by_row - old.by_row, new.gradient - old.gradient) for old, new in pairs
+        ]
+
+    def _means(self, columns: Array, members: Array) -> Iterator[Difference]:
+        layout, fit, panel = self._layout, self._fit, self._layout.panel
+        fitted = np.isfinite(fit.intercepts.values)
+        eta = (
+            panel.on_rows(fit.intercepts.values[fitted])
+            + panel.offset
+            + fit.params[: len(columns)] @ columns
+        )
+        drift, terms = panel.on_rows(fit.intercepts.slopes[:, fitted]), mean_terms(layout, fit, eta)
+        for d, beside in zip(terms, mean_terms(layout, fit, eta + _STEP), strict=True):
+            bias = self._bias(d, eta, columns)
+            # The correction moves with the slopes too. Without that, errors are short by about 1/T.
+            d[0,] = d[0,] - (self._bias(beside, eta + _STEP, columns) - bias) / _STEP
+            gradient = direct_gradients(d, columns, len(fit.params)) + drift * d[0,]
+            yield Difference(d[()] - bias, members @ gradient.T)
+
+    def _bias(self, d: Derivatives, eta: Array, columns: Array) -> Array | float:
+        layout, fit, errors = self._layout, self._fit, self._errors
+        if errors is None:
+            return 0.0
+        bias: Array = errors.bias * d[0,] + errors.variance * d[0, 0] / 2
+        if not layout.family.has_lags:
+            return bias
+        assert isinstance(layout.family, DiscreteDensity)
+        lags, observed = layout.description.lags, observations(layout.sample, self.rows).lags
+        # A lag that is held at a value no longer follows the state.
+        rho = fit.params[lags] * np.isclose(columns[lags], observed, atol=1e-3).all(axis=1)
+        predictors = layout.family.in_each_state(layout.panel.y, [eta, *rho[:, None]])
+        return np.asarray(
+            bias + (errors.with_states * mean_terms(layout, fit, predictors)[0][0,]).sum(0)
+        )

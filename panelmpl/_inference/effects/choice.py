@@ -1,0 +1,83 @@
+"""Choose how to average over the intercepts, and warn if no way is right."""
+
+from contextlib import suppress
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from panelmpl._checks.foresight import foreseen_bias
+from panelmpl._engine.density import DiscreteDensity
+from panelmpl._errors import EstimationError, TooLarge, warn
+from panelmpl._estimators.base import Task
+from panelmpl._estimators.findings import Kind
+from panelmpl._estimators.integrated import Integrated
+from panelmpl._estimators.modified import Modified
+from panelmpl._estimators.registry import consistent
+from panelmpl._estimators.two_step import TwoStep
+from panelmpl._inference.analysis import Analysis
+from panelmpl._inference.effects.at_intercepts import AtFittedIntercepts
+from panelmpl._inference.effects.averages import Average, mean_terms
+from panelmpl._inference.effects.over_posteriors import OverPosteriors
+
+# At fitted intercepts, a cluster of T responses loses about 1.2 / T^2 of its effect, and more if
+# they are rare. The next figures are in standard errors.
+_LOSS = 2.0
+_TOLERATED_LOSS, _PLAIN_LOSS = 0.3, 1.0
+_PLAIN_BIAS_OF_SLOPES = 0.5
+
+
+def average_for(analysis: Analysis) -> Average:
+    layout, fit, estimator = analysis.setup.layout, analysis.fit, analysis.estimator
+    family = layout.family
+    if not mean_terms(layout, fit, np.zeros(1)):
+        raise NotImplementedError(
+            f"{analysis.setup.name} has no get_margeff. Compare predict() on changed rows instead."
+        )
+    if estimator.integrates_levels:
+        return OverPosteriors(layout, fit, isinstance(estimator, Integrated))
+    if isinstance(estimator, Modified | TwoStep):
+        _warn_of_biased_slopes(analysis)
+    # A mean that is linear or exponential in the intercept has no first-order bias from its error.
+    if not (estimator.corrects_effects and isinstance(family, DiscreteDensity)):
+        return AtFittedIntercepts(layout, fit, corrected=False)
+    share, in_errors = _loss_at_fitted_intercepts(analysis)
+    # In chains, and in short clusters, a law for the intercepts does better than an expansion.
+    needs_law = family.has_lags or family.has_dropout or in_errors > _TOLERATED_LOSS
+    if layout.panel.absorbed is None and needs_law:
+        return OverPosteriors(layout, fit, trusts_law=False)
+    if in_errors > _PLAIN_LOSS:
+        warn(
+            "The clusters are too short for partial effects at fitted intercepts, which may be "
+            f"too small by up to {share:.0%}. Put the absorbed set in the formula as a factor, "
+            "such as C(year), and they are averaged over each cluster's level instead.",
+            SpecificationWarning,
+        )
+    return AtFittedIntercepts(layout, fit, corrected=True)
+
+
+def _loss_at_fitted_intercepts(analysis: Analysis) -> tuple[float, float]:
+    """Return about the most that is lost, as a share of an effect and in its standard errors."""
+    sample, fit, k = analysis.setup.layout.sample, analysis.fit, len(analysis.description.design)
+    groups = sample.groups[sample.modelled]
+    seen = np.bincount(groups, ~np.isnan(sample.response[sample.modelled]))[groups]
+    weights = None if sample.weights is None else sample.weights[groups]
+    share = float(np.average(_LOSS / np.maximum(seen**2, _LOSS), weights=weights))
+    covariance = fit.covariance if fit.hessian_covariance is None else fit.hessian_covariance
+    # No combination of the slopes is more of its errors from zero, however they are coded.
+    slopes = fit.params[:k]
+    return share, share * float(np.sqrt(abs(slopes @ np.linalg.solve(covariance[:k, :k], slopes))))
+
+
+def _warn_of_biased_slopes(analysis: Analysis) -> None:
+    """The fit itself warns only of a bias that is plain and over a standard error."""
+    layout, fit = analysis.setup.layout, analysis.fit
+    if not isinstance(layout.family, DiscreteDensity) or not fit.converged:
+        return
+    found = [finding.message for finding in fit.findings if finding.kind is Kind.REMAINING_BIAS]
+    if not found and (method := consistent(layout)) is not None:
+        task = Task(layout, fit.options, fit.options.settings)
+        with suppress(EstimationError, TooLarge):
+            verdict = foreseen_bias(task, method, _PLAIN_BIAS_OF_SLOPES)
+            found = [] if verdict is None else [verdict.finding.message]
+    for message in found:
+        warn(f"{message} The partial effects share that bias.", SpecificationWarning)
