@@ -2,7 +2,7 @@
 
 import argparse
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +15,22 @@ RESULTS = Path(__file__).parent / "results"
 Cell = tuple[dict[str, Any], Any, dict[str, Any], dict[str, Any], int]
 
 
-def indicator(happened: bool) -> list[float]:
+def indicator(happened: float) -> list[float]:
     """Return an estimate and error whose bias, against a true 0, is how often it happened."""
     return [float(happened), 0.0]
+
+
+def intervals(
+    results: Any, names: Iterable[str], others: Mapping[str, Any] = {}, **shares: float
+) -> pd.DataFrame:
+    """Return some of a fit's intervals, any `others`, and `shares` as in `indicator`."""
+    if not results.converged:
+        raise RuntimeError("The fit did not converge")
+    ends = results.conf_int()
+    rows = {name: [results.params[name], results.bse[name], *ends.loc[name]] for name in names}
+    rows |= {name: list(row) for name, row in others.items()}
+    rows |= {name: [*indicator(share), 0.0, 0.0] for name, share in shares.items()}
+    return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "std_err", "lower", "upper"])
 
 
 def with_share(results: Any, name: str, phrase: str) -> pd.DataFrame:

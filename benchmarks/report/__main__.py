@@ -6,11 +6,18 @@ A table stands in a page between `<!-- table: name -->` and `<!-- end -->`.
 import re
 from pathlib import Path
 
-from benchmarks.report import figures, short_cluster_tables, speed_tables, survival_tables, tables
+from benchmarks.report import (
+    default_call_tables,
+    figures,
+    short_cluster_tables,
+    speed_tables,
+    survival_tables,
+    tables,
+)
 
 DOCS = Path(__file__).parents[2] / "docs"
 PAGES = sorted((DOCS / "evidence").glob("*.md"))
-_MODULES = (tables, short_cluster_tables, survival_tables, speed_tables)
+_MODULES = (tables, default_call_tables, short_cluster_tables, survival_tables, speed_tables)
 _TABLES = {name: value for module in _MODULES for name, value in vars(module).items()}
 _MARKED = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 

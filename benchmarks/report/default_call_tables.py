@@ -1,0 +1,74 @@
+"""The manual's tables on the default call, and on few groups."""
+
+from collections.abc import Callable
+
+import pandas as pd
+
+from benchmarks.report.markdown import markdown, read
+
+_DESIGN = ["model", "N", "T"]
+Column = Callable[[pd.DataFrame], object]
+
+
+def _by_cell(name: str, labels: list[str], columns: dict[str, Column]) -> str:
+    """Each cell's measures are indexed by parameter."""
+    table = read(name)
+    design = list(table.columns[: table.columns.get_loc("estimator")])
+    rows = [
+        [
+            *map(str, cell[labels].iloc[0]),
+            *(of(cell.set_index("parameter")) for of in columns.values()),
+        ]
+        for _, cell in table.groupby(design, sort=False)
+    ]
+    return markdown([*labels, *columns], rows)
+
+
+def _coverage(name: str) -> Column:
+    return lambda cell: cell["coverage"].get(name, "")
+
+
+def _share(name: str) -> Column:
+    return lambda cell: cell.loc[name, "bias"]
+
+
+_DEFAULT_CALL = {
+    **{name: _coverage(name) for name in ("x", "effect of x")},
+    **{name.removesuffix("_y"): _coverage(name) for name in ("lag_y", "effect of lag_y")},
+    **{name: _share(name) for name in ("rejected", "switched", "sandwich")},
+    "warned": lambda cell: int(cell["warned"].iloc[0]),
+    "samples": lambda cell: int(cell["used"].iloc[0]),
+}
+
+
+def default_call() -> str:
+    return _by_cell("default_call", _DESIGN, _DEFAULT_CALL)
+
+
+def default_call_further() -> str:
+    labels = [*_DESIGN, "intercepts", "missing"]
+    return _by_cell("default_call_further", labels, _DEFAULT_CALL)
+
+
+def default_call_boundaries() -> str:
+    return _by_cell("default_call_boundaries", [*_DESIGN, "correlation"], _DEFAULT_CALL)
+
+
+def weighted_tests() -> str:
+    columns = {"coverage": _coverage("x"), "rejected": _share("rejected")}
+    return _by_cell("weighted_tests", [*_DESIGN, "estimator"], columns)
+
+
+def few_groups() -> str:
+    columns = {
+        "df": lambda cell: f"{cell.loc['df', 'bias']:.1f}",
+        "plain": _share("plain covers"),
+        "corrected": _coverage("x"),
+        **{name: _share(name) for name in ("rejected", "joint warned", "rejected quietly")},
+    }
+    return _by_cell("few_groups", ["model", "G", "treated"], columns)
+
+
+def few_groups_by_default() -> str:
+    columns = {"sandwich": _share("sandwich"), "coverage": _coverage("x")}
+    return _by_cell("few_groups_by_default", ["model", "G", "shocks"], columns)

@@ -1,0 +1,112 @@
+"""Measure fit() with no arguments: its intervals, partial effects, tests and choices."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.common import Cell, intervals, run_studies
+from benchmarks.ordinary import Ordinary
+
+MODELS = (
+    *("PanelLogit", "PanelProbit", "PanelOrderedLogit", "PanelOrderedProbit"),
+    *("DynamicPanelLogit", "DynamicPanelProbit", "PanelAR1"),
+    *("PanelLogitMNAR", "PanelProbitMNAR", "PanelLogitDropout", "PanelProbitDropout"),
+)
+_SHARES = ("rejected", "switched", "sandwich")
+_TOP_CATEGORY = 3
+
+
+def _measured(design: Ordinary, data: pd.DataFrame) -> pd.DataFrame:
+    fit = design.build(data).fit()
+    effects = fit.get_margeff(dummy=True).summary_frame().iloc[:, [0, 1, 4, 5]]
+    effects = effects.loc[_TOP_CATEGORY] if "Ordered" in design.model else effects
+    name, value = list(design.slopes.items())[-1]
+    return intervals(
+        fit,
+        design.slopes,
+        {f"effect of {name}": effects.loc[name] for name in design.slopes},
+        rejected=fit.lr_test(f"{name} = {value}").pvalue < 0.05,
+        switched=fit.method != ("orthogonal" if "Dropout" in design.model else "mcmpl"),
+        sandwich=fit.cov_type == "cluster" and fit.method != "orthogonal",
+    )
+
+
+def _cell(design: Ordinary, nrep: int) -> Cell:
+    labels = {name: str(value) for name, value in asdict(design).items()}
+    effects = {f"effect of {name}": value for name, value in design.effects.items()}
+    truth = design.slopes | effects | dict.fromkeys(_SHARES, 0.0)
+    return labels, design, {"default": partial(_measured, design)}, truth, nrep
+
+
+def default_call() -> Iterator[Cell]:
+    """Every model in small, middling and large panels of short clusters."""
+    for model in MODELS:
+        for N, T, nrep in [(50, 3, 600), (300, 6, 300), (5000, 3, 100)]:
+            yield _cell(Ordinary(model, N, T), nrep)
+    for N, nrep in [(50, 1000), (200, 1000), (5000, 300)]:
+        yield _cell(Ordinary("PanelLogit", N, 2), nrep)
+
+
+def default_call_further() -> Iterator[Cell]:
+    """Missing responses, intercepts far from normal, and persistent autoregressions."""
+    for model in (
+        "PanelLogit",
+        "PanelProbit",
+        "PanelOrderedLogit",
+        "DynamicPanelLogit",
+        "PanelAR1",
+    ):
+        yield _cell(Ordinary(model, 200, 5, missing="at random"), 300)
+    for intercepts in ("skewed", "spread", "trend"):
+        for model, N, T in [("PanelLogit", 2000, 2), ("PanelProbit", 1000, 3)]:
+            yield _cell(Ordinary(model, N, T, intercepts), 300)
+    yield _cell(Ordinary("DynamicPanelLogit", 500, 4, "skewed"), 300)
+    yield _cell(Ordinary("PanelLogitMNAR", 100, 10, missing="paper"), 300)
+    for N, T in [(100, 6), (500, 4)]:
+        yield _cell(Ordinary("PanelAR1", N, T, lag=0.9), 500)
+
+
+def default_call_boundaries() -> Iterator[Cell]:
+    """From designs in which nothing need be switched to those in which it must."""
+    for model, sizes in [
+        ("PanelLogit", [(100, 12), (100, 6), (300, 6)]),
+        ("PanelProbit", [(100, 12), (100, 6), (300, 8)]),
+        ("PanelOrderedLogit", [(50, 12), (100, 8)]),
+        ("DynamicPanelLogit", [(30, 30), (100, 12)]),
+        ("PanelAR1", [(50, 20), (100, 8)]),
+    ]:
+        for N, T in sizes:
+            yield _cell(Ordinary(model, N, T), 600)
+    for correlation in (0.1, 0.2, 0.3, 0.6):
+        yield _cell(Ordinary("PanelProbit", 60, 20, correlation=correlation), 600)
+
+
+def _weighted(design: Ordinary, rng: np.random.Generator) -> pd.DataFrame:
+    return design(rng).assign(w=rng.lognormal(0, 0.5, design.N).repeat(design.T))
+
+
+def _test_under_weights(design: Ordinary, method: str, data: pd.DataFrame) -> pd.DataFrame:
+    fit = design.build(data, weights="w").fit(method)
+    return intervals(fit, ["x"], rejected=fit.lr_test(f"x = {design.slopes['x']}").pvalue < 0.05)
+
+
+def weighted_tests() -> Iterator[Cell]:
+    """The size of `lr_test` under sampling weights."""
+    logit = Ordinary("PanelLogit", 150, 10)
+    for design, method in [
+        (logit, "mcmpl"),
+        (replace(logit, T=3), "conditional"),
+        (Ordinary("PanelProbit", 150, 4), "orthogonal"),
+    ]:
+        labels = {"model": design.model, "N": design.N, "T": design.T}
+        estimators = {method: partial(_test_under_weights, design, method)}
+        truth = design.slopes | {"rejected": 0.0}
+        yield labels, partial(_weighted, design), estimators, truth, 1500
+
+
+if __name__ == "__main__":
+    studies = [default_call, default_call_further, default_call_boundaries, weighted_tests]
+    run_studies(studies, __doc__)

@@ -1,0 +1,74 @@
+"""Measure intervals and joint tests when the groups are few, or few are treated."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.common import Cell, intervals, run_studies
+from benchmarks.ordinary import Centres, Policy
+from panelmpl._errors import held_warnings
+
+_NULL_TERMS = ("z1", "z2", "z3")
+_SHARES = ("plain covers", "df", "rejected", "rejected quietly", "joint warned")
+
+
+def _measured(design: Policy | Centres, data: pd.DataFrame) -> pd.DataFrame:
+    model = design.build(data)
+    fit = model.fit("mpl", cov_type="cluster")
+    plain = model.fit("mpl", cov_type="cluster", cov_kwds={"small_sample": False})
+    lower, upper = plain.conf_int().loc["x"]
+    wider = design.build(data, " + ".join(["x", *_NULL_TERMS])).fit("mpl", cov_type="cluster")
+    with held_warnings() as messages:
+        rejected = wider.wald_test(", ".join(_NULL_TERMS), scalar=True).pvalue < 0.05
+    shares = (
+        lower <= design.slopes["x"] <= upper,
+        np.minimum(fit.df_inference["x"], 30),
+        rejected,
+        rejected and not messages,
+        bool(messages),
+    )
+    return intervals(fit, ["x"], **dict(zip(_SHARES, shares, strict=True)))
+
+
+def _cell(design: Policy | Centres, nrep: int) -> Cell:
+    labels = {"model": design.model, "G": design.G, "treated": getattr(design, "treated", "all")}
+    truth = design.slopes | dict.fromkeys(_SHARES, 0.0)
+    return labels, design, {"mpl": partial(_measured, design)}, truth, nrep
+
+
+def few_groups() -> Iterator[Cell]:
+    for G, treated in [(4, 2), (6, 3), (12, 2), (12, 6), (50, 5), (50, 25)]:
+        for model in ("PanelPoisson", "PanelLogit", "StratWeibull"):
+            yield _cell(Policy(model, G, treated), 1000 if model == "PanelPoisson" else 400)
+    for G in (3, 8, 20):
+        for model in ("PanelLogit", "StratWeibull"):
+            yield _cell(Centres(model, G), 600)
+
+
+def _default_call(design: Policy | Centres, data: pd.DataFrame) -> pd.DataFrame:
+    fit = design.build(data).fit()
+    return intervals(fit, ["x"], sandwich=fit.cov_type == "cluster")
+
+
+def few_groups_by_default() -> Iterator[Cell]:
+    """The default call must find out by itself whether it needs the sandwich."""
+    designs = [
+        *(Policy("PanelNegativeBinomial", G, G // 2) for G in (8, 15, 30)),
+        *(Policy("PanelPoisson", G, G // 2) for G in (8, 15)),
+        *(Policy("PanelLogit", 15, 7, shocks) for shocks in (0.0, 0.15)),
+        *(Centres(model, 8) for model in ("PanelLogit", "StratWeibull")),
+    ]
+    for design in designs:
+        labels = {
+            "model": design.model,
+            "G": design.G,
+            "shocks": str(getattr(design, "shocks", 0.0)),
+        }
+        estimators = {"default": partial(_default_call, design)}
+        yield labels, design, estimators, design.slopes | {"sandwich": 0.0}, 500
+
+
+if __name__ == "__main__":
+    run_studies([few_groups, few_groups_by_default], __doc__)
