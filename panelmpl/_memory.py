@@ -1,8 +1,7 @@
 """Refuse work that would not fit in memory, before the memory is taken."""
 
-import os
-
 from panelmpl._errors import TooLarge
+from panelmpl._machine import memory_limit, physical_memory
 
 _LEAST_ALLOWED = 16e9
 # What a fit keeps for each row, and for each cell of its design, with a margin.
@@ -10,11 +9,8 @@ ROW_BYTES, CELL_BYTES = 300, 64
 
 
 def allowed_bytes() -> float:
-    """Return the stated limit, or the machine's memory if that is known to be more."""
-    try:
-        return max(_LEAST_ALLOWED, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):
-        return _LEAST_ALLOWED
+    """Return the stated limit, or the machine's memory if that is more, but within any cap."""
+    return min(max(_LEAST_ALLOWED, physical_memory()), memory_limit())
 
 
 def require_memory(needed: float, subject: str, remedy: str) -> None:

@@ -6,6 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from panelmpl._machine import shows_bar
+
 Result = TypeVar("Result")
 
 _BATCH = 10
@@ -34,7 +36,7 @@ def run_batches(
     work: Callable[[Sequence[int]], list[Result]],
     numbers: Sequence[int],
     n_jobs: int | None,
-    progress: bool,
+    progress: bool | None,
     label: str,
 ) -> Iterator[list[Result]]:
     """Yield the results of `work` on batches of `numbers`, in order."""
@@ -45,7 +47,7 @@ def run_batches(
         results = map(work, batches)
     else:
         raise ImportError("n_jobs needs joblib. Install panelmpl with its 'parallel' extra.")
-    if not (progress and find_spec("tqdm")):
+    if not shows_bar(progress):
         yield from results
         return
     from tqdm import tqdm

@@ -1,13 +1,13 @@
 """Show how far a long fit has come."""
 
-import sys
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from importlib.util import find_spec
 from typing import Any
+
+from panelmpl._machine import shows_bar
 
 _DELAY = 3.0
 
@@ -48,14 +48,9 @@ _current: ContextVar[Progress | None] = ContextVar("progress", default=None)
 
 @contextmanager
 def showing_progress(is_printed: bool, has_bar: bool | None) -> Iterator[Progress]:
-    """Unless told, show the bar only to someone at a terminal."""
-    if has_bar is None:
-        is_watched = sys.stderr is not None and sys.stderr.isatty() and not is_printed
-        is_main = threading.current_thread() is threading.main_thread()
-        has_bar = is_watched and is_main and bool(find_spec("tqdm"))
-    elif has_bar and not find_spec("tqdm"):
+    if has_bar and not find_spec("tqdm"):
         raise ImportError("progress=True needs tqdm. Install panelmpl with its 'parallel' extra.")
-    progress = Progress(is_printed, has_bar)
+    progress = Progress(is_printed, shows_bar(False if is_printed and not has_bar else has_bar))
     token = _current.set(progress)
     try:
         yield progress

@@ -1,19 +1,22 @@
 """Work on blocks of clusters, in threads where that is safe."""
 
+import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import numpy as np
 
 from panelmpl._engine.progress import advance
+from panelmpl._machine import core_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_MOST_THREADS = 8
+_MOST_THREADS, _SECONDS_ASLEEP = 8, 0.2
+_SHARES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "BLIS_NUM_THREADS", "NUMBA_NUM_THREADS")
 _worker = threading.local()
 
 # Until it has freed one large block, glibc hands every temporary array of over 128 kB back to
@@ -24,16 +27,15 @@ np.empty(2**22 - 2**10)
 def thread_count() -> int:
     """Return how many threads a fit may use.
 
-    Workers of joblib and Dask are either threads themselves or processes with
-    OMP_NUM_THREADS set to their share, so threads never pile up under them.
+    Workers of joblib and Dask are either threads themselves or processes that are told their
+    share, so threads never pile up under them.
     """
     if threading.current_thread() is not threading.main_thread():
         return 1
-    setting = os.environ.get("OMP_NUM_THREADS", "")
-    if setting.isdigit():
-        return max(int(setting), 1)
-    affinity = getattr(os, "sched_getaffinity", None)
-    return min(len(affinity(0)) if affinity else os.cpu_count() or 1, _MOST_THREADS)
+    # joblib leaves alone any of these that the user has exported, so the least one is the share.
+    names = _SHARES if multiprocessing.parent_process() else _SHARES[:1]
+    settings = [int(text) for name in names if (text := os.environ.get(name, "")).isdigit()]
+    return max(min(settings), 1) if settings else min(core_count(), _MOST_THREADS)
 
 
 def stop_if_abandoned() -> None:
@@ -63,6 +65,13 @@ def map_blocks(work: Callable[[Item], Result], blocks: Sequence[Item]) -> list[R
     abandoned = threading.Event()
     with ThreadPoolExecutor(threads, "", setattr, (_worker, "abandoned", abandoned)) as pool:
         try:
-            return collect(pool.map(quietly, blocks))
+            return collect(map(_awaited, [pool.submit(quietly, block) for block in blocks]))
         finally:
             abandoned.set()
+
+
+def _awaited(future: Future[Result]) -> Result:
+    """An interrupt that comes as no signal, as in Jupyter on Windows, cannot end a wait."""
+    while not future.done():
+        wait([future], _SECONDS_ASLEEP)
+    return future.result()

@@ -1,26 +1,46 @@
 """Odds, rate, time and hazard ratios."""
 
+from collections.abc import Collection, Sequence
+
 import numpy as np
 import pandas as pd
 
+from panelmpl._arrays import Array
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.reference import critical_value
 from panelmpl._inference.wald import Wald
 
 
 def ratios(analysis: Analysis, kind: str, alpha: float) -> pd.DataFrame:
-    setup, params = analysis.setup, analysis.fit.params
-    if kind not in setup.family.ratios:
-        instead = " or ".join(f"{other}_ratios()" for other in setup.family.ratios) or "params"
-        raise NotImplementedError(f"{setup.name} has no constant {kind} ratios. Use {instead}.")
-    k = len(setup.description.design)
-    log_ratio, jacobian = params[:k], np.eye(len(params))[:k]
+    setup, k = analysis.setup, len(analysis.description.design)
+    require_kind(kind, setup.family.ratios, setup.name)
+    error, df = errors_of_logs(analysis, kind)
+    logs, names = log_ratios(analysis.fit.params, kind, k), setup.description.names[:k]
+    return ratio_table(logs, error, critical_value(alpha, df) * error, names)
+
+
+def require_kind(kind: str, available: Collection[str], subject: str) -> None:
+    if kind not in available:
+        instead = " or ".join(f"{other}_ratios()" for other in available) or "params"
+        raise NotImplementedError(f"{subject} has no constant {kind} ratios. Use {instead}.")
+
+
+def log_ratios(params: Array, kind: str, k: int) -> Array:
+    """The last axis has the `k` slopes, and then any shape."""
+    return -params[..., [k]] * params[..., :k] if kind == "hazard" else params[..., :k]
+
+
+def errors_of_logs(analysis: Analysis, kind: str) -> tuple[Array, Array]:
+    """Return them with their degrees of freedom."""
+    params, k = analysis.fit.params, len(analysis.description.design)
+    jacobian = np.eye(len(params))[:k]
     if kind == "hazard":
         jacobian = np.column_stack([-params[k] * np.eye(k), -params[:k]])
-        log_ratio = -params[k] * params[:k]
-    error = Wald(analysis).errors(jacobian)
-    reach = critical_value(alpha, analysis.fit.degrees_of_freedom(jacobian)) * error
+    return Wald(analysis).errors(jacobian), analysis.fit.degrees_of_freedom(jacobian)
+
+
+def ratio_table(logs: Array, error: Array, reach: Array, names: Sequence[str]) -> pd.DataFrame:
     with np.errstate(over="ignore"):
-        lower, estimate, upper = (np.exp(log_ratio + s * reach) for s in (-1, 0, 1))
+        lower, estimate, upper = (np.exp(logs + s * reach) for s in (-1, 0, 1))
     table = {"estimate": estimate, "std_err": estimate * error, "lower": lower, "upper": upper}
-    return pd.DataFrame(table, setup.description.names[:k])
+    return pd.DataFrame(table, names)

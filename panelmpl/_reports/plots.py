@@ -41,6 +41,17 @@ def figure_and_axes(
     return axes[0].figure, axes
 
 
+def as_written(figure: Figure, axes: Sequence[Any]) -> Figure:
+    """Keep matplotlib from reading a label such as "$10k-$20k" as mathematics."""
+    for panel in axes:
+        legend = panel.get_legend()
+        texts = [panel.title, panel.xaxis.label, panel.yaxis.label, *panel.get_xticklabels()]
+        for text in texts + (legend.get_texts() if legend else []):
+            if "$" in text.get_text() and "\\mathdefault" not in text.get_text():
+                text.set_parse_math(False)
+    return figure
+
+
 def plot_profiles(fits: Sequence[Analysis], names: Sequence[str], alpha: float, ax: Any) -> Figure:
     sources = [LikelihoodRatios(fit) for fit in fits]
 
@@ -70,7 +81,7 @@ def plot_profiles(fits: Sequence[Analysis], names: Sequence[str], alpha: float, 
         height = "Relative log-likelihood" if is_plain else "Minus half the statistic"
         panel.set(xlabel=name, ylabel=height, ylim=(floor, 1.0 if is_plain else -floor / 3))
     axes[0].legend(loc="upper left", frameon=False, fontsize="small")
-    return figure
+    return as_written(figure, axes)
 
 
 def plot_survival(
@@ -100,4 +111,4 @@ def plot_survival(
     )
     if len(curves) <= _MOST_CURVES:
         panel.legend(frameon=False)
-    return figure
+    return as_written(figure, [panel])

@@ -10,7 +10,7 @@ import pandas as pd
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.attendance import Visit, attendance
 from panelmpl._input.arguments import choice
-from panelmpl._reports.plots import figure_and_axes
+from panelmpl._reports.plots import as_written, figure_and_axes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,7 +47,7 @@ def plot_missing(analysis: Analysis, by: Any, ax: Any) -> Figure:
         figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
     else:
         axes[-1].legend(handles=keys, fontsize="small")
-    return figure
+    return as_written(figure, axes)
 
 
 def plot_sensitivity(table: pd.DataFrame, names: Any, ax: Any) -> Figure:
@@ -73,7 +73,7 @@ def plot_sensitivity(table: pd.DataFrame, names: Any, ax: Any) -> Figure:
         else:
             _intervals(panel, rows, held[0])
             panel.set(xlabel="Log odds ratio of being missing, 1 against 0", ylabel=title)
-    return figure
+    return as_written(figure, axes)
 
 
 def _intervals(panel: Any, rows: pd.DataFrame, held: str) -> None:

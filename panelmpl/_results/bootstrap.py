@@ -46,6 +46,62 @@ class BootstrapResults:
         """
         return self._bootstrap.conf_int(alpha)
 
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the fit's odds ratios, each corrected on its own log scale.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            The columns ``estimate``, ``std_err``, ``lower`` and ``upper``.
+        """
+        return self._bootstrap.ratios("odds", alpha)
+
+    def rate_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the fit's rate ratios, each corrected on its own log scale.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            The columns ``estimate``, ``std_err``, ``lower`` and ``upper``.
+        """
+        return self._bootstrap.ratios("rate", alpha)
+
+    def time_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the fit's time ratios, each corrected on its own log scale.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            The columns ``estimate``, ``std_err``, ``lower`` and ``upper``.
+        """
+        return self._bootstrap.ratios("time", alpha)
+
+    def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the fit's hazard ratios, each corrected on its own log scale.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            The columns ``estimate``, ``std_err``, ``lower`` and ``upper``.
+        """
+        return self._bootstrap.ratios("hazard", alpha)
+
     def summary(self, alpha: float = 0.05) -> Report:
         """Return a report of the estimates, intervals and failures.
 

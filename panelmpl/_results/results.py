@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import pickle
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
@@ -30,6 +29,7 @@ from panelmpl._results.ratios import Ratios
 from panelmpl._results.sensitivity import SensitivityTable
 from panelmpl._results.wald import WaldInference
 from panelmpl._saving import unpickling
+from panelmpl._saving.files import replace_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -194,7 +194,12 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
         return SensitivityTable(table).__finalize__(table)
 
     def bootstrap(
-        self, nrep: int = 200, rng: Any = 0, n_jobs: int | None = None, *, progress: bool = True
+        self,
+        nrep: int = 200,
+        rng: Any = 0,
+        n_jobs: int | None = None,
+        *,
+        progress: bool | None = None,
     ) -> BootstrapResults:
         """Refit samples drawn from this fit, to measure and remove its remaining bias.
 
@@ -205,13 +210,13 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
         rng : int, numpy.random.Generator or None
         n_jobs : int, optional
             As in joblib. The answer does not depend on it.
-        progress : bool
-            Whether to show a progress bar.
+        progress : bool, optional
+            Whether to show a progress bar. By default it does in a terminal, as in ``fit``.
 
         Returns
         -------
         BootstrapResults
-            With bias-corrected ``params``, ``bse``, ``conf_int()`` and ``summary()``.
+            With bias-corrected ``params``, ``bse``, ``conf_int()``, ratios and ``summary()``.
         """
         nrep = whole_number("nrep", nrep, least=2)
         find_layout = partial(_layout_of, self.model, self._analysis.fit.options.censoring_groups)
@@ -410,8 +415,7 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
         if hasattr(fname, "write"):
             fname.write(contents)
             return
-        with open(os.fspath(fname), "wb") as file:
-            file.write(contents)
+        replace_file(fname, contents)
 
     @classmethod
     def load(cls, fname: Any) -> PanelResults:

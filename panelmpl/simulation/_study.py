@@ -33,7 +33,7 @@ def run_study(
     rng: Any = 0,
     n_jobs: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    progress: bool = True,
+    progress: bool | None = None,
 ) -> pd.DataFrame:
     """Measure the bias, spread and 95% coverage of estimators on simulated samples.
 
@@ -57,8 +57,8 @@ def run_study(
     checkpoint : path, optional
         A file that keeps finished samples. The same call resumes from it, and a larger
         `nrep` extends it.
-    progress : bool
-        Whether to show a progress bar.
+    progress : bool, optional
+        Whether to show a progress bar. By default it does in a terminal.
 
     Returns
     -------

@@ -1,3 +1,5 @@
+import pickle
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -103,3 +105,17 @@ def test_the_multiprocessing_backend():
     with joblib.parallel_config(backend="multiprocessing"):
         parallel = results.bootstrap(20, n_jobs=2, progress=False)
     assert parallel.replicates.equals(results.bootstrap(20, progress=False).replicates)
+
+
+def test_ratios_are_corrected_on_their_own_log_scale():
+    results = EXAMPLES["StratWeibull"].fit(EXAMPLES["StratWeibull"].data(150, 2))
+    bootstrap = pickle.loads(pickle.dumps(results.bootstrap(20)))
+    logs = -bootstrap.replicates["shape"] * bootstrap.replicates["x"]
+    expected = 2 * np.log(results.hazard_ratios().loc["x", "estimate"]) - logs.mean()
+    ratios = bootstrap.hazard_ratios().loc["x"]
+    assert np.log(ratios["estimate"]) == pytest.approx(expected)
+    assert 1 <= ratios["std_err"] / ratios["estimate"] / logs.std() + 1e-9 < 1.5
+    ends = bootstrap.time_ratios()[["lower", "upper"]]
+    np.testing.assert_allclose(np.log(ends), bootstrap.conf_int()[:2])
+    with pytest.raises(NotImplementedError, match=r"Use time_ratios\(\) or hazard"):
+        bootstrap.odds_ratios()

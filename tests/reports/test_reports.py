@@ -7,12 +7,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary2 import summary_col
 from statsmodels.iolib.table import SimpleTable
 
 from panelmpl import PanelLogit, datasets
 from tests.examples import (
+    EXAMPLES,
     TOENAIL_TERMS,
     allow_bias,
     allow_far_gamma2,
@@ -167,3 +169,27 @@ def test_edits_of_a_summary_show(fits):
     frames.tables[1] = frames.tables[1].drop(columns="z").rename({"treatment": "Arm 2"})
     for form in (str(frames), frames.as_html(), frames.as_latex()):
         assert all(part in form for part in ("Data cut", "June", "Arm 2", "1.2500", "Rows used"))
+
+
+def test_labels_with_dollars_are_not_mathematics():
+    def labelled(name):
+        data = EXAMPLES[name].data(40, 4)
+        bands = np.array(["$10k-$20k", "$5 (10%) to $10"])
+        return data.assign(band=bands[data["id"] % 2], own=bands[(data["w"] > 0) * 1])
+
+    survival = EXAMPLES["StratWeibull"].fit(labelled("StratWeibull"), "y ~ own")
+    trial = (
+        EXAMPLES["PanelLogitDropout"]
+        .build(labelled("PanelLogitDropout"), "y ~ x", missing_formula="band")
+        .fit()
+    )
+    for figure in (
+        survival.plot_profile(survival.params.index[0]),
+        survival.plot_survival(by="own"),
+        trial.plot_missing(by="band"),
+        trial.sensitivity([0, 1], by="band").plot(),
+    ):
+        figure.canvas.draw()
+        texts = [text for text in figure.findobj(Text) if "$" in text.get_text()]
+        assert texts
+        assert not any(text.get_parse_math() for text in texts)

@@ -1,7 +1,8 @@
 """The parametric bootstrap, which removes the bias that the MPL leaves."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from panelmpl._arrays import Array
 from panelmpl._errors import EstimationError, warn
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.bootstrap.replicates import Replicates
+from panelmpl._inference.ratios import errors_of_logs, log_ratios, ratio_table, require_kind
 from panelmpl._inference.reference import critical_value
 from panelmpl._layout.layout import Layout
 from panelmpl._parallel import run_batches
@@ -24,6 +26,8 @@ class Bootstrap:
 
     is_robust = False
     _df: Array | float = np.inf
+    # Those of the logs of each kind of ratio. An earlier release pickled none.
+    of_ratios: Mapping[str, "Bootstrap"] = MappingProxyType({})
 
     def __init__(
         self,
@@ -55,6 +59,13 @@ class Bootstrap:
         )
         return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
 
+    def ratios(self, kind: str, alpha: float) -> pd.DataFrame:
+        require_kind(kind, self.of_ratios, "This bootstrap")
+        logs = self.of_ratios[kind]
+        parts = logs.params, logs.bse, logs.conf_int(alpha)[1] - logs.params
+        estimate, error, reach = (part.to_numpy() for part in parts)
+        return ratio_table(estimate, error, reach, logs.params.index)
+
 
 def run_bootstrap(
     analysis: Analysis,
@@ -62,7 +73,7 @@ def run_bootstrap(
     nrep: int,
     seed: int,
     n_jobs: int | None,
-    progress: bool,
+    progress: bool | None,
 ) -> Bootstrap:
     """`find_layout` can be pickled, as a layout cannot, so workers get that instead."""
     analysis.require_convergence("parametric bootstrap")
@@ -92,4 +103,23 @@ def run_bootstrap(
     original = pd.Series(analysis.fit.reported, analysis.description.names)
     replicates = pd.DataFrame(list(estimates.values()), list(estimates), original.index)
     sandwich = (analysis.fit.bse, analysis.df_inference) if analysis.is_robust else None
-    return Bootstrap(original, replicates, dict(failures), plan.inflation(refits), sandwich)
+    inflation = plan.inflation(refits)
+    bootstrap = Bootstrap(original, replicates, dict(failures), inflation, sandwich)
+    bootstrap.of_ratios = {
+        kind: _of_log_ratios(analysis, bootstrap, inflation, kind)
+        for kind in analysis.setup.family.ratios
+    }
+    return bootstrap
+
+
+def _of_log_ratios(analysis: Analysis, of: Bootstrap, inflation: Array, kind: str) -> Bootstrap:
+    """The biases of a shape and a slope partly cancel, so their product is corrected as one."""
+    k, values = len(analysis.description.design), of.replicates.to_numpy()
+    names = analysis.description.names[:k]
+    with np.errstate(all="ignore"):
+        logs, centre = log_ratios(values, kind, k), values.mean(axis=0)
+        widened = log_ratios(centre + inflation * (values - centre), kind, k)
+        factors = widened.std(axis=0) / logs.std(axis=0)
+    original = pd.Series(log_ratios(analysis.fit.reported, kind, k), names)
+    sandwich = errors_of_logs(analysis, kind) if analysis.is_robust else None
+    return Bootstrap(original, pd.DataFrame(logs, columns=names), {}, factors, sandwich)
