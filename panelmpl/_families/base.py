@@ -31,6 +31,7 @@ class Observations:
     opens: Mask
     entry: Array | None
     censoring_groups: Array
+    subjects: Integers | None = None
 
 
 @dataclass(frozen=True)

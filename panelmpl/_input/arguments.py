@@ -23,6 +23,7 @@ _SYNONYMS: Synonyms = {
     "status": ["event", "event_col", "censored"],
     "time": ["period", "wave"],
     "entry": ["start", "tstart", "entry_col", "truncation"],
+    "subjects": ["subject", "id_col"],
     "weights": ["freq_weights", "var_weights", "pweights", "fweights", "sample_weight"],
     "rng": ["seed", "random_state"],
     "R": ["r", "nsim", "nrep"],

@@ -6,18 +6,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl._arrays import Array, Integers, Mask
-from panelmpl._errors import listing, warn
+from panelmpl._errors import listing
 from panelmpl._input import responses
 from panelmpl._input.arguments import MAX_CENSORING_GROUPS
 from panelmpl._input.columns import coding
-from panelmpl._input.columns.frames import Columns, count_and_rows, reject_missing
+from panelmpl._input.columns.frames import Columns, reject_missing
+from panelmpl._input.dropped_rows import warn_of_hidden_missingness, warn_of_lost_clusters
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.factors import Factor, is_missing, single_column
 from panelmpl._input.responses import read_response
 from panelmpl._input.sample import Needs, Sample, Specification
+from panelmpl._input.subsets import warn_of_longer_lags
+from panelmpl._input.time.joins import joined
 from panelmpl._input.time.lags import add_shifts
 from panelmpl._input.time.periods import Clock
 from panelmpl._input.time.timeline import Timeline
@@ -61,6 +63,14 @@ class Assembly:
             self._allow_for_missing_responses(sample, strict)
         self._read_weights(sample, strict)
         self._check_follow_up(sample)
+        warn_of_lost_clusters(spec, sample.values, sample.groups)
+        if (
+            timeline is not None
+            and (spec.n_lags or spec.shifts)
+            and self.data.rows is not None
+            and trial is None
+        ):
+            warn_of_longer_lags(spec, self.data, self.given, timeline)
         if timeline is not None and trial is None:
             self._add_lags(sample, timeline)
 
@@ -80,9 +90,9 @@ class Assembly:
             elif role in ("entry", "exposure") and isinstance(given, Real):
                 column = pd.Series(given, data.index, name=role)
             else:
-                column = (data.resolve_labels if role.endswith("groups") else data.resolve)(
-                    given, role
-                )
+                column = (
+                    data.resolve_labels if role.endswith(("groups", "subjects")) else data.resolve
+                )(given, role)
             self.columns[role] = column
 
     def _add_missed_visits(self, sample: Sample) -> Scheduled:
@@ -129,6 +139,13 @@ class Assembly:
             sample.offset += numbers("exposure", lambda column, _: responses.log_exposure(column))
         if "entry" in self.columns:
             sample.entry = numbers("entry")
+        if (column := self.columns.get("subjects")) is not None:
+            coding.warn_of_near_duplicates(column, column.name, is_label=True)
+            # Subjects may be numbered afresh in each cluster.
+            codes, labels = coding.labels(column)
+            pairs = pd.factorize(sample.groups * len(labels) + codes)[0]
+            sample.subjects = np.where((codes < 0) | (sample.groups < 0), -1, pairs)
+            self._lacks("subjects", codes < 0)
         if (column := self.columns.get("absorb")) is not None:
             coding.warn_of_near_duplicates(column, column.name, is_label=True)
             sample.absorbed, sample.absorbed_labels = coding.labels(column)
@@ -139,7 +156,7 @@ class Assembly:
 
     def _allow_for_missing_responses(self, sample: Sample, strict: bool) -> None:
         if self.needs.models_missing:
-            _warn_of_hidden_missingness(
+            warn_of_hidden_missingness(
                 self.spec, sample.response, sample.groups, self.lacking, self.data.index
             )
         else:
@@ -164,11 +181,26 @@ class Assembly:
             unexposed = (y == 0) & (sample.status != 1) & (sample.status is not None)
             self.lacking["censored at time 0"] = unexposed
             responses.require_positive_times(y, unexposed, *where)
-        if sample.entry is not None:
-            responses.require_entry_before(sample.entry, y, *where)
+        if sample.entry is not None or sample.subjects is not None:
+            self._join_histories(sample)
         if "exposure" in self.columns:
             self.lacking["zero exposure"] = sample.offset == -np.inf
             responses.require_exposure(self.lacking["zero exposure"], y, *where)
+
+    def _join_histories(self, sample: Sample) -> None:
+        y, index, is_named = sample.response, self.data.index, sample.subjects is not None
+        entry = np.zeros(len(y)) if sample.entry is None else sample.entry
+        owners = sample.groups if sample.subjects is None else sample.subjects
+        rows = np.flatnonzero((owners >= 0) & (entry >= 0) & (y > 0))
+        if entry[rows].any():
+            is_event = (
+                np.ones(len(rows), bool) if sample.status is None else sample.status[rows] == 1
+            )
+            entry[rows], notes = joined(owners[rows], entry[rows], y[rows], is_event, is_named)
+            self.spec.notes += notes
+        responses.require_entry_before(entry, y, index, self.spec.response)
+        if is_named:
+            responses.require_no_overlap(owners[rows], entry[rows], y[rows], index[rows])
 
     def _add_lags(self, sample: Sample, timeline: Timeline) -> None:
         spec = self.spec
@@ -241,19 +273,3 @@ def _exclude(lacking: Mapping[str, Mask], n_outside: int) -> tuple[Mask, dict[st
             f"No rows are left to fit ({reasons or 'the data are empty'}). Check those columns."
         )
     return kept, counts
-
-
-def _warn_of_hidden_missingness(
-    spec: Specification, y: Array, groups: Integers, lacking: Mapping[str, Mask], index: pd.Index
-) -> None:
-    unseen = np.isnan(y) & (groups >= 0)
-    reasons = {reason: rows & unseen for reason, rows in lacking.items() if (rows & unseen).any()}
-    if reasons:
-        hidden = np.any(list(reasons.values()), axis=0)
-        warn(
-            f"In {count_and_rows(index, hidden)} the response {spec.response!r} is missing and so "
-            f"is a covariate ({', '.join(reasons)}). Dropping these rows hides missingness from "
-            "the model and can bias it. Fill the covariate in, or use covariates that are known "
-            "when the response is not.",
-            ValueWarning,
-        )

@@ -159,7 +159,7 @@ def _read(
     given = {role: value for role, value in given.items() if value is not None}
     for role, value in given.items():
         spec.arguments[role] = value if isinstance(value, str) else None
-        if role.endswith("groups") and data.are_names(value):
+        if role.endswith(("groups", "subjects")) and data.are_names(value):
             spec.arguments[role] = list(value)
         elif (
             role != "groups"

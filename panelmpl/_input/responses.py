@@ -2,13 +2,16 @@
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelmpl._arrays import Array, Mask
-from panelmpl._errors import listing
+from panelmpl._arrays import Array, Integers, Mask
+from panelmpl._errors import listing, warn
 from panelmpl._input.arguments import MAX_CATEGORIES
 from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import count_and_rows
 from panelmpl._input.sample import ResponseKind, Specification
+
+_SHORTEST_SCALE = 3
 
 
 def read_response(kind: ResponseKind, column: pd.Series, name: str, spec: Specification) -> Array:
@@ -42,7 +45,28 @@ def _ordered(column: pd.Series, name: str, spec: Specification) -> Array:
             f"different ones. It has {count} values, such as {listing(values[:3].tolist())}. Group "
             "them, as with pandas.cut."
         )
+    if spec.response_levels is None and (
+        codes := _stray_codes(np.unique(values[~np.isnan(values)]))
+    ):
+        warn(
+            f"{name!r} has the value {listing(codes)}, far outside the run of the others, and it "
+            "is taken as a category. If it is a code for no answer, set it to NaN. If it is a "
+            "category, give the response as an ordered categorical.",
+            ValueWarning,
+        )
     return values
+
+
+def _stray_codes(distinct: Array) -> list[int]:
+    """Return the values beside a scale's run of whole numbers that look like a survey's codes."""
+    runs = np.split(distinct, np.flatnonzero(np.diff(distinct) > 1) + 1)
+    scale = max(runs, key=lambda run: (len(run), -abs(run - 1).min(initial=np.inf)))
+    if len(scale) < _SHORTEST_SCALE or len(distinct) > 2 * len(scale):
+        return []
+    gaps = np.maximum(scale[0] - distinct, distinct - scale[-1])
+    is_negative = (distinct < 0) & (scale[0] >= 0) & (gaps > 1)
+    is_usual_code = np.isin(distinct, [8, 9]) & (gaps > 2)
+    return [int(code) for code in distinct[is_negative | is_usual_code | (gaps > len(scale))]]
 
 
 def log_exposure(column: pd.Series) -> Array:
@@ -88,5 +112,17 @@ def require_entry_before(entry: Array, times: Array, index: pd.Index, name: obje
             f"entry must come before {name!r}, but is at or after it in "
             f"{count_and_rows(index, offending)}. Both count from the same origin, so {name!r} is "
             "the end of the row, not its length. Drop a row that spans no time, or lengthen it by "
-            "half the unit if it ends in an event."
+            "half the unit if it ends in an event. If your dates count both ends, so that a row "
+            "of one day has start = stop, subtract one day from every start: entry='I(start - 1)'."
+        )
+
+
+def require_no_overlap(subjects: Integers, entry: Array, times: Array, index: pd.Index) -> None:
+    order, offending = np.lexsort((entry, subjects)), np.zeros(len(times), dtype=bool)
+    offending[order[1:]] = (np.diff(subjects[order]) == 0) & (entry[order[1:]] < times[order[:-1]])
+    if offending.any():
+        raise ValueError(
+            f"A subject's rows overlap in {count_and_rows(index, offending)}. With subjects=, each "
+            "row needs an entry= at or after the end of the last. If the clock starts again at "
+            "each event, leave subjects out."
         )

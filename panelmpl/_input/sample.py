@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import pandas as pd
@@ -26,7 +26,8 @@ class Specification:
     expressions. `ones` says how each binary column wrote 1. If the data had no index, a Series
     is matched to their rows `by_position`. Missingness is `informative` if gamma2 is estimated.
     The model builds `n_lags` lags of the response, and `shifts` are the formulas' calls of lag().
-    An ordered categorical is read as places among its `response_levels`.
+    An ordered categorical is read as places among its `response_levels`. `notes` say what
+    was done to the data, for the summary.
     """
 
     response: str
@@ -45,6 +46,22 @@ class Specification:
     n_lags: int = 0
     response_levels: list[Any] | None = None
     shifts: dict[str, Shift] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def without_data(self) -> Specification:
+        """Return a copy whose expressions hold no data from the caller's scope."""
+        return replace(
+            self,
+            factors={
+                code: replace(factor, expression=factor.expression.without_data())
+                for code, factor in self.factors.items()
+            },
+            computed={role: own.without_data() for role, own in self.computed.items()},
+            shifts={
+                name: replace(shift, expression=shift.expression.without_data())
+                for name, shift in self.shifts.items()
+            },
+        )
 
     @property
     def lag(self) -> str:
@@ -65,7 +82,8 @@ class Sample:
     In a trial `periods` number the visits of the `schedule`, and the last `n_added` rows are
     visits that the input lacks. `unshifted` has the column behind each call of lag().
     `entry` is None unless some row enters late. `weights` has one for each cluster.
-    `absorbed` has the rows' levels of a second set of effects.
+    `absorbed` has the rows' levels of a second set of effects, and `subjects` whose history
+    each row is.
     """
 
     specification: Specification
@@ -89,6 +107,7 @@ class Sample:
     weights: Array | None = None
     absorbed: Integers | None = None
     absorbed_labels: pd.Index | None = None
+    subjects: Integers | None = None
 
     @property
     def has_whole_weights(self) -> bool:

@@ -1,5 +1,6 @@
 """Choose the design columns that the data identify, and scale them for the engine."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from panelmpl._engine.panels.absorbed import Absorbed, TwoWaySystem
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._errors import EstimationError, listing, warn
 from panelmpl._input.formulas.design import Column, Term, build, code_terms
+from panelmpl._input.formulas.factors import Factor
 from panelmpl._input.sample import Sample
 from panelmpl._layout.description import Description
 from panelmpl._layout.rank import compress, independent_columns, rounding_noise
@@ -75,22 +77,26 @@ class ColumnChooser:
         coded = {column.term for column in design}
         names = [column.name for column, gone in zip(design, absorbed, strict=True) if gone]
         names += [":".join(term) for term in spec.terms if ":".join(term) not in coded]
-        if names:
+        # A main effect that came with its interaction is no mistake, and the summary notes it.
+        unwarned = _main_effects(design, absorbed | in_levels, spec.terms)
+        if mistaken := [name for name in names if name not in unwarned]:
             warn(
-                f"Left out {listing(names)}: constant within every informative cluster, so the "
+                f"Left out {listing(mistaken)}: constant within every informative cluster, so the "
                 "intercepts absorb it. Remove it from the formula; its interactions with "
                 "covariates that vary can stay.",
                 CollinearityWarning,
             )
-        if in_levels.any():
-            lost = [column.name for column, gone in zip(design, in_levels, strict=True) if gone]
+        lost = [column.name for column, gone in zip(design, in_levels, strict=True) if gone]
+        if mistaken := [name for name in lost if name not in unwarned]:
             warn(
-                f"Left out {listing(lost)}: absorbed by the effects of "
+                f"Left out {listing(mistaken)}: absorbed by the effects of "
                 f"{spec.arguments['absorb'] or 'absorb'}, alone or with the intercepts. Remove it "
                 "from the formula.",
                 CollinearityWarning,
             )
-            names, absorbed = names + lost, absorbed | in_levels
+        references = _spare_references(design, spec.factors, lines, noise, absorbed | in_levels)
+        names += lost + [design[k].name for k in np.flatnonzero(references)]
+        absorbed |= in_levels | references
         kept, whitening = independent_columns(lines, noise, ~absorbed)
         others = [c.name for k, c in enumerate(design) if k not in kept and not absorbed[k]]
         _warn_of_collinear(others, "the cluster intercepts and ")
@@ -159,6 +165,34 @@ class ColumnChooser:
                     CollinearityWarning,
                 )
         return design
+
+
+def _main_effects(design: list[Column], is_gone: Mask, terms: list[Term]) -> set[str]:
+    """Return the terms that are part of an interaction that stays, and their columns."""
+    staying = [set(column.pieces) for column, gone in zip(design, is_gone, strict=True) if not gone]
+    parts = {":".join(term) for term in terms if any(set(term) < whole for whole in staying)}
+    return parts | {column.name for column in design if column.term in parts}
+
+
+def _spare_references(
+    design: list[Column], factors: Mapping[str, Factor], lines: Array, noise: Array, is_gone: Mask
+) -> Mask:
+    """Mark the columns of a named reference level that the other columns make redundant.
+
+    patsy gives a factor a column for every level if its term lacks a main effect.
+    """
+    is_reference = np.array(
+        [
+            any(factors[code].is_named_reference(piece) for code, piece in c.pieces.items())
+            for c in design
+        ],
+        dtype=bool,
+    )
+    spare = is_reference & ~is_gone
+    if spare.any():
+        order = np.argsort(is_reference, kind="stable")
+        spare[order[independent_columns(lines[order], noise[order], ~is_gone[order])[0]]] = False
+    return spare
 
 
 def _centre_on_both(

@@ -8,7 +8,7 @@ import pandas as pd
 from panelmpl._arrays import Integers, Mask
 from panelmpl._errors import listing
 from panelmpl._input.columns import coding
-from panelmpl._input.columns.frames import count_and_rows
+from panelmpl._input.columns.frames import count_and_rows, is_table, unlabelled_columns
 from panelmpl._input.sample import Sample
 from panelmpl._layout.setup import Setup
 
@@ -53,6 +53,8 @@ def group_of_each_row(setup: Setup, given: Any, role: str) -> tuple[Integers, pd
 
 def two_groupings(setup: Setup, given: Any) -> list[Any] | None:
     """Split two names, or a frame or an array with two columns."""
+    if is_table(given):
+        return columns if len(columns := unlabelled_columns(given)) == 2 else None
     if isinstance(given, pd.DataFrame):
         return [column for _, column in given.items()] if given.shape[1] == 2 else None
     if isinstance(given, np.ndarray):

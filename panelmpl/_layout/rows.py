@@ -47,6 +47,7 @@ def observations(sample: Sample, rows: Integers | slice) -> Observations:
         opens,
         entry,
         strata,
+        None if sample.subjects is None else sample.subjects[rows],
     )
 
 
@@ -61,6 +62,7 @@ def with_observations(sample: Sample, rows: Integers, new: Observations) -> Samp
         status=new.status,
         entry=new.entry,
         censoring_groups=new.censoring_groups,
+        subjects=new.subjects,
         periods=None if sample.periods is None else sample.periods[rows],
         offset=sample.offset[rows],
         values={code: values[..., rows] for code, values in sample.values.items()} | lags,

@@ -59,4 +59,6 @@ class Setup:
         return replace(self, kept_layout=self.layout.with_censoring_groups(groups))
 
     def without_data(self) -> Setup:
-        return replace(self, kept_layout=None, frame=None)
+        specification = self.description.specification.without_data()
+        description = replace(self.description, specification=specification)
+        return replace(self, description=description, kept_layout=None, frame=None)

@@ -24,10 +24,11 @@ from panelmpl._inference.default import DefaultFit
 from panelmpl._inference.prediction import Predictor
 from panelmpl._input import readers
 from panelmpl._input.arguments import reject_unknown
-from panelmpl._input.columns.frames import Columns, as_frame, has_index
+from panelmpl._input.columns.frames import Columns, as_frame, has_index, snapshot
 from panelmpl._input.sample import Needs, Sample
 from panelmpl._layout.description import Description
 from panelmpl._layout.layout import lay_out
+from panelmpl._layout.outliers import without_certain_rows
 from panelmpl._layout.setup import Setup
 from panelmpl._models.likelihood import ProfileModel
 from panelmpl._models.options import as_given, read_options, starting_point
@@ -69,7 +70,7 @@ class PanelModel(ProfileModel):
             endog = readers.from_arrays(
                 endog, exog, self._needs, groups=groups, offset=offset, missing=missing, **options
             )
-        self._set_up(endog)
+        self._set_up(without_certain_rows(endog, self._family()))
 
     @classmethod
     def from_formula(
@@ -116,7 +117,7 @@ class PanelModel(ProfileModel):
         known = ("groups", "subset", "offset", "missing", "eval_env", *cls._needs.options)
         reject_unknown(f"{cls.__name__}.from_formula", options, known)
         scope = {} if eval_env == -1 else EvalEnvironment.capture(eval_env, reference=1).namespace
-        frame = as_frame(data)
+        frame = snapshot(as_frame(data))
         sample = readers.from_formula(
             formula,
             Columns(frame, by_position=not has_index(data)),
@@ -129,8 +130,7 @@ class PanelModel(ProfileModel):
             **options,
         )
         model = cls(sample)
-        model.data.frame = frame.copy(deep=False)
-        model._setup = replace(model._setup, frame=model.data.frame)
+        model.data.frame, model._setup = frame, replace(model._setup, frame=frame)
         return model
 
     def _family(self) -> Family:

@@ -7,7 +7,7 @@ from panelmpl._families.survival.weibull import Weibull
 from panelmpl._input.sample import Needs
 from panelmpl._models.base import PanelModel
 
-_NEEDS = Needs("time", ("status", "entry", "censoring_groups"))
+_NEEDS = Needs("time", ("status", "entry", "subjects", "censoring_groups"))
 
 
 class StratWeibull(PanelModel):
@@ -26,7 +26,10 @@ class StratWeibull(PanelModel):
     entry : array_like, optional
         When each row came under observation, on the scale of `endog`. The row is conditioned on
         survival until then. Give recurrent events, or covariates that change, as (entry, time]
-        rows, each entering where the last ended.
+        rows, each entering where the last ended. Rows that miss that by rounding, or by a day
+        because the dates count both ends, are joined.
+    subjects : array_like, optional
+        Whose history each row belongs to. It is needed if a subject's rows have other gaps.
     censoring_groups : array_like, optional
         A column, such as the arm, whose values each get their own law of censoring.
     time : array_like, optional
@@ -67,7 +70,7 @@ class StratLogLogistic(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, status, entry, censoring_groups, time, weights, offset, missing
+    endog, exog, groups, status, entry, subjects, censoring_groups, time, weights, offset, missing
         As for `StratWeibull`.
 
     Notes
@@ -86,7 +89,7 @@ class StratLogNormal(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, status, entry, censoring_groups, time, weights, offset, missing
+    endog, exog, groups, status, entry, subjects, censoring_groups, time, weights, offset, missing
         As for `StratWeibull`.
 
     Notes
@@ -105,7 +108,7 @@ class StratGamma(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, status, entry, censoring_groups, time, weights, offset, missing
+    endog, exog, groups, status, entry, subjects, censoring_groups, time, weights, offset, missing
         As for `StratWeibull`.
 
     Notes

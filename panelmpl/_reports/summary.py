@@ -66,6 +66,8 @@ def bootstrap_report(bootstrap: Bootstrap, alpha: float) -> Report:
     notes = ["coef is the fit's estimate less the bias seen in samples drawn from the fit."]
     if bootstrap.is_robust:
         notes.append("Those samples follow the model, so no error is put below the fit's sandwich.")
+    if "hazard" in bootstrap.of_ratios:
+        notes.append("For hazard ratios use hazard_ratios(), not the product of these estimates.")
     notes += [f"{count} replicates failed: {cause}" for cause, count in bootstrap.failures.items()]
     if bootstrap.bse.isna().any():
         names = ", ".join(bootstrap.bse.index[bootstrap.bse.isna()])
@@ -152,6 +154,7 @@ def _notes_on_data(analysis: Analysis) -> Iterator[str]:
             for reason, (rows, clusters) in dropped.items()
         ]
         yield f"Dropped: {'; '.join(reasons)}."
+    yield from description.specification.notes
     if description.left_out:
         yield f"Left out as constant or collinear: {', '.join(description.left_out)}."
     for name, one in spec.ones.items():

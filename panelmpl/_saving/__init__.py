@@ -11,6 +11,7 @@ from typing import Any
 
 from panelmpl._errors import Lost
 from panelmpl._inference.analysis import Analysis
+from panelmpl._input.formulas.scope import holds_rows, is_frame
 from panelmpl._input.sample import Sample
 from panelmpl._layout.description import Description
 from panelmpl._layout.setup import Setup
@@ -43,7 +44,14 @@ def state_of(model: Any) -> ModelState:
 
 def without_data(model: Any) -> Any:
     state = state_of(model)
-    return _restored(type(model), SavedModel(state.setup.description, None, state.attributes))
+    setup = state.setup
+    n_rows = {len(setup.layout.sample.index), setup.description.nobs} if setup.has_data else set()
+    attributes = {
+        name: value
+        for name, value in state.attributes.items()
+        if not (is_frame(value) or any(holds_rows(value, count) for count in n_rows))
+    }
+    return _restored(type(model), SavedModel(setup.without_data().description, None, attributes))
 
 
 def encode_model(model: Any) -> State:

@@ -1,4 +1,4 @@
-"""What an expression does is found by trying it, so it gives what its column would."""
+"""An expression gives what its column would."""
 
 import pickle
 

@@ -191,13 +191,12 @@ def test_absorbed_columns_in_the_shipped_data():
         assert_same(
             union_model("union ~ exper + C(year)").fit(), union_model("union ~ C(year)").fit()
         )
-    with pytest.warns(CollinearityWarning, match="'treatment': constant"):
-        model = PanelLogitMNAR.from_formula(
-            "severe ~ month * treatment",
-            datasets.load_toenail(),
-            "patient",
-            missing_formula="month + treatment",
-        )
+    model = PanelLogitMNAR.from_formula(
+        "severe ~ month * treatment",
+        datasets.load_toenail(),
+        "patient",
+        missing_formula="month + treatment",
+    )
     assert model.exog_names[:2] + model.exog_names[-2:] == [
         "month",
         "month:treatment",

@@ -14,6 +14,7 @@ import pandas as pd
 from panelmpl._saving import FORMAT_VERSION
 from tests.examples import DATA, EXAMPLES, TOENAIL_TERMS, toenail_model
 from tests.families.test_delayed_entry import late
+from tests.input.test_histories import people, split
 
 NEW_ROW = {
     "id": 3,
@@ -68,6 +69,9 @@ def fits():
     options = {"entry": "I(y * (w > 0) / 2)", "censoring_groups": "arm"}
     by_row = {"cov_type": "cluster", "cov_kwds": {"groups": "period"}}
     yield "entry", weibull.build(weibull.data(24), "y ~ x", **options).fit("mcmpl", R=20, **by_row)
+    histories = split(people(60)).assign(start=lambda d: d["start"] + 1)
+    options = {"entry": "start", "subjects": "person"}
+    yield "subjects", weibull.build(histories, "stop ~ x", **options).fit("mpl")
     poisson = EXAMPLES["PanelPoisson"]
     counted = poisson.build(poisson.data(24), "y ~ x", weights="fixed", exposure="np.exp(w)")
     yield "frequencies", counted.fit(cov_type="nonrobust")

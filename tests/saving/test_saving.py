@@ -139,3 +139,15 @@ def test_a_function_that_cannot_be_saved_costs_only_new_predictions():
     assert loaded.predict().equals(results.predict())
     with pytest.raises(ValueError, match="'local'"):
         loaded.predict(data)
+
+
+@pytest.mark.newest_only
+def test_what_results_returned_under_format_2_still_opens():
+    """The file has a bootstrap, effects, a prediction and a test, each with what it then gave."""
+    returned = pickle.loads((DATA / "saved" / "format2_returned.pkl").read_bytes())
+    for name in ("bootstrap", "effects", "prediction"):
+        kept, ends = returned[name]
+        np.testing.assert_allclose(kept.conf_int(), ends)
+    assert all(returned[name][0].summary() for name in ("bootstrap", "effects"))
+    test, pvalue = returned["test"]
+    assert (test.pvalue, test.kind) == (pvalue, "likelihood ratio")

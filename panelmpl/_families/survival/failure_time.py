@@ -1,8 +1,8 @@
 """A law of failure times, and what it predicts.
 
 The linear predictor is a location for log time. `y` holds the log time and the event
-indicator; with delayed entry, also the log of the entry time and 1 for a cluster's first row; and
-last the row's group for the censoring law. The second index is the shape.
+indicator; with delayed entry, also the log of the entry time and 1 for a cluster's first row, and
+any named subject; and last the row's group for the censoring law. The second index is the shape.
 A residual is log time minus location.
 """
 
@@ -20,6 +20,10 @@ from panelmpl._families.base import LINEAR, Family, Observations, Quantity, Scal
 
 def has_entry(y: Array) -> bool:
     return len(y) > 3
+
+
+def has_subjects(y: Array) -> bool:
+    return len(y) > 5
 
 
 class FailureTime(Family):
@@ -89,6 +93,7 @@ class FailureTime(Family):
         if observed.entry is not None:
             with np.errstate(divide="ignore"):
                 lines += [np.log(observed.entry), observed.opens]
+                lines += [] if observed.subjects is None else [observed.subjects]
         return np.array([*lines, observed.censoring_groups])
 
     def decode(self, y: Array, observed: Observations) -> Observations:

@@ -35,6 +35,19 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
+def is_table(given: Any) -> bool:
+    """Say whether this is a frame of a library other than pandas."""
+    library = type(given).__module__.split(".")[0]
+    return library in ("polars", "pyarrow") and type(given).__name__.endswith(
+        ("Frame", "Table", "Batch")
+    )
+
+
+def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a copy that the user's later edits do not reach. From pandas 3 on it costs nothing."""
+    return frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)
+
+
 def has_index(data: Any) -> bool:
     """Say whether the user's rows have labels, by which a Series can be matched to them."""
     if isinstance(data, Mapping):
@@ -82,6 +95,8 @@ class Columns:
             given = given.to_frame(index=False).set_axis(self.frame.index[: len(given)])
         if self.are_names(given):
             parts = [self[name] for name in given]
+        elif is_table(given):
+            parts = [self.resolve(column, role) for column in unlabelled_columns(given)]
         elif isinstance(given, pd.DataFrame):
             parts = [self.resolve(column, role) for _, column in given.items()]
         else:
@@ -135,8 +150,15 @@ class Columns:
         return Columns(self.frame, np.flatnonzero(index.isin(values)), self.by_position)
 
 
+def unlabelled_columns(table: Any) -> list[pd.Index]:
+    """Return a table's columns with their names, in a form that is matched to rows by position."""
+    return [pd.Index(column.array, name=name) for name, column in as_frame(table).items()]
+
+
 def lined_up(given: Any, index: pd.Index, role: str, by_position: bool = False) -> pd.Series:
     """Return `given` as one value for each row."""
+    if is_table(given):
+        given, by_position = as_frame(given), True
     if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
         given = given.iloc[:, 0]
     name = getattr(given, "name", None)

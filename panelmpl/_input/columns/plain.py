@@ -21,7 +21,7 @@ def as_values(given: Any) -> Any:
     if library == "pyarrow":
         return pd.array(given, dtype=pd.ArrowDtype(given.type))
     if library == "polars":
-        return _from_polars(given if len(given.shape) == 1 else given.to_series())
+        return _from_polars(given)
     if isinstance(given, list | tuple) and types.infer_dtype(given, skipna=False) in (
         "mixed-integer",
         "integer-na",

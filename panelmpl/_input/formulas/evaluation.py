@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array
-from panelmpl._input.formulas import operations
+from panelmpl._input.formulas import gaps, operations
+from panelmpl._input.formulas.scope import MOST_CONSTANTS, is_code
 
 _OPERATIONS = (ast.Call, ast.Attribute, ast.Subscript, ast.BinOp, ast.UnaryOp, ast.Compare)
 # Their parts cannot be evaluated on their own.
 _WHOLES = (ast.Lambda, ast.ListComp, ast.GeneratorExp, ast.DictComp, ast.IfExp, ast.BoolOp)
-_MOST_CONSTANTS = 50
 
 
 class NotFitted(Exception):
@@ -25,7 +25,8 @@ class Evaluation(ast.NodeTransformer):
     """Each part that has a value for every row is replaced by a name bound to that value.
 
     While `learning`, stateful transforms are fitted and summaries of the rows, such as
-    `x.mean()`, are kept in `constants`. Otherwise both are used as they stand.
+    `x.mean()`, are kept in `constants`, and the resolutions of dates in `units`. Otherwise all
+    are used as they stand.
     """
 
     def __init__(
@@ -35,15 +36,25 @@ class Evaluation(ast.NodeTransformer):
         index: pd.Index,
         transforms: list[Any],
         constants: dict[str, Any],
+        units: dict[str, str],
         learning: bool,
     ) -> None:
-        self._rows = {name: operations.as_operand(c.copy()) for name, c in columns.items()}
-        self._names = names | self._rows | {"Q": dict(self._rows).__getitem__}
         self._index, self._learning = index, learning
-        self._transforms, self._constants = transforms, constants
+        self._transforms, self._constants, self._units = transforms, constants, units
+        self._rows = {
+            name: self._in_fitted_unit(name, operations.as_operand(column.copy()))
+            for name, column in columns.items()
+        }
+        self._scope = names | {"Q": dict(self._rows).__getitem__}
+        self._names = self._scope | self._rows
 
     def run(self, program: str) -> Any:
         tree = ast.parse(program, mode="eval").body
+        for call in _calls(tree):
+            # A column may be called Q, C or I, like the functions.
+            if isinstance(call.func, ast.Name) and call.func.id in self._rows.keys() & self._scope:
+                self._names[alias := f"{call.func.id} called"] = self._scope[call.func.id]
+                call.func.id = alias
         self._stateful = [call for call in _calls(tree) if self._maker(call)]
         self._settings = {
             part
@@ -60,6 +71,8 @@ class Evaluation(ast.NodeTransformer):
         source, known = ast.unparse(node), set(self._constants)
         if source in self._constants:
             return self._bind(self._constants[source])
+        names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
+        reads_scope = not all(is_code(self._scope[name]) for name in names & self._scope.keys())
         if node in self._stateful:
             node.func = self._bind(self._remembering(self._stateful.index(node), self._maker(node)))
         node = node if isinstance(node, _WHOLES) else self.generic_visit(node)
@@ -72,14 +85,20 @@ class Evaluation(ast.NodeTransformer):
         def operation(replaced: Mapping[str, Any]) -> Any:
             return self._evaluate(node, replaced)
 
-        value, unknown = operations.attempt(operation, operands)
+        value, unknown, tried = operations.attempt(operation, operands)
         if self._has_rows(value, node):
-            if unknown is None and node not in self._stateful:
+            if not (tried or node in self._stateful):
                 value = operations.without_wrapping(operation, operands, value)
-                unknown = operations.rests_on_missing(node, operation, operands, value)
-            return self._bind(operations.masked(value, unknown, self._index), has_rows=True)
-        if not (operands and _is_summary(value)):
+            others = {name: own for name, own in operands.items() if name not in tried}
+            unknown = unknown | gaps.unfilled(node, others, value, self._evaluate)
+            value = self._in_fitted_unit(source, operations.masked(value, unknown, self._index))
+            return self._bind(value, has_rows=True)
+        if not (_is_summary(value) and (operands or (reads_scope and self._learning))):
             return node
+        if operands and np.all(pd.isna(value)):
+            # NumPy's summaries are NaN if any row is, and a comparison with that is False.
+            complete = ~np.any([gaps.gaps_in(own) for own in operands.values()], axis=0)
+            value = operation({name: own[complete] for name, own in operands.items()})
         if self._learning:
             for part in set(self._constants) - known:
                 del self._constants[part]
@@ -98,6 +117,14 @@ class Evaluation(ast.NodeTransformer):
             value = self._rows[name] = operations.as_operand(value)
         self._names[name] = value
         return ast.Name(name, ast.Load())
+
+    def _in_fitted_unit(self, source: str, value: Any) -> Any:
+        """As integers, dates count nanoseconds or microseconds, by how pandas came to read them."""
+        if not (isinstance(value, pd.Series) and value.dtype.kind in "mM"):
+            return value
+        if self._learning:
+            self._units.setdefault(source, value.dt.unit)
+        return value.dt.as_unit(self._units.get(source, value.dt.unit))
 
     def _has_rows(self, value: Any, node: ast.expr) -> bool:
         if isinstance(value, pd.Series | pd.DataFrame):
@@ -158,6 +185,6 @@ def _floats(values: Any) -> Array:
 def _is_summary(value: Any) -> bool:
     if isinstance(value, np.ndarray | list):
         return (
-            len(np.atleast_1d(value)) <= _MOST_CONSTANTS and np.asarray(value).dtype.kind in "fiub"
+            len(np.atleast_1d(value)) <= MOST_CONSTANTS and np.asarray(value).dtype.kind in "fiub"
         )
     return isinstance(value, Number | np.generic | pd.Timestamp | pd.Timedelta)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Container, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from panelmpl._input.columns.plain import plain
 from panelmpl._input.formulas import spelling
 from panelmpl._input.formulas.evaluation import Evaluation, NotFitted
 from panelmpl._input.formulas.operations import agree
+from panelmpl._input.formulas.scope import holds_rows, is_code, is_setting
 
 _PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _PROBED_ROWS = 200
@@ -44,7 +45,7 @@ class Value:
 class Expression:
     """`code` is the expression's name, and `program` the Python behind it.
 
-    `transforms` and `constants` are as in `Evaluation`. Given those, an expression
+    `transforms`, `constants` and `units` are as in `Evaluation`. Given those, an expression
     `is_rowwise` if a row's value depends on that row alone; None means that nobody has looked.
     """
 
@@ -55,6 +56,7 @@ class Expression:
     transforms: list[Any] = field(default_factory=list)
     constants: dict[str, Any] = field(default_factory=dict)
     is_rowwise: bool | None = None
+    units: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of_column(cls, name: str) -> Expression:
@@ -81,7 +83,7 @@ class Expression:
                 expression.columns.append(name)
             elif name in scope and name not in ("C", "Q", "I"):
                 value = scope[name]
-                if _holds_rows(value, len(data.frame)) and np.ndim(value) == 1:
+                if holds_rows(value, len(data.frame)) and np.ndim(value) == 1:
                     data.add(name, value)
                     expression.columns.append(name)
                 else:
@@ -95,12 +97,21 @@ class Expression:
     def learn(self, data: Columns) -> Value:
         """Evaluate on the rows to fit, and find out whether new rows can be coded alike."""
         value = self.evaluate(data, learning=True)
-        for name, item in self.namespace.items():
-            # A frame from the caller's scope belongs to these rows alone.
-            if _holds_rows(item, len(data.frame)):
-                self.namespace[name] = Lost(name)
+        needed = set(_names_outside(ast.parse(self.program, mode="eval"), self.constants))
+        # A frame from the caller's scope belongs to these rows alone.
+        self.namespace = {
+            name: Lost(name) if holds_rows(item, len(data.frame)) else item
+            for name, item in self.namespace.items()
+            if name in needed or is_code(item)
+        }
         self.is_rowwise = self.is_plain or self.reproduces(value, data)
         return value
+
+    def without_data(self) -> Expression:
+        namespace = {
+            name: item if is_setting(item) else Lost(name) for name, item in self.namespace.items()
+        }
+        return replace(self, namespace=namespace)
 
     def reproduces(self, value: Value, data: Columns) -> bool:
         """Say whether a few rows on their own get the values that they have among all."""
@@ -129,7 +140,7 @@ class Expression:
         self.require_names()
         names = {"np": np} | _PATSY_NAMES | self.namespace | {"C": Categorical}
         evaluation = Evaluation(
-            names, inputs, data.index, self.transforms, self.constants, learning
+            names, inputs, data.index, self.transforms, self.constants, self.units, learning
         )
         try:
             value = evaluation.run(self.program)
@@ -157,7 +168,7 @@ class Expression:
             raise ValueError(
                 f"Cannot evaluate {self.code!r} on other rows: it uses {lost!r}, which could "
                 "not be kept with the results. Compute the column beforehand, or import the "
-                "function from a module, and refit."
+                "function from a module, and refit. remove_data() keeps no frame or long array."
             )
 
     def depends_on_other_rows(self) -> ValueError:
@@ -168,9 +179,9 @@ class Expression:
         )
 
 
-def _holds_rows(value: Any, n_rows: int) -> bool:
-    """Say whether something from the caller's scope is data, not a function or a setting."""
-    if isinstance(value, Mapping):
-        return any(_holds_rows(item, n_rows) for item in value.values())
-    shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", None)
-    return isinstance(shape, tuple) and shape[:1] == (n_rows,)
+def _names_outside(node: ast.AST, constants: Container[str]) -> Iterator[str]:
+    if isinstance(node, ast.Name):
+        yield node.id
+    elif not (isinstance(node, ast.expr) and ast.unparse(node) in constants):
+        for child in ast.iter_child_nodes(node):
+            yield from _names_outside(child, constants)

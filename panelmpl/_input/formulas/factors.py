@@ -60,6 +60,15 @@ class Factor:
         lines = [coding.numbers(column, self.expression.code) for column in value.columns]
         return lines[0][None] if len(lines) == 1 else np.array(lines)
 
+    def is_named_reference(self, scores: Any) -> bool:
+        """Say whether a column's `scores` for the levels mark the one in ``Treatment(...)``."""
+        reference = getattr(self.contrast, "reference", None)
+        if reference is None or self.levels is None or np.nansum(scores) != 1:
+            return False
+        present = [self.levels[k] for k in np.flatnonzero(~np.isnan(scores))]
+        named = reference if reference in present else present[reference]
+        return bool(self.levels[np.nanargmax(scores)] == named)
+
     def _codes(self, column: pd.Series) -> Array:
         codes, seen = pd.factorize(column)
         position = {level: k for k, level in enumerate(self.levels or [])}

@@ -1,7 +1,6 @@
-"""One operation of an expression, with its result checked by trying it on other operands.
+"""One operation of an expression, guarded against the ways in which Python is quietly wrong.
 
-Python's own result can be wrong without a sign: a comparison with NaN gives False, integers
-wrap around, and `^` is no power. No list of names could say which functions do such things.
+Integers wrap around, `^` is no power, and True + True is True.
 """
 
 import ast
@@ -18,8 +17,6 @@ from panelmpl._input.columns.plain import plain
 
 # Evaluates the operation with some of its operands replaced.
 Operation = Callable[[Mapping[str, Any]], Any]
-
-_EXTREMES = ((-1e30, "\0"), (1e30, "\U0010ffff"))
 
 
 def as_operand(value: Any) -> Any:
@@ -39,11 +36,6 @@ def as_operand(value: Any) -> Any:
     return value.astype(float) if kind == "f" and size < 8 and not (value % 1 > 0).any() else value
 
 
-def gaps_in(value: Any) -> Mask:
-    missing = np.asarray(pd.isna(value))
-    return np.asarray(missing.any(axis=1) if missing.ndim == 2 else missing)
-
-
 def agree(first: Any, second: Any) -> Mask:
     """Say in which rows two results are the same but for rounding, or both missing."""
     first, second = (pd.DataFrame(np.asarray(value)) for value in (first, second))
@@ -51,7 +43,7 @@ def agree(first: Any, second: Any) -> Mask:
         return np.zeros(len(first), dtype=bool)
     try:
         one, two = (frame.to_numpy(float, na_value=np.nan) for frame in (first, second))
-        scale = np.abs(one).max(initial=0.0, where=np.abs(one) < 1e29)
+        scale = np.abs(one).max(initial=0.0, where=np.isfinite(one))
         same = np.isclose(one, two, 1e-9, 1e-12 * scale, equal_nan=True)
     except (TypeError, ValueError):
         same = first.astype(str).eq(second.astype(str)) | (first.isna() & second.isna())
@@ -78,10 +70,10 @@ def check_operator(node: ast.expr, sides: list[Any]) -> None:
         raise ValueError("True + True is True here, not 2. Write 1 * a + 1 * b, or a | b")
 
 
-def attempt(operation: Operation, operands: Mapping[str, Any]) -> tuple[Any, Mask | None]:
-    """Return the result. If it fails on missing flags, also the rows where they would matter."""
+def attempt(operation: Operation, operands: Mapping[str, Any]) -> tuple[Any, Mask | bool, set[str]]:
+    """Return the result, the rows where missing flags matter if it fails on them, and those."""
     try:
-        return operation({}), None
+        return operation({}), False, set()
     except (TypeError, ValueError):
         flags = {name: value for name, value in operands.items() if _is_nullable_flag(value)}
         if not flags:
@@ -90,7 +82,7 @@ def attempt(operation: Operation, operands: Mapping[str, Any]) -> tuple[Any, Mas
         operation({name: value.fillna(fill).astype(bool) for name, value in flags.items()})
         for fill in (False, True)
     )
-    return low, ~agree(low, high)
+    return low, ~agree(low, high), set(flags)
 
 
 def without_wrapping(operation: Operation, operands: Mapping[str, Any], result: Any) -> Any:
@@ -108,56 +100,13 @@ def without_wrapping(operation: Operation, operands: Mapping[str, Any], result: 
     return result
 
 
-def rests_on_missing(
-    node: ast.expr, operation: Operation, operands: Mapping[str, Any], result: Any
-) -> Mask:
-    """Return the rows in which a value only stands in for an operand that is missing.
-
-    NaN fails every comparison, so a function that merely compares treats it like one of the
-    extremes. One that fills it in, or asks about it, treats it like neither.
-    """
-    gapped = {name: value for name, value in operands.items() if gaps_in(value).any()}
-    if not isinstance(node, ast.Compare | ast.Attribute):
-        # Flags that can be missing keep their own account.
-        gapped = {name: value for name, value in gapped.items() if not _is_nullable_flag(value)}
-    gaps = np.any([np.zeros(len(result), dtype=bool), *map(gaps_in, gapped.values())], axis=0)
-    suspect: Mask = gaps & ~gaps_in(result)
-    if not suspect.any() or isinstance(node, ast.Compare | ast.Attribute):
-        return suspect
-    if _kind(result) == "i" and (np.asarray(result)[suspect] == np.iinfo(np.int64).min).all():
-        return suspect  # That is what NaN and NaT become as integers.
-    try:
-        low, high = (
-            agree(result, operation({name: _filled(v, *extreme) for name, v in gapped.items()}))
-            for extreme in _EXTREMES
-        )
-    except Exception:
-        return suspect
-    if not (low & high)[~gaps].all():
-        return np.zeros_like(gaps)  # It reads other rows, as shift does, and marks its own gaps.
-    is_flag = _kind(result) == "b"
-    if is_flag or (len(operands) == 1 and _is_flag(result)):
-        flags = np.asarray(result)
-        return suspect & (low | high | np.isin(flags, flags[~gaps]) & is_flag)
-    return suspect & (low ^ high)
-
-
-def masked(value: Any, rows: Mask | None, index: pd.Index) -> Any:
-    if rows is None or not rows.any():
+def masked(value: Any, rows: Mask, index: pd.Index) -> Any:
+    if not rows.any():
         return value
     if np.ndim(value) == 2:
         return np.where(rows[:, None], np.nan, value)
     column = pd.Series(getattr(value, "array", value), index)
     return (column.astype("boolean") if column.dtype == bool else column).mask(rows)
-
-
-def _filled(value: Any, number: float, text: str) -> Any:
-    kind = _kind(value)
-    if isinstance(value, np.ndarray) and kind == "f":
-        return np.where(np.isnan(value), number, value)
-    if kind in "mM":
-        return value.fillna(value.min() if number < 0 else value.max())
-    return value.fillna(number) if kind == "f" else value.astype(object).mask(value.isna(), text)
 
 
 def _kind(value: Any) -> str:

@@ -1,7 +1,7 @@
 """Code other rows as the fitted ones were, or refuse."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from panelmpl._arrays import Array
 from panelmpl._input.columns.frames import Columns
 from panelmpl._input.formulas.expressions import Expression, Value
 from panelmpl._input.formulas.factors import Factor
+from panelmpl._input.formulas.operations import agree
 from panelmpl._input.sample import Sample, Specification
 
 
@@ -47,6 +48,7 @@ class Recoder:
             return factor.values(data)
         expression.require_names()
         own = None if self.sample is None else Columns(self.sample.inputs_of(expression))
+        _settle_units(expression, own, data)
         if own is not None and expression.is_rowwise is None:
             # Format 1 did not look, and kept no categories, without which this can fail.
             with suppress(ValueError):
@@ -70,6 +72,25 @@ class Recoder:
         return values
 
 
+def _settle_units(expression: Expression, own: Columns | None, data: Columns) -> None:
+    """Earlier formats kept the resolution of dates only with the rows."""
+    dates = [name for name in expression.columns if data[name].dtype.kind in "mM"]
+    if not (unknown := [name for name in dates if name not in expression.units]):
+        return
+    if own is not None:
+        expression.units |= {n: own[n].dt.unit for n in unknown if own[n].dtype.kind in "mM"}
+        return
+    coarse, fine = (
+        replace(expression, units=dict.fromkeys(unknown, unit)).evaluate(data).columns
+        for unit in ("us", "ns")
+    )
+    if not all(agree(*pair).all() for pair in zip(coarse, fine, strict=True)):
+        raise ValueError(
+            f"{expression.code!r} depends on the resolution of its dates, which this file did not "
+            "keep. Count days from an origin, as in (date - origin).dt.days, and refit."
+        )
+
+
 def _require_unchanged(factor: Factor, fitted: Array, own: Columns) -> None:
     """A name may have come to mean another function, or a list may have been edited."""
     if not factor.expression.namespace and not factor.expression.transforms:
@@ -79,6 +100,9 @@ def _require_unchanged(factor: Factor, fitted: Array, own: Columns) -> None:
     else:
         levels = pd.Index(factor.levels, dtype=object, tupleize_cols=False)
         columns = [pd.Series(levels, dtype=object).reindex(fitted)]
+    # Earlier releases gave values to some rows that are missing.
+    complete = np.flatnonzero(own.frame.notna().all(axis=1))
+    columns, own = [column.iloc[complete] for column in columns], Columns(own.frame.iloc[complete])
     if not factor.expression.reproduces(Value(columns), own):
         raise ValueError(
             f"{factor.expression.code!r} no longer gives the values that were fitted: something "

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panelmpl._arrays import Array, Integers
+from panelmpl._arrays import Array, Integers, Mask
+from panelmpl._errors import listing
 from panelmpl._input.columns import coding
 
 _CALENDAR = {"year": "Y", "quarter": "Q", "month": "M", "week": "W", "day": "D", "hour": "h"}
 # Months written as fractions of a year, to two decimals, are this far from even.
 _UNEVEN = 0.13
+_MOST_SHOWN = 40
 
 
 @dataclass
@@ -36,11 +39,10 @@ class Clock:
             clock.unit, clock.categories = "category", column.cat.categories.tolist()
         elif pd.api.types.infer_dtype(column, skipna=True) in ("date", "datetime", "datetime64"):
             clock.unit = _calendar_unit(column)
+            clock._prefer_even_days(column, groups)
         ticks = clock._ticks(column)
         placed = np.flatnonzero((groups >= 0) & ~np.isnan(ticks))
-        order = placed[np.lexsort((ticks[placed], groups[placed]))]
-        follows = (np.diff(groups[order]) == 0) & (np.diff(ticks[order]) > 0)
-        strides = np.diff(ticks[order])[follows]
+        order, follows, strides = _strides(ticks, groups)
         if not len(strides):
             return clock
         if not (ticks[placed] % 1).any():
@@ -55,6 +57,17 @@ class Clock:
                 "periods. Number the waves 1, 2, 3, ..."
             )
         return clock
+
+    def _prefer_even_days(self, dates: pd.Series, groups: Integers) -> None:
+        """Steps of 30 or 364 days drift through the calendar, which then skips or repeats."""
+        if self.unit in ("day", "hour"):
+            return
+        own, days = (
+            _strides(clock.periods(dates), groups)[2].astype(np.int64)
+            for clock in (self, Clock(self.name, "day"))
+        )
+        if len(own) and np.sum(days == np.gcd.reduce(days)) > np.sum(own == np.gcd.reduce(own)):
+            self.unit = "day"
 
     @property
     def period(self) -> str:
@@ -78,7 +91,29 @@ class Clock:
             column = _calendar_periods(column, self.unit)
         if isinstance(column.dtype, pd.PeriodDtype):
             return np.where(column.isna(), np.nan, column.array.asi8 // column.dtype.freq.n)
-        return coding.numbers(column, column.name)
+        return numbered(column)
+
+
+def numbered(time: pd.Series) -> Array:
+    """Text such as "week 10" and "week 2" has no order that can be trusted."""
+    coding.reject_numbers_as_text(time, time.name)
+    labels = [] if coding.is_numeric(time) else time.dropna().unique().tolist()
+    if labels and all(isinstance(label, str) for label in labels):
+        labels.sort(key=lambda text: ([int(n) for n in re.findall(r"\d+", text)], text))
+        shown = labels if len(labels) <= _MOST_SHOWN else f"[{listing(labels[:3])}, ...]"
+        raise TypeError(
+            f"{time.name!r} must be numeric or ordered, but holds text. Check the order and write "
+            f"data[{time.name!r}] = pd.Categorical(data[{time.name!r}], {shown}, ordered=True)"
+        )
+    return coding.numbers(time, time.name)
+
+
+def _strides(ticks: Array, groups: Integers) -> tuple[Integers, Mask, Array]:
+    """Return the rows in order, which of them follow one of their cluster, and by how much."""
+    placed = np.flatnonzero((groups >= 0) & ~np.isnan(ticks))
+    order = placed[np.lexsort((ticks[placed], groups[placed]))]
+    follows = (np.diff(groups[order]) == 0) & (np.diff(ticks[order]) > 0)
+    return order, follows, np.diff(ticks[order])[follows]
 
 
 def _calendar_unit(dates: pd.Series) -> str:

@@ -7,7 +7,7 @@ from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns, reject_missing
 from panelmpl._input.time.complete import donor_rows, grid_of_rows
-from panelmpl._input.time.periods import Clock
+from panelmpl._input.time.periods import Clock, numbered
 
 _NEVER, _LATE, _RETURNED = (
     "no visit attended",
@@ -106,8 +106,7 @@ def _visits(time: pd.Series) -> tuple[Integers, pd.Index]:
     is_ordered = isinstance(time.dtype, pd.CategoricalDtype) and time.cat.ordered
     is_dates = pd.api.types.infer_dtype(time) in ("date", "datetime", "datetime64", "period")
     if not (is_ordered or is_dates or time.dtype.kind == "m"):
-        # Text such as "week 10" and "week 2" has no order that can be trusted.
-        time = pd.Series(coding.numbers(time, time.name), name=time.name)
+        time = pd.Series(numbered(time), name=time.name)
     return coding.labels(time)
 
 

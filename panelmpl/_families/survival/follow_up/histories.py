@@ -1,14 +1,15 @@
 """Find the rows that make up one subject's history.
 
-A row continues another of its cluster if it enters just as that one ends. The likelihood needs
-no more than who is at risk when, so any such matching describes the data. Among ties, rows with
-the same location are matched first.
+Unless the subjects are named, a row continues another of its cluster if it enters just as that one
+ends. The likelihood needs no more than who is at risk when, so any such matching describes the
+data. Among ties, rows with the same location are matched first.
 """
 
 import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._families.survival.failure_time import has_subjects
 
 # With coarse times, a smaller share of events could be followed by an entry through chance.
 _MOSTLY = 0.75
@@ -22,7 +23,24 @@ class Histories:
     ) -> None:
         count = y.shape[1]
         self.previous, self.is_continued = np.full(count, -1), np.zeros(count, dtype=bool)
-        ends, entries = np.round(y[[0, 2]], 10)
+        if has_subjects(y):
+            self._follow_subjects(y, through_events)
+        else:
+            self._match_times(y, location, through_events)
+        first = np.where(self.previous < 0, np.arange(count), self.previous)
+        while (first != first[first]).any():
+            first = first[first]
+        self._order = np.lexsort((y[0], first))
+        self._opens = self.previous[self._order] < 0
+
+    def _follow_subjects(self, y: Array, through_events: bool) -> None:
+        order = np.lexsort((y[0], y[4]))
+        earlier, later = order[:-1], order[1:]
+        goes_on = (y[4, earlier] == y[4, later]) & ((y[1, earlier] == 0) | through_events)
+        self.previous[later[goes_on]], self.is_continued[earlier[goes_on]] = earlier[goes_on], True
+
+    def _match_times(self, y: Array, location: Array | float, through_events: bool) -> None:
+        count, (ends, entries) = y.shape[1], np.round(y[[0, 2]], 10)
         cluster, location = (
             y[3].cumsum() * (y[-1].max() + 1) + y[-1],
             np.broadcast_to(np.float32(location), count),
@@ -40,11 +58,6 @@ class Histories:
                 self.previous[right[later]], self.is_continued[left[earlier]] = left[earlier], True
         # A row too short for the rounding would continue itself.
         self.previous[ends <= entries] = -1
-        first = np.where(self.previous < 0, np.arange(count), self.previous)
-        while (first != first[first]).any():
-            first = first[first]
-        self._order = np.lexsort((ends, first))
-        self._opens = self.previous[self._order] < 0
 
     @classmethod
     def recur(cls, y: Array) -> bool:
