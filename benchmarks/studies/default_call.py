@@ -80,6 +80,8 @@ def default_call_boundaries() -> Iterator[Cell]:
     ]:
         for N, T in sizes:
             yield _cell(Ordinary(model, N, T), 600)
+    for model in ("PanelLogitMNAR", "PanelProbitMNAR"):
+        yield _cell(Ordinary(model, 100, 12), 300)
     for correlation in (0.1, 0.2, 0.3, 0.6):
         yield _cell(Ordinary("PanelProbit", 60, 20, correlation=correlation), 600)
 

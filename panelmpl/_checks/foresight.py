@@ -22,11 +22,12 @@ from panelmpl._estimators.orthogonal import OrthogonalEstimate
 from panelmpl._estimators.profile import examine, maximum_likelihood
 from panelmpl._estimators.two_step import TwoStep
 from panelmpl._families.abilities import KnownScoreMean
+from panelmpl._layout.layout import Layout
 
 # In standard errors. With a bias of a third, a 95% interval covers 93.7%.
 TOLERATED = 1 / 3
 # In a gap's own standard errors. Little is lost by a needless switch, so little proof is asked.
-_SIGNIFICANT = 1.5
+_SIGNIFICANT, _PLAIN = 1.5, 2.5
 # How far the ends of a 95% interval move with its standard error.
 _ENDS = 1.96
 _MOST_ROWS = 30_000
@@ -40,7 +41,7 @@ _FOR_PERSISTENCE = 2.5
 def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -> Verdict | None:
     """Return why the consistent `method` should be used, if it should."""
     layout, exact = task.layout, ExactModified()
-    if no_method_is_right(layout) or _upper_bound(task) < tolerated:
+    if no_method_is_right(layout) or (bound := _upper_bound(task)) < tolerated:
         return None
     estimator = TwoStep(exact) if layout.description.has_missingness_intercept else exact
     options = replace(task.options, cov_type="nonrobust", nests=None, row_groups=None)
@@ -54,10 +55,7 @@ def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -
         return no_estimate(method)
     if (pair := beside_consistent(task, fit, likelihood)) is None:
         raise EstimationError(f"The {method.title} did not converge.")
-    # No part of a gap is put down to chance if the other method is an exact likelihood, or in a
-    # chain, where the fits that would pass are those whose lag is most biased.
-    is_chain = layout.family.has_lags and isinstance(layout.family, DiscreteDensity)
-    gap = clear_gap(layout, *pair, 0.0 if method.has_likelihood or is_chain else _SIGNIFICANT)
+    gap = clear_gap(layout, *pair, _proof_asked(layout, method, bound))
     (worst, size), names = largest(layout, gap, fit.bse), layout.description.names
     if size >= tolerated:
         return _verdict(
@@ -69,6 +67,17 @@ def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -
     worst, share = largest(layout, ours - exact_errors, exact_errors)
     fault = f"misjudges the standard error of {names[worst]!r} by {share:.0%}"
     return _verdict(fault, method) if size + _ENDS * share >= tolerated else None
+
+
+def _proof_asked(layout: Layout, method: Estimator, bound: float) -> float:
+    """Return how many of its own errors a gap must be, to count as more than chance."""
+    # In a chain, the fits that would pass are those whose lag is most biased.
+    is_chain = layout.family.has_lags and isinstance(layout.family, DiscreteDensity)
+    if method.has_likelihood or is_chain:
+        return 0.0
+    # With missing responses, chance alone often opens a gap as large as the one tolerated.
+    is_unlikely = layout.family.models_missingness and bound < 2 * TOLERATED
+    return _PLAIN if is_unlikely else _SIGNIFICANT
 
 
 def no_estimate(method: Estimator) -> Verdict:
