@@ -8,15 +8,12 @@ import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 
+from tests.examples import ONE_OF_EACH_KIND
+
 matplotlib.use("Agg")
 
 # The shared tests run on fewer models in the quick run, and under the oldest dependencies.
 QUICK_MODELS = {"PanelLogit", "StratWeibull"}
-ONE_OF_EACH_KIND = {
-    *QUICK_MODELS,
-    *("PanelLogitMNAR", "PanelLogitDropout", "DynamicPanelProbit", "PanelOrderedLogit"),
-    "PanelPoisson",
-}
 
 
 @pytest.fixture(autouse=True)

@@ -146,6 +146,12 @@ def for_models(wanted=lambda example: True):
 
 
 every_model = for_models()
+ONE_OF_EACH_KIND = {
+    *("PanelLogit", "StratWeibull", "PanelLogitMNAR", "PanelLogitDropout", "DynamicPanelProbit"),
+    *("PanelOrderedLogit", "PanelPoisson"),
+}
+# For what the link or the law has no part in, such as the reading of the data.
+each_kind = for_models(lambda e: e.model.__name__ in ONE_OF_EACH_KIND or e.kind == "real")
 built_in_models = for_models(lambda example: example.model is not PanelNormal)
 binary_models = for_models(lambda example: example.kind == "binary" and not example.is_dropout)
 corrected_models = for_models(lambda example: not example.is_poisson)

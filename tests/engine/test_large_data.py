@@ -85,7 +85,9 @@ def peak_with_one_huge_cluster(example, methods):
 )
 def test_one_huge_cluster_among_small_ones(example, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    methods = [method for method in example.methods if method != "profile"]
+    # The MNAR model's integrated fit is slow, and the next test measures it.
+    elsewhere = {"profile", *["integrated"] * example.is_mnar}
+    methods = [method for method in example.methods if method not in elsewhere]
     peak, _, n_rows = peak_with_one_huge_cluster(example, methods)
     assert peak < 2000 * n_rows
 

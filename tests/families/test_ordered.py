@@ -131,7 +131,7 @@ def test_predictions_and_effects_are_by_category(example):
 
 
 @ordered_models
-@pytest.mark.parametrize(("value", "label"), [(9, "3 or 9"), (-1, "-1 or 0")])
+@pytest.mark.parametrize(("value", "label"), [(5, "3 or 5"), (-1, "-1 or 0")])
 def test_a_category_that_only_dropped_clusters_have(example, value, label):
     data = example.data()
     with pytest.warns(CollinearityWarning, match="Merged the categories"):

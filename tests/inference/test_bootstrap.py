@@ -63,7 +63,7 @@ def test_a_cluster_with_a_level_that_was_not_fitted_is_left_alone():
 def test_failures_are_counted_and_reported(capsys):
     results = PanelLogit.from_formula("y ~ x", BinaryDesign(6, 3, "none")(2), "id").fit("mpl")
     with pytest.warns(ConvergenceWarning, match="of 40 bootstrap replicates failed"):
-        boot = results.bootstrap(40)
+        boot = results.bootstrap(40, progress=True)
     assert boot.n_failed == 40 - len(boot.replicates) > 0
     assert "separates the response" in boot.summary().extra_txt
     assert "bootstrap" in capsys.readouterr().err

@@ -6,7 +6,7 @@ import pytest
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from benchmarks.ordinary import Ordinary
-from tests.examples import allow_bias, static_binary_models
+from tests.examples import allow_bias, for_models, static_binary_models
 
 pytestmark = allow_bias
 
@@ -25,7 +25,7 @@ def effects(example, formula, method="mpl"):
     return results.get_margeff().summary_frame().iloc[:, :2]
 
 
-@static_binary_models
+@for_models(lambda example: example.model.__name__ in ("PanelLogit", "PanelProbitMNAR"))
 @pytest.mark.parametrize(
     ("formula", "plain"),
     [

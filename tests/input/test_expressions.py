@@ -9,7 +9,7 @@ import pytest
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl import PanelLogit
-from tests.examples import EXAMPLES, allow_bias, assert_same, every_model, survival_models
+from tests.examples import EXAMPLES, allow_bias, assert_same, each_kind, survival_models
 
 pytestmark = allow_bias
 LOGIT = EXAMPLES["PanelLogit"]
@@ -113,7 +113,7 @@ def test_a_lone_missing_row_is_predicted_as_it_was_fitted(term):
         np.testing.assert_allclose(results.predict(data.loc[[label]]), results.predict()[label])
 
 
-@every_model
+@each_kind
 @pytest.mark.parametrize(
     ("formula", "advice"),
     [
@@ -143,7 +143,7 @@ def test_what_r_users_write(example, formula, advice):
         example.build(data, formula)
 
 
-@every_model
+@each_kind
 @pytest.mark.parametrize("term", ["x**2", "x * x", "x:x", "w:x**2"])
 def test_a_lost_power(example, term):
     with pytest.warns(ValueWarning, match=r"Write I\(x\*\*2\)"):
@@ -160,7 +160,7 @@ def test_a_power_of_a_sum_is_its_interactions():
     assert LOGIT.build(None, "y ~ (x + w)**2").exog_names == ["x", "w", "x:w"]
 
 
-@every_model
+@each_kind
 @pytest.mark.parametrize(
     "term",
     [
@@ -233,7 +233,7 @@ def test_as_many_new_rows_as_knots(knots):
     np.testing.assert_allclose(results.predict(new), [results.predict()[6], np.nan])
 
 
-@every_model
+@each_kind
 def test_an_offset_as_an_expression(example):
     data = example.data().assign(weeks=lambda d: np.exp(d["w"] / 3))
     results, expected = (

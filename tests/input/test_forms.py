@@ -16,7 +16,7 @@ from tests.examples import (
     TOENAIL_TERMS,
     allow_bias,
     assert_same,
-    every_model,
+    each_kind,
     for_models,
     mnar_models,
     survival_models,
@@ -53,7 +53,7 @@ FRAMES = {
 }
 
 
-@every_model
+@each_kind
 def test_kinds_of_frame(example):
     expected = clean(example)
     for name, change in FRAMES.items():
@@ -167,13 +167,13 @@ def test_dropping_a_missing_response_draws_a_warning(example):
         example.build(data)
 
 
-@every_model
+@each_kind
 def test_the_intercept_makes_no_difference(example):
     for formula in ["y ~ 1 + arm + x", "y ~ 0 + arm + x", "y ~ arm + x - 1"]:
         assert_same(example.fit(None, formula), clean(example, "y ~ arm + x"))
 
 
-@every_model
+@each_kind
 def test_absorbed_and_collinear_columns_are_left_out(example):
     for formula, message in [
         ("y ~ x + fixed + w", "'fixed': constant within"),
@@ -217,7 +217,7 @@ def test_a_level_seen_only_in_dropped_clusters(example):
     np.testing.assert_allclose(results.predict(data), expected.predict())
 
 
-@every_model
+@each_kind
 def test_extreme_scales(example):
     expected = clean(example)
     results = example.fit(None, "y ~ I(x * 1e8) + I(w * 1e-8)")
@@ -249,7 +249,7 @@ def test_the_time_unit(example, unit):
     assert_same(example.fit(data.assign(y=data["y"] * unit)), clean(example))
 
 
-@every_model
+@each_kind
 def test_awkward_column_names(example):
     data = example.data().rename(
         columns={"x": "âge moyen", "w": "C", "y": "le résultat", "id": "n° patient"}
@@ -260,7 +260,7 @@ def test_awkward_column_names(example):
     )
 
 
-@every_model
+@each_kind
 def test_values_in_place_of_names(example):
     data, shuffled = example.data(), example.data().sample(frac=1, random_state=1)
     outside = data["w"].to_numpy()
@@ -270,7 +270,7 @@ def test_values_in_place_of_names(example):
     assert len(outside) == len(data)
 
 
-@every_model
+@each_kind
 def test_labels_that_nearly_match_draw_a_warning(example):
     data = example.data().assign(id=lambda d: "site " + d["id"].astype(str))
     data.loc[data["id"] == "site 0", "id"] = "Site 1 "

@@ -15,7 +15,7 @@ from tests.examples import (
     allow_bias,
     assert_same,
     dynamic_models,
-    every_model,
+    each_kind,
     for_models,
     survival_models,
 )
@@ -25,7 +25,7 @@ LOGIT = EXAMPLES["PanelLogit"]
 BIG = 10**17
 
 
-@every_model
+@each_kind
 def test_large_labels_with_one_missing(example):
     data = example.data()
     ids, rest = [None] + [BIG + k for k in data["id"][1:]], data.drop(columns="id")
@@ -79,7 +79,7 @@ def test_complete_panel_keeps_large_labels():
     assert list(completed["code"][:3]) == rows["code"]
 
 
-@every_model
+@each_kind
 def test_several_columns_as_groups(example):
     data = example.data().assign(house=lambda d: d["id"] // 4, person=lambda d: d["id"] % 4)
     data.loc[0, "person"] = np.nan
@@ -104,7 +104,7 @@ def test_sandwich_errors_over_three_groupings_are_refused():
         LOGIT.build().fit(cov_type="cluster", cov_kwds={"groups": ["fixed", "id", "arm"]})
 
 
-@every_model
+@each_kind
 def test_a_series_beside_arrays_goes_by_position(example):
     data = example.data().sort_values("x")
     own = {role: data[name] for role, name in example.options.items()}
@@ -131,7 +131,7 @@ def test_masked_arrays_keep_their_mask():
         assert_same(PanelLogit(data["y"], exog, data["id"], offset=offset).fit("mpl"), expected)
 
 
-@every_model
+@each_kind
 def test_the_order_of_categories(example):
     data, order = example.data(), ["c", "a", "b"]
     ordered = pd.Categorical(data["arm"], order, ordered=True)
@@ -155,7 +155,7 @@ def test_periods_as_an_enum_or_across_a_change_of_clocks(example):
             assert_same(example.fit(data, time=given), expected)
 
 
-@every_model
+@each_kind
 def test_zeros_and_blanks_from_sas(example):
     data = example.data().assign(dose=lambda d: d["w"].clip(lower=0))
     sas = data.astype(dict.fromkeys(data.select_dtypes("number"), float)).replace(0.0, 16.0**-65)
@@ -178,7 +178,7 @@ def test_a_time_of_zero(example, zero):
         example.build(data.assign(y=data["y"].mask(data.index.isin(failed), zero)))
 
 
-@every_model
+@each_kind
 def test_the_missing_values_of_stata(example, tmp_path):
     data = example.data()
     data.loc[data.index[data["y"].notna()][::17], "x"] = np.nan

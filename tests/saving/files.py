@@ -78,7 +78,7 @@ def fits():
     absorbed = dynamic.build(dynamic.data(30, 9), "y ~ x", absorb="arm")
     yield "absorbed", absorbed.fit(R=20, cov_type="cluster", cov_kwds={"groups": ["id", "arm"]})
     yield "few_groups", poisson.build(poisson.data(6), "y ~ x").fit(cov_type="cluster")
-    yield "own_method", dynamic.build(dynamic.data(60, 4), "y ~ x").fit()
+    yield "own_method", dynamic.build(dynamic.data(90, 5), "y ~ x").fit()
     unequal = late(weibull, 400, 3, late=0.0, follow_up=(30, 0.25))
     yield "own_censoring", weibull.build(unequal, "y ~ x").fit(R=20)
     stripped = toenail_model(missing_formula=TOENAIL_TERMS).fit()

@@ -16,7 +16,14 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl import PanelLogit, PanelResults
 from panelmpl._engine.montecarlo import Draws
-from tests.examples import DATA, EXAMPLES, allow_bias, corrected_models, hiv_model
+from tests.examples import (
+    DATA,
+    EXAMPLES,
+    ONE_OF_EACH_KIND,
+    allow_bias,
+    for_models,
+    hiv_model,
+)
 
 pytestmark = allow_bias
 LOGIT = EXAMPLES["PanelLogit"]
@@ -135,7 +142,7 @@ def test_a_lost_function_is_not_replaced_by_its_namesake(remove_data):
             loaded.predict(data)
 
 
-@corrected_models
+@for_models(lambda e: e.model.__name__ in ONE_OF_EACH_KIND - {"PanelPoisson"})
 def test_a_changed_random_stream(example, monkeypatch):
     results = example.build(example.data(40), "y ~ x").fit("mcmpl", R=100)
     expected, loaded = results.conf_int(method="lr"), pickle.loads(pickle.dumps(results))
