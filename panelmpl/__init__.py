@@ -10,7 +10,13 @@ from panelmpl._models.dropout import PanelLogitDropout, PanelProbitDropout
 from panelmpl._models.dynamic import DynamicPanelLogit, DynamicPanelProbit, PanelAR1
 from panelmpl._models.ordered import PanelOrderedLogit, PanelOrderedProbit
 from panelmpl._models.selection import PanelLogitMNAR, PanelProbitMNAR
-from panelmpl._models.survival import StratGamma, StratLogLogistic, StratLogNormal, StratWeibull
+from panelmpl._models.survival import (
+    StratCox,
+    StratGamma,
+    StratLogLogistic,
+    StratLogNormal,
+    StratWeibull,
+)
 from panelmpl._results.results import PanelResults
 
 __version__ = "0.2.0"
@@ -32,6 +38,7 @@ __all__ = [
     "PanelProbitDropout",
     "PanelProbitMNAR",
     "PanelResults",
+    "StratCox",
     "StratGamma",
     "StratLogLogistic",
     "StratLogNormal",

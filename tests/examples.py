@@ -28,6 +28,7 @@ allow_bias = pytest.mark.filterwarnings(
     "ignore:The clusters are too short",
     "ignore:With an intercept in the missingness model",
     "ignore:The counts are overdispersed",
+    "ignore:The survival times do not follow this law",
     _SMALL_ERRORS,
 )
 allow_dependence = pytest.mark.filterwarnings(_SMALL_ERRORS)
@@ -90,8 +91,16 @@ class Example:
         return self.model is panelmpl.PanelPoisson
 
     @property
+    def is_cox(self):
+        return self.model is panelmpl.StratCox
+
+    @property
+    def is_unbiased(self):
+        return self.is_poisson or self.is_cox
+
+    @property
     def needs_a_covariate(self):
-        return self.is_poisson or (self.kind == "binary" and not self.is_dynamic)
+        return self.is_unbiased or (self.kind == "binary" and not self.is_dynamic)
 
     @property
     def is_dynamic(self):
@@ -128,6 +137,7 @@ EXAMPLES = {
         Example(panelmpl.StratLogLogistic, "time", {"status": "event"}),
         Example(panelmpl.StratLogNormal, "time", {"status": "event"}),
         Example(panelmpl.StratGamma, "time", {"status": "event"}),
+        Example(panelmpl.StratCox, "time", {"status": "event"}),
         Example(panelmpl.DynamicPanelLogit, "binary", {"time": "period"}),
         Example(panelmpl.DynamicPanelProbit, "binary", {"time": "period"}),
         Example(panelmpl.PanelAR1, "real", {"time": "period"}),
@@ -154,12 +164,12 @@ ONE_OF_EACH_KIND = {
 each_kind = for_models(lambda e: e.model.__name__ in ONE_OF_EACH_KIND or e.kind == "real")
 built_in_models = for_models(lambda example: example.model is not PanelNormal)
 binary_models = for_models(lambda example: example.kind == "binary" and not example.is_dropout)
-corrected_models = for_models(lambda example: not example.is_poisson)
+corrected_models = for_models(lambda example: not example.is_unbiased)
 count_models = for_models(lambda example: example.kind == "count")
 ordered_models = for_models(lambda example: example.kind == "ordered")
 dropout_models = for_models(lambda example: example.is_dropout)
 static_binary_models = for_models(lambda e: e.kind == "binary" and "time" not in e.options)
-survival_models = for_models(lambda example: example.kind == "time")
+survival_models = for_models(lambda example: example.kind == "time" and not example.is_cox)
 dynamic_models = for_models(lambda example: example.is_dynamic)
 mnar_models = for_models(lambda example: example.is_mnar)
 

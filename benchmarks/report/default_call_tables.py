@@ -1,27 +1,27 @@
-"""The manual's tables on the default call, and on few groups."""
+"""The manual's tables on the default call: its intervals, its checks, and few groups."""
 
 from collections.abc import Callable
 
 import pandas as pd
 
-from benchmarks.report.markdown import markdown, read
+from benchmarks.report.markdown import columns, markdown, read
 
 _DESIGN = ["model", "N", "T"]
 Column = Callable[[pd.DataFrame], object]
 
 
-def _by_cell(name: str, labels: list[str], columns: dict[str, Column]) -> str:
+def _by_cell(name: str, labels: list[str], measures: dict[str, Column]) -> str:
     """Each cell's measures are indexed by parameter."""
     table = read(name)
     design = list(table.columns[: table.columns.get_loc("estimator")])
     rows = [
         [
             *map(str, cell[labels].iloc[0]),
-            *(of(cell.set_index("parameter")) for of in columns.values()),
+            *(of(cell.set_index("parameter")) for of in measures.values()),
         ]
         for _, cell in table.groupby(design, sort=False)
     ]
-    return markdown([*labels, *columns], rows)
+    return markdown([*labels, *measures], rows)
 
 
 def _coverage(name: str) -> Column:
@@ -55,20 +55,39 @@ def default_call_boundaries() -> str:
 
 
 def weighted_tests() -> str:
-    columns = {"coverage": _coverage("x"), "rejected": _share("rejected")}
-    return _by_cell("weighted_tests", [*_DESIGN, "estimator"], columns)
+    measures = {"coverage": _coverage("x"), "rejected": _share("rejected")}
+    return _by_cell("weighted_tests", [*_DESIGN, "estimator"], measures)
 
 
 def few_groups() -> str:
-    columns = {
+    measures = {
         "df": lambda cell: f"{cell.loc['df', 'bias']:.1f}",
         "plain": _share("plain covers"),
         "corrected": _coverage("x"),
         **{name: _share(name) for name in ("rejected", "joint warned", "rejected quietly")},
     }
-    return _by_cell("few_groups", ["model", "G", "treated"], columns)
+    return _by_cell("few_groups", ["model", "G", "treated"], measures)
 
 
 def few_groups_by_default() -> str:
-    columns = {"sandwich": _share("sandwich"), "coverage": _coverage("x")}
-    return _by_cell("few_groups_by_default", ["model", "G", "shocks"], columns)
+    measures = {"sandwich": _share("sandwich"), "coverage": _coverage("x")}
+    return _by_cell("few_groups_by_default", ["model", "G", "shocks"], measures)
+
+
+def broken_assumptions() -> str:
+    shares = ("covered", "warned", "named the cause", "quiet miss")
+    measures = {"bias of x": _share("x"), **{name: _share(name) for name in shares}}
+    return _by_cell("broken_assumptions", [*_DESIGN, "variant"], measures)
+
+
+def sound_assumptions() -> str:
+    return _by_cell("sound_assumptions", [*_DESIGN, "variant"], {"warned": _share("warned")})
+
+
+def feedback() -> str:
+    table = read("feedback").replace({"parameter": {"np.log1p(lag(y))": "lag_y"}})
+    return columns(table, *_DESIGN, "variant", "parameter", "bias", "sd", "coverage", "warned")
+
+
+def cox() -> str:
+    return columns(read("cox"), "N", "T", "variant", "estimator", "bias", "sd", "coverage")

@@ -62,14 +62,6 @@ def dependence_warning() -> str:
     return columns(estimates, "model", "method", "N", "T", "correlation", *measures)
 
 
-def posterior_effects() -> str:
-    table = read("posterior_effects")
-    table["relative_bias"] = (
-        (table["bias"] / table["truth"]).map("{:.1%}".format).str.replace("-", "−")
-    )
-    return columns(table, "model", "intercepts", "relative_bias", "coverage")
-
-
 def toenail_errors() -> str:
     table = read("toenail_errors")
     table["its_error"] = [table[f"error_{name}"].iloc[0] for name in table["parameter"]]

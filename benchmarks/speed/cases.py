@@ -37,6 +37,7 @@ TARGETS = [
     (Case("PanelLogitMNAR", "mpl", LARGE), pyfixest(LARGE), 1),
     (Case("PanelLogitMNAR", "mcmpl", LARGE), pyfixest(LARGE), 1.5),
     (Case("PanelLogitMNAR", "mcmpl", LARGE, "intercept"), pyfixest(LARGE), 5),
+    (Case("StratCox", "profile", LARGE), COXPH, 0.25),
     (Case("StratWeibull", "mpl", LARGE), COXPH, 0.5),
     (Case("StratWeibull", "mcmpl", LARGE), COXPH, 2),
     (Case("StratLogNormal", "mpl", LARGE), COXPH, 1),

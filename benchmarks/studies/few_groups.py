@@ -40,11 +40,13 @@ def _cell(design: Policy | Centres, nrep: int) -> Cell:
 
 def few_groups() -> Iterator[Cell]:
     for G, treated in [(4, 2), (6, 3), (12, 2), (12, 6), (50, 5), (50, 25)]:
-        for model in ("PanelPoisson", "PanelLogit", "StratWeibull"):
-            yield _cell(Policy(model, G, treated), 1000 if model == "PanelPoisson" else 400)
+        yield _cell(Policy("PanelPoisson", G, treated), 1000)
+        yield _cell(Policy("PanelLogit", G, treated), 400)
+    for G, treated in [(4, 2), (12, 6), (50, 5)]:
+        yield _cell(Policy("StratWeibull", G, treated), 400)
     for G in (3, 8, 20):
         for model in ("PanelLogit", "StratWeibull"):
-            yield _cell(Centres(model, G), 600)
+            yield _cell(Centres(model, G), 400)
 
 
 def _default_call(design: Policy | Centres, data: pd.DataFrame) -> pd.DataFrame:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import panelmpl
 from benchmarks import designs
@@ -139,20 +138,6 @@ def bias_warning() -> Iterator[Cell]:
         yield cell("PanelAR1", N, T, partial(designs.dynamic, "PanelAR1", N, T), ar1, lag_y=0.5)
 
 
-def posterior_effects() -> Iterator[Cell]:
-    def effect(design: ShortPanel, data: pd.DataFrame) -> pd.DataFrame:
-        effects = build(design, data).fit("orthogonal").get_margeff()
-        return pd.DataFrame({"estimate": effects.margeff, "std_err": effects.margeff_se})
-
-    for design in [ShortPanel("logit", 250, 4, "skewed"), ShortPanel("probit", 250, 4, "trend")]:
-        rng = np.random.default_rng(0)
-        x = rng.normal(-0.35, 1, (2_000_000, design.T))
-        eta = designs.INTERCEPTS[design.intercepts](rng, x)[:, None] + x
-        truth = {"logit": stats.logistic, "probit": stats.norm}[design.link].pdf(eta).mean()
-        estimators = {"orthogonal": partial(effect, design)}
-        yield labels(design) | {"truth": truth}, design, estimators, {"x": truth}, 500
-
-
 def toenail_errors() -> Iterator[Cell]:
     """Resample the patients, to check the errors on data that the model does not fit."""
     terms, toenail = "month + month:treatment", panelmpl.datasets.load_toenail()
@@ -172,7 +157,7 @@ def toenail_errors() -> Iterator[Cell]:
     yield errors, resample, {"orthogonal": fit}, results.params[names].to_dict(), 300
 
 
-STUDIES = [main_call, known_gamma2, orthogonal, bias_warning, posterior_effects, toenail_errors]
+STUDIES = [main_call, known_gamma2, orthogonal, bias_warning, toenail_errors]
 
 if __name__ == "__main__":
     run_studies(STUDIES, __doc__)

@@ -1,7 +1,7 @@
-"""The checks of a fit. Each has a file, and yields a verdict for each problem that it finds."""
+"""The checks of a fit. Each has a file, and yields its verdicts if it applies."""
 
-from collections.abc import Collection
-from types import ModuleType
+from collections.abc import Collection, Iterable
+from dataclasses import replace
 
 from panelmpl._checks import (
     censoring,
@@ -9,6 +9,7 @@ from panelmpl._checks import (
     dependence,
     dispersion,
     dropout,
+    feedback,
     few_groups,
     influence,
     missingness,
@@ -16,28 +17,45 @@ from panelmpl._checks import (
     remaining_bias,
     separation,
     shifted_response,
+    single_event,
+    survival_law,
     unadjusted,
 )
 from panelmpl._checks.base import Case, Verdict
+from panelmpl._estimators.fit import Fit
 
+REMAINING_BIAS = "remaining bias"
 # In the order in which the user hears of them.
-_CHECKS = (
-    convergence,
-    separation,
-    shifted_response,
-    missingness,
-    dropout,
-    influence,
-    remaining_bias,
-    normal_law,
-    unadjusted,
-    censoring,
-    dispersion,
-    dependence,
-    few_groups,
-)
+_CHECKS = {
+    "convergence": convergence,
+    "finite missingness model": separation,
+    "outcome that happens once": single_event,
+    "response among the covariates": shifted_response,
+    "feedback": feedback,
+    "missingness model": missingness,
+    "dropout": dropout,
+    "undue influence": influence,
+    REMAINING_BIAS: remaining_bias,
+    "normal intercepts": normal_law,
+    "survival law": survival_law,
+    "unadjusted clusters": unadjusted,
+    "censoring": censoring,
+    "dispersion": dispersion,
+    "dependence": dependence,
+    "few groups": few_groups,
+}
 
 
-def run_checks(case: Case, settled: Collection[ModuleType] = ()) -> list[Verdict]:
-    checks = (module.check for module in _CHECKS if module not in settled)
-    return [verdict for check in checks for verdict in check(case)]
+def run_checks(case: Case, settled: Collection[str] = ()) -> list[Verdict]:
+    return [
+        replace(verdict, check=name)
+        for name, module in _CHECKS.items()
+        if name not in settled
+        for verdict in module.check(case)
+    ]
+
+
+def record(fit: Fit, verdicts: Iterable[Verdict]) -> None:
+    for verdict in verdicts:
+        fit.diagnoses = [*fit.diagnoses, verdict.diagnosis]
+        fit.findings = [*fit.findings, verdict.finding] if verdict.problem else fit.findings

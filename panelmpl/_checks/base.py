@@ -1,12 +1,17 @@
 """What a check looks at, and what it has to say."""
 
+from __future__ import annotations
+
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
-from panelmpl._estimators.findings import Finding, Kind
+from panelmpl._estimators.findings import Diagnosis, Finding, Kind
 from panelmpl._estimators.fit import Fit
 from panelmpl._layout.layout import Layout
 
@@ -61,15 +66,28 @@ class Remedy:
 
 @dataclass(frozen=True)
 class Verdict:
-    """A `problem` that a check has found, in a sentence or two.
+    """What a `check` measured, and any `problem` that it found, in a sentence or two.
 
-    If a fit can take the remedy by itself, its summary gives the `reason`, which is a clause.
+    The `shift` is how far the fault would move the estimate of `term`, in standard errors. If a
+    fit can take the remedy by itself, its summary gives the `reason`, which is a clause.
     """
 
-    kind: Kind
-    problem: str
+    kind: Kind = Kind.NOTE
+    problem: str = ""
     remedy: Remedy | None = None
     reason: str = ""
+    term: str = ""
+    pvalue: float = math.nan
+    shift: float = math.nan
+    check: str = ""
+
+    def failing(self, kind: Kind, problem: str, remedy: Remedy, reason: str = "") -> Verdict:
+        return replace(self, kind=kind, problem=problem, remedy=remedy, reason=reason)
+
+    @property
+    def diagnosis(self) -> Diagnosis:
+        pvalue, shift = float(np.minimum(self.pvalue, 1.0)), float(self.shift)
+        return Diagnosis(self.check, self.term, pvalue, shift, str(self.remedy or ""))
 
     @property
     def arguments(self) -> Mapping[str, Any]:

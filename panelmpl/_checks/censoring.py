@@ -58,6 +58,8 @@ def check(case: Case) -> Iterator[Verdict]:
                 "biases the correction.",
                 Remedy("Merge those that are followed alike."),
             )
+        else:
+            yield Verdict()
         return
     rows = sort_into_clusters(sample, np.flatnonzero(sample.modelled))[0]
     few = np.flatnonzero(Clusters(np.ones(len(rows), dtype=np.intp)).thinned(_MOST_ROWS))
@@ -67,12 +69,14 @@ def check(case: Case) -> Iterator[Verdict]:
         (_log_rank(residuals, groups[rows[few]]), name, groups)
         for name, groups in _groupings(layout)
     )
-    excess, name, groups = max(tests, key=lambda test: test[0], default=(0.0, "", rows))
-    if (
-        excess > 0
-        and (shift := _shift(layout, likelihood, Grouping(name, groups)) / fit.bse).max() > _MATTERS
-    ):
-        yield Verdict(
+    pvalue, name, groups = min(tests, key=lambda test: test[0], default=(np.nan, "", rows))
+    if not pvalue < _LEVEL:
+        yield Verdict(term=name, pvalue=pvalue)
+        return
+    shift = _shift(layout, likelihood, Grouping(name, groups)) / fit.bse
+    verdict = Verdict(term=name, pvalue=pvalue, shift=shift.max())
+    if shift.max() > _MATTERS:
+        verdict = verdict.failing(
             Kind.CENSORING,
             f"Censoring differs with {name}, but the correction takes one law for all rows. That "
             f"moves {layout.description.names[shift.argmax()]!r} by about {shift.max():.1f} "
@@ -81,6 +85,7 @@ def check(case: Case) -> Iterator[Verdict]:
             f"censoring differs with it, and one law for all rows would move an estimate by "
             f"{shift.max():.1f} standard errors",
         )
+    yield verdict
 
 
 def _groupings(layout: Layout) -> Iterator[tuple[str, Array]]:
@@ -98,13 +103,13 @@ def _groupings(layout: Layout) -> Iterator[tuple[str, Array]]:
 
 
 def _log_rank(residuals: Array, groups: Array) -> float:
-    """Return the statistic less its critical value."""
+    """Return the p-value."""
     codes = pd.factorize(groups)[0]
     observed, expected = (np.bincount(codes, line) for line in residuals)
     # The curve came from all rows, and these may be only some.
     expected *= observed.sum() / max(expected.sum(), 1e-300)
     statistic = ((observed - expected) ** 2 / np.maximum(expected, 1.0)).sum()
-    return float(statistic - special.chdtri(max(len(expected) - 1, 1), _LEVEL))
+    return float(special.chdtrc(max(len(expected) - 1, 1), statistic))
 
 
 def _shift(layout: Layout, likelihood: FixedEffectsLikelihood, grouping: Grouping) -> Array:

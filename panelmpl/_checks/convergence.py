@@ -7,7 +7,9 @@ from panelmpl._estimators.findings import Kind
 
 
 def check(case: Case) -> Iterator[Verdict]:
-    if not case.fit.converged:
+    if case.fit.converged:
+        yield Verdict()
+    else:
         yield Verdict(
             Kind.NOT_CONVERGED,
             f"The fit did not converge (maxiter={case.fit.options.maxiter}), so these are not "

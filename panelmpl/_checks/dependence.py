@@ -1,6 +1,7 @@
 """Check that the clusters' scores vary no more than the Hessian says that they should."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,15 +41,17 @@ def check(case: Case) -> Iterator[Verdict]:
         return
     if fit.options.is_robust or not fit.converged or fit.counts.n_clusters < 2:
         return
-    if any(dispersion.check(case)):
+    if any(verdict.problem for verdict in dispersion.check(case)):
         return
     rule = _TO_MEND if case.may_mend else _TO_WARN
-    factors, is_clear = _shortfall(case, rule)
+    factors, is_clear, pvalues = _shortfall(case, rule)
+    verdict = Verdict(term=description.names[pvalues.argmin()], pvalue=len(pvalues) * pvalues.min())
     if not (is_clear & (factors > rule.matters)).any():
+        yield verdict
         return
     slopes = factors[: len(description.design)]
     worst = slopes.argmax() if (slopes > _TO_MEND.matters).any() else (factors * is_clear).argmax()
-    yield Verdict(
+    yield replace(verdict, term=description.names[worst]).failing(
         Kind.OVERDISPERSION,
         f"The standard errors are too small: that of {description.names[worst]!r} should be "
         f"about {factors[worst]:.1f} times as large.",
@@ -63,8 +66,11 @@ def check(case: Case) -> Iterator[Verdict]:
 
 
 @np.errstate(all="ignore")
-def _shortfall(case: Case, rule: _Rule) -> tuple[Array, Array]:
-    """Return the factor by which each error is too small, and whether that is beyond chance."""
+def _shortfall(case: Case, rule: _Rule) -> tuple[Array, Array, Array]:
+    """Return the factor by which each error is too small, and whether that is beyond chance.
+
+    Also return the p-values of the test by cluster.
+    """
     fit, k = case.fit, case.layout.description.n_response_params
     level, serial = rule.level / k, np.ones(k)
     if fit.counts.n_clusters < _FEW_CLUSTERS and isinstance(
@@ -76,12 +82,18 @@ def _shortfall(case: Case, rule: _Rule) -> tuple[Array, Array]:
     least = np.exp(-special.ndtri(level) * noise)
     # The sandwich's own scores are costly, so they only confirm a suspicion.
     if not (ratios > np.clip(least, rule.matters**2, max(_SUSPECT, rule.matters**2))).any():
-        return np.sqrt(serial), serial > 1
+        return np.sqrt(serial), serial > 1, _pvalues(ratios, noise, np.full(k, np.inf))
     robust = case.with_sandwich.fit
     ratios = np.nan_to_num((robust.bse / fit.bse)[:k] ** 2)
     df = robust.degrees_of_freedom(np.eye(len(fit.params))[:k])
-    is_clear = ratios > np.where(np.isfinite(df), special.chdtri(df, level) / df, least)
-    return np.sqrt(np.where(is_clear | (serial == 1), ratios, serial)), is_clear | (serial > 1)
+    pvalues = _pvalues(ratios, noise, df)
+    factors = np.sqrt(np.where((pvalues < level) | (serial == 1), ratios, serial))
+    return factors, (pvalues < level) | (serial > 1), pvalues
+
+
+def _pvalues(ratios: Array, noise: Array, df: Array) -> Array:
+    by_many, by_few = special.ndtr(-np.log(ratios) / noise), special.chdtrc(df, df * ratios)
+    return np.nan_to_num(np.where(np.isfinite(df), by_few, by_many), nan=1.0)
 
 
 def _screen(case: Case) -> tuple[Array, Array]:

@@ -21,7 +21,8 @@ def check(case: Case) -> Iterator[Verdict]:
     layout, fit, sandwich = case.layout, case.fit, {"cov_type": "cluster"}
     if not isinstance(layout.family, UnbiasedProfile) or fit.options.is_robust or not fit.converged:
         return
-    assert case.likelihood is not None
+    if case.likelihood is None:
+        return
     level, matters = _TO_MEND if case.may_mend else _TO_WARN
     if layout.family.is_quasi_likelihood(layout.sample.response[layout.rows]):
         yield Verdict(
@@ -29,13 +30,18 @@ def check(case: Case) -> Iterator[Verdict]:
             "The response is not a count, so errors from the Hessian mean nothing.",
             Remedy("Use {}.", sandwich),
         )
-    elif (dispersion := _plain_dispersion(layout, case.likelihood.top, level)) > matters:
+        return
+    dispersion, pvalue = _dispersion(layout, case.likelihood.top)
+    verdict = Verdict(pvalue=pvalue)
+    if pvalue < level and dispersion > matters:
         problem = (
             f"The counts are overdispersed: they vary {dispersion:.1f} times as much as the model "
             "allows, so these errors are too small."
         )
         if fit.counts.n_clusters < 2:
-            yield Verdict(Kind.OVERDISPERSION, problem, Remedy("Use PanelNegativeBinomial."))
+            yield verdict.failing(
+                Kind.OVERDISPERSION, problem, Remedy("Use PanelNegativeBinomial.")
+            )
             return
         factors, advice = case.with_sandwich.fit.bse / fit.bse, "Use {}, or PanelNegativeBinomial."
         reason = f"the counts vary {dispersion:.1f} times as much as the model allows"
@@ -46,11 +52,12 @@ def check(case: Case) -> Iterator[Verdict]:
                 "more than the dispersion explains."
             )
             reason += f", and the error of {name!r} was {factors.max():.1f} times too small"
-        yield Verdict(Kind.OVERDISPERSION, problem, Remedy(advice, sandwich), reason)
+        verdict = verdict.failing(Kind.OVERDISPERSION, problem, Remedy(advice, sandwich), reason)
+    yield verdict
 
 
-def _plain_dispersion(layout: Layout, top: Point, level: float) -> float:
-    """Return Pearson's statistic over its degrees of freedom, or 1 if that may be chance."""
+def _dispersion(layout: Layout, top: Point) -> tuple[float, float]:
+    """Return Pearson's statistic over its degrees of freedom, and its p-value."""
     panel = layout.panel
     d = layout.family.derivatives(panel.y, panel.values(top.x, top.intercepts))
     df, clusters = (
@@ -63,5 +70,6 @@ def _plain_dispersion(layout: Layout, top: Point, level: float) -> float:
     terms = d[0,] ** 2 / np.maximum(-d[0, 0], 1e-300)
     # Rare counts make the statistic vary far more than a chi-squared.
     spread = max(2.0 * df, float(np.sum((clusters.sum(terms) - clusters.sizes + 1) ** 2)) / 4)
-    is_plain = df > 0 and terms.sum() - df > -special.ndtri(level) * np.sqrt(spread)
-    return float(terms.sum() / df) if is_plain else 1.0
+    if df <= 0:
+        return 1.0, np.nan
+    return float(terms.sum() / df), float(special.ndtr((df - terms.sum()) / np.sqrt(spread)))

@@ -29,21 +29,25 @@ def check(case: Case) -> Iterator[Verdict]:
         return
     if "dropout" not in layout.memo:
         layout.memo["dropout"] = _sign_of_dropout(layout)
-    if sign := layout.memo["dropout"]:
-        yield Verdict(
+    sign, z = layout.memo["dropout"]
+    verdict = Verdict(pvalue=2 * stats.norm.sf(z))
+    if sign:
+        verdict = verdict.failing(
             Kind.DROPOUT,
             f"{sign}, but this model takes each visit as missed independently, which can bias "
             "trends in time badly.",
             Remedy("Fit PanelLogitDropout or PanelProbitDropout, with time=."),
         )
+    yield verdict
 
 
-def _sign_of_dropout(layout: Layout) -> str | None:
+def _sign_of_dropout(layout: Layout) -> tuple[str, float]:
+    """Return the sign, if there is one, and the size of the last statistic."""
     sample = layout.sample
     rows, clusters, _ = layout.coded_clusters(_MOST_ROWS)
     cluster = clusters.spread(np.arange(len(clusters)))
     rows = rows[np.lexsort((visit_numbers(sample, rows, clusters)[0], cluster))]
-    response, place = sample.response[rows], np.arange(len(rows)) - clusters.spread(clusters.starts)
+    response, place = sample.response[rows], clusters.places
     missed, has_next = np.isnan(response), place + 1 < clusters.spread(clusters.sizes)
     covariates = build(layout.description.all_columns, sample.values, rows)
 
@@ -52,7 +56,7 @@ def _sign_of_dropout(layout: Layout) -> str | None:
     if len(returns) and returns.mean() < _MOST_RETURNS:
         z, _ = _score_test(missed, 1.0 * np.roll(missed, 1), covariates, place > 0, clusters)
         if z > _CRITICAL:
-            return "Subjects who miss a visit seldom come back"
+            return "Subjects who miss a visit seldom come back", z
 
     # Through the intercept, a miss goes with the next response as much as with the last one.
     fitted = expit(pooled_logit(response == 1, ~missed, _basis(covariates), 0.0))
@@ -60,9 +64,8 @@ def _sign_of_dropout(layout: Layout) -> str | None:
     last, following = np.roll(residuals, 1), np.roll(residuals, -1)
     controls = np.vstack([covariates, last + following])
     z, effect = _score_test(missed, last - following, controls, (place > 0) & has_next, clusters)
-    if abs(z) > _CRITICAL and abs(effect) > _LEAST_LOG_ODDS:
-        return "Missing a visit depends on the last response"
-    return None
+    is_plain = abs(z) > _CRITICAL and abs(effect) > _LEAST_LOG_ODDS
+    return "Missing a visit depends on the last response" * bool(is_plain), abs(z)
 
 
 def _score_test(

@@ -13,7 +13,7 @@ _FEWEST_GROUPS = 3
 
 def check(case: Case) -> Iterator[Verdict]:
     fit, description = case.fit, case.layout.description
-    if not (fit.leverages and fit.converged):
+    if not (fit.converged and (fit.options.is_robust or case.likelihood is None or fit.leverages)):
         return
     k, count = description.n_response_params, fit.counts.n_nests or fit.counts.n_clusters
     unit = "cluster" if fit.counts.n_nests is None else "group"
@@ -22,9 +22,10 @@ def check(case: Case) -> Iterator[Verdict]:
     if alone.any():
         names = listing(np.array(description.names[:k])[alone])
         cause = f"a single {unit} fixes {names}, as when only one is treated"
-    elif fit.options.is_robust and count < _FEWEST_GROUPS:
+    elif fit.leverages and fit.options.is_robust and count < _FEWEST_GROUPS:
         cause = f"there are only {count} {unit}s"
     else:
+        yield Verdict()
         return
     if fit.counts.n_nests is not None:
         advice = "Take errors over smaller groups, such as the clusters, if those are independent."

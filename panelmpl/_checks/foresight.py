@@ -38,11 +38,11 @@ _FOR_DROPPED_ROWS, _THROUGH_MISSINGNESS = 3.0, 0.2
 _FOR_PERSISTENCE = 2.5
 
 
-def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -> Verdict | None:
-    """Return why the consistent `method` should be used, if it should."""
+def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -> Verdict:
+    """The verdict has a problem if the consistent `method` should be used."""
     layout, exact = task.layout, ExactModified()
     if no_method_is_right(layout) or (bound := _upper_bound(task)) < tolerated:
-        return None
+        return Verdict()
     estimator = TwoStep(exact) if layout.description.has_missingness_intercept else exact
     options = replace(task.options, cov_type="nonrobust", nests=None, row_groups=None)
     try:
@@ -57,16 +57,16 @@ def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -
         raise EstimationError(f"The {method.title} did not converge.")
     gap = clear_gap(layout, *pair, _proof_asked(layout, method, bound))
     (worst, size), names = largest(layout, gap, fit.bse), layout.description.names
+    measured = Verdict(term=names[worst] * (size > 0), shift=size)
     if size >= tolerated:
-        return _verdict(
-            f"leaves a bias of about {size:.1f} standard errors in {names[worst]!r}", method
-        )
+        fault = f"leaves a bias of about {size:.1f} standard errors in {names[worst]!r}"
+        return _too_short(measured, fault, method)
     if not method.has_likelihood:
-        return None
+        return measured
     ours, exact_errors = (estimate.errors(layout) for estimate in pair)
     worst, share = largest(layout, ours - exact_errors, exact_errors)
     fault = f"misjudges the standard error of {names[worst]!r} by {share:.0%}"
-    return _verdict(fault, method) if size + _ENDS * share >= tolerated else None
+    return _too_short(measured, fault, method) if size + _ENDS * share >= tolerated else measured
 
 
 def _proof_asked(layout: Layout, method: Estimator, bound: float) -> float:
@@ -81,12 +81,12 @@ def _proof_asked(layout: Layout, method: Estimator, bound: float) -> float:
 
 
 def no_estimate(method: Estimator) -> Verdict:
-    return _verdict("has no estimate in these data", method)
+    return _too_short(Verdict(), "has no estimate in these data", method)
 
 
-def _verdict(fault: str, method: Estimator) -> Verdict:
+def _too_short(measured: Verdict, fault: str, method: Estimator) -> Verdict:
     problem = f"The clusters are too short for this method, which {fault}."
-    return Verdict(
+    return measured.failing(
         Kind.REMAINING_BIAS, problem, use(method), f"{MonteCarloModified.name!r} {fault}"
     )
 

@@ -34,6 +34,8 @@ def check(case: Case) -> Iterator[Verdict]:
             remedy,
             f"a cluster that is predicted almost perfectly steers {case.estimator.name!r}",
         )
+    elif isinstance(case.estimator, Modified) and case.layout.panel.has_intercepts_alone:
+        yield Verdict()
 
 
 def steering_clusters(case: Case) -> Integers:
@@ -42,8 +44,10 @@ def steering_clusters(case: Case) -> Integers:
         return codes[:0]
     assert isinstance(likelihood, FixedEffectsLikelihood)
     ml = likelihood.ml
+    if not layout.panel.has_intercepts_alone:
+        return codes[:0]
     saturated = ml.information * layout.panel.indices[0].unit ** 2 < _SATURATED
-    if not saturated.any() or layout.panel.absorbed is not None:
+    if not saturated.any():
         return codes[:0]
     scores = likelihood.objective.on_clusters(saturated)(ml.x, rough=True, scores=True).scores
     assert scores is not None

@@ -19,7 +19,10 @@ _MOST_ROWS = 30_000
 
 
 def check(case: Case) -> Iterator[Verdict]:
-    if not missingness_misfits(case.layout):
+    if (pvalue := _pvalue(case.layout)) is None:
+        return
+    if not pvalue < _LEVEL:
+        yield Verdict(pvalue=pvalue)
         return
     description, spec = case.layout.description, case.layout.description.specification
     wanted = [term for term in [*(spec.missing_terms or []), *spec.terms] if term]
@@ -35,42 +38,48 @@ def check(case: Case) -> Iterator[Verdict]:
             f"method={Orthogonal.name!r}.",
             {"missing_formula": " + ".join(dict.fromkeys(":".join(term) for term in wanted))},
         ),
+        pvalue=pvalue,
     )
 
 
 def missingness_misfits(layout: Layout) -> bool:
+    return (pvalue := _pvalue(layout)) is not None and pvalue < _LEVEL
+
+
+def _pvalue(layout: Layout) -> float | None:
     """The equations hold only where visits are missed independently."""
     if not layout.family.models_missingness or layout.family.has_dropout:
-        return False
-    if "misfits" not in layout.memo:
+        return None
+    if "misfit" not in layout.memo:
         equations, _ = MissingnessEquations.of(layout, _MOST_ROWS)
-        layout.memo["misfits"] = equations.y[2].any() and _misfits(equations)
-    return bool(layout.memo["misfits"])
+        layout.memo["misfit"] = _test(equations) if equations.y[2].any() else np.nan
+    return float(layout.memo["misfit"])
 
 
-def _misfits(equations: MissingnessEquations) -> bool:
-    """Say whether no gamma2 balances the equations of a constant and of each covariate.
+def _test(equations: MissingnessEquations) -> float:
+    """Test that some gamma2 balances the equations of a constant and of each covariate.
 
     Under a correct model these extra equations hold too, so the least score statistic
-    over gamma2 is chi-squared on their number.
+    over gamma2 is chi-squared on their number. The search ends, with no p-value, at a gamma2
+    that passes.
     """
     extra = _outside_span(np.vstack([np.ones(equations.clusters.n_rows), equations.x]), equations.z)
     if not len(extra):
-        return False
+        return np.nan
     instruments = np.vstack([equations.guess, extra])
     critical = stats.chi2.isf(_LEVEL, len(extra))
     tried = []
     for solution in equations.walk():
         tried.append((equations.statistic(solution, instruments), solution))
         if tried[-1][0] < critical:
-            return False
+            return np.nan
     best = min(tried, key=lambda pair: pair[0])[1]
     refined = optimize.minimize_scalar(
         lambda gamma2: equations.statistic(equations.solve(gamma2, best), instruments),
         bounds=(best.gamma2 - 1.5, best.gamma2 + 1.5),
         options={"xatol": 1e-3},
     )
-    return bool(refined.fun > critical)
+    return float(stats.chi2.sf(refined.fun, len(extra)))
 
 
 def _outside_span(candidates: Array, columns: Array) -> Array:

@@ -35,19 +35,23 @@ def check(case: Case) -> Iterator[Verdict]:
     if (reference := Estimate.consistent(task, fit, levels.codes)) is None:
         return
     pair = Estimate.integrated(layout, fit, levels), reference
-    if largest(layout, clear_gap(layout, *pair, 0.0), fit.bse)[1] <= 1:
+    worst, size = largest(layout, clear_gap(layout, *pair, 0.0), fit.bse)
+    verdict = Verdict(term=layout.description.names[worst], shift=size)
+    if size <= 1:
+        yield verdict
         return
     least = 0.0 if _are_too_alike(layout, fit, levels) else -special.ndtri(_LEVEL / (2 * k))
     gap = clear_gap(layout, *pair, least)
     worst, size = largest(layout, gap, fit.bse)
     if size > 1:
-        yield Verdict(
+        verdict = Verdict(term=layout.description.names[worst], shift=size).failing(
             Kind.WRONG_LAW,
             "The normal law for the clusters' levels does not fit, as in matched sets. It moves "
             f"{layout.description.names[worst]!r} by about {gap[worst]:+.2g}, or {size:.1f} "
             "standard errors.",
             use(method),
         )
+    yield verdict
 
 
 def _are_too_alike(layout: Layout, fit: Fit, levels: Levels) -> bool:

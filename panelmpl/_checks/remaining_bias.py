@@ -17,6 +17,7 @@ from panelmpl._checks.gaps import Estimate, clear_gap, largest
 from panelmpl._checks.influence import steering_clusters
 from panelmpl._checks.missingness import missingness_misfits
 from panelmpl._checks.shifted_response import shifted_responses
+from panelmpl._checks.single_event import single_event
 from panelmpl._engine.mpl.modified import ModifiedLikelihood
 from panelmpl._estimators.base import Estimator, Likelihood, Task
 from panelmpl._estimators.findings import Kind
@@ -47,7 +48,7 @@ def check(case: Case) -> Iterator[Verdict]:
     if (method := consistent(layout)) is not None:
         bias, sign, remedy = _measured(layout, fit, likelihood), "+", use(method)
     else:
-        bias, sign, advice = _guessed(layout, fit, likelihood), "", "bootstrap()"
+        bias, sign, advice = guessed_bias(layout, fit, likelihood), "", "bootstrap()"
         if layout.panel.absorbed is not None:
             advice = (
                 f"method={Orthogonal.name!r}" if Orthogonal().supports(layout.family) else advice
@@ -55,19 +56,21 @@ def check(case: Case) -> Iterator[Verdict]:
             advice += ", with the second set as a factor in the formula"
         remedy = Remedy(f"Use {advice}.")
     worst, size = largest(layout, bias, fit.bse)
+    verdict = Verdict(term=layout.description.names[worst] * (size > 0), shift=size)
     if size > 1:
-        yield Verdict(
+        verdict = verdict.failing(
             Kind.REMAINING_BIAS,
             "The clusters are too short for this method, which leaves a bias of "
             f"roughly {bias[worst]:{sign}.2g} in {layout.description.names[worst]!r}, or "
             f"{size:.1f} standard errors, so intervals and tests mislead.",
             remedy,
         )
+    yield verdict
 
 
 def no_method_is_right(layout: Layout) -> bool:
     """Another check then says why."""
-    return missingness_misfits(layout) or bool(shifted_responses(layout))
+    return missingness_misfits(layout) or bool(shifted_responses(layout) or single_event(layout))
 
 
 def use(method: Estimator) -> Remedy:
@@ -85,7 +88,7 @@ def beside_consistent(
     return Estimate.modified(task.layout, fit, likelihood, reference.codes), reference
 
 
-def _guessed(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array:
+def guessed_bias(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array:
     description = layout.description
     size = description.n_observed / (len(description.informative) + description.n_absorbed)
     share = layout.family.bias_share(fit.params, size, description.share_incomplete)

@@ -20,3 +20,5 @@ def check(case: Case) -> Iterator[Verdict]:
             "never missing. That does not harm the response model.",
             Remedy("Simplify missing_formula."),
         )
+    elif case.layout.family.models_missingness:
+        yield Verdict()

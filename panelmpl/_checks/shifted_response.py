@@ -13,6 +13,7 @@ from scipy import stats
 
 from panelmpl._arrays import Array
 from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks.remedies import allow_for_feedback
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._estimators.findings import Kind
 from panelmpl._families.binary.response import BinaryResponse
@@ -54,6 +55,7 @@ class _Probe:
                     return shift
         return 0 if (self._telescopes if is_discrete else self._recurs)(covariate) else None
 
+    @np.errstate(over="ignore", invalid="ignore")
     def _recurs(self, covariate: Array) -> bool:
         """Say whether most values are those of the cluster's response in other rows."""
         cluster = self.clusters.spread(np.arange(len(self.clusters)))
@@ -95,10 +97,16 @@ def _continuous_misfits(values: Array, response: Array) -> int:
 
 def check(case: Case) -> Iterator[Verdict]:
     layout, spec = case.layout, case.layout.description.specification
+    if not shifted_responses(layout):
+        yield Verdict()
     for code, shift in shifted_responses(layout).items():
         when = f"{abs(shift)} period{'s' * (abs(shift) > 1)} {'earlier' if shift > 0 else 'later'}"
         lags = f"lags={abs(shift)}" if shift else "lags="
-        if spec.n_lags:
+        if spec.feedback:
+            advice = "Leave it out: only earlier responses may be covariates."
+        elif shift >= 0 and ("rate" in layout.family.ratios or layout.description.categories):
+            advice = str(allow_for_feedback(layout))
+        elif spec.n_lags:
             advice = f"Leave it out, and pass {lags}." if shift >= 0 else "Leave it out."
         else:
             is_binary = isinstance(layout.family, BinaryResponse)
@@ -109,13 +117,17 @@ def check(case: Case) -> Iterator[Verdict]:
             f"{code!r} holds the response {when if shift else 'of another period'}, but every "
             "covariate is taken as strictly exogenous, so the estimates are biased.",
             Remedy(advice),
+            term=code,
         )
 
 
 def shifted_responses(layout: Layout) -> dict[str, int]:
     """Return the covariates that are the response, each with its shift."""
     if "shifted" not in layout.memo:
-        layout.memo["shifted"] = dict(_search(layout))
+        allows_lags = layout.description.specification.feedback
+        layout.memo["shifted"] = {
+            code: k for code, k in _search(layout) if k < 0 or not allows_lags
+        }
     found: dict[str, int] = layout.memo["shifted"]
     return found
 

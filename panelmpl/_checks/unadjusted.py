@@ -22,3 +22,5 @@ def check(case: Case) -> Iterator[Verdict]:
         yield Verdict(Kind.REMAINING_BIAS, f"{problem} So part of the bias stays.", remedy)
     elif count:
         yield Verdict(Kind.NOTE, problem)
+    elif case.layout.sample.entry is not None:
+        yield Verdict()

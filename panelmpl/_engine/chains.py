@@ -29,7 +29,7 @@ def chain_weights(
         for key in [(), (0,)]
     )
     chances, weights = np.exp(chances), np.empty(chances.shape)
-    places = np.arange(clusters.n_rows) - clusters.spread(clusters.starts)
+    places = clusters.places
     starts = np.flatnonzero(places % _PIECE == 0)
     sizes, continues = np.diff(starts, append=clusters.n_rows), places[starts] > 0
 

@@ -30,6 +30,8 @@ class Kind(Enum):
     OVERDISPERSION = "overdispersion"
     FEW_GROUPS = "few groups"
     WRONG_LAW = "wrong law"
+    SINGLE_EVENT = "single event"
+    FEEDBACK = "feedback"
 
 
 _CATEGORIES = {Kind.NOT_CONVERGED: ConvergenceWarning, Kind.SEPARATION: PerfectSeparationWarning}
@@ -41,6 +43,17 @@ class Finding:
 
     message: str
     kind: Kind = Kind.NOTE
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """A line of `diagnose()`. A check that was passed has no remedy."""
+
+    check: str
+    term: str
+    pvalue: float
+    shift: float
+    remedy: str
 
 
 def warn_of(findings: Iterable[Finding]) -> None:

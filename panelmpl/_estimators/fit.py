@@ -10,8 +10,11 @@ from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.objective import Point
 from panelmpl._engine.optimiser.newton import Settings
-from panelmpl._estimators.findings import Finding
+from panelmpl._estimators.findings import Diagnosis, Finding
 from panelmpl._estimators.leverage import ENOUGH, Leverage
+from panelmpl._families.abilities import FreeBaseline
+from panelmpl._families.base import Family
+from panelmpl._layout.description import Description
 from panelmpl._layout.layout import Layout
 
 
@@ -73,10 +76,14 @@ class Counts:
         return cls(
             n_rows,
             n_clusters,
-            n_clusters + layout.description.n_absorbed,
+            count_effects(layout.family, layout.description, n_clusters),
             n_nests,
             layout.description.dropped,
         )
+
+
+def count_effects(family: Family, description: Description, n_clusters: int) -> int:
+    return 0 if isinstance(family, FreeBaseline) else n_clusters + description.n_absorbed
 
 
 def count_nests(nests: Integers | None) -> int | None:
@@ -171,6 +178,7 @@ class Fit:
     leverages: list[Leverage] = field(default_factory=list)
     hessian_covariance: Array | None = None
     ml_counts: Counts | None = None
+    diagnoses: list[Diagnosis] = field(default_factory=list)
 
     @property
     def reported(self) -> Array:

@@ -61,6 +61,10 @@ class FixedEffects(Estimator):
         is_chain = setup.family.has_dropout or setup.family.has_lags
         return not is_chain or setup.description.second_set is not None
 
+    def allows_for_leverage(self, options: Options) -> bool:
+        """Say whether errors over split clusters always allow for the fitted intercepts."""
+        return self.corrects_effects
+
     def objective(
         self, layout: Layout, options: Options, ml: Point, settings: Settings
     ) -> Objective:
@@ -118,7 +122,7 @@ class FixedEffects(Estimator):
             errors = sandwich.over_clusters(bread @ scores, layout.description.informative)
         else:
             groupings = list(np.atleast_2d(options.row_groups)[:, layout.rows])
-            errors = sandwich.over_rows(scores, groupings, self.corrects_effects)
+            errors = sandwich.over_rows(scores, groupings, self.allows_for_leverage(options))
         if solution.fit.is_at_zero[-1]:
             errors.covariance[-1] = errors.covariance[:, -1] = 0.0
         return solution.with_errors(errors, options)

@@ -8,6 +8,9 @@ from panelmpl._arrays import Integers
 from panelmpl._errors import listing
 from panelmpl._estimators.base import Estimator
 from panelmpl._estimators.conditional.estimators import Conditional, ConditionalWithMissingness
+from panelmpl._estimators.feedback.base import ForFeedback
+from panelmpl._estimators.feedback.jackknife import Jackknife
+from panelmpl._estimators.feedback.moments import Moments
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.integrated import Integrated
 from panelmpl._estimators.lancaster import Lancaster
@@ -19,7 +22,8 @@ from panelmpl._estimators.modified import (
 from panelmpl._estimators.orthogonal import Orthogonal
 from panelmpl._estimators.profile import Profile
 from panelmpl._estimators.two_step import TwoStep
-from panelmpl._estimators.unbiased import Unbiased
+from panelmpl._estimators.unbiased import Partial, Unbiased
+from panelmpl._families.abilities import ForwardMoments
 from panelmpl._families.base import Family
 from panelmpl._input.arguments import choice
 from panelmpl._layout.groupings import (
@@ -41,7 +45,11 @@ _ESTIMATORS = (
     Conditional(),
     ConditionalWithMissingness(),
     # Where these apply, they take their namesakes' places.
-    *map(Unbiased, [MonteCarloModified(), ExactModified(), Profile(), Conditional()]),
+    *(
+        kind(namesake)
+        for kind in (Unbiased, Partial)
+        for namesake in (MonteCarloModified(), ExactModified(), Profile(), Conditional())
+    ),
 )
 
 
@@ -53,7 +61,7 @@ def choose(method: Any, setup: Setup) -> Estimator:
     """Return the estimator for a new fit."""
     choices = available(setup.family)
     if method is None:
-        method = Orthogonal.name if setup.family.has_dropout else MonteCarloModified.name
+        method = _usual(setup)
     synonyms = {name: estimator.synonyms for name, estimator in choices.items()}
     estimator = choices[choice("method", method, choices, synonyms)]
     if setup.description.second_set is not None and not estimator.can_absorb:
@@ -62,8 +70,36 @@ def choose(method: Any, setup: Setup) -> Estimator:
             f"method={estimator.name!r} cannot absorb a second set of effects. Use one of {able}, "
             "or add the set to the formula as a factor, such as C(year)."
         )
+    if setup.description.specification.feedback:
+        if estimator.name not in _allowing_feedback(setup.family):
+            raise ValueError(
+                f"method={estimator.name!r} takes all of a cluster's covariates as given, so it "
+                "cannot allow for feedback. Leave method out."
+            )
+        return _for_feedback(estimator, setup.family)
     is_two_step = estimator.needs_gamma2_held and setup.description.has_missingness_intercept
     return TwoStep(estimator) if is_two_step else estimator
+
+
+def _usual(setup: Setup) -> str:
+    if setup.description.specification.feedback:
+        return _allowing_feedback(setup.family)[0]
+    return Orthogonal.name if setup.family.has_dropout else MonteCarloModified.name
+
+
+def _allowing_feedback(family: Family) -> list[str]:
+    """The best comes first: a jackknife multiplies Monte Carlo error, and what the MPL leaves.
+
+    With lags the MPL follows the chain at fixed covariates, and its jackknife overshoots.
+    """
+    if family.has_lags and not isinstance(family, ForwardMoments):
+        return [Profile.name]
+    names = Conditional.name, ExactModified.name, MonteCarloModified.name, Profile.name
+    return [name for name in names if name in available(family)]
+
+
+def _for_feedback(estimator: Estimator, family: Family) -> Estimator:
+    return (Moments if isinstance(family, ForwardMoments) else Jackknife)(estimator)
 
 
 def consistent(layout: Layout) -> Estimator | None:
@@ -88,7 +124,9 @@ def groups_for_errors(
         problem = str(error)
     if estimator.has_row_scores(setup):
         return None, np.squeeze([group_of_each_row(setup, own, role)[0] for own in pair or [given]])
-    able = (choose(name, setup) for name in available(setup.family))
+    if isinstance(estimator, ForFeedback):
+        raise ValueError(f"{problem} With feedback=True, errors must be over whole clusters.")
+    able = available(setup.family).values()
     others = listing(other.name for other in able if other.has_row_scores(setup))
     why = (
         f"Only the methods {others} can split them."
@@ -104,7 +142,9 @@ def second_opinion(estimator: Estimator, setup: Setup) -> Estimator | None:
     return Orthogonal() if is_needed else None
 
 
-def estimator_of(fit: Fit, family: Family) -> Estimator:
+def estimator_of(fit: Fit, setup: Setup) -> Estimator:
     """Return the estimator that made a fit."""
-    estimator = available(family)[fit.options.method]
+    estimator = available(setup.family)[fit.options.method]
+    if setup.description.specification.feedback:
+        return _for_feedback(estimator, setup.family)
     return TwoStep(estimator) if fit.is_two_step else estimator

@@ -1,9 +1,13 @@
 """What some families can do, and a method may rest on. A family subclasses those that it has."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 from panelmpl._arrays import Array
 from panelmpl._engine.density import Density
+from panelmpl._engine.objective import Objective
+from panelmpl._engine.panels.course import Course
+from panelmpl._engine.panels.panel import Panel
 
 
 class SufficientTotal(ABC):
@@ -24,6 +28,21 @@ class UnbiasedProfile(ABC):
     @abstractmethod
     def is_quasi_likelihood(self, response: Array) -> bool:
         """Say whether these responses cannot follow the density, though its estimates hold."""
+
+
+class ForwardMoments(ABC):
+    """A row set against its cluster's later rows is free of the intercept, and of the past."""
+
+    @abstractmethod
+    def forward_terms(self, y: Array, indices: Sequence[Array], course: Course) -> list[Array]:
+        """Return a residual, then a term for each scalar. All have mean zero given the past."""
+
+
+class FreeBaseline(ABC):
+    """Each cluster has a hazard of any form in place of an intercept, so nothing can be drawn."""
+
+    @abstractmethod
+    def partial_likelihood(self, panel: Panel) -> Objective: ...
 
 
 class FloorAtZero:

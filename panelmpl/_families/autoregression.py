@@ -14,14 +14,15 @@ from panelmpl._arrays import Array
 from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
 from panelmpl._engine.montecarlo import Draws, simulated_moments
 from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.panels.course import Course
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._families.abilities import KnownScoreMean
+from panelmpl._families.abilities import ForwardMoments, KnownScoreMean
 from panelmpl._families.base import LINEAR, Family, LagCoefficients, Observations, Quantity, Scalar
 from panelmpl._families.least_squares import within_least_squares
 from panelmpl._families.survival.location_scale import normal_terms
 
 
-class AutoRegression(Family, KnownScoreMean):
+class AutoRegression(Family, KnownScoreMean, ForwardMoments):
     parameters = (Scalar("sigma"), LagCoefficients())
 
     @property
@@ -56,6 +57,10 @@ class AutoRegression(Family, KnownScoreMean):
 
     def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
         return normal_terms(y[0] - indices[0], indices[1])
+
+    def forward_terms(self, y: Array, indices: Sequence[Array], course: Course) -> list[Array]:
+        residual = y[0] - indices[0] - course.later_mean(y[0] - indices[0])
+        return [residual, course.share * residual**2 - indices[1] * np.abs(indices[1])]
 
     def score_product(
         self, panel: Panel, fitted: Sequence[Array], draws: Draws | None

@@ -11,9 +11,11 @@ import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import Density, Derivatives
+from panelmpl._engine.objective import Point
 from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
+from panelmpl._engine.profile import slopes_of
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Observations:
 
     `lags` has a line for each lagged response. `continues` marks the rows whose period
     directly follows that of the row before, and `opens` those that are first in their cluster.
+    `groups` has the rows' clusters, and -1 for those that are not modelled.
     """
 
     response: Array
@@ -31,6 +34,7 @@ class Observations:
     opens: Mask
     entry: Array | None
     censoring_groups: Array
+    groups: Integers
     subjects: Integers | None = None
 
 
@@ -91,7 +95,7 @@ class Family(Density):
     categories: Sequence[Array] = ()
     missingness: ClassVar[Missingness | None] = None
     ratios: tuple[str, ...] = ()
-    incomplete_label = "Responses missing"
+    is_censored = False
     notes: tuple[str, ...] = ()
 
     @property
@@ -115,9 +119,9 @@ class Family(Density):
     def encode(self, observed: Observations) -> Array:
         """Return the `y` that the density takes."""
 
-    @abstractmethod
     def decode(self, y: Array, observed: Observations) -> Observations:
         """Return `observed` with a simulated `y` in its place."""
+        raise NotImplementedError
 
     def resample(
         self, rng: np.random.Generator, y: Array, indices: Sequence[Array]
@@ -146,6 +150,11 @@ class Family(Density):
 
     def search(self, panel: Panel, start: Array) -> Search:
         return Search()
+
+    def row_scores(self, panel: Panel, at: Point) -> Array:
+        """Return each row's unweighted gradient, with the effects following the parameters."""
+        d = self.derivatives(panel.y, panel.values(at.x, at.intercepts))
+        return panel.row_gradients(slopes_of(d), at.drift)
 
     def bias_share(self, params: Array, size: float, incomplete: float) -> float:
         """Guess the share of its correction that the MPL leaves, in clusters of this size."""

@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._checks import run_checks
+from panelmpl._checks import record, run_checks
 from panelmpl._checks.base import Case
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
-from panelmpl._estimators.findings import Finding, warn_of
+from panelmpl._estimators.findings import Diagnosis, Finding, warn_of
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.registry import estimator_of
 from panelmpl._estimators.remarks import remarks
@@ -33,8 +33,7 @@ class Analysis:
     def run(cls, setup: Setup, estimator: Estimator, task: Task) -> Analysis:
         """Fit by the method that was named, and check the fit."""
         solution = estimator.solve(task)
-        verdicts = run_checks(Case(task, estimator, solution))
-        solution.fit.findings += [verdict.finding for verdict in verdicts]
+        record(solution.fit, run_checks(Case(task, estimator, solution)))
         return cls.of(setup, solution)
 
     @classmethod
@@ -50,7 +49,7 @@ class Analysis:
 
     @property
     def estimator(self) -> Estimator:
-        return estimator_of(self.fit, self.setup.family)
+        return estimator_of(self.fit, self.setup)
 
     @property
     def is_robust(self) -> bool:
@@ -102,6 +101,15 @@ class Analysis:
         yield from self.fit.findings
         yield from remarks(self.setup, self.fit)
         yield from self.estimator.remarks(self.setup, self.fit)
+
+    def diagnoses(self) -> list[Diagnosis]:
+        """A fit from an earlier release kept none, so it is checked now."""
+        if self.fit.diagnoses:
+            return self.fit.diagnoses
+        estimator, options = self.estimator, self.fit.options
+        solution = Solution(self.fit, self.likelihood if estimator.has_likelihood else None)
+        case = Case(Task(self.setup.layout, options, options.settings), estimator, solution)
+        return [verdict.diagnosis for verdict in run_checks(case)]
 
     def require_convergence(self, wanted: str) -> None:
         if not self.fit.converged:

@@ -4,15 +4,17 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from panelmpl._checks import remaining_bias, run_checks
-from panelmpl._checks.base import Case, Verdict, spelled
+from panelmpl._checks import REMAINING_BIAS, record, run_checks
+from panelmpl._checks.base import Case, Remedy, Verdict, spelled
 from panelmpl._checks.foresight import foreseen_bias, no_estimate
+from panelmpl._checks.remaining_bias import no_method_is_right
 from panelmpl._errors import EstimationError, TooLarge
 from panelmpl._estimators.base import Estimator, Solution, Task
+from panelmpl._estimators.feedback.base import ForFeedback
 from panelmpl._estimators.findings import Finding
 from panelmpl._estimators.registry import choose, consistent
 from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.statistics import SCALED, SCORE
+from panelmpl._inference.statistics import SCALED, SCORE, WALD
 from panelmpl._layout.setup import Setup
 
 
@@ -24,23 +26,32 @@ class DefaultFit:
         self._method = choose(None, setup)
         self._other = self._other_method()
         self._taken: list[Verdict] = []
+        self._foreseen: list[Verdict] = []
 
     def run(self) -> Analysis:
         solution = self._sound_solution()
         while True:
             case = Case(self._task, self._method, solution, may_mend="cov_type" not in self._given)
-            verdicts = run_checks(case, settled=[] if self._other is None else [remaining_bias])
+            verdicts = run_checks(case, settled=[] if self._other is None else [REMAINING_BIAS])
             if (verdict := next(filter(self._can_take, verdicts), None)) is None:
                 break
             solution = self._take(verdict, case)
-        solution.fit.findings += [*(verdict.finding for verdict in verdicts), *self._account()]
+        mended = (
+            replace(own, problem="", remedy=Remedy(f"Taken: {spelled(own.arguments)}."))
+            for own in self._taken
+        )
+        record(solution.fit, [*verdicts, *self._foreseen, *mended])
+        solution.fit.findings += self._account()
         return Analysis.of(self._setup, solution)
 
     def _sound_solution(self) -> Solution:
         """Return the usual method's solution, unless it is biased or there is none."""
         try:
-            if self._other is not None and (verdict := foreseen_bias(self._task, self._other)):
-                return self._take(verdict)
+            if self._other is not None:
+                verdict = replace(foreseen_bias(self._task, self._other), check=REMAINING_BIAS)
+                if verdict.problem:
+                    return self._take(verdict)
+                self._foreseen = [] if no_method_is_right(self._task.layout) else [verdict]
         except (EstimationError, TooLarge):
             self._other = None
         try:
@@ -48,7 +59,8 @@ class DefaultFit:
         except EstimationError:
             if self._other is None:
                 raise
-        return self._take(no_estimate(self._other))
+        self._foreseen = []
+        return self._take(replace(no_estimate(self._other), check=REMAINING_BIAS))
 
     def _other_method(self) -> Estimator | None:
         """Return the consistent method, if it can take all that the user gave."""
@@ -91,7 +103,8 @@ class DefaultFit:
         if "method" not in chosen:
             reasons.insert(0, f"method={options.method!r} is this model's default, and was kept.")
         if options.is_robust or not self._method.has_likelihood:
-            kind = SCALED if self._method.has_likelihood else f"{SCORE} statistic"
+            stand_in = WALD if isinstance(self._method, ForFeedback) else SCORE
+            kind = SCALED if self._method.has_likelihood else f"{stand_in} statistic"
             reasons.append(f"lr_test(), profile() and conf_int(method='lr') use the {kind}.")
         call = {"method": options.method, "R": options.R, "rng": options.seed}
         call |= {"cov_type": options.cov_type} if options.is_robust else {}

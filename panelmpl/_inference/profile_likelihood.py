@@ -4,7 +4,6 @@ import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._engine.density import Derivatives
-from panelmpl._engine.profile import slopes_of
 from panelmpl._layout.layout import Layout
 
 
@@ -30,10 +29,10 @@ class ProfileAt:
         ]
 
     def row_gradients(self) -> Array:
-        layout, slopes = self._layout, slopes_of(self._row_derivatives())
-        scores = layout.panel.clusters.weighted_rows(
-            layout.panel.row_gradients(slopes, self.point.drift)
-        )
+        layout = self._layout
+        with np.errstate(all="ignore"):
+            scores = layout.family.row_scores(layout.panel, self.point)
+        scores = layout.panel.clusters.weighted_rows(scores)
         return np.linalg.solve(layout.to_params.T, scores).T[layout.input_order]
 
     def _row_derivatives(self) -> Derivatives:

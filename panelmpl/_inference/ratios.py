@@ -27,14 +27,15 @@ def require_kind(kind: str, available: Collection[str], subject: str) -> None:
 
 def log_ratios(params: Array, kind: str, k: int) -> Array:
     """The last axis has the `k` slopes, and then any shape."""
-    return -params[..., [k]] * params[..., :k] if kind == "hazard" else params[..., :k]
+    has_shape = kind == "hazard" and params.shape[-1] > k
+    return -params[..., [k]] * params[..., :k] if has_shape else params[..., :k]
 
 
 def errors_of_logs(analysis: Analysis, kind: str) -> tuple[Array, Array]:
     """Return them with their degrees of freedom."""
     params, k = analysis.fit.params, len(analysis.description.design)
     jacobian = np.eye(len(params))[:k]
-    if kind == "hazard":
+    if kind == "hazard" and len(params) > k:
         jacobian = np.column_stack([-params[k] * np.eye(k), -params[:k]])
     return Wald(analysis).errors(jacobian), analysis.fit.degrees_of_freedom(jacobian)
 

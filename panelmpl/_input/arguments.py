@@ -54,6 +54,12 @@ def choice(
     return given
 
 
+def flag(argument: str, given: Any) -> bool:
+    if not isinstance(given, bool | np.bool_):
+        raise TypeError(f"{argument} must be True or False, not {given!r}.")
+    return bool(given)
+
+
 def whole_number(argument: str, given: Any, least: int = 1, most: int = MAX_SAMPLES) -> int:
     is_number = isinstance(given, Real) and not isinstance(given, bool)
     if not is_number or not float(given).is_integer() or given < least:

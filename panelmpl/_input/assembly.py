@@ -131,7 +131,7 @@ class Assembly:
             sample.status = numbers(
                 "status", lambda c, name: read_response("binary", c, str(name), self.spec)
             )
-        if sample.periods is not None and (self.spec.n_lags or sample.schedule):
+        if sample.periods is not None and (self.spec.needs_order or sample.schedule):
             self._lacks("time", np.isnan(sample.periods))
         if "offset" in self.columns:
             sample.offset = numbers("offset")

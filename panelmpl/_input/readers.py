@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from panelmpl._input.arguments import choice, whole_number
+from panelmpl._input.arguments import choice, flag, whole_number
 from panelmpl._input.assembly import Assembly
 from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns, as_frame, has_index
 from panelmpl._input.columns.plain import as_array
+from panelmpl._input.compatible import require_compatible
 from panelmpl._input.formulas.design import Term
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.factors import single_column
@@ -119,32 +120,17 @@ def _read(
     missing_formula: str | None = None,
     informative: Any = False,
     lags: Any = 1,
+    feedback: Any = False,
     **given: Any,
 ) -> Sample:
     spec.by_position = data.by_position
     choice("missing", missing, ["drop", "raise"])
-    if given["groups"] is None:
-        raise TypeError(
-            "groups is required: the column or values that say which cluster a row is in."
-        )
-    if (needs.most_lags or needs.has_schedule) and given.get("time") is None:
-        raise TypeError("time is required: the column or values that order the rows of a cluster.")
-    if given.get("absorb") is not None and not needs.can_absorb:
-        raise ValueError(
-            "absorb is for the binary, ordered and count models that have no missingness model. "
-            "Here, add the second set to the formula as a factor, such as C(year)."
-        )
-    if data.are_names(given.get("absorb")) and len(given["absorb"]) > 1:
-        raise ValueError(
-            "absorb takes one set of effects, beside those of groups. Add any third as a factor, "
-            "such as C(year). For an effect of each combination, pass groupby(...).ngroup()."
-        )
+    spec.feedback = flag("feedback", feedback)
+    require_compatible(needs, data, given, spec.feedback)
     if needs.most_lags:
         spec.n_lags = whole_number("lags", lags, most=needs.most_lags)
     if needs.has_schedule:
-        if not isinstance(informative, bool | np.bool_):
-            raise TypeError(f"informative must be True or False, not {informative!r}.")
-        spec.informative = bool(informative)
+        spec.informative = flag("informative", informative)
         missing_formula = "1" if missing_formula is None else missing_formula
     if missing_formula is not None:
         left, spec.missing_terms = _parse(missing_formula, "missing_formula", data)

@@ -27,7 +27,7 @@ class Specification:
     is matched to their rows `by_position`. Missingness is `informative` if gamma2 is estimated.
     The model builds `n_lags` lags of the response, and `shifts` are the formulas' calls of lag().
     An ordered categorical is read as places among its `response_levels`. `notes` say what
-    was done to the data, for the summary.
+    was done to the data, for the summary. With `feedback`, covariates may react to the response.
     """
 
     response: str
@@ -47,6 +47,7 @@ class Specification:
     response_levels: list[Any] | None = None
     shifts: dict[str, Shift] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    feedback: bool = False
 
     def without_data(self) -> Specification:
         """Return a copy whose expressions hold no data from the caller's scope."""
@@ -62,6 +63,10 @@ class Specification:
                 for name, shift in self.shifts.items()
             },
         )
+
+    @property
+    def needs_order(self) -> bool:
+        return bool(self.n_lags or self.feedback)
 
     @property
     def lag(self) -> str:
@@ -129,11 +134,17 @@ class Needs:
 
     @property
     def options(self) -> tuple[str, ...]:
-        return (*self.own_options, "time", "weights", "absorb", *["lags"] * bool(self.most_lags))
+        shared = "time", "weights", "absorb", "feedback"
+        return (*self.own_options, *shared, *["lags"] * bool(self.most_lags))
 
     @property
     def models_missing(self) -> bool:
         return "missing_formula" in self.options
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether no response is censored, or modelled as missing."""
+        return self.response != "time" and not self.models_missing
 
     @property
     def can_absorb(self) -> bool:

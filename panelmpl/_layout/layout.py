@@ -15,6 +15,7 @@ from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._engine.two_way.profile import profile_likelihood
 from panelmpl._errors import EstimationError, held_warnings
+from panelmpl._families.abilities import FreeBaseline
 from panelmpl._families.base import Family
 from panelmpl._families.missingness import FAR, Rays, combination_giving
 from panelmpl._input.formulas.design import build
@@ -63,6 +64,8 @@ class Layout:
 
     @property
     def profile(self) -> Objective:
+        if isinstance(self.family, FreeBaseline):
+            return self.family.partial_likelihood(self.panel)
         return profile_likelihood(self.panel, self.family)
 
     @property
@@ -101,14 +104,16 @@ class Layout:
         panel = replace(self.panel, clusters=clusters, absorbed=absorbed)
         return replace(self, panel=panel, weights=weights, as_repeats=True, memo={})
 
-    def coded_clusters(self, max_rows: int | None = None) -> tuple[Integers, Clusters, Integers]:
+    def coded_clusters(
+        self, max_rows: int | None = None, fewest_clusters: int = 1000
+    ) -> tuple[Integers, Clusters, Integers]:
         """Sort all clusters, or about `max_rows` rows of them, constant ones included.
 
         A cluster with a level that was left out is not among them.
         """
         sample = self.sample
         rows = np.flatnonzero(sample.modelled)
-        if max_rows is not None and len(rows) > max_rows and len(sample.labels) > 1000:
+        if max_rows is not None and len(rows) > max_rows and len(sample.labels) > fewest_clusters:
             kept = Clusters(np.bincount(sample.groups[rows])).thinned(max_rows)
             rows = rows[kept[sample.groups[rows]]]
         columns = build(self.description.all_columns, sample.values, rows)
@@ -143,6 +148,14 @@ class Layout:
         with held_warnings():
             layout = lay_out(sample, self.family, self.description, is_final=True)[0]
         return layout.with_repeats() if self.as_repeats else layout
+
+    def thinned(self, max_rows: int) -> Layout:
+        """Lay out about `max_rows` rows' worth of the clusters, to be fitted and no more."""
+        if self.sample.modelled.sum() <= max_rows:
+            return self
+        rows = self.coded_clusters(max_rows, fewest_clusters=0)[0]
+        sample = with_observations(self.sample, rows, observations(self.sample, rows))
+        return lay_out(sample, self.family, self.description)[0]
 
     def with_simulated(self, rows: Integers, y: Array) -> Layout:
         """Lay the sample out afresh, as the sorted `rows` with a simulated `y`."""

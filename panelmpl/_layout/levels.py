@@ -46,14 +46,16 @@ def lay_out_levels(layout: Layout, max_rows: int | None = None) -> Levels:
     rows, clusters, codes = layout.coded_clusters(max_rows)
     observed, offset = observations(sample, rows), sample.offset[rows]
     matrices = [design.matrix(sample.values, rows) for design in description.indices]
-    centres, mean_offsets = clusters.mean(matrices[0]), clusters.mean(offset)
+    # Covariates that react are outcomes too, so then only a cluster's first row may set its law.
+    typical = clusters.first if sample.specification.feedback else clusters.mean
+    centres, mean_offsets = typical(matrices[0]), typical(offset)
     # A lag's mean in a cluster is an outcome, so it must not enter the level.
     centres[description.lags] = observed.lags.mean(axis=1, keepdims=True)
     opens = 1.0 * ~observed.continues
     exogenous = [matrices[0][: description.lags.start], offset[None]]
     exogenous += [matrix for matrix in matrices[1:] if matrix.shape[1] > 1 and len(matrix)]
     traits = np.vstack(
-        [*map(clusters.mean, exogenous), clusters.sum(observed.lags * opens) / clusters.sum(opens)]
+        [*map(typical, exogenous), clusters.sum(observed.lags * opens) / clusters.sum(opens)]
     )
     sizes = np.concatenate([np.abs(matrix).max(axis=1) for matrix in [*exogenous, observed.lags]])
     matrices[0] = matrices[0] - clusters.spread(centres)

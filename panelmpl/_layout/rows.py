@@ -16,7 +16,7 @@ def sort_into_clusters(
     """Return `rows` by cluster and time, their clusters, and the clusters' codes."""
     groups = sample.groups[rows]
     # Elsewhere time serves lag() alone, and must not change the order of the draws.
-    if sample.periods is not None and (sample.specification.n_lags or sample.schedule):
+    if sample.periods is not None and (sample.specification.needs_order or sample.schedule):
         rows = rows[np.lexsort((sample.periods[rows], groups))]
     elif (np.diff(groups) < 0).any():
         rows = rows[np.argsort(groups, kind="stable")]
@@ -47,6 +47,7 @@ def observations(sample: Sample, rows: Integers | slice) -> Observations:
         opens,
         entry,
         strata,
+        np.where(sample.modelled[rows], sample.groups[rows], -1),
         None if sample.subjects is None else sample.subjects[rows],
     )
 

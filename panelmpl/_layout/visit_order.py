@@ -27,5 +27,5 @@ def visit_numbers(sample: Sample, rows: Integers, clusters: Clusters) -> tuple[I
             visit, times = pd.factorize(values, sort=True)
             if len(pd.unique(cluster * len(times) + visit)) == len(rows):
                 return visit, [f"{time:g}" for time in times]
-    places = np.arange(len(rows)) - clusters.spread(clusters.starts)
+    places = clusters.places
     return places, [str(place + 1) for place in range(clusters.sizes.max())]

@@ -12,11 +12,12 @@ from patsy import EvalEnvironment
 
 from panelmpl import _saving
 from panelmpl._arrays import Array
+from panelmpl._checks.single_event import naming_the_cause
 from panelmpl._engine.optimiser.newton import Settings
 from panelmpl._engine.progress import showing_progress
 from panelmpl._errors import held_warnings
 from panelmpl._estimators.base import Task
-from panelmpl._estimators.fit import Intercepts
+from panelmpl._estimators.fit import Intercepts, count_effects
 from panelmpl._estimators.registry import choose
 from panelmpl._families.base import Family
 from panelmpl._inference.analysis import Analysis
@@ -255,7 +256,7 @@ class PanelModel(ProfileModel):
         options = read_options(setup, estimator, R, rng, cov_type, cov_kwds, maxiter)
         setup = setup.counting(options.is_robust)
         start = starting_point(setup.layout, start_params)
-        with showing_progress(disp, progress) as shown:
+        with showing_progress(disp, progress) as shown, naming_the_cause(setup.layout):
             task = Task(setup.layout, options, Settings(options.maxiter, shown.report), start)
             if method is not None:
                 return PanelResults(self, Analysis.run(setup, estimator, task))
@@ -274,6 +275,5 @@ class PanelModel(ProfileModel):
         """Set the degrees of freedom; those of the residuals count the intercepts."""
         description = self._setup.description
         self.df_model = len(description.names)
-        self.df_resid = (
-            description.nobs - self.df_model - len(description.informative) - description.n_absorbed
-        )
+        effects = count_effects(self._setup.family, description, len(description.informative))
+        self.df_resid = description.nobs - self.df_model - effects

@@ -25,7 +25,12 @@ class PanelLogit(PanelModel):
     groups : array_like
         Each row's cluster.
     time : array_like, optional
-        Each row's period, for ``lag(x, k)`` in a formula. It adds no effects of time.
+        Each row's period, for ``lag(x, k)`` in a formula and for the check of feedback. It adds
+        no effects of time.
+    feedback : bool
+        Whether covariates may react to earlier responses. It needs `time`. The counts and
+        `PanelAR1` are then fitted by moment equations, and the others by a jackknife that needs
+        about ten rows in a cluster.
     weights : array_like, dict or Series, optional
         A sampling weight for each cluster: by row, or by the clusters' labels. Zero drops the
         cluster. Errors are then the sandwich, unless `fit` is told to take them as frequencies.
@@ -62,7 +67,7 @@ class PanelProbit(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, time, weights, absorb, offset, missing
+    endog, exog, groups, time, feedback, weights, absorb, offset, missing
         As for `PanelLogit`, which also treats missing responses in the same way.
 
     See Also

@@ -18,7 +18,7 @@ class PanelPoisson(PanelModel):
     ----------
     endog : array_like
         The counts. They need not be whole numbers; the errors are then the sandwich.
-    exog, groups, time, weights, absorb, offset, missing
+    exog, groups, time, feedback, weights, absorb, offset, missing
         As for `PanelLogit`. Clusters whose counts are all zero are dropped.
     exposure : array_like, optional
         What the mean is proportional to, such as the time at risk.
@@ -49,7 +49,7 @@ class PanelNegativeBinomial(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, exposure, time, weights, absorb, offset, missing
+    endog, exog, groups, exposure, time, feedback, weights, absorb, offset, missing
         As for `PanelPoisson`, but the counts must be whole numbers.
 
     Notes

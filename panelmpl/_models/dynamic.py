@@ -16,7 +16,7 @@ class DynamicPanelLogit(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, weights, absorb, offset, missing
+    endog, exog, groups, feedback, weights, absorb, offset, missing
         As for `PanelLogit`. Leave the lags out: the model builds them.
     time : array_like
         Each row's period: evenly spaced numbers or dates, pandas periods or an ordered
@@ -44,7 +44,7 @@ class DynamicPanelProbit(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, time, lags, weights, absorb, offset, missing
+    endog, exog, groups, time, lags, feedback, weights, absorb, offset, missing
         As for `DynamicPanelLogit`.
     """
 

@@ -42,7 +42,10 @@ class ProfileModel(GenericLikelihoodModel):
         return self._profile_at(params).row_values()
 
     def score_obs(self, params: Any) -> Array:
-        """Return the Jacobian of `loglikeobs`. Rows of one cluster are not independent."""
+        """Return the Jacobian of `loglikeobs`. Rows of one cluster are not independent.
+
+        For `StratCox` they are the score residuals instead, which have the same sum.
+        """
         return self._profile_at(params).row_gradients()
 
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:

@@ -47,18 +47,14 @@ def read_options(
     )
     if cov_kwds:
         arguments.reject_unknown("cov_kwds", cov_kwds, ["groups", "small_sample"])
-        options.small_sample = _flag("cov_kwds['small_sample']", cov_kwds.get("small_sample", True))
+        options.small_sample = arguments.flag(
+            "cov_kwds['small_sample']", cov_kwds.get("small_sample", True)
+        )
     if cov_kwds and "groups" in cov_kwds:
         if cov_type != "cluster":
             raise ValueError("cov_kwds has no effect on its own. Pass cov_type='cluster' with it.")
         options.nests, options.row_groups = groups_for_errors(setup, estimator, cov_kwds["groups"])
     return options
-
-
-def _flag(argument: str, given: Any) -> bool:
-    if not isinstance(given, bool | np.bool_):
-        raise TypeError(f"{argument} must be True or False, not {given!r}.")
-    return bool(given)
 
 
 class _Elided:

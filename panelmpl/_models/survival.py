@@ -1,6 +1,7 @@
 """Failure times, stratified by cluster and right-censored."""
 
 from panelmpl._families.base import Family
+from panelmpl._families.survival.cox import Cox
 from panelmpl._families.survival.gamma import Gamma
 from panelmpl._families.survival.location_scale import LogLogistic, LogNormal
 from panelmpl._families.survival.weibull import Weibull
@@ -120,3 +121,37 @@ class StratGamma(PanelModel):
 
     def _family(self) -> Family:
         return Gamma()
+
+
+class StratCox(PanelModel):
+    r"""Cox regression with a baseline hazard of any form for each cluster.
+
+    .. math:: h(t) = h_i(t) \exp(x'\beta)
+
+    Parameters
+    ----------
+    endog, exog, groups, status, entry, subjects, time, weights, missing
+        As for `StratWeibull`.
+    offset : array_like, optional
+        Added to the linear predictor, on the scale of the log hazard.
+
+    Notes
+    -----
+    The coefficients are log hazard ratios, so their signs are opposite to those of `StratWeibull`.
+    Ties are handled as by Efron. The partial likelihood has no intercepts to correct for, so every
+    method gives the same estimates. The model has no survival curves and no `bootstrap`.
+
+    Examples
+    --------
+    >>> from panelmpl import datasets
+    >>> model = StratCox.from_formula(
+    ...     "time ~ treatment", datasets.load_hiv_mac(), groups="center", status="death"
+    ... )
+    >>> model.fit().hazard_ratios().round(3).loc["treatment"].to_dict()
+    {'estimate': 1.953, 'std_err': 1.11, 'lower': 0.641, 'upper': 5.95}
+    """
+
+    _needs = Needs("time", ("status", "entry", "subjects"))
+
+    def _family(self) -> Family:
+        return Cox()

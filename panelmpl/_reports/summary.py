@@ -116,7 +116,10 @@ def _facts(analysis: Analysis, yname: str | None) -> list[tuple[str, str]]:
         ("Rows dropped", str(sum(rows for rows, _ in counts.dropped.values()))),
         ("Clusters used", str(counts.n_clusters)),
         ("Clusters dropped", str(sum(clusters for _, clusters in counts.dropped.values()))),
-        (analysis.setup.family.incomplete_label, f"{description.share_incomplete:.1%}"),
+        (
+            "Censored" if analysis.setup.family.is_censored else "Responses missing",
+            f"{description.share_incomplete:.1%}",
+        ),
         ("Rows per cluster", f"{counts.n_rows / counts.n_clusters:.1f}"),
         *((label, str(count)) for label, count in description.tallies.items()),
         *_absorbed_facts(description),
@@ -169,8 +172,8 @@ def _notes_on_data(analysis: Analysis) -> Iterator[str]:
     yield from analysis.setup.family.notes
     if spec.clock is not None and (spec.n_lags or spec.shifts):
         yield f"The lag is {spec.clock.period}."
-    elif spec.clock is not None:
-        yield f"time serves only lag(). For effects of time, add C({spec.clock.name}) or a trend."
+    elif spec.clock is not None and not spec.feedback:
+        yield f"time only orders rows. For its effects, add C({spec.clock.name}) or a trend."
     if "weights" in spec.arguments:
         kind = "sampling" if analysis.fit.options.is_robust else "frequency"
         counts = ", by which those used are counted" * (kind == "frequency")

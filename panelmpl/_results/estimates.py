@@ -7,6 +7,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
 from panelmpl._arrays import Array
+from panelmpl._families.abilities import FreeBaseline
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.reference import pvalues
 
@@ -155,6 +156,8 @@ class Estimates(LikelihoodModelResults):
 
         After ``"orthogonal"`` or ``"integrated"`` it is a posterior mean.
         """
+        if isinstance(self._analysis.setup.family, FreeBaseline):
+            raise AttributeError("Each stratum has a baseline hazard instead of an intercept.")
         labels = self._analysis.description.labels
         return pd.Series(
             self._analysis.fit.intercepts.values[: len(labels)], labels, name="intercept", copy=True

@@ -51,7 +51,7 @@ class Ratios(Estimates):
         return ratios(self._analysis, "time", alpha)
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return exp(-shape * beta) of a Weibull model, with the uncertainty of both.
+        """Return exp(beta) of a Cox model, or exp(-shape * beta) of a Weibull one.
 
         Parameters
         ----------

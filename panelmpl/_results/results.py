@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -96,7 +96,9 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
             Binary models: ``"mean"`` (the probability), ``"linear"`` and, with
             a missingness model, ``"missing"``. Counts: ``"mean"`` and ``"linear"``. Ordered
             models: ``"prob"``, ``"cumprob"`` and ``"linear"``. Survival models: ``"median"``,
-            ``"mean"``, ``"linear"``, ``"survival"`` and ``"hazard"``. The first is the default.
+            ``"mean"``, ``"linear"``, ``"survival"`` and ``"hazard"``. `StratCox`: ``"linear"``
+            and its exponential ``"risk"``, relative to the stratum's mean covariates. The first
+            is the default.
         **rows
             ``groups``, ``absorb``, ``time``, ``offset`` and ``exposure`` for new rows that lack
             those columns, and ``times`` for survival and hazard. Each is a column name, one value,
@@ -224,6 +226,24 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
             run_bootstrap(self._analysis, find_layout, nrep, seed_from(rng), n_jobs, progress)
         )
 
+    def diagnose(self) -> pd.DataFrame:
+        """List every check that applies to this fit, whether it was passed or not.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``check``, with the ``term`` that it bears on most, its ``pvalue``, and
+            the ``shift``: how far the fault would move an estimate, in standard errors. Those are
+            empty where a check has none. ``remedy`` is empty if the check was passed, and starts
+            with "Taken" if the fit took it by itself.
+
+        Notes
+        -----
+        Real data never meet an assumption exactly, so a small p-value alone fails no check. The
+        departure must also be large enough to matter.
+        """
+        return pd.DataFrame(map(asdict, self._analysis.diagnoses()))
+
     def summary(
         self,
         yname: str | None = None,
@@ -331,7 +351,13 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
         DataFrame
             A line for each time and a column for each row. With `average`, the columns are their
             ``mean``; that mean ``corrected`` for the error in the intercepts, which is the one to
-            report; its ``std_err``; and a band from ``lower`` to ``upper`` that holds both.
+            report; its ``std_err``; and a band from ``lower`` to ``upper``.
+
+        Warns
+        -----
+        SpecificationWarning
+            If the corrected average of the model's own rows departs from their Kaplan-Meier
+            curve by more than chance, or else if the plain mean departs from it.
         """
         curves = SurvivalCurves(self._analysis, times)
         return curves.average(exog, groups, alpha) if average else curves.of_rows(exog, groups)

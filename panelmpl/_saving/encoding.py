@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import Any
 
 from panelmpl._errors import Lost
-from panelmpl._estimators.findings import Finding, Kind
+from panelmpl._estimators.findings import Diagnosis, Finding, Kind
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
 from panelmpl._estimators.leverage import Leverage
 from panelmpl._input.formulas.design import Column
@@ -32,6 +32,7 @@ _RECORDS: dict[str, Any] = {
     "column": Column,
     "counts": Counts,
     "description": Description,
+    "diagnosis": Diagnosis,
     "expression": Expression,
     "factor": Factor,
     "finding": Finding,

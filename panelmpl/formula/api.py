@@ -15,6 +15,7 @@ panel_poisson = _models.PanelPoisson.from_formula
 panel_probit = _models.PanelProbit.from_formula
 panel_probit_dropout = _models.PanelProbitDropout.from_formula
 panel_probit_mnar = _models.PanelProbitMNAR.from_formula
+strat_cox = _models.StratCox.from_formula
 strat_gamma = _models.StratGamma.from_formula
 strat_log_logistic = _models.StratLogLogistic.from_formula
 strat_log_normal = _models.StratLogNormal.from_formula
@@ -34,6 +35,7 @@ __all__ = [
     "panel_probit",
     "panel_probit_dropout",
     "panel_probit_mnar",
+    "strat_cox",
     "strat_gamma",
     "strat_log_logistic",
     "strat_log_normal",

@@ -90,7 +90,7 @@ def test_model_derivatives_are_those_of_its_loglike(example):
     for function, derivative in [
         (model.loglike, model.score),
         (model.score, model.hessian),
-        (model.loglikeobs, model.score_obs),
+        *[(model.loglikeobs, model.score_obs)] * (not example.is_cox),
     ]:
         np.testing.assert_allclose(
             derivative(at), approx_fprime(at, function, 1e-4, centered=True), rtol=1e-4, atol=1e-4

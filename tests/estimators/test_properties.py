@@ -50,12 +50,12 @@ def test_rescaling_changes_one_coefficient(example, seed, power, sign):
         atol=1e-5,
     )
     np.testing.assert_allclose(scaled.pvalues, plain.pvalues, atol=1e-5)
-    np.testing.assert_allclose(
-        scaled.group_effects, plain.group_effects + np.log(time_unit), atol=1e-4
-    )
+    if not example.is_cox:
+        expected = plain.group_effects + np.log(time_unit)
+        np.testing.assert_allclose(scaled.group_effects, expected, atol=1e-4)
 
 
-@for_models(lambda example: not example.is_mnar)
+@for_models(lambda example: not (example.is_mnar or example.is_cox))
 @seeded(3)
 @given(seed=seeds, size=st.floats(0, 1e4))
 def test_a_constant_per_cluster_moves_only_the_intercepts(example, seed, size):

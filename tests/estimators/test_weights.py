@@ -139,7 +139,7 @@ def test_bad_weights(example):
             example.build(data, weights=weights)
     with pytest.raises(ValueError, match="must be whole numbers"):
         example.build(data, weights="n").fit(cov_type="nonrobust")
-    with pytest.raises(ValueError, match="Use repeated clusters"):
+    with pytest.raises(ValueError, match="no law" if example.is_cox else "Use repeated clusters"):
         example.build(data, weights="I(2 * n)").fit("profile", cov_type="nonrobust").bootstrap()
     unknown = example.fit(data.assign(n=data["n"].mask(data["id"] == 2)), weights="n")
     assert_close(unknown, example.fit(data[data["id"] != 2]), 1e-5)

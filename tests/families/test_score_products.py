@@ -211,7 +211,7 @@ def test_monte_carlo_errors_are_the_spread_over_seeds():
     assert not model.fit("mpl").mc_bse.any()
 
 
-@for_models(lambda example: example.model is not PanelNormal and not example.is_poisson)
+@for_models(lambda example: example.model is not PanelNormal and not example.is_unbiased)
 def test_a_simulated_product_near_zero_makes_no_false_maximum(example):
     model = example.build()
     results, exact = model.fit("mcmpl", R=2), model.fit("mpl")

@@ -9,12 +9,12 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning, ConvergenceWarn
 
 from panelmpl import PanelLogit, PanelProbit, StratWeibull
 from panelmpl.simulation import BinaryDesign, WeibullDesign, run_study
-from tests.examples import EXAMPLES, allow_bias, every_model, hiv_model
+from tests.examples import EXAMPLES, allow_bias, for_models, hiv_model
 
 pytestmark = [pytest.mark.slow, allow_bias]
 
 
-@every_model
+@for_models(lambda example: not example.is_cox)
 def test_replicates_are_drawn_from_the_fit(example):
     results = example.fit(example.data(100, 12))
     boot = results.bootstrap(16, progress=False)

@@ -4,7 +4,9 @@ import pytest
 from statsmodels.duration.survfunc import SurvfuncRight
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from benchmarks.assumptions import Lifetimes
 from panelmpl import datasets
+from panelmpl._errors import held_warnings
 from tests.examples import EXAMPLES, allow_bias, hiv_model, survival_models
 from tests.families.test_delayed_entry import cgd, late, split
 
@@ -53,6 +55,26 @@ def test_in_matched_pairs_only_the_corrected_curve_is_right():
     truth = np.exp(-((TIMES[1:] / scales) ** 1.5)).mean(axis=0)
     assert (np.abs(table["corrected"] - truth) < 2.5 * table["std_err"]).all()
     assert (np.abs(table["mean"] - truth) > 3 * table["std_err"]).any()
+
+
+def test_with_late_entry_the_curve_follows_those_at_risk():
+    results = WEIBULL.fit(data := late(WEIBULL, 1500, 4, late=1.0))
+    times = data["y"].quantile([0.2, 0.5, 0.8]).to_numpy()
+    with held_warnings() as messages:
+        table = results.survival_curves(times=times, average=True)
+    assert not any("Kaplan-Meier" in str(message) for message in messages)
+    steps = SurvfuncRight(data["y"], data["event"], entry=data["entry"])
+    expected = np.interp(times, steps.surv_times, steps.surv_prob)
+    assert (np.abs(table["corrected"] - expected) < 2 * table["std_err"]).all()
+
+
+def test_a_curve_far_from_kaplan_meier_warns():
+    design = Lifetimes("StratWeibull", 20, 200, "Gompertz")
+    results = design.build(design(np.random.default_rng(0))).fit("mpl")
+    with pytest.warns(SpecificationWarning, match="departs from the Kaplan-Meier curve"):
+        results.survival_curves(average=True)
+    with pytest.warns(SpecificationWarning, match="These curves cannot be trusted"):
+        results.survival_curves({"x": 1}, average=True)
 
 
 def test_one_clusters_band_is_that_of_its_prediction():

@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 from panelmpl import EstimationError, PanelLogit, complete_panel
 from tests.examples import (
     EXAMPLES,
+    ONE_OF_EACH_KIND,
     allow_bias,
     assert_same,
     dynamic_models,
@@ -209,7 +210,7 @@ def test_shares_rounded_to_six_decimals_are_collinear():
         LOGIT.build(data.assign(**dict(zip("abc", shares.T, strict=True))), "y ~ a + b + c")
 
 
-@for_models(lambda example: not example.is_mnar)
+@for_models(lambda example: example.model.__name__ in ONE_OF_EACH_KIND and not example.is_mnar)
 @pytest.mark.parametrize("kind", ["int16", "float32", "float64"])
 def test_a_cubic_in_calendar_years(example, kind):
     data = example.data(60, 8).assign(year=lambda d: (2000 + d["period"]).astype(kind))

@@ -29,7 +29,7 @@ def test_model(example):
         "groups": rows["id"],
         "df_model": len(params),
         "nparams": len(params),
-        "df_resid": len(rows) - len(params) - results.n_groups,
+        "df_resid": len(rows) - len(params) - results.n_groups * (not example.is_cox),
         "k_constant": 0,
     }
     for name, value in expected.items():

@@ -39,7 +39,7 @@ def observe(results):
         "covariance": results.cov_params(),
         "mc_bse": results.mc_bse,
         "df": results.df_inference,
-        "intercepts": results.group_effects,
+        "intercepts": getattr(results, "group_effects", []),
         "prediction": results.predict(NEW_ROW),
     }
     if results.model.endog is not None:
@@ -81,6 +81,9 @@ def fits():
     yield "own_method", dynamic.build(dynamic.data(90, 5), "y ~ x").fit()
     unequal = late(weibull, 400, 3, late=0.0, follow_up=(30, 0.25))
     yield "own_censoring", weibull.build(unequal, "y ~ x").fit(R=20)
+    for name in ("PanelLogit", "PanelNegativeBinomial", "PanelAR1"):
+        example, options = EXAMPLES[name], {"time": "period", "feedback": True}
+        yield f"feedback_{name}", example.build(example.data(40, 10), "y ~ x", **options).fit()
     stripped = toenail_model(missing_formula=TOENAIL_TERMS).fit()
     stripped.remove_data()
     yield "without_data", stripped

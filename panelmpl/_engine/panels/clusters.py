@@ -69,12 +69,26 @@ class Clusters:
     def mean(self, rows: Array) -> Array:
         return self.sum(rows) / self.sizes
 
+    def first(self, rows: Array) -> Array:
+        return rows[..., self.starts]
+
     def spread(self, per_cluster: Array) -> Array:
         """Give each row the value of its cluster."""
         return per_cluster.repeat(self.sizes, axis=-1)
 
     def centre(self, rows: Array) -> Array:
         return rows - self.spread(self.mean(rows))
+
+    @property
+    def places(self) -> Integers:
+        """The number of rows before each one in its cluster."""
+        return np.arange(self.n_rows) - self.spread(self.starts)
+
+    def earlier_sum(self, rows: Array) -> Array:
+        # On one scale, no cluster's digits are lost in the running sum of those before it.
+        scale = self.spread(self.sum(np.abs(rows))) + 1e-300
+        before = np.cumsum(rows / scale, axis=-1) - rows / scale
+        return np.asarray((before - self.spread(before[..., self.starts])) * scale)
 
     def select(self, chosen: Mask) -> tuple[Clusters, Integers]:
         """Return the chosen clusters and the positions of their rows."""

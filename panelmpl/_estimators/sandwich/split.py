@@ -28,7 +28,7 @@ def split_scores(
     )
     owner = keys // width
     by_cell = partial(summed, groups=cell)
-    rows = clusters.weighted_rows(panel.row_gradients(slopes_of(d), point.drift))
+    rows = clusters.weighted_rows(layout.family.row_scores(panel, point))
     weights = np.maximum(-d[0, 0], 1e-300)
     residual, share = by_cell(
         np.array([clusters.weighted_rows(d[0,]), weights / clusters.spread(clusters.sum(weights))])

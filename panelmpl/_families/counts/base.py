@@ -14,10 +14,12 @@ from scipy import special
 from panelmpl._arrays import Array
 from panelmpl._engine.density import Derivatives
 from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.panels.course import Course
+from panelmpl._families.abilities import ForwardMoments
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity
 
 
-class Counts(Family):
+class Counts(Family, ForwardMoments):
     reasons: ClassVar[Mapping[int, str]] = {-1: "count always 0"}
     ratios = ("rate",)
 
@@ -44,6 +46,11 @@ class Counts(Family):
         largest = clusters.max(eta)
         total = clusters.sum(np.exp(eta - clusters.spread(largest)))
         return np.asarray(np.log(clusters.sum(y[0]) / total) - largest)
+
+    def forward_terms(self, y: Array, indices: Sequence[Array], course: Course) -> list[Array]:
+        """This is the residual of Chamberlain (1992) and Wooldridge (1997)."""
+        mean = np.exp(indices[0])
+        return [y[0] - mean * course.later_mean(y[0] / mean)]
 
     def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
         count, y = observed.response, self.encode(observed)

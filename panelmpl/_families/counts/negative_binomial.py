@@ -13,6 +13,7 @@ from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
 from panelmpl._engine.montecarlo import Draws, simulated_moments
 from panelmpl._engine.optimiser.search import NonNegativeSearch, Search
 from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.panels.course import Course
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._errors import EstimationError
 from panelmpl._families.abilities import FloorAtZero
@@ -101,6 +102,15 @@ class NegativeBinomial(Counts, FloorAtZero):
             return {(): value, (0,): -shrunk * (constant + alpha * value), (1,): -shrunk * value}
 
         return product
+
+    def forward_terms(self, y: Array, indices: Sequence[Array], course: Course) -> list[Array]:
+        """A count's factorial moment is 1 + alpha times its product with another's prediction."""
+        count, (residual,) = y[0], super().forward_terms(y, indices, course)
+        # The weights keep large counts from drowning the others, and must not know the future.
+        seen = course.n_earlier
+        usual = (seen * course.earlier_mean(count, 0.0) + count.mean()) / (seen + 1)
+        excess = count * (count - 1 - (1 + indices[1]) * (count - residual))
+        return [residual, excess / (1 + usual) ** 2]
 
     def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
         return with_saturated(_draw(rng, np.exp(indices[0]), indices[1].item()))

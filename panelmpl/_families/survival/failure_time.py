@@ -30,7 +30,7 @@ class FailureTime(Family):
     parameters = (Scalar("shape"),)
     reasons: ClassVar[Mapping[int, str]] = {1: "no event"}
     ratios: tuple[str, ...] = ("time",)
-    incomplete_label = "Censored"
+    is_censored = True
     notes = ("Coefficients are on the log-time scale: a positive one means longer survival.",)
 
     @abstractmethod
@@ -138,10 +138,14 @@ class FailureTime(Family):
             exposure -= np.where(
                 entry[0] == -np.inf, 0.0, np.exp(self._log_exposure(indices, entry[0]))
             )
-        martingale = event - exposure
-        deviance = -2 * (martingale + np.where(event > 0, np.log(exposure), 0.0))
-        return {
-            "resid_coxsnell": exposure,
-            "resid_martingale": martingale,
-            "resid_dev": np.sign(martingale) * np.sqrt(np.abs(deviance)),
-        }
+        return survival_residuals(event, exposure)
+
+
+def survival_residuals(event: Array, exposure: Array) -> dict[str, Array]:
+    martingale = event - exposure
+    deviance = -2 * (martingale + np.where(event > 0, np.log(exposure), 0.0))
+    return {
+        "resid_coxsnell": exposure,
+        "resid_martingale": martingale,
+        "resid_dev": np.sign(martingale) * np.sqrt(np.abs(deviance)),
+    }

@@ -10,6 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelmpl._arrays import Array
 from panelmpl._errors import EstimationError, warn
+from panelmpl._families.abilities import FreeBaseline
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.bootstrap.replicates import Replicates
 from panelmpl._inference.ratios import errors_of_logs, log_ratios, ratio_table, require_kind
@@ -77,6 +78,16 @@ def run_bootstrap(
 ) -> Bootstrap:
     """`find_layout` can be pickled, as a layout cannot, so workers get that instead."""
     analysis.require_convergence("parametric bootstrap")
+    if isinstance(analysis.setup.family, FreeBaseline):
+        raise ValueError(
+            f"{analysis.setup.name} has no law to draw from, and no bias from intercepts to "
+            "remove. Use its own errors."
+        )
+    if analysis.description.specification.feedback:
+        raise ValueError(
+            "The bootstrap cannot draw covariates that react to the response. Use the fit's own "
+            "errors."
+        )
     if analysis.description.second_set is not None:
         raise ValueError(
             "The bootstrap cannot draw absorbed effects. Use a factor, such as C(year)."

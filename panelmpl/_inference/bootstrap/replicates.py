@@ -12,8 +12,8 @@ from panelmpl._arrays import Array
 from panelmpl._errors import EstimationError, held_warnings
 from panelmpl._estimators.base import Estimator, Task
 from panelmpl._estimators.fit import Options
+from panelmpl._estimators.resampling import Resampler
 from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.bootstrap.resampling import Resampler
 from panelmpl._input.arguments import seed_from
 from panelmpl._layout.layout import Layout
 from panelmpl._parallel import replicate_rng

@@ -24,6 +24,8 @@ from panelmpl._inference.effects.over_posteriors import OverPosteriors
 _LOSS = 2.0
 _TOLERATED_LOSS, _PLAIN_LOSS = 0.3, 1.0
 _PLAIN_BIAS_OF_SLOPES = 0.5
+# Under feedback a level's law is only rough. By simulation, an effect loses about this over T.
+_LOSS_TO_FEEDBACK = 0.3
 
 
 def average_for(analysis: Analysis) -> Average:
@@ -40,7 +42,10 @@ def average_for(analysis: Analysis) -> Average:
     # A mean that is linear or exponential in the intercept has no first-order bias from its error.
     if not (estimator.corrects_effects and isinstance(family, DiscreteDensity)):
         return AtFittedIntercepts(layout, fit, corrected=False)
-    share, in_errors = _loss_at_fitted_intercepts(analysis)
+    share, strength = _loss_at_fitted_intercepts(analysis), _strength_of_slopes(analysis)
+    in_errors = share * strength
+    if analysis.description.specification.feedback:
+        _warn_of_feedback(_LOSS_TO_FEEDBACK * np.sqrt(share / _LOSS), strength)
     # In chains, and in short clusters, a law for the intercepts does better than an expansion.
     needs_law = family.has_lags or family.has_dropout or in_errors > _TOLERATED_LOSS
     if layout.panel.absorbed is None and needs_law:
@@ -55,17 +60,30 @@ def average_for(analysis: Analysis) -> Average:
     return AtFittedIntercepts(layout, fit, corrected=True)
 
 
-def _loss_at_fitted_intercepts(analysis: Analysis) -> tuple[float, float]:
-    """Return about the most that is lost, as a share of an effect and in its standard errors."""
-    sample, fit, k = analysis.setup.layout.sample, analysis.fit, len(analysis.description.design)
+def _loss_at_fitted_intercepts(analysis: Analysis) -> float:
+    """Return about the most that is lost, as a share of an effect."""
+    sample = analysis.setup.layout.sample
     groups = sample.groups[sample.modelled]
     seen = np.bincount(groups, ~np.isnan(sample.response[sample.modelled]))[groups]
     weights = None if sample.weights is None else sample.weights[groups]
-    share = float(np.average(_LOSS / np.maximum(seen**2, _LOSS), weights=weights))
+    return float(np.average(_LOSS / np.maximum(seen**2, _LOSS), weights=weights))
+
+
+def _strength_of_slopes(analysis: Analysis) -> float:
+    """No combination of the slopes is more of its errors from zero, however they are coded."""
+    fit, k = analysis.fit, len(analysis.description.design)
     covariance = fit.covariance if fit.hessian_covariance is None else fit.hessian_covariance
-    # No combination of the slopes is more of its errors from zero, however they are coded.
     slopes = fit.params[:k]
-    return share, share * float(np.sqrt(abs(slopes @ np.linalg.solve(covariance[:k, :k], slopes))))
+    return float(np.sqrt(abs(slopes @ np.linalg.solve(covariance[:k, :k], slopes))))
+
+
+def _warn_of_feedback(share: float, strength: float) -> None:
+    if share * strength > _PLAIN_LOSS:
+        warn(
+            "Under feedback, partial effects in clusters this short may be too small by about "
+            f"{share:.0%}, which here can exceed a standard error. Report the coefficients.",
+            SpecificationWarning,
+        )
 
 
 def _warn_of_biased_slopes(analysis: Analysis) -> None:
@@ -78,6 +96,6 @@ def _warn_of_biased_slopes(analysis: Analysis) -> None:
         task = Task(layout, fit.options, fit.options.settings)
         with suppress(EstimationError, TooLarge):
             verdict = foreseen_bias(task, method, _PLAIN_BIAS_OF_SLOPES)
-            found = [] if verdict is None else [verdict.finding.message]
+            found = [verdict.finding.message] if verdict.problem else []
     for message in found:
         warn(f"{message} The partial effects share that bias.", SpecificationWarning)

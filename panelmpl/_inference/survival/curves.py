@@ -1,21 +1,20 @@
 """Fitted survival curves: for given rows, or averaged over rows and clusters."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
-from statsmodels.duration.survfunc import SurvfuncRight
-from statsmodels.tools.sm_exceptions import SpecificationWarning
+from scipy.special import entr, expit, logit
 
 from panelmpl._arrays import Array, Integers, Mask
-from panelmpl._errors import warn
 from panelmpl._families.survival.follow_up.histories import Histories
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.prediction import Predictor, predict_with_errors
 from panelmpl._inference.reference import critical_value
+from panelmpl._inference.survival.doubts import Doubts
+from panelmpl._inference.survival.kaplan_meier import KaplanMeier
 from panelmpl._inference.survival.mean import MeanSurvival, Members
 from panelmpl._input.columns.frames import Columns
 from panelmpl._input.formulas.design import build
@@ -28,14 +27,14 @@ Curve = tuple[str, Any]
 
 _MOST_VALUES = 50_000_000
 _MOST_ARMS = 12
-_NOTICEABLE = 0.01
 
 
 class SurvivalCurves:
     def __init__(self, analysis: Analysis, times: Any) -> None:
-        self._analysis, self._setup = analysis, analysis.setup
-        if "survival" not in self._setup.family.quantities:
-            raise NotImplementedError(f"{self._setup.name} has no survival curve. Use predict().")
+        self._analysis, self._setup, self._doubts = analysis, analysis.setup, Doubts()
+        if "survival" not in (family := self._setup.family).quantities:
+            instead = "a law such as StratWeibull" if "hazard" in family.ratios else "predict()"
+            raise NotImplementedError(f"{self._setup.name} has no survival curve. Use {instead}.")
         if times is None:
             sample = self._setup.layout.sample
             times = np.linspace(0, sample.response[sample.modelled].max(), 101)
@@ -51,28 +50,30 @@ class SurvivalCurves:
             curves = list(Predictor.of(self._analysis).at_times(rows, "survival", self.times))
             return pd.DataFrame(np.array(curves), self._index, rows.index)
         each = (self._in_every_cluster(rows, np.array([row])) for row in range(len(rows.rows)))
-        tables = [self._both_means(members, members) for members in each]
-        _warn_of_bias(pd.concat(tables), "Pass one row at a time with average=True, and report")
+        tables = [self._both_means(members) for members in each]
+        self._check_for_new_rows()
+        self._doubts.of_plain_mean(
+            pd.concat(tables), "Pass one row at a time with average=True, and report"
+        )
         return pd.DataFrame(np.array([t["mean"] for t in tables]).T, self._index, rows.index)
 
     def average(self, exog: Any, groups: Any, alpha: float) -> pd.DataFrame:
-        (rows, is_placed), sample = self._read(exog, groups), self._setup.layout.sample
         if exog is None:
-            members, subjects = (
-                self._placed(rows, own) for own in (sample.modelled, self._is_first)
-            )
-        elif is_placed:
-            known = Predictor.of(self._analysis).indices(rows)[0]
-            members = subjects = self._placed(rows, ~np.isnan(known))
+            table = self._of_own_rows(self._setup.layout.sample.modelled, "")
         else:
-            members = subjects = self._in_every_cluster(rows, np.arange(len(rows.rows)))
-        table = self._both_means(members, subjects)
-        _warn_of_bias(table, "Report")
+            rows, is_placed = self._read(exog, groups)
+            if is_placed:
+                members = self._placed(
+                    rows, ~np.isnan(Predictor.of(self._analysis).indices(rows)[0])
+                )
+            else:
+                members = self._in_every_cluster(rows, np.arange(len(rows.rows)))
+            table = self._both_means(members)
+            self._check_for_new_rows()
+        self._doubts.of_plain_mean(table, "Report")
         lower, upper = _band(table, alpha)
-        ends = {
-            "lower": np.minimum(lower, table["mean"]),
-            "upper": np.maximum(upper, table["mean"]),
-        }
+        held = table["corrected" if exog is None and self._enter_late else "mean"]
+        ends = {"lower": np.minimum(lower, held), "upper": np.maximum(upper, held)}
         return table.drop(columns="df").assign(**ends).set_axis(self._index)
 
     def with_bands(self, exog: Any, groups: Any, alpha: float | None) -> Iterator[Curve]:
@@ -83,8 +84,10 @@ class SurvivalCurves:
         labels = labels if frame.shape[1] <= 4 else list(map(str, frame.index))
         rows, is_placed = self._read(frame, groups)
         if not is_placed:
+            self._check_for_new_rows()
             for row, label in enumerate(labels):
-                yield label, self._corrected(self._in_every_cluster(rows, np.array([row])), alpha)
+                members = self._in_every_cluster(rows, np.array([row]))
+                yield label, _with_band(self._both_means(members), alpha)
             return
         columns = ["predicted"] if alpha is None else ["predicted", "ci_lower", "ci_upper"]
         predictions = (
@@ -105,56 +108,70 @@ class SurvivalCurves:
             elif len(values) == 1 and len(np.unique(values[0, sample.modelled])) <= 4:
                 by = np.array([f"{code} = {value:g}" for value in values[0]], dtype=object)
         arms = np.unique(by[self._is_first])
-        members = {arm: self._placed(Rows.of(sample), self._is_first & (by == arm)) for arm in arms}
-        tables = {arm: self._both_means(own, own) for arm, own in members.items()}
-        _warn_of_bias(pd.concat(tables), "Pass by=, which draws")
+        tables = {arm: self._of_own_rows(by == arm, f" of {arm}", first_rows=True) for arm in arms}
+        self._doubts.of_plain_mean(pd.concat(tables), "Pass by=, which draws")
         return ((str(arm), [table["mean"]]) for arm, table in tables.items())
 
     def by_arm(self, by: Any, alpha: float | None) -> Iterator[tuple[Curve, Array]]:
         """Yield each arm's averaged curve, and the steps of its Kaplan-Meier curve."""
-        sample, (arms, labels) = self._setup.layout.sample, group_of_each_row(self._setup, by, "by")
+        arms, labels = group_of_each_row(self._setup, by, "by")
         if len(labels) > _MOST_ARMS:
             raise ValueError(
                 f"by has {len(labels)} values, and {_MOST_ARMS} can be drawn. Merge some."
             )
         for arm, label in enumerate(labels):
-            if not (subjects := self._is_first & (arms == arm)).any():
+            if not (self._is_first & (arms == arm)).any():
                 raise ValueError(
                     f"No subject starts with {labels.name} = {label}. Pass as by a column that is "
                     "fixed for each subject."
                 )
-            curve = self._corrected(self._placed(Rows.of(sample), subjects), alpha)
-            yield (
-                (f"{labels.name} = {label}", curve),
-                self._kaplan_meier(self._marks[1] & (arms == arm)),
-            )
+            name = f"{labels.name} = {label}"
+            table = self._of_own_rows(arms == arm, f" of {name}", first_rows=True)
+            yield (name, _with_band(table, alpha)), self._kaplan_meier(arms == arm).steps
 
-    def _kaplan_meier(self, rows: Mask) -> Array:
+    def _kaplan_meier(self, chosen: Mask) -> KaplanMeier:
+        return KaplanMeier(self._setup.layout, self._marks[1] & chosen)
+
+    def _of_own_rows(self, chosen: Mask, whose: str, first_rows: bool = False) -> pd.DataFrame:
+        """The plain mean is over all the chosen rows, or the subjects' `first_rows`."""
+        rows, steps = Rows.of(self._setup.layout.sample), self._kaplan_meier(chosen)
+        members = self._placed(rows, chosen & self._is_first if first_rows else chosen)
+        table = self._means.at_fitted_intercepts(members, self.times)
+        if self._enter_late:
+            curve = partial(
+                self._means.among_those_at_risk, self._placed(rows, chosen & self._marks[1])
+            )
+        else:
+            curve = partial(
+                self._means.over_posteriors, self._placed(rows, chosen & self._is_first)
+            )
+        table.insert(1, "corrected", curve(self.times))
+        if self._enter_late:
+            table["std_err"] = entr(table["corrected"]) * steps.relative_errors(self.times)
+        self._doubts.of_corrected(
+            steps,
+            curve,
+            f"The averaged curve{whose}",
+            "The law may be wrong, or censoring or entry may go with the risk. Try another law, "
+            "or report the Kaplan-Meier curve.",
+        )
+        return table
+
+    def _check_for_new_rows(self) -> None:
+        """New rows have no Kaplan-Meier curve, so the model's own are averaged in the same way."""
         sample = self._setup.layout.sample
-        seen = observations(sample, np.flatnonzero(rows))
-        weights = None if sample.weights is None else sample.weights[sample.groups[rows]]
-        if not seen.status.any():
-            return np.array([[0.0, seen.response.max()], [1.0, 1.0]])
-        with np.errstate(all="ignore"):
-            curve = SurvfuncRight(
-                seen.response, seen.status, entry=seen.entry, freq_weights=weights
-            )
-        steps = [
-            [0.0, *curve.surv_times, seen.response.max()],
-            [1.0, *curve.surv_prob, curve.surv_prob[-1]],
-        ]
-        return np.array(steps)
+        self._doubts.of_corrected(
+            self._kaplan_meier(sample.modelled),
+            partial(self._means.over_posteriors, self._placed(Rows.of(sample), self._is_first)),
+            "These curves cannot be trusted. Averaged in the same way, the data's own curve",
+            "Subjects enter late, so use plot_survival(by=), which follows those at risk."
+            if self._enter_late
+            else "The law may be wrong, or censoring may go with the risk. Try another law.",
+        )
 
-    def _corrected(self, members: Members, alpha: float | None) -> list[Any]:
-        table = self._both_means(members, members)
-        return [
-            table["corrected"],
-            *([] if alpha is None else _band(table, alpha)),
-        ]
-
-    def _both_means(self, members: Members, subjects: Members) -> pd.DataFrame:
-        table = self._means.at_fitted_intercepts(members)
-        table.insert(1, "corrected", self._means.over_posteriors(subjects))
+    def _both_means(self, members: Members) -> pd.DataFrame:
+        table = self._means.at_fitted_intercepts(members, self.times)
+        table.insert(1, "corrected", self._means.over_posteriors(members, self.times))
         return table
 
     def _read(self, exog: Any, groups: Any) -> tuple[Rows, bool]:
@@ -195,11 +212,16 @@ class SurvivalCurves:
 
     @cached_property
     def _means(self) -> MeanSurvival:
-        return MeanSurvival(self._analysis, self.times)
+        return MeanSurvival(self._analysis)
 
     @property
     def _is_first(self) -> Mask:
         return np.asarray(self._marks[0])
+
+    @property
+    def _enter_late(self) -> bool:
+        entry = self._setup.layout.sample.entry
+        return entry is not None and bool(entry[self._is_first].any())
 
     @cached_property
     def _marks(self) -> Mask:
@@ -224,15 +246,8 @@ def _band(table: pd.DataFrame, alpha: float) -> Array:
     return np.where(errors > 1e-12, expit(logit(inside) + np.outer([-1, 1], reach)), curve)
 
 
-def _warn_of_bias(table: pd.DataFrame, remedy: str) -> None:
-    gaps = (table["mean"] - table["corrected"]).abs()
-    if (gaps > np.maximum(table["std_err"], _NOTICEABLE)).any():
-        warn(
-            f"The plain mean of these curves is off by up to {gaps.max():.2f}, since it takes "
-            "small clusters' intercepts as known, and each row as a subject. "
-            f"{remedy} the 'corrected' curve.",
-            SpecificationWarning,
-        )
+def _with_band(table: pd.DataFrame, alpha: float | None) -> list[Any]:
+    return [table["corrected"], *([] if alpha is None else _band(table, alpha))]
 
 
 def _require_room(count: int) -> None:

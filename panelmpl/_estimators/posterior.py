@@ -30,6 +30,11 @@ class InterceptPosterior:
         # The law is that of a cluster's level: its intercept plus its mean covariate effect.
         level = self.clusters.mean(self._eta - params[description.lags] @ observed.lags)
         predictors = np.vstack([np.ones(len(level)), observed.lags[:, self.clusters.starts]])
+        if observed.entry is not None:
+            # Clusters that enter late are survivors, and may differ in other ways too.
+            earliest = -self.clusters.max(-observed.entry)
+            follow_up = np.mean(observed.response - observed.entry)
+            predictors = np.vstack([predictors, np.log(earliest + follow_up / 2)])
 
         fitted = Intercepts.at(layout.profile_at(params), layout)
         errors, unit = np.sqrt(fitted.variance[self.codes]), layout.panel.indices[0].unit

@@ -9,7 +9,7 @@ intercept from its posterior, under a normal law that is fitted to all the clust
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._inference.posterior import InterceptPosterior
+from panelmpl._estimators.posterior import InterceptPosterior
 from panelmpl._layout.layout import Layout
 
 

@@ -1,0 +1,1 @@
+"""Methods for covariates that react to earlier responses."""
