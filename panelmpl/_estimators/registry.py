@@ -77,6 +77,10 @@ def choose(method: Any, setup: Setup) -> Estimator:
                 "cannot allow for feedback. Leave method out."
             )
         return _for_feedback(estimator, setup.family)
+    return _in_steps(estimator, setup)
+
+
+def _in_steps(estimator: Estimator, setup: Setup) -> Estimator:
     is_two_step = estimator.needs_gamma2_held and setup.description.has_missingness_intercept
     return TwoStep(estimator) if is_two_step else estimator
 
@@ -126,7 +130,7 @@ def groups_for_errors(
         return None, np.squeeze([group_of_each_row(setup, own, role)[0] for own in pair or [given]])
     if isinstance(estimator, ForFeedback):
         raise ValueError(f"{problem} With feedback=True, errors must be over whole clusters.")
-    able = available(setup.family).values()
+    able = (_in_steps(other, setup) for other in available(setup.family).values())
     others = listing(other.name for other in able if other.has_row_scores(setup))
     why = (
         f"Only the methods {others} can split them."

@@ -250,6 +250,8 @@ class PanelModel(ProfileModel):
         cannot take ``absorb``, the groups in `cov_kwds`, or ``cov_type="nonrobust"``, and the fit
         warns instead. The summary says what was chosen, and gives the call that repeats it.
         With a named `method` nothing is changed.
+
+        A model built with ``feedback=True`` has methods of its own, and always sandwich errors.
         """
         reject_unknown("fit", unknown, _FIT_ARGUMENTS)
         setup, estimator = self._setup, choose(method, self._setup)

@@ -61,7 +61,7 @@ class PanelAR1(PanelModel):
     ----------
     endog : array_like
         The numeric response.
-    exog, groups, time, lags, weights, offset, missing
+    exog, groups, time, lags, feedback, weights, offset, missing
         As for `DynamicPanelLogit`, but `exog` may be None and `lags` up to 24.
 
     Notes
@@ -70,15 +70,15 @@ class PanelAR1(PanelModel):
 
     The lag is named ``lag_<response>``. ``method="orthogonal"`` is Lancaster's estimator, which is
     consistent however short the clusters are. The modified likelihood may have no maximum in
-    persistent data; `fit` then raises `EstimationError`.
+    persistent data; with no `method`, `fit` then takes Lancaster's.
 
     Examples
     --------
     >>> from panelmpl import datasets
-    >>> formula = "np.log(emp) ~ np.log(wage) + np.log(capital)"
+    >>> formula = "np.log(emp) ~ np.log(wage) + lag(np.log(wage)) + np.log(capital)"
     >>> model = PanelAR1.from_formula(formula, datasets.load_empl_uk(), "firm", time="year")
-    >>> print(model.fit(method="orthogonal").params["lag_np.log(emp)"].round(3))
-    0.78
+    >>> print(model.fit().params["lag_np.log(emp)"].round(2))
+    0.82
     """
 
     _needs = Needs("real", most_lags=24)

@@ -3,7 +3,7 @@ import pytest
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from benchmarks.assumptions import Lifetimes
-from tests.examples import allow_dependence
+from tests.examples import allow_bias
 
 
 def model(hazard, name="StratWeibull", N=2000, T=4):
@@ -11,7 +11,7 @@ def model(hazard, name="StratWeibull", N=2000, T=4):
     return design.build(design(np.random.default_rng(0)))
 
 
-@allow_dependence
+@allow_bias
 @pytest.mark.parametrize("hazard", ["Gompertz", "own shapes"])
 @pytest.mark.parametrize("cov_type", ["nonrobust", "cluster"])
 def test_a_wrong_law_warns_whatever_the_errors(hazard, cov_type):

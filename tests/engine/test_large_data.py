@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from joblib import Parallel, cpu_count, delayed
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelmpl import EstimationError
 from panelmpl._engine.montecarlo import Draws
@@ -35,11 +36,11 @@ def test_threads_and_subsamples_change_nothing(example, monkeypatch):
     data, fits = example.data(13_000, 10), []
     for threads in ("1", "3"):
         monkeypatch.setenv("OMP_NUM_THREADS", threads)
-        fits.append(example.build(data).fit(R=10))
+        fits.append(example.build(data).fit("mcmpl", R=10))
     assert fits[0].params.equals(fits[1].params)
     assert fits[0].bse.equals(fits[1].bse)
     monkeypatch.setattr(subsample, "_ROWS", 10**9)
-    assert_same(fits[0], example.build(data).fit(R=10), tolerance=1e-4)
+    assert_same(fits[0], example.build(data).fit("mcmpl", R=10), tolerance=1e-4)
 
 
 @pytest.mark.parametrize("absorb", [None, "period"])
@@ -62,19 +63,17 @@ def test_threads_do_not_pile_up_in_workers():
     assert max(Parallel(2)(delayed(thread_count)() for _ in range(2))) <= max(cpu_count() // 2, 1)
 
 
-def peak_with_one_huge_cluster(example, methods):
+def with_one_huge_cluster(example):
     data = example.data(18_000, 6)
-    data = data.assign(
-        id=np.maximum(data.index - 100_000, -1) // (3 if example.is_dynamic else 2),
-        period=data.index,
-    )
-    model = example.build(data)
+    ids = np.maximum(data.index - 100_000, -1) // (3 if example.is_dynamic else 2)
+    return example.build(data.assign(id=ids, period=data.index)), len(data)
+
+
+def peak_of(work):
     tracemalloc.start()
-    converged = [model.fit(method, R=20).converged for method in methods]
-    peak = tracemalloc.get_traced_memory()[1]
+    outcome, peak = work(), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert all(converged)
-    return peak, model._setup.layout, len(data)
+    return outcome, peak
 
 
 @for_models(
@@ -88,14 +87,20 @@ def test_one_huge_cluster_among_small_ones(example, monkeypatch):
     # The MNAR model's integrated fit is slow, and the next test measures it.
     elsewhere = {"profile", *["integrated"] * example.is_mnar}
     methods = [method for method in example.methods if method not in elsewhere]
-    peak, _, n_rows = peak_with_one_huge_cluster(example, methods)
+    model, n_rows = with_one_huge_cluster(example)
+    converged, peak = peak_of(lambda: [model.fit(method, R=20).converged for method in methods])
+    assert all(converged)
     assert peak < 2000 * n_rows
 
 
 def test_the_block_that_each_thread_works_on_is_expected(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "8")
-    peak, layout, n_rows = peak_with_one_huge_cluster(EXAMPLES["PanelLogitMNAR"], ["integrated"])
-    assert peak < expected_bytes(layout.panel, layout.family, n_rows)
+    model, n_rows = with_one_huge_cluster(EXAMPLES["PanelLogitMNAR"])
+    # Every step takes the same memory.
+    with pytest.warns(ConvergenceWarning):
+        peak = peak_of(lambda: model.fit("integrated", maxiter=2))[1]
+    layout = model._setup.layout
+    assert 0.3 < peak / expected_bytes(layout.panel, layout.family, n_rows) < 1
 
 
 @for_models(lambda e: not e.is_dropout and e.model is not PanelNormal)

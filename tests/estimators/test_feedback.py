@@ -52,10 +52,11 @@ def test_in_pairs_an_exogenous_term_has_the_poisson_estimate():
     assert results.params["t"] == pytest.approx(np.log(second / first))
 
 
-@pytest.mark.parametrize("design", [LOGIT, COUNTS], ids=lambda design: design.model)
+@pytest.mark.parametrize(
+    "design", [Reacting("PanelLogit", 60, 10), Reacting("PanelPoisson", 120, 5)], ids=str
+)
 def test_the_errors_are_those_of_leaving_clusters_out(design):
-    data, count = draw(design), 60
-    data = data[data["id"] < count]
+    data, count = draw(design), design.N
     estimates = [fit(design, data[data["id"] != k]).params["x"] for k in range(count)]
     expected = np.sqrt((count - 1) * np.var(estimates))
     assert fit(design, data).bse["x"] == pytest.approx(expected, rel=0.15)
@@ -86,7 +87,7 @@ def test_short_clusters_warn_or_are_refused():
 
 
 def test_partial_effects_warn_where_their_bias_matters():
-    results = fit(Reacting("PanelLogit", 3000, 10, reaction=0.0))
+    results = fit(Reacting("PanelLogit", 6000, 10, reaction=0.0))
     with pytest.warns(SpecificationWarning, match="Under feedback, partial effects"):
         results.get_margeff()
 

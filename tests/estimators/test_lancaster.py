@@ -11,12 +11,15 @@ from panelmpl import EstimationError, PanelAR1, datasets
 from tests.examples import PLAIN, allow_shared_gaps
 
 EMPLOYMENT = "np.log(emp) ~ np.log(wage) + np.log(capital)"
+# Firms that grow go on to invest.
+allow_feedback = pytest.mark.filterwarnings("ignore:.*capital.* seems to react")
 
 
 def employment(formula=EMPLOYMENT):
     return PanelAR1.from_formula(formula, datasets.load_empl_uk(), "firm", time="year")
 
 
+@allow_feedback
 def test_employment():
     model = employment()
     assert model.fit("orthogonal").params["lag_np.log(emp)"] == pytest.approx(0.780, abs=5e-4)
@@ -101,6 +104,7 @@ def test_without_a_maximum_it_takes_the_least_slope():
     assert 0.05 < results.bse.iloc[0] < 0.5
 
 
+@allow_feedback
 def test_the_results_work():
     model, data = employment(), datasets.load_empl_uk()
     results = model.fit("orthogonal")

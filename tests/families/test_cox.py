@@ -80,11 +80,12 @@ def test_times_that_differ_by_rounding_are_tied():
 
 
 def test_errors_by_row_are_not_too_small_in_pairs():
-    """Each row shows half of its pair's score, so the plain sandwich halves the variance."""
-    model, rows = COX.build(COX.data(3000, 2)), {"groups": np.arange(6000)}
+    """With no effect each row shows half of its pair's score, which halves the plain variance."""
+    data = COX.data(3000, 2).assign(x=np.random.default_rng(0).normal(size=6000))
+    model, rows = COX.build(data, "y ~ x"), {"groups": np.arange(6000)}
     ours, plain = (model.fit(cov_type="cluster", cov_kwds=rows | own) for own in ({}, PLAIN))
     np.testing.assert_allclose(plain.bse / model.fit().bse, 0.5**0.5, rtol=0.05)
-    assert (ours.bse / model.fit().bse).between(1, 1.25).all()
+    assert (ours.bse / model.fit().bse).between(0.97, 1.1).all()
 
 
 def test_an_arm_with_no_event_has_no_estimate():

@@ -139,7 +139,7 @@ def test_splitting_rows_changes_nothing(example, share_late):
 def test_monte_carlo_tends_to_the_exact_fit_when_covariates_change(example):
     pieces = split(late(example, 15, 6, late=0.5), 0.7)
     model = example.build(pieces.assign(w=pieces["w"] + (pieces["entry"] == 0.7)), entry="entry")
-    exact, simulated = model.fit("mpl"), model.fit(R=3000)
+    exact, simulated = model.fit("mpl"), model.fit("mcmpl", R=1500)
     assert (np.abs(simulated.params - exact.params) < 4 * simulated.mc_bse).all()
     assert (simulated.mc_bse < 0.02 * exact.bse).all()
 

@@ -102,7 +102,9 @@ def test_arms_are_drawn_over_kaplan_meier():
         assert observed.get_label() == f"treated = {arm}, Kaplan-Meier"
         own = first[first["treated"] == arm]
         curve = SurvfuncRight(own["stop"], own["infection"])
-        np.testing.assert_allclose(observed.get_ydata()[1:-1], curve.surv_prob)
+        times, survival = observed.get_data()
+        steps = survival[np.searchsorted(times, curve.surv_times)]
+        np.testing.assert_allclose(steps, curve.surv_prob)
         gaps = np.interp(curve.surv_times, *fitted.get_data()) - curve.surv_prob
         assert np.abs(gaps[curve.surv_times < 250]).max() < 0.15
 

@@ -113,7 +113,7 @@ def test_time_alone_changes_nothing():
     data.iloc[:5, 1] = np.nan
     results = LOGIT.build(data, time="period").fit()
     assert results.params.equals(LOGIT.build(data).fit().params)
-    assert "time serves only lag()" in results.summary().extra_txt
+    assert "time only orders rows" in results.summary().extra_txt
 
 
 def test_the_users_own_lag_keeps_its_meaning():

@@ -85,7 +85,7 @@ def test_results(example):
         if (
             isinstance(value, pd.Series | pd.DataFrame)
             and len(value) == len(results.params)
-            and name != "dropped"
+            and name not in ("dropped", "diagnose")
         ):
             assert value.notna().all(axis=None), name
 

@@ -49,11 +49,14 @@ def check(case: Case) -> Iterator[Verdict]:
     kind, name = gaps[worst // len(names)].kind, names[worst % len(names)]
     verdict = Verdict(term=name, pvalue=pvalue, shift=abs(sizes[worst]) / errors[worst])
     if fails:
+        # The direct test cannot tell dependent rows from unequal shapes.
+        other_cause = "" if is_plain.any() else ", or a cluster's times are dependent"
         verdict = verdict.failing(
             Kind.WRONG_LAW,
-            "The survival times do not follow this law with one shape for all clusters. Without "
-            f"the law, the log {kind} ratio of {name!r} moves by about {sizes[worst]:+.2g}, or "
-            f"{verdict.shift:.1f} standard errors. Sandwich errors do not mend that.",
+            "The survival times do not follow this law with one shape for all clusters"
+            f"{other_cause}. Without the law, the log {kind} ratio of {name!r} moves by "
+            f"{sizes[worst]:+.2g}, give or take {noise[worst]:.2g}, against a standard error of "
+            f"{errors[worst]:.2g}. Sandwich errors do not mend a bias.",
             Remedy("Fit StratCox, which needs no law, or try another law."),
         )
     yield verdict

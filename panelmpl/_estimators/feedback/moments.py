@@ -89,6 +89,7 @@ class _Equations:
             raise _no_root()
         return np.asarray(jacobian)
 
+    @np.errstate(all="ignore")
     def root(self, x: Array, maxiter: int) -> tuple[Array, int, bool]:
         """A step is halved until the one that would follow it is shorter."""
         for iteration in range(maxiter):
