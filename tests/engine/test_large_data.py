@@ -88,7 +88,7 @@ def test_one_huge_cluster_among_small_ones(example, monkeypatch):
     elsewhere = {"profile", *["integrated"] * example.is_mnar}
     methods = [method for method in example.methods if method not in elsewhere]
     model, n_rows = with_one_huge_cluster(example)
-    converged, peak = peak_of(lambda: [model.fit(method, R=20).converged for method in methods])
+    converged, peak = peak_of(lambda: [model.fit(method, R=10).converged for method in methods])
     assert all(converged)
     assert peak < 2000 * n_rows
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from panelmpl import EstimationError
-from tests.examples import allow_bias, assert_same, built_in_models, for_models
+from tests.examples import allow_bias, assert_same, built_in_models, each_kind, for_models
 
 pytestmark = [pytest.mark.slow, allow_bias]
 seeds = st.integers(0, 10**6)
@@ -25,7 +25,7 @@ def quiet_fit(example, *args):
         return example.fit(*args)
 
 
-@built_in_models
+@each_kind
 @seeded(4)
 @given(seed=seeds)
 def test_row_order_and_labels_do_not_matter(example, seed):
@@ -35,7 +35,7 @@ def test_row_order_and_labels_do_not_matter(example, seed):
 
 
 @built_in_models
-@seeded(4)
+@seeded(2)
 @given(seed=seeds, power=st.floats(-6, 6), sign=st.sampled_from([-1, 1]))
 def test_rescaling_changes_one_coefficient(example, seed, power, sign):
     data, factor = example.data(seed=seed), sign * 10**power

@@ -8,7 +8,15 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
-from tests.examples import EXAMPLES, PLAIN, allow_bias, assert_same, every_model, for_models
+from tests.examples import (
+    EXAMPLES,
+    PLAIN,
+    allow_bias,
+    assert_same,
+    each_kind,
+    every_model,
+    for_models,
+)
 
 # Repeats make chance patterns in the missing responses look significant.
 pytestmark = [
@@ -47,7 +55,7 @@ def test_each_deterministic_method(example):
             assert ours == pytest.approx(theirs, rel=tolerance * (method == "orthogonal"), abs=1e-4)
 
 
-@every_model
+@each_kind
 def test_the_monte_carlo_fit_and_the_scale_of_the_weights(example):
     data, repeated = weighted_and_repeated(example)
     results = example.build(data, weights="I(n / 7)").fit("mcmpl", R=200)

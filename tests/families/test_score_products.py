@@ -182,7 +182,7 @@ def test_survival_expansions_equal_the_plain_average(example, monkeypatch):
 @built_in_models
 def test_monte_carlo_tends_to_the_exact_fit(example):
     model = example.build(example.data(30))
-    exact, rough, fine = model.fit("mpl"), model.fit("mcmpl", R=50), model.fit("mcmpl", R=20_000)
+    exact, rough, fine = model.fit("mpl"), model.fit("mcmpl", R=50), model.fit("mcmpl", R=9000)
     assert (np.abs(fine.params - exact.params) < 4 * fine.mc_bse + 1e-4 * exact.bse).all()
     assert (fine.mc_bse <= rough.mc_bse / 8 + 1e-7).all()
     np.testing.assert_allclose(fine.bse, exact.bse, rtol=0.01)

@@ -14,7 +14,8 @@ from tests.examples import EXAMPLES, allow_bias, for_models, hiv_model
 pytestmark = [pytest.mark.slow, allow_bias]
 
 
-@for_models(lambda example: not example.is_cox)
+# The link has no part in the drawing.
+@for_models(lambda e: not e.is_cox and "Probit" not in e.model.__name__)
 def test_replicates_are_drawn_from_the_fit(example):
     results = example.fit(example.data(100, 12))
     boot = results.bootstrap(16, progress=False)

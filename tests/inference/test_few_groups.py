@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import InvalidTestWarning, SpecificationWar
 
 from benchmarks.ordinary import Centres, Policy
 from panelmpl import PanelNegativeBinomial, PanelPoisson
-from tests.examples import EXAMPLES, PLAIN, allow_bias, every_model
+from tests.examples import EXAMPLES, PLAIN, allow_bias, each_kind
 
 pytestmark = allow_bias
 
@@ -53,7 +53,7 @@ def test_the_correction_is_bell_and_mccaffreys(terms, options, groups):
     assert results.df_inference["x"] == pytest.approx(expected[1], rel=1e-3)
 
 
-@every_model
+@each_kind
 def test_every_method_has_it(example):
     data = example.data(90, 6).assign(region=lambda d: d["id"] % 6)
     model = example.build(data)

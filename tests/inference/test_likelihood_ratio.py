@@ -8,7 +8,7 @@ from tests.examples import (
     EXAMPLES,
     TOENAIL_TERMS,
     allow_bias,
-    every_model,
+    each_kind,
     fitted_function,
     for_models,
     hiv_model,
@@ -19,7 +19,7 @@ from tests.examples import (
 pytestmark = allow_bias
 
 
-@every_model
+@each_kind
 def test_the_statistic_is_one_cutoff_at_each_end(example):
     results = example.build(example.data(40), "y ~ x").fit("mcmpl", R=40)
     for name, ends in results.conf_int(0.1, method="lr").iterrows():

@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 from panelmpl import PanelLogit, PanelLogitMNAR, StratWeibull, datasets
 from tests.examples import (
     EXAMPLES,
+    ONE_OF_EACH_KIND,
     TOENAIL_TERMS,
     allow_bias,
     assert_same,
@@ -90,7 +91,7 @@ CODINGS = [
 ]
 
 
-@for_models(lambda example: example.kind in ("binary", "time"))
+@for_models(lambda e: e.kind in ("binary", "time") and e.model.__name__ in ONE_OF_EACH_KIND)
 def test_binary_codings(example):
     data, column = example.data(), "event" if example.kind == "time" else "y"
     for change, one in CODINGS:

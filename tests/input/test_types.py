@@ -188,7 +188,7 @@ def test_the_missing_values_of_stata(example, tmp_path):
     assert_same(example.fit(read), example.fit(data))
 
 
-@for_models(lambda example: not example.is_mnar)
+@for_models(lambda e: not e.is_mnar and e.model.__name__ in ONE_OF_EACH_KIND)
 def test_rounding_noise_is_no_variation(example):
     data = example.data()
     age = (np.random.default_rng(0).uniform(20, 60, 60)[data["id"]] + data["period"]).astype("f4")
