@@ -3,6 +3,7 @@
 import _thread
 import io
 import os
+import signal
 import sys
 import threading
 from concurrent.futures import CancelledError
@@ -80,6 +81,15 @@ def test_workers_keep_to_their_share_whatever_is_exported(monkeypatch):
     assert max(counts) <= max(os.cpu_count() // 2, 1)
 
 
+@pytest.fixture
+def interruptible():
+    """A shell's background job ignores interrupts, and so would the test."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, earlier)
+
+
+@pytest.mark.usefixtures("interruptible")
 def test_an_interrupt_with_no_signal_stops_the_blocks(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
     stopped, never = [], threading.Event()
