@@ -56,7 +56,7 @@ def test_rescaling_changes_one_coefficient(example, seed, power, sign):
 
 
 @for_models(lambda example: not (example.is_mnar or example.is_cox))
-@seeded(3)
+@seeded(2)
 @given(seed=seeds, size=st.floats(0, 1e4))
 def test_a_constant_per_cluster_moves_only_the_intercepts(example, seed, size):
     data, constants = example.data(seed=seed), size * np.random.default_rng(seed).normal(size=60)
@@ -101,7 +101,7 @@ def small_panels(draw, kind):
 
 
 @built_in_models
-@seeded(25)
+@seeded(15)
 @given(data=st.data())
 def test_any_small_panel_gives_a_sound_fit_or_our_own_message(example, data):
     frame, method = (

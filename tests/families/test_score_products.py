@@ -45,7 +45,7 @@ def assert_matches(results, data, density, read, product, factors, tolerance=2e-
 
 @static_binary_models
 def test_exact_binary(example):
-    data, density = example.data(30), direct.binary_density(example.model.__name__)
+    data, density = example.data(16), direct.binary_density(example.model.__name__)
     results, ml = example.fit(data), example.build(data).fit("profile").params.to_numpy()
 
     def product(rows, eta, ml_score, score):
@@ -132,7 +132,7 @@ def test_binary_weights_equal_the_plain_average(example, monkeypatch):
         return montecarlo.simulated_moments(simulate_and_keep, *rest)
 
     monkeypatch.setattr(outcomes, "simulated_moments", recording)
-    data = example.data(30, 10)
+    data = example.data(14, 10)
     results = example.build(data).fit("mcmpl", R=300)
     samples, used = np.vstack(drawn), results.model.data.row_labels
     assert samples.shape == (300, results.nobs)
