@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 import panelmpl
-from benchmarks.ordinary import long, serial
+from benchmarks.ordinary import COUNT_MODELS, long, serial
 
 _BURN_IN = 10
 
@@ -30,7 +30,7 @@ class Reacting:
 
     @property
     def _is_count(self) -> bool:
-        return self.model in ("PanelPoisson", "PanelNegativeBinomial")
+        return self.model in COUNT_MODELS
 
     @property
     def slopes(self) -> dict[str, float]:

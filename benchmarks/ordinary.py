@@ -14,6 +14,7 @@ from benchmarks.designs import INTERCEPTS
 
 _LAWS = INTERCEPTS | {"mean": lambda rng, x: rng.normal(size=len(x)) + 0.5 * x.mean(axis=1)}
 _BURN_IN, _CLUSTERS_FOR_TRUTH = 10, 400_000
+COUNT_MODELS = ("PanelPoisson", "PanelNegativeBinomial")
 _CUTS = (-1.0, 0.0, 1.5)
 
 
@@ -135,7 +136,7 @@ class Policy:
 
     @property
     def _is_count(self) -> bool:
-        return self.model in ("PanelPoisson", "PanelNegativeBinomial")
+        return self.model in COUNT_MODELS
 
     @property
     def slopes(self) -> dict[str, float]:

@@ -1,6 +1,6 @@
 """The checks of a fit. Each has a file, and yields its verdicts if it applies."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import replace
 
 from panelmpl._checks import (
@@ -55,7 +55,6 @@ def run_checks(case: Case, settled: Collection[str] = ()) -> list[Verdict]:
     ]
 
 
-def record(fit: Fit, verdicts: Iterable[Verdict]) -> None:
-    for verdict in verdicts:
-        fit.diagnoses = [*fit.diagnoses, verdict.diagnosis]
-        fit.findings = [*fit.findings, verdict.finding] if verdict.problem else fit.findings
+def record(fit: Fit, verdicts: Collection[Verdict]) -> None:
+    fit.diagnoses = fit.diagnoses + [verdict.diagnosis for verdict in verdicts]
+    fit.findings = fit.findings + [verdict.finding for verdict in verdicts if verdict.problem]

@@ -87,8 +87,9 @@ def _shortfall(case: Case, rule: _Rule) -> tuple[Array, Array, Array]:
     ratios = np.nan_to_num((robust.bse / fit.bse)[:k] ** 2)
     df = robust.degrees_of_freedom(np.eye(len(fit.params))[:k])
     pvalues = _pvalues(ratios, noise, df)
-    factors = np.sqrt(np.where((pvalues < level) | (serial == 1), ratios, serial))
-    return factors, (pvalues < level) | (serial > 1), pvalues
+    is_clear = pvalues < level
+    factors = np.sqrt(np.where(is_clear | (serial == 1), ratios, serial))
+    return factors, is_clear | (serial > 1), pvalues
 
 
 def _pvalues(ratios: Array, noise: Array, df: Array) -> Array:

@@ -45,7 +45,7 @@ def _sign_of_dropout(layout: Layout) -> tuple[str, float]:
     """Return the sign, if there is one, and the size of the last statistic."""
     sample = layout.sample
     rows, clusters, _ = layout.coded_clusters(_MOST_ROWS)
-    cluster = clusters.spread(np.arange(len(clusters)))
+    cluster = clusters.owners
     rows = rows[np.lexsort((visit_numbers(sample, rows, clusters)[0], cluster))]
     response, place = sample.response[rows], clusters.places
     missed, has_next = np.isnan(response), place + 1 < clusters.spread(clusters.sizes)

@@ -73,8 +73,9 @@ class _Rows:
 
         point = ProfileLikelihood(panel, layout.family)(layout.to_engine(case.fit.params))
         d = layout.family.two_derivatives(panel.y, panel.values(point.x, point.intercepts))
+        curvature = np.broadcast_to(np.abs(d[0, 0]), order.shape)
         self._scores = clusters.weighted_rows(d[0,][order])
-        self._weights = clusters.weighted_rows((np.abs(d[0, 0]) + 0 * order)[order]) + _TINY
+        self._weights = clusters.weighted_rows(curvature[order]) + _TINY
         self._length = float(self._weights.sum() / clusters.mean(self._weights).sum())
 
     def leads(self) -> tuple[Array, Array]:

@@ -51,5 +51,5 @@ def _in_time(layout: Layout) -> Integers:
     """Order each cluster's rows by `time`, by their absorbed level, or as they came."""
     sample, clusters = layout.sample, layout.panel.clusters
     times = sample.absorbed if sample.periods is None else sample.periods
-    owners = clusters.spread(np.arange(len(clusters)))
+    owners = clusters.owners
     return np.lexsort((layout.rows if times is None else times[layout.rows], owners))

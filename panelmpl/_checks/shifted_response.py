@@ -58,7 +58,7 @@ class _Probe:
     @np.errstate(over="ignore", invalid="ignore")
     def _recurs(self, covariate: Array) -> bool:
         """Say whether most values are those of the cluster's response in other rows."""
-        cluster = self.clusters.spread(np.arange(len(self.clusters)))
+        cluster = self.clusters.owners
         own, responses = (cluster + 1j * np.float32(v) for v in (covariate, self.response))
         known = ~np.isnan(own)
         recurs = np.isin(own[known], responses[~np.isnan(responses)]) & (own != responses)[known]

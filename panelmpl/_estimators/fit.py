@@ -185,6 +185,11 @@ class Fit:
         return np.where(self.limits == 0, self.params, self.limits)
 
     @property
+    def plain_covariance(self) -> Array:
+        """The Hessian's covariance if the method has one, whatever errors were asked for."""
+        return self.covariance if self.hessian_covariance is None else self.hessian_covariance
+
+    @property
     def is_at_zero(self) -> Mask:
         """Mark an estimate that is held at its least value."""
         return np.asarray((self.limits == 0) & self.divergence.any(axis=1))

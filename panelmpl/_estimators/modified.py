@@ -132,4 +132,4 @@ class MonteCarloModified(Modified):
 def has_orthogonal_estimator(layout: Layout) -> bool:
     is_supported = Orthogonal().supports(layout.family) or Lancaster().supports(layout.family)
     has_feedback = layout.description.specification.feedback
-    return is_supported and layout.panel.has_intercepts_alone and not has_feedback
+    return is_supported and layout.panel.absorbed is None and not has_feedback

@@ -29,7 +29,7 @@ class InterceptPosterior:
         self._eta = eta + sample.offset[self.rows]
         # The law is that of a cluster's level: its intercept plus its mean covariate effect.
         level = self.clusters.mean(self._eta - params[description.lags] @ observed.lags)
-        predictors = np.vstack([np.ones(len(level)), observed.lags[:, self.clusters.starts]])
+        predictors = np.vstack([np.ones(len(level)), self.clusters.first(observed.lags)])
         if observed.entry is not None:
             # Clusters that enter late are survivors, and may differ in other ways too.
             earliest = -self.clusters.max(-observed.entry)

@@ -116,9 +116,7 @@ def _given_gamma2(point: Point, n_rows: int) -> tuple[Array, Array]:
 
 
 def _allowing_for_gamma2(held: FixedEffectsLikelihood, fit: Fit) -> Likelihood:
-    variance = (fit.covariance if fit.hessian_covariance is None else fit.hessian_covariance)[
-        -1, -1
-    ]
+    variance = fit.plain_covariance[-1, -1]
     objective = _Recentred(held.objective, held.top, variance, fit.options.settings)
     return _TwoStepLikelihood(objective, held.top, Search(), held)
 

@@ -151,9 +151,13 @@ class Family(Density):
     def search(self, panel: Panel, start: Array) -> Search:
         return Search()
 
-    def row_scores(self, panel: Panel, at: Point) -> Array:
-        """Return each row's unweighted gradient, with the effects following the parameters."""
-        d = self.derivatives(panel.y, panel.values(at.x, at.intercepts))
+    def row_scores(self, panel: Panel, at: Point, d: Derivatives | None = None) -> Array:
+        """Return each row's unweighted gradient, with the effects following the parameters.
+
+        Pass the derivatives `d` at that point if they are at hand.
+        """
+        if d is None:
+            d = self.derivatives(panel.y, panel.values(at.x, at.intercepts))
         return panel.row_gradients(slopes_of(d), at.drift)
 
     def bias_share(self, params: Array, size: float, incomplete: float) -> float:

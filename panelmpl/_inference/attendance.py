@@ -26,7 +26,7 @@ def attendance(setup: Setup, by: Any) -> tuple[list[str], dict[str, Array]]:
     rows, clusters, codes = sort_into_clusters(sample, np.flatnonzero(sample.modelled))
     visits, labels = visit_numbers(sample, rows, clusters)
     seen = np.zeros((len(clusters), len(labels)), dtype=bool)
-    seen[clusters.spread(np.arange(len(clusters))), visits] = ~np.isnan(sample.response[rows])
+    seen[clusters.owners, visits] = ~np.isnan(sample.response[rows])
     comes_later = np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
     kinds = np.where(
         seen, Visit.ATTENDED, np.where(comes_later, Visit.MISSED, Visit.NEVER_SEEN_AGAIN)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array
+from panelmpl._families.ratios import log_ratio_jacobian, log_ratios
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.reference import critical_value
 from panelmpl._inference.wald import Wald
@@ -25,18 +26,9 @@ def require_kind(kind: str, available: Collection[str], subject: str) -> None:
         raise NotImplementedError(f"{subject} has no constant {kind} ratios. Use {instead}.")
 
 
-def log_ratios(params: Array, kind: str, k: int) -> Array:
-    """The last axis has the `k` slopes, and then any shape."""
-    has_shape = kind == "hazard" and params.shape[-1] > k
-    return -params[..., [k]] * params[..., :k] if has_shape else params[..., :k]
-
-
 def errors_of_logs(analysis: Analysis, kind: str) -> tuple[Array, Array]:
     """Return them with their degrees of freedom."""
-    params, k = analysis.fit.params, len(analysis.description.design)
-    jacobian = np.eye(len(params))[:k]
-    if kind == "hazard" and len(params) > k:
-        jacobian = np.column_stack([-params[k] * np.eye(k), -params[:k]])
+    jacobian = log_ratio_jacobian(analysis.fit.params, kind, len(analysis.description.design))
     return Wald(analysis).errors(jacobian), analysis.fit.degrees_of_freedom(jacobian)
 
 

@@ -18,7 +18,7 @@ def visit_numbers(sample: Sample, rows: Integers, clusters: Clusters) -> tuple[I
     """
     if sample.periods is not None and sample.schedule is not None:
         return sample.periods[rows].astype(np.intp), sample.schedule
-    cluster = clusters.spread(np.arange(len(clusters)))
+    cluster = clusters.owners
     numeric = [
         line[rows] for values in sample.values.values() if values.ndim == 2 for line in values
     ]

@@ -33,8 +33,7 @@ def check(case: Case) -> Iterator[Verdict]:
     gaps = list(ByRanks(layout, fit, likelihood).gaps())
     sizes, noise, lines = (np.concatenate(part) for part in list(zip(*gaps, strict=True))[1:])
     # Wider errors must not hide a bias. What the method itself leaves is another check's concern.
-    covariance = fit.covariance if fit.hessian_covariance is None else fit.hessian_covariance
-    errors = np.sqrt(variances(lines, covariance))
+    errors = np.sqrt(variances(lines, fit.plain_covariance))
     clear = np.maximum(np.abs(sizes) - np.abs(lines) @ guessed_bias(layout, fit, likelihood), 0)
     pvalues = 2 * len(sizes) * special.ndtr(-clear / noise)
     is_plain = (pvalues < _LEVEL_OF_GAP) & (clear > errors)

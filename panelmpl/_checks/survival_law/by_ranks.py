@@ -14,6 +14,7 @@ from panelmpl._engine.optimiser.curvature import Curvature
 from panelmpl._engine.profile import ProfileLikelihood
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.profile import FixedEffectsLikelihood
+from panelmpl._families.ratios import log_ratio_jacobian
 from panelmpl._families.survival.failure_time import FailureTime, has_entry
 from panelmpl._families.survival.risk_sets import Hazards, Ranks, RiskSets
 from panelmpl._layout.layout import Layout
@@ -51,24 +52,24 @@ class ByRanks:
         self._influence = layout.to_params @ bread @ scores
 
     def gaps(self) -> Iterator[Gap]:
-        k, shape, y = len(self._layout.description.design), self._params[-1], self._panel.y
+        shape, y = self._params[-1], self._panel.y
         location, *_ = self._panel.values(self._point.x)
         residuals = (y[0] - location - self._panel.on_rows(self._point.intercepts))[y[1] > 0]
         terms = self._law.event_terms, self._law.censored_terms
         of_density, of_survival = (own(residuals, self._params[-1:])[0,] for own in terms)
         # That is how the log hazard moves with the location.
         pace = float(np.mean(of_density - of_survival))
-        yield self._gap("time", location, 0 * location, pace, np.eye(k, k + 1))
+        yield self._gap("time", location, 0 * location, pace)
         if "hazard" in self._law.ratios:
-            lines = np.column_stack([-shape * np.eye(k), -self._params[:k]])
-            yield self._gap("hazard", 0 * location, -shape * location, 1.0, lines)
+            yield self._gap("hazard", 0 * location, -shape * location, 1.0)
 
-    def _gap(self, kind: str, stretch: Array, eta: Array, pace: float, lines: Array) -> Gap:
-        panel, clusters, k = self._panel, self._panel.clusters, len(lines)
+    def _gap(self, kind: str, stretch: Array, eta: Array, pace: float) -> Gap:
+        panel, clusters, k = self._panel, self._panel.clusters, len(self._layout.description.design)
+        lines = log_ratio_jacobian(self._params, kind, k)
         y, columns = panel.y, panel.indices[0].columns
         stretch = clusters.centre(stretch)
         entry = np.exp(y[2] - stretch) if has_entry(y) else None
-        strata = clusters.spread(np.arange(len(clusters)))
+        strata = clusters.owners
         hazards = Hazards(RiskSets(Ranks.of(np.exp(y[0] - stretch), y[1], entry, strata)), eta)
         weights = clusters.weighted_rows(np.ones(clusters.n_rows))
         bread = np.linalg.pinv(hazards.information(columns, weights), 1e-9) / pace
@@ -81,6 +82,6 @@ class ByRanks:
         influence -= lines @ self._influence
         if self._layout.as_repeats:
             is_by_row = len(clusters) < ENOUGH_CLUSTERS
-            influence /= np.sqrt(weights if is_by_row else weights[clusters.starts])
+            influence /= np.sqrt(weights if is_by_row else clusters.first(weights))
         noise = np.linalg.norm(influence, axis=1) + 1e-300
         return Gap(kind, sizes, noise, lines)

@@ -109,7 +109,7 @@ class Batcher:
         indices = self.panel.values(self.x + rng.uniform(-0.03, 0.03, self.panel.n_params))
         terms = self.density.outcome_terms(self.panel.y, indices)
         lines = [*(term[()] for term in terms), *ends, clusters.spread(self.means)]
-        place = np.arange(clusters.n_rows) - clusters.spread(clusters.starts)
+        place = clusters.places
         sums = np.zeros(len(clusters), dtype=complex)
         for line in lines:
             weights = rng.normal(size=(clusters.sizes.max(), 2)).view(complex).ravel()

@@ -26,7 +26,7 @@ class Feedback:
         opens, times = steps > 1, steps.cumsum()
         opens[clusters.starts] = True
         self._ends = np.column_stack([times[opens], times[np.roll(opens, -1)] + 1]).ravel()
-        self._owners = clusters.spread(np.arange(len(clusters)))[opens].repeat(2)
+        self._owners = clusters.owners[opens].repeat(2)
         self._shares = clusters.weighted(1 / clusters.sizes)
         self._by_distance = np.zeros((clusters.max(times) - times[clusters.starts]).max() + 2)
         for _, distances, weights in self._pairs():

@@ -80,15 +80,18 @@ class Clusters:
         return rows - self.spread(self.mean(rows))
 
     @property
+    def owners(self) -> Integers:
+        """The number of each row's cluster."""
+        return self.spread(np.arange(len(self)))
+
+    @property
     def places(self) -> Integers:
         """The number of rows before each one in its cluster."""
         return np.arange(self.n_rows) - self.spread(self.starts)
 
     def earlier_sum(self, rows: Array) -> Array:
-        # On one scale, no cluster's digits are lost in the running sum of those before it.
-        scale = self.spread(self.sum(np.abs(rows))) + 1e-300
-        before = np.cumsum(rows / scale, axis=-1) - rows / scale
-        return np.asarray((before - self.spread(before[..., self.starts])) * scale)
+        before = np.cumsum(rows, axis=-1) - rows
+        return np.asarray(before - self.spread(self.first(before)))
 
     def select(self, chosen: Mask) -> tuple[Clusters, Integers]:
         """Return the chosen clusters and the positions of their rows."""

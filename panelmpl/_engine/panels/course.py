@@ -16,10 +16,16 @@ class Course:
 
     def earlier_mean(self, rows: Array, first: Array | float) -> Array:
         """A cluster's first row gets `first`."""
-        means = self._clusters.earlier_sum(rows) / np.maximum(self.n_earlier, 1)
+        means = self._earlier_sum(rows) / np.maximum(self.n_earlier, 1)
         return np.where(self.n_earlier > 0, means, first)
 
     def later_mean(self, rows: Array) -> Array:
         clusters = self._clusters
-        later = clusters.spread(clusters.sum(rows)) - clusters.earlier_sum(rows) - rows
+        later = clusters.spread(clusters.sum(rows)) - self._earlier_sum(rows) - rows
         return np.asarray(later / np.maximum(self._n_later, 1))
+
+    def _earlier_sum(self, rows: Array) -> Array:
+        # On one scale, no cluster's digits are lost in the running sum of those before it.
+        clusters = self._clusters
+        scale = clusters.spread(clusters.sum(np.abs(rows))) + 1e-300
+        return np.asarray(clusters.earlier_sum(rows / scale) * scale)

@@ -62,10 +62,6 @@ class Panel:
     n_params: int
     absorbed: Absorbed | None = None
 
-    @property
-    def has_intercepts_alone(self) -> bool:
-        return self.absorbed is None
-
     @cached_property
     def blocks(self) -> list[Block]:
         return [Block(k, part, span) for k, (part, _, span) in enumerate(self.split(BLOCK_ROWS))]

@@ -23,12 +23,10 @@ def split_scores(
     panel, clusters = layout.panel, layout.panel.clusters
     d = layout.family.derivatives(panel.y, panel.values(point.x, point.intercepts))
     width = groups.max() + 1
-    keys, cell = np.unique(
-        clusters.spread(np.arange(len(clusters))) * width + groups, return_inverse=True
-    )
+    keys, cell = np.unique(clusters.owners * width + groups, return_inverse=True)
     owner = keys // width
     by_cell = partial(summed, groups=cell)
-    rows = clusters.weighted_rows(layout.family.row_scores(panel, point))
+    rows = clusters.weighted_rows(layout.family.row_scores(panel, point, d))
     weights = np.maximum(-d[0, 0], 1e-300)
     residual, share = by_cell(
         np.array([clusters.weighted_rows(d[0,]), weights / clusters.spread(clusters.sum(weights))])

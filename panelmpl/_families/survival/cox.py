@@ -53,7 +53,7 @@ class Cox(Family, FreeBaseline):
         curvature = -(np.bincount(sets.stratum, sets.event) / sizes)[sets.stratum]
         return {(): hazards.terms, (0,): hazards.residuals, (0, 0): curvature}
 
-    def row_scores(self, panel: Panel, at: Point) -> Array:
+    def row_scores(self, panel: Panel, at: Point, d: Derivatives | None = None) -> Array:
         hazards = Hazards(RiskSets(Ranks(*panel.y)), panel.values(at.x)[0])
         return hazards.row_scores(panel.indices[0].columns)
 

@@ -11,9 +11,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from panelmpl._arrays import Array
 from panelmpl._errors import EstimationError, warn
 from panelmpl._families.abilities import FreeBaseline
+from panelmpl._families.ratios import log_ratios
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.bootstrap.replicates import Replicates
-from panelmpl._inference.ratios import errors_of_logs, log_ratios, ratio_table, require_kind
+from panelmpl._inference.ratios import errors_of_logs, ratio_table, require_kind
 from panelmpl._inference.reference import critical_value
 from panelmpl._layout.layout import Layout
 from panelmpl._parallel import run_batches

@@ -72,8 +72,7 @@ def _loss_at_fitted_intercepts(analysis: Analysis) -> float:
 def _strength_of_slopes(analysis: Analysis) -> float:
     """No combination of the slopes is more of its errors from zero, however they are coded."""
     fit, k = analysis.fit, len(analysis.description.design)
-    covariance = fit.covariance if fit.hessian_covariance is None else fit.hessian_covariance
-    slopes = fit.params[:k]
+    slopes, covariance = fit.params[:k], fit.plain_covariance
     return float(np.sqrt(abs(slopes @ np.linalg.solve(covariance[:k, :k], slopes))))
 
 

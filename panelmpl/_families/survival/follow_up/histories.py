@@ -69,9 +69,9 @@ class Histories:
         """Sum over the earlier rows of each row's history; `rows` are whole clusters."""
         order, opens = self._order[rows] - rows.start, self._opens[rows]
         histories = Clusters(np.diff(np.flatnonzero(opens), append=len(opens)))
-        before = np.cumsum(values[..., order], axis=-1) - values[..., order]
-        sums = np.empty_like(before)
-        sums[..., order] = before - histories.spread(before[..., histories.starts])
+        in_order = histories.earlier_sum(values[..., order])
+        sums = np.empty_like(in_order)
+        sums[..., order] = in_order
         return sums
 
     @property
