@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import expit
 
 from benchmarks.designs import LateEntry, Trial
+from benchmarks.effects import Gravity
 from panelmpl.simulation import WeibullDesign
 
 COVARIATES = ["x", "z1", "z2", "z3", "z4"]
@@ -62,6 +63,32 @@ def trial(n_patients: int) -> pd.DataFrame:
     rng = np.random.default_rng(1)
     data = Trial(n_patients)(rng)
     return data.assign(age=rng.normal(size=n_patients)[data["id"]]).dropna()
+
+
+def gravity(n_rows: int) -> pd.DataFrame:
+    """Return heteroskedastic flows over 25 years between countries of very different sizes."""
+    design = Gravity(round((n_rows / 25) ** 0.5 + 0.5), 25, size_sd=1.5, zeros=0.15)
+    data = design(np.random.default_rng(1))
+    return data.assign(z1=np.random.default_rng(2).normal(size=len(data)))
+
+
+def linked(n_clusters: int, variant: str) -> pd.DataFrame:
+    """Return counts for workers, of whom a fifth move once, in a firm for every twelve of them.
+
+    In a `chain` every worker moves, but only to the next firm.
+    """
+    rng, n_firms = np.random.default_rng(1), n_clusters // 12
+    ids, periods = np.divmod(np.arange(n_clusters * SIZE), SIZE)
+    first, second = rng.integers(n_firms, size=(2, n_clusters))
+    moves = rng.integers(1, SIZE, n_clusters)
+    if "chain" in variant:
+        second = np.minimum(first + 1, n_firms - 1)
+    else:
+        moves[rng.random(n_clusters) > 0.2] = SIZE
+    firms = np.where(periods < moves[ids], first[ids], second[ids])
+    x, z = rng.normal(size=(2, len(ids)))
+    eta = rng.normal(0, 0.5, n_clusters)[ids] + rng.normal(0, 0.3, n_firms)[firms] + x / 2 - z / 4
+    return pd.DataFrame({"id": ids, "level": firms, "x": x, "z1": z, "y": rng.poisson(np.exp(eta))})
 
 
 def _uneven(n_rows: int) -> np.ndarray:

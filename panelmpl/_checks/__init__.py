@@ -14,11 +14,13 @@ from panelmpl._checks import (
     influence,
     missingness,
     normal_law,
+    own_trends,
     remaining_bias,
     separation,
     shifted_response,
     single_event,
     survival_law,
+    thin_levels,
     unadjusted,
 )
 from panelmpl._checks.base import Case, Verdict
@@ -32,10 +34,12 @@ _CHECKS = {
     "outcome that happens once": single_event,
     "response among the covariates": shifted_response,
     "feedback": feedback,
+    "own trends": own_trends,
     "missingness model": missingness,
     "dropout": dropout,
     "undue influence": influence,
     REMAINING_BIAS: remaining_bias,
+    "absorbed levels": thin_levels,
     "normal intercepts": normal_law,
     "survival law": survival_law,
     "unadjusted clusters": unadjusted,
@@ -47,12 +51,11 @@ _CHECKS = {
 
 
 def run_checks(case: Case, settled: Collection[str] = ()) -> list[Verdict]:
-    return [
-        replace(verdict, check=name)
-        for name, module in _CHECKS.items()
-        if name not in settled
-        for verdict in module.check(case)
-    ]
+    verdicts = []
+    for name in (name for name in _CHECKS if name not in settled):
+        verdicts += [replace(verdict, check=name) for verdict in _CHECKS[name].check(case)]
+        case.faults.update(verdict.kind for verdict in verdicts if verdict.problem)
+    return verdicts
 
 
 def record(fit: Fit, verdicts: Collection[Verdict]) -> None:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,15 +15,29 @@ from panelmpl._estimators.findings import Diagnosis, Finding, Kind
 from panelmpl._estimators.fit import Fit
 from panelmpl._layout.layout import Layout
 
+Shared = TypeVar("Shared")
+
 
 @dataclass(frozen=True)
 class Case:
-    """A fit on its data. If it `may_mend` its errors, a check need not be as sure as to warn."""
+    """A fit on its data. If it `may_mend` its errors, a check need not be as sure as to warn.
+
+    `faults` collects the kinds that the checks so far have found.
+    """
 
     task: Task
     method: Estimator
     solution: Solution
     may_mend: bool = False
+    faults: set[Kind] = field(default_factory=set)
+    _shared: dict[Any, Any] = field(default_factory=dict)
+
+    def once(self, make: Callable[[Case], Shared]) -> Shared:
+        """Return what several checks need, and make it only for the first."""
+        if make not in self._shared:
+            self._shared[make] = make(self)
+        shared: Shared = self._shared[make]
+        return shared
 
     @property
     def layout(self) -> Layout:

@@ -16,6 +16,7 @@ from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.modified import Modified
 from panelmpl._estimators.profile import FixedEffectsLikelihood
 from panelmpl._families.survival.failure_time import FailureTime
+from panelmpl._input.effects import name_of
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.rows import sort_into_clusters
 
@@ -74,6 +75,7 @@ def check(case: Case) -> Iterator[Verdict]:
         yield Verdict(term=name, pvalue=pvalue)
         return
     shift = _shift(layout, likelihood, Grouping(name, groups)) / fit.bse
+    shift[: layout.description.n_hidden] = 0.0
     verdict = Verdict(term=name, pvalue=pvalue, shift=shift.max())
     if shift.max() > _MATTERS:
         verdict = verdict.failing(
@@ -91,7 +93,9 @@ def check(case: Case) -> Iterator[Verdict]:
 def _groupings(layout: Layout) -> Iterator[tuple[str, Array]]:
     """Yield each covariate that has few values, and the two halves of each other one."""
     sample = layout.sample
-    for code, values in sample.values.items():
+    sets = dict(zip(map(name_of, sample.absorbed_labels), sample.absorbed, strict=True))
+    covariates = {code: sample.values[code] for code in sample.specification.factors}
+    for code, values in (covariates | sets).items():
         if values.ndim == 2 and len(values) > 1:
             continue
         probe = np.ravel(values)[layout.rows[:: max(len(layout.rows) // 2000, 1)]]

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import special
 
 from panelmpl._arrays import Array
-from panelmpl._checks import dispersion
 from panelmpl._checks.base import Case, Remedy, Verdict
 from panelmpl._checks.serial import serial_inflation
 from panelmpl._engine.optimiser.curvature import Curvature
@@ -41,19 +40,20 @@ def check(case: Case) -> Iterator[Verdict]:
         return
     if fit.options.is_robust or not fit.converged or fit.counts.n_clusters < 2:
         return
-    if any(verdict.problem for verdict in dispersion.check(case)):
+    if Kind.OVERDISPERSION in case.faults:
         return
     rule = _TO_MEND if case.may_mend else _TO_WARN
     factors, is_clear, pvalues = _shortfall(case, rule)
-    verdict = Verdict(term=description.names[pvalues.argmin()], pvalue=len(pvalues) * pvalues.min())
+    names = description.names[description.shown]
+    verdict = Verdict(term=names[pvalues.argmin()], pvalue=len(pvalues) * pvalues.min())
     if not (is_clear & (factors > rule.matters)).any():
         yield verdict
         return
-    slopes = factors[: len(description.design)]
+    slopes = factors[: len(description.design) - description.n_hidden]
     worst = slopes.argmax() if (slopes > _TO_MEND.matters).any() else (factors * is_clear).argmax()
-    yield replace(verdict, term=description.names[worst]).failing(
+    yield replace(verdict, term=names[worst]).failing(
         Kind.OVERDISPERSION,
-        f"The standard errors are too small: that of {description.names[worst]!r} should be "
+        f"The standard errors are too small: that of {names[worst]!r} should be "
         f"about {factors[worst]:.1f} times as large.",
         Remedy(
             "Use {}. The cause may be dependence within clusters or a wrong model, which can "
@@ -61,7 +61,7 @@ def check(case: Case) -> Iterator[Verdict]:
             {"cov_type": "cluster"},
         ),
         f"the data vary more than the Hessian allows: it understates the error of "
-        f"{description.names[worst]!r} by a factor of {factors[worst]:.1f}",
+        f"{names[worst]!r} by a factor of {factors[worst]:.1f}",
     )
 
 
@@ -71,21 +71,22 @@ def _shortfall(case: Case, rule: _Rule) -> tuple[Array, Array, Array]:
 
     Also return the p-values of the test by cluster.
     """
-    fit, k = case.fit, case.layout.description.n_response_params
+    fit, own = case.fit, case.layout.description.of_interest
+    k = own.stop - own.start
     level, serial = rule.level / k, np.ones(k)
     if fit.counts.n_clusters < _FEW_CLUSTERS and isinstance(
         case.likelihood, FixedEffectsLikelihood
     ):
         slopes = serial_inflation(case.layout, case.likelihood.top, rule.serial_level)
-        serial[: len(slopes)] = slopes
+        serial[: len(slopes) - own.start] = slopes[own]
     ratios, noise = _screen(case)
     least = np.exp(-special.ndtri(level) * noise)
     # The sandwich's own scores are costly, so they only confirm a suspicion.
     if not (ratios > np.clip(least, rule.matters**2, max(_SUSPECT, rule.matters**2))).any():
         return np.sqrt(serial), serial > 1, _pvalues(ratios, noise, np.full(k, np.inf))
     robust = case.with_sandwich.fit
-    ratios = np.nan_to_num((robust.bse / fit.bse)[:k] ** 2)
-    df = robust.degrees_of_freedom(np.eye(len(fit.params))[:k])
+    ratios = np.nan_to_num((robust.bse / fit.bse)[own] ** 2)
+    df = robust.degrees_of_freedom(np.eye(len(fit.params))[own])
     pvalues = _pvalues(ratios, noise, df)
     is_clear = pvalues < level
     factors = np.sqrt(np.where(is_clear | (serial == 1), ratios, serial))
@@ -106,7 +107,7 @@ def _screen(case: Case) -> tuple[Array, Array]:
     else:
         codes, free = Levels.of(layout).codes, np.eye(len(likelihood.top.x))
     bread = Curvature.of(likelihood.top.hessian, free, description.nobs).covariance
-    lines = (layout.to_params @ bread[: layout.panel.n_params])[: description.n_response_params]
+    lines = (layout.to_params @ bread[: layout.panel.n_params])[description.of_interest]
 
     clusters = likelihood.objective.panel.clusters
     chosen = clusters.thinned(max(_SCREENED_ROWS, int(_SCREENED_CLUSTERS * clusters.sizes.mean())))

@@ -43,10 +43,16 @@ def check(case: Case) -> Iterator[Verdict]:
                 Kind.OVERDISPERSION, problem, Remedy("Use PanelNegativeBinomial.")
             )
             return
-        factors, advice = case.with_sandwich.fit.bse / fit.bse, "Use {}, or PanelNegativeBinomial."
+        factors, advice = (
+            (case.with_sandwich.fit.bse / fit.bse)[layout.description.shown],
+            "Use {}, or PanelNegativeBinomial.",
+        )
         reason = f"the counts vary {dispersion:.1f} times as much as the model allows"
         if factors.max() > _EXPLAINED * np.sqrt(dispersion):
-            name, advice = layout.description.names[factors.argmax()], "Use {}."
+            name, advice = (
+                layout.description.names[layout.description.shown][factors.argmax()],
+                "Use {}.",
+            )
             problem += (
                 f" That of {name!r} should be about {factors.max():.1f} times as large, which is "
                 "more than the dispersion explains."

@@ -15,12 +15,12 @@ def check(case: Case) -> Iterator[Verdict]:
     fit, description = case.fit, case.layout.description
     if not (fit.converged and (fit.options.is_robust or case.likelihood is None or fit.leverages)):
         return
-    k, count = description.n_response_params, fit.counts.n_nests or fit.counts.n_clusters
+    own, count = description.of_interest, fit.counts.n_nests or fit.counts.n_clusters
     unit = "cluster" if fit.counts.n_nests is None else "group"
-    contrasts = np.eye(len(fit.params))[:k]
+    contrasts = np.eye(len(fit.params))[own]
     alone = np.any([leverage.rests_on_one_group(contrasts) for leverage in fit.leverages], axis=0)
     if alone.any():
-        names = listing(np.array(description.names[:k])[alone])
+        names = listing(np.array(description.names[own])[alone])
         cause = f"a single {unit} fixes {names}, as when only one is treated"
     elif fit.leverages and fit.options.is_robust and count < _FEWEST_GROUPS:
         cause = f"there are only {count} {unit}s"

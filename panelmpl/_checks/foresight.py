@@ -43,6 +43,8 @@ def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -
     layout, exact = task.layout, ExactModified()
     if no_method_is_right(layout) or (bound := _upper_bound(task)) < tolerated:
         return Verdict()
+    task = task.with_dummies()
+    layout = task.layout
     estimator = TwoStep(exact) if layout.description.has_missingness_intercept else exact
     options = replace(task.options, cov_type="nonrobust", nests=None, row_groups=None)
     try:
@@ -101,8 +103,9 @@ def _upper_bound(task: Task) -> float:
     if not maximum.best.converged:
         return 0.0
     chosen = layout.panel.clusters.thinned(_MOST_ROWS)
-    panel = layout.panel if chosen.all() else layout.panel.select(chosen)
-    near = ml if chosen.all() else ProfileLikelihood(panel, layout.family)(ml.x)
+    panel = layout.panel.without_levels(ml.intercepts)
+    panel = panel if chosen.all() else panel.select(chosen)
+    near = ml if panel is layout.panel else ProfileLikelihood(panel, layout.family)(ml.x)
     modified = ModifiedLikelihood(panel, layout.family, near, None)(ml.x, near, rough=True)
     correction = layout.to_params @ covariance @ (modified.gradient - near.gradient) / chosen.mean()
     errors = np.sqrt(np.abs(np.diag(layout.to_params @ covariance @ layout.to_params.T)))

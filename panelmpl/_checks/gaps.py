@@ -123,5 +123,5 @@ def clear_gap(layout: Layout, estimate: Estimate, reference: Estimate, least: fl
 def largest(layout: Layout, gap: Array, errors: Array) -> tuple[int, float]:
     """Return the parameter of the response model with the largest gap in errors, and that gap."""
     with np.errstate(all="ignore"):
-        in_errors = np.nan_to_num(np.abs(gap / errors)[: layout.description.n_response_params])
-    return int(in_errors.argmax()), float(in_errors.max())
+        in_errors = np.nan_to_num(np.abs(gap / errors)[layout.description.of_interest])
+    return layout.description.n_hidden + int(in_errors.argmax()), float(in_errors.max())

@@ -34,7 +34,7 @@ def check(case: Case) -> Iterator[Verdict]:
             remedy,
             f"a cluster that is predicted almost perfectly steers {case.estimator.name!r}",
         )
-    elif isinstance(case.estimator, Modified) and case.layout.panel.absorbed is None:
+    elif isinstance(case.estimator, Modified) and case.layout.panel.effects.are_intercepts:
         yield Verdict()
 
 
@@ -44,7 +44,7 @@ def steering_clusters(case: Case) -> Integers:
         return codes[:0]
     assert isinstance(likelihood, FixedEffectsLikelihood)
     ml = likelihood.ml
-    if layout.panel.absorbed is not None:
+    if not layout.panel.effects.are_intercepts:
         return codes[:0]
     saturated = ml.information * layout.panel.indices[0].unit ** 2 < _SATURATED
     if not saturated.any():

@@ -45,16 +45,12 @@ def check(case: Case) -> Iterator[Verdict]:
     # An outlier also opens a gap from the other methods, but has another remedy.
     if len(steering_clusters(case)) or no_method_is_right(layout):
         return
-    if (method := consistent(layout)) is not None:
-        bias, sign, remedy = _measured(layout, fit, likelihood), "+", use(method)
+    method = consistent(layout)
+    if method is not None and layout.panel.absorbed is None:
+        bias, sign = _measured(layout, fit, likelihood), "+"
     else:
-        bias, sign, advice = guessed_bias(layout, fit, likelihood), "", "bootstrap()"
-        if layout.panel.absorbed is not None:
-            advice = (
-                f"method={Orthogonal.name!r}" if Orthogonal().supports(layout.family) else advice
-            )
-            advice += ", with the second set as a factor in the formula"
-        remedy = Remedy(f"Use {advice}.")
+        bias, sign = guessed_bias(layout, fit, likelihood), ""
+    remedy = _without_consistent(layout) if method is None else use(method)
     worst, size = largest(layout, bias, fit.bse)
     verdict = Verdict(term=layout.description.names[worst] * (size > 0), shift=size)
     if size > 1:
@@ -66,6 +62,15 @@ def check(case: Case) -> Iterator[Verdict]:
             remedy,
         )
     yield verdict
+
+
+def _without_consistent(layout: Layout) -> Remedy:
+    if layout.panel.effects.are_intercepts:
+        return Remedy("Use bootstrap().")
+    fewer = "Merge absorbed levels or leave out a set"
+    if layout.panel.slopes is not None:
+        fewer = "Give a slope to each of a few wider groups instead, as in C(region):year"
+    return Remedy(f"{fewer}, or keep only the longer clusters.")
 
 
 def no_method_is_right(layout: Layout) -> bool:

@@ -6,7 +6,5 @@ from panelmpl._layout.layout import Layout
 
 def allow_for_feedback(layout: Layout) -> Remedy:
     time = " and time=" * (layout.sample.periods is None)
-    factor = ", with the absorbed set as a factor in the formula" * (
-        layout.panel.absorbed is not None
-    )
-    return Remedy(f"Build the model with {{}}{time}{factor}.", {"feedback": True})
+    slopes = ", and without slopes" * (layout.panel.slopes is not None)
+    return Remedy(f"Build the model with {{}}{time}{slopes}.", {"feedback": True})

@@ -40,7 +40,9 @@ def serial_inflation(layout: Layout, point: Point, level: float) -> Array:
         return factors
 
     slopes = layout.to_params[first.parameters, first.parameters]
-    columns = np.sqrt(weights) * (first.columns + panel.on_rows(point.drift[first.parameters]))
+    columns = np.sqrt(weights) * (
+        first.columns + panel.effects.on_rows(point.drift[first.parameters])
+    )
     lines = slopes @ np.linalg.pinv(columns @ columns.T) @ columns
     persistence = (lines[:, now] * lines[:, last]).sum(axis=1) / (lines**2).sum(axis=1)
     product = (terms.mean() * persistence).clip(0, _MOST_PERSISTENT)
@@ -48,8 +50,8 @@ def serial_inflation(layout: Layout, point: Point, level: float) -> Array:
 
 
 def _in_time(layout: Layout) -> Integers:
-    """Order each cluster's rows by `time`, by their absorbed level, or as they came."""
+    """Order each cluster's rows by `time`, by their first absorbed level, or as they came."""
     sample, clusters = layout.sample, layout.panel.clusters
-    times = sample.absorbed if sample.periods is None else sample.periods
+    times = next(iter(sample.absorbed), None) if sample.periods is None else sample.periods
     owners = clusters.owners
     return np.lexsort((layout.rows if times is None else times[layout.rows], owners))

@@ -146,10 +146,10 @@ def _search(layout: Layout) -> Iterator[tuple[str, int]]:
     apart = 2 * (np.nanmax(places) - np.nanmin(places) + _LONGEST_SHIFT)
     probe = _Probe(clusters, sample.response[rows], places + apart * sample.groups[rows])
 
-    for code, values in sample.values.items():
+    for code, factor in spec.factors.items():
+        values, expression = sample.values[code], factor.expression
         own = values[..., rows]
         lines = [np.where(own < 0, np.nan, own)] if own.ndim == 1 else list(own[: len(own) == 1])
-        expression = spec.factors[code].expression
         # A term such as I(x * last) hides the column that it is made of.
         inputs = [] if expression.is_plain else [sample.variables[c] for c in expression.columns]
         lines += [

@@ -37,6 +37,8 @@ class Density(ABC):
     """A row's log-density, its derivatives, and its expected score product."""
 
     has_exact_product = True
+    # Whether the log-density is quadratic in the linear predictor, whose scale is then arbitrary.
+    is_linear = False
     # The step, in index units, for differencing third derivatives into fourth ones.
     difference_step = 1e-6
 
@@ -62,6 +64,15 @@ class Density(ABC):
         self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
     ) -> ScoreProduct:
         """Prepare I for one block, given its indices at the ML fit."""
+        return self.product_along(panel, fitted, draws, np.broadcast_to(1.0, len(fitted[0])))
+
+    def product_along(
+        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None, loading: Array
+    ) -> ScoreProduct:
+        """Prepare I for an effect that enters each row times its `loading`, at the ML fit.
+
+        A density that has this can have slopes and absorbed sets. Others define `score_product`.
+        """
         raise NotImplementedError
 
     def product_within(

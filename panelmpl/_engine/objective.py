@@ -24,6 +24,7 @@ class Point:
     `n_repaired` counts the clusters that could not use their simulated I as it stood.
     `pole_distance` is the least I relative to its value at the ML fit: the MPL has a pole where it
     reaches zero. A point that names its `panel` may end a search sooner, if that is large.
+    `own_covariance` is that of each cluster's intercept and slopes, given all else.
     """
 
     x: Array
@@ -37,6 +38,7 @@ class Point:
     n_repaired: int = 0
     pole_distance: float = 1.0
     panel: Panel | None = None
+    own_covariance: Array | None = None
 
     @property
     def is_valid(self) -> bool:

@@ -38,6 +38,13 @@ class Task:
     start: Array | None = None
     gamma2: float | None = None
 
+    def with_dummies(self) -> "Task":
+        """Return the task in which any absorbed levels are parameters, which start at zero."""
+        layout, start = self.layout.with_dummies(), self.start
+        if start is not None and layout is not self.layout:
+            start = layout.to_engine(layout.description.padded(self.layout.to_params @ start))
+        return replace(self, layout=layout, start=start)
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -83,7 +90,8 @@ class Estimator(ABC):
     corrects_effects = True
     # Whether gamma2 must come from a first step if the missingness model has an intercept.
     needs_gamma2_held = False
-    can_absorb = False
+    # Without this, it refuses slopes, and takes absorbed levels as parameters.
+    has_joint_effects = False
 
     def supports(self, family: Family) -> bool:
         return True

@@ -32,6 +32,7 @@ class Kind(Enum):
     WRONG_LAW = "wrong law"
     SINGLE_EVENT = "single event"
     FEEDBACK = "feedback"
+    OWN_TRENDS = "own trends"
 
 
 _CATEGORIES = {Kind.NOT_CONVERGED: ConvergenceWarning, Kind.SEPARATION: PerfectSeparationWarning}

@@ -94,29 +94,28 @@ def count_nests(nests: Integers | None) -> int | None:
 class Intercepts:
     """Each cluster's intercept, its variance given the parameters, and its slopes in them.
 
-    The effects of any second set follow the clusters'.
+    Any further effects follow the intercepts. `own_covariance` is that of each cluster's intercept
+    and its slopes on covariates, if it has such.
     """
 
     values: Array
     variance: Array
     slopes: Array
+    own_covariance: Array | None = None
 
     @classmethod
     def at(cls, point: Point, layout: Layout) -> Intercepts:
         """Return those of a point on the layout's own panel."""
-        description, variance = layout.description, 1 / point.information
-        limits, second = description.limits, description.second_set
-        limits = limits if second is None else np.append(limits, second.limits)
-        return cls.from_levels(
-            layout,
-            np.flatnonzero(limits == 0),
-            layout.centres,
-            point.x,
-            point.intercepts,
-            variance,
-            point.drift,
-            limits,
-        )
+        fitted, limits = layout.effects, layout.description.limits
+        values, slopes = _uncentred(layout, layout.centres, point.x, point.intercepts, point.drift)
+        values, variance = fitted.to_user(fitted.normalised(values)), np.full(fitted.size, np.nan)
+        variance[fitted.places] = 1 / point.information
+        if layout.description.has_joint_effects:
+            assert layout.description.further is not None
+            limits = np.append(limits, layout.description.further.limits)
+        values[: len(limits)] = np.where(limits == 0, values[: len(limits)], limits)
+        own = fitted.own_covariance(point.own_covariance, len(layout.description.labels))
+        return cls(values, variance, fitted.to_user(slopes), own)
 
     @classmethod
     def from_levels(
@@ -128,18 +127,26 @@ class Intercepts:
         levels: Array,
         variance: Array,
         drift: Array,
-        limits: Array,
     ) -> Intercepts:
         """Convert the engine's intercepts of the clusters `codes`; the rest keep their limits."""
-        k, beta = len(centres), layout.to_params @ x
+        limits = layout.description.limits
         result = cls(
-            limits.copy(), np.full(len(limits), np.nan), np.full((len(beta), len(limits)), np.nan)
+            limits.copy(), np.full(len(limits), np.nan), np.full((len(x), len(limits)), np.nan)
         )
-        result.values[codes] = levels - np.einsum("k,km->m", beta[:k], centres)
+        result.values[codes], result.slopes[:, codes] = _uncentred(
+            layout, centres, x, levels, drift
+        )
         result.variance[codes] = variance
-        result.slopes[:, codes] = np.linalg.inv(layout.to_params).T @ drift
-        result.slopes[:k, codes] -= centres
         return result
+
+
+def _uncentred(
+    layout: Layout, centres: Array, x: Array, effects: Array, drift: Array
+) -> tuple[Array, Array]:
+    """Return effects and their slopes in the user's parameters, for the user's own columns."""
+    k, slopes = len(centres), np.linalg.inv(layout.to_params).T @ drift
+    slopes[:k] -= centres
+    return effects - np.einsum("k,km->m", (layout.to_params @ x)[:k], centres), slopes
 
 
 @dataclass

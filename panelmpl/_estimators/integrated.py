@@ -227,7 +227,6 @@ def posterior_intercepts(layout: Layout, point: Point) -> Intercepts:
         point.intercepts - levels.mean_offsets,
         1 / point.information + np.einsum("km,km->m", by_law, law.covariance @ by_law),
         point.drift[:p] + law.slopes @ by_law,
-        layout.description.limits,
     )
 
 

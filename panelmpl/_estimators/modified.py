@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from panelmpl._arrays import Array
+from panelmpl._engine.joint.modified import modified_likelihood
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.optimiser.curvature import Curvature
 from panelmpl._engine.optimiser.newton import AT_POLE, Settings
 from panelmpl._engine.optimiser.search import Maximum
-from panelmpl._engine.two_way.modified import modified_likelihood
 from panelmpl._errors import EstimationError
 from panelmpl._estimators.base import Solution, Task
 from panelmpl._estimators.findings import Finding
@@ -28,6 +28,7 @@ _CLUSTER_REPLICATES = 400
 _MOST_REPEATS = 50
 _MOST_REPEATED_ROWS = 20_000_000
 _REPEAT_STREAM = 2**31
+_MOST_LEVELS = 100
 
 
 class Modified(FixedEffects):
@@ -132,4 +133,11 @@ class MonteCarloModified(Modified):
 def has_orthogonal_estimator(layout: Layout) -> bool:
     is_supported = Orthogonal().supports(layout.family) or Lancaster().supports(layout.family)
     has_feedback = layout.description.specification.feedback
-    return is_supported and layout.panel.absorbed is None and not has_feedback
+    return is_supported and not has_feedback and _has_few_effects(layout)
+
+
+def _has_few_effects(layout: Layout) -> bool:
+    """Absorbed levels must be so few that they add little bias as ordinary parameters."""
+    description = layout.description
+    few = min(_MOST_LEVELS, np.sqrt(description.nobs))
+    return layout.panel.slopes is None and description.n_absorbed <= few

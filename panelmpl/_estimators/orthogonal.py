@@ -105,14 +105,14 @@ class OrthogonalEstimate:
         return self.influence if self.repeats is None else self.influence / np.sqrt(self.repeats)
 
     def identification_findings(self, layout: Layout) -> Iterator[Finding]:
-        k = layout.description.n_response_params
-        rows = layout.to_params[:k]
+        own = layout.description.of_interest
+        rows = layout.to_params[own]
         variance = rows @ (self.single @ self.single.T + self.dominant_variance) @ rows.T
         implied = np.diag(rows @ self.inverse_slope @ rows.T)
         if (weak := implied > _MOST_RATIO_TO_VARIANCE * variance.diagonal()).any():
             yield Finding(
                 "The data say almost nothing within clusters about "
-                f"{listing(np.array(layout.description.names[:k])[weak])}, so the estimate rests "
+                f"{listing(np.array(layout.description.names[own])[weak])}, so the estimate rests "
                 "on a normal law for the intercepts and its error is not to be trusted. It needs "
                 "longer clusters or spells, or more clusters in which the term varies.",
                 Kind.WEAK_IDENTIFICATION,

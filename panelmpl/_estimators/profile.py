@@ -54,12 +54,14 @@ class FixedEffectsLikelihood(Likelihood):
 class FixedEffects(Estimator):
     """Fit by ML, then maximise the method's own objective from there."""
 
-    can_absorb = True
+    has_joint_effects = True
 
     def has_row_scores(self, setup: Setup) -> bool:
-        """With lags that takes long clusters, which a second set of effects presumes."""
+        """With lags that takes long clusters, which absorbed sets presume."""
         is_chain = setup.family.has_dropout or setup.family.has_lags
-        return not is_chain or setup.description.second_set is not None
+        return not is_chain or (
+            setup.description.has_joint_effects and bool(setup.layout.sample.absorbed)
+        )
 
     def allows_for_leverage(self, options: Options) -> bool:
         """Say whether errors over split clusters always allow for the fitted intercepts."""

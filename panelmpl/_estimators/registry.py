@@ -26,6 +26,7 @@ from panelmpl._estimators.unbiased import Partial, Unbiased
 from panelmpl._families.abilities import ForwardMoments
 from panelmpl._families.base import Family
 from panelmpl._input.arguments import choice
+from panelmpl._layout.description import Description
 from panelmpl._layout.groupings import (
     SplitCluster,
     group_of_each_cluster,
@@ -53,22 +54,28 @@ _ESTIMATORS = (
 )
 
 
-def available(family: Family) -> dict[str, Estimator]:
-    return {estimator.name: estimator for estimator in _ESTIMATORS if estimator.supports(family)}
+def available(family: Family, description: Description | None = None) -> dict[str, Estimator]:
+    """Only a profile over intercepts can be unbiased."""
+    has_slopes = description is not None and bool(description.specification.slopes)
+    return {
+        estimator.name: estimator
+        for estimator in _ESTIMATORS
+        if estimator.supports(family) and not (has_slopes and isinstance(estimator, Unbiased))
+    }
 
 
 def choose(method: Any, setup: Setup) -> Estimator:
     """Return the estimator for a new fit."""
-    choices = available(setup.family)
+    choices = available(setup.family, setup.description)
     if method is None:
         method = _usual(setup)
     synonyms = {name: estimator.synonyms for name, estimator in choices.items()}
     estimator = choices[choice("method", method, choices, synonyms)]
-    if setup.description.second_set is not None and not estimator.can_absorb:
-        able = listing(name for name, other in choices.items() if other.can_absorb)
+    if setup.description.specification.slopes and not estimator.has_joint_effects:
+        able = listing(name for name, other in choices.items() if other.has_joint_effects)
         raise ValueError(
-            f"method={estimator.name!r} cannot absorb a second set of effects. Use one of {able}, "
-            "or add the set to the formula as a factor, such as C(year)."
+            f"method={estimator.name!r} removes one intercept from each cluster, and cannot take "
+            f"slopes. Use one of {able}."
         )
     if setup.description.specification.feedback:
         if estimator.name not in _allowing_feedback(setup.family):
@@ -78,6 +85,10 @@ def choose(method: Any, setup: Setup) -> Estimator:
             )
         return _for_feedback(estimator, setup.family)
     return _in_steps(estimator, setup)
+
+
+def setup_for(estimator: Estimator, setup: Setup) -> Setup:
+    return setup if estimator.has_joint_effects else setup.with_dummies()
 
 
 def _in_steps(estimator: Estimator, setup: Setup) -> Estimator:
@@ -148,7 +159,7 @@ def second_opinion(estimator: Estimator, setup: Setup) -> Estimator | None:
 
 def estimator_of(fit: Fit, setup: Setup) -> Estimator:
     """Return the estimator that made a fit."""
-    estimator = available(setup.family)[fit.options.method]
+    estimator = available(setup.family, setup.description)[fit.options.method]
     if setup.description.specification.feedback:
         return _for_feedback(estimator, setup.family)
     return TwoStep(estimator) if fit.is_two_step else estimator

@@ -45,5 +45,9 @@ class FreeBaseline(ABC):
     def partial_likelihood(self, panel: Panel) -> Objective: ...
 
 
+class ManyEffects:
+    """With `product_along`, the MPL can adjust for absorbed sets and for slopes of the clusters."""
+
+
 class FloorAtZero:
     """The last parameter has zero as its least value, which the estimate may be."""

@@ -10,20 +10,21 @@ from dataclasses import replace
 import numpy as np
 from scipy.signal import lfilter
 
-from panelmpl._arrays import Array
+from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
 from panelmpl._engine.montecarlo import Draws, simulated_moments
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.course import Course
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._families.abilities import ForwardMoments, KnownScoreMean
+from panelmpl._families.abilities import ForwardMoments, KnownScoreMean, ManyEffects
 from panelmpl._families.base import LINEAR, Family, LagCoefficients, Observations, Quantity, Scalar
 from panelmpl._families.least_squares import within_least_squares
 from panelmpl._families.survival.location_scale import normal_terms
 
 
-class AutoRegression(Family, KnownScoreMean, ForwardMoments):
+class AutoRegression(Family, KnownScoreMean, ForwardMoments, ManyEffects):
     parameters = (Scalar("sigma"), LagCoefficients())
+    is_linear = True
 
     @property
     def quantities(self) -> Mapping[str, Quantity]:
@@ -52,8 +53,11 @@ class AutoRegression(Family, KnownScoreMean, ForwardMoments):
         slopes, deviation = within_least_squares(y[0] - offset, columns, clusters)
         return StartingValues(slopes, deviation, (deviation,), (deviation,))
 
+    def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
+        return clusters.mean(y[0] - eta)
+
     def intercepts(self, panel: Panel, indices: Sequence[Array], start: Array | None) -> Array:
-        return panel.clusters.mean(panel.y[0] - indices[0])
+        return self.rough_intercepts(panel.y, indices[0], panel.clusters)
 
     def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
         return normal_terms(y[0] - indices[0], indices[1])
@@ -62,18 +66,32 @@ class AutoRegression(Family, KnownScoreMean, ForwardMoments):
         residual = y[0] - indices[0] - course.later_mean(y[0] - indices[0])
         return [residual, course.share * residual**2 - indices[1] * np.abs(indices[1])]
 
-    def score_product(
-        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
+    def product_along(
+        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None, loading: Array
+    ) -> ScoreProduct:
+        return self._product(panel, fitted, draws, loading, panel.y[-1])
+
+    def product_within(self, panel: Panel, fitted: Sequence[Array], opens: Mask) -> ScoreProduct:
+        return self._product(panel, fitted, None, np.ones(len(opens)), panel.y[-1] * ~opens)
+
+    def _product(
+        self,
+        panel: Panel,
+        fitted: Sequence[Array],
+        draws: Draws | None,
+        loading: Array,
+        continues: Array,
     ) -> ScoreProduct:
         ml_mean, ml_sigma, *ml_rho = fitted
-        ones, gaps, continues = np.ones(len(ml_mean)), ml_mean - panel.y[0], panel.y[-1]
+        gaps = ml_mean - panel.y[0]
 
         def simulate(rng: np.random.Generator, size: int, rows: slice) -> tuple[Array, list[Array]]:
             errors = rng.standard_normal((size, rows.stop - rows.start))
             changes = _propagated(gaps[rows] + ml_sigma * errors, ml_rho, continues[rows])[1:]
-            return errors / ml_sigma, [errors * ml_sigma, np.ones(errors.shape), *changes]
+            scores = errors / ml_sigma * loading[rows]
+            return scores, [errors * ml_sigma, np.ones(errors.shape), *changes]
 
-        versions = [np.array([ones, 0 * ones, *_propagated(ones, ml_rho, continues)[1:]])]
+        versions = [np.array([loading, 0 * loading, *_propagated(loading, ml_rho, continues)[1:]])]
         if draws is not None:
             versions.insert(0, simulated_moments(simulate, len(fitted), panel.clusters, draws))
         error, constant, *lags = np.stack(versions, axis=1)

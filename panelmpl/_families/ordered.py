@@ -19,12 +19,13 @@ from panelmpl._engine.density import Derivatives, DiscreteDensity, ScoreProduct,
 from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
+from panelmpl._families.abilities import ManyEffects
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity, Scalar
 from panelmpl._families.links import Link
 from panelmpl._families.outcomes import binary_limits, outcome_weights
 
 
-class Ordered(Family, DiscreteDensity):
+class Ordered(Family, DiscreteDensity, ManyEffects):
     """`y` is the response. Each of the `categories` is a list of its values."""
 
     reasons: ClassVar[Mapping[int, str]] = {
@@ -114,8 +115,8 @@ class Ordered(Family, DiscreteDensity):
             terms.append(d)
         return terms
 
-    def score_product(
-        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
+    def product_along(
+        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None, loading: Array
     ) -> ScoreProduct:
         terms, thresholds = self.outcome_terms(panel.y, fitted), as_thresholds(self._above(fitted))
 
@@ -123,7 +124,7 @@ class Ordered(Family, DiscreteDensity):
             above = random_bits(rng, size, rows.stop - rows.start) < thresholds[:, None, rows]
             return [~above[0], *(above[:-1] & ~above[1:]), above[-1]]
 
-        scores = np.array([d[0,] for d in terms])
+        scores = np.array([d[0,] for d in terms]) * loading
         exact = scores * np.exp([d[()] for d in terms])
         weights = outcome_weights(exact, scores, simulate, panel.clusters, draws)
 

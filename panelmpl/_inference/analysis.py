@@ -16,6 +16,7 @@ from panelmpl._estimators.findings import Diagnosis, Finding, warn_of
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.registry import estimator_of
 from panelmpl._estimators.remarks import remarks
+from panelmpl._input.sample import level_values
 from panelmpl._layout.description import Description
 from panelmpl._layout.setup import Setup
 
@@ -96,6 +97,19 @@ class Analysis:
             errors = errors * (errors > 1e-6 * fit.bse)
             self.known_mc_errors = np.where(fit.limits == 0, errors, np.nan)
         return self.known_mc_errors
+
+    def level_effects(self) -> list[Array]:
+        """Return the effects of each absorbed set."""
+        further, values = self.description.further, self.fit.intercepts.values
+        assert further is not None
+        if not further.as_dummies:
+            return further.levels_of(values)
+        sets = further.by_set
+        by_key = level_values(sets)
+        for column, value in zip(self.description.design, self.fit.params, strict=False):
+            if column.is_hidden:
+                by_key[column.term][column.pieces[column.term][:-1] == 1] += value
+        return sets
 
     def findings(self) -> Iterator[Finding]:
         yield from self.fit.findings

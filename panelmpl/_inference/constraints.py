@@ -7,10 +7,12 @@ import patsy
 
 from panelmpl._arrays import Array
 from panelmpl._errors import listing
+from panelmpl._layout.description import Description
 
 
-def parse(constraints: Any, names: list[str]) -> tuple[Array, Array]:
+def parse(constraints: Any, description: Description) -> tuple[Array, Array]:
     """Return the matrix and the values of `matrix @ params == values`."""
+    names = description.names[description.shown]
     try:
         parsed = patsy.DesignInfo(names).linear_constraint(constraints)
     except (patsy.PatsyError, ValueError) as error:
@@ -20,7 +22,7 @@ def parse(constraints: Any, names: list[str]) -> tuple[Array, Array]:
     matrix, values = parsed.coefs, parsed.constants.ravel()
     if not (np.isfinite(matrix).all() and np.isfinite(values).all() and matrix.any(axis=1).all()):
         raise ValueError("Each constraint must involve a parameter, with finite numbers only.")
-    return matrix, values
+    return description.padded(matrix), values
 
 
 def independent(matrix: Array, values: Array) -> tuple[Array, Array]:

@@ -88,6 +88,8 @@ class DefaultFit:
             replace(self._task, layout=setup.layout, options=options),
             choose(options.method, setup),
         )
+        if not method.has_joint_effects:
+            setup, task = setup.with_dummies(), task.with_dummies()
         solution = case.with_sandwich if case and "cov_type" in changes else method.solve(task)
         self._setup, self._task, self._method = setup, task, method
         self._taken.append(verdict)

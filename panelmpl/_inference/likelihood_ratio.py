@@ -64,7 +64,7 @@ class LikelihoodRatios:
         return " or ".join(sorted(self._statistic.kinds, key=str.lower)) or PLAIN
 
     def test(self, constraints: Any) -> LikelihoodRatioTest:
-        matrix, values = parse(constraints, self.layout.description.names)
+        matrix, values = parse(constraints, self.layout.description)
         return self.test_in_engine_units(*independent(matrix @ self.layout.to_params, values))
 
     def test_in_engine_units(self, matrix: Array, values: Array) -> LikelihoodRatioTest:

@@ -1,6 +1,7 @@
 """The constraints that turn one model into another."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -8,6 +9,8 @@ from scipy import linalg
 from panelmpl._arrays import Array
 from panelmpl._layout.rows import observations
 from panelmpl._layout.setup import Setup
+
+_ROUNDING = 1e-7
 
 
 def nesting_constraints(full: Setup, restricted: Setup) -> tuple[Array, Array]:
@@ -17,6 +20,13 @@ def nesting_constraints(full: Setup, restricted: Setup) -> tuple[Array, Array]:
             f"A {restricted.name} is not nested in a {full.name}. "
             "Use lr_test() for constraints within one model."
         )
+    if not _same_effects(full, restricted):
+        raise ValueError(
+            "The fits are not nested in their coefficients alone. Give both one absorb, and the "
+            "same slopes."
+        )
+    # One method may take the absorbed levels as parameters where the other does not.
+    restricted = restricted if full.description.has_joint_effects else restricted.with_dummies()
     big, small = full.layout.panel, restricted.layout.panel
     if not (
         np.array_equal(big.clusters.sizes, small.clusters.sizes)
@@ -31,16 +41,13 @@ def nesting_constraints(full: Setup, restricted: Setup) -> tuple[Array, Array]:
         big.clusters.weighted(big.clusters.sizes), small.clusters.weighted(big.clusters.sizes)
     ):
         raise ValueError("The fits have different weights. Give both the same ones.")
-    first, second = (() if own.absorbed is None else own.absorbed.codes for own in (big, small))
-    if not np.array_equal(first, second):
-        raise ValueError("The fits are not nested in their slopes alone. Give both one absorb.")
     matrices, values = [], []
     for a, (outer, inner) in enumerate(zip(big.indices, small.indices, strict=True)):
         if outer.is_constant:
             continue
         # The response's columns are compared net of what the intercepts absorb.
         shift = small.offset - big.offset if a == 0 else np.zeros(big.clusters.n_rows)
-        net = big.clusters.centre if a == 0 else np.asarray
+        net = partial(_net_of_effects, full) if a == 0 else np.asarray
         columns, targets = net(outer.columns).T, net(np.vstack([inner.columns, shift])).T
         weights = np.linalg.lstsq(columns, targets, rcond=None)[0]
         if np.abs(columns @ weights - targets).max() > 1e-6 * outer.unit:
@@ -49,13 +56,31 @@ def nesting_constraints(full: Setup, restricted: Setup) -> tuple[Array, Array]:
                 "cannot reproduce. Call compare_lr_test() on the larger model."
             )
         held = (
-            linalg.null_space(weights[:, :-1].T).T if len(inner.columns) else np.eye(len(weights))
+            linalg.null_space(weights[:, :-1].T, _ROUNDING).T
+            if len(inner.columns)
+            else np.eye(len(weights))
         )
         matrices.append(held @ np.eye(big.n_params)[outer.parameters])
         values.append(held @ weights[:, -1])
     if not sum(map(len, values)):
         raise ValueError("The two fits are of the same model, so there is nothing to test.")
     return np.vstack(matrices), np.concatenate(values)
+
+
+def _same_effects(full: Setup, restricted: Setup) -> bool:
+    """Samples of different sizes are left to the comparison of rows."""
+    samples = full.layout.sample, restricted.layout.sample
+    first, second = (
+        [line[rows] for line in [*own.absorbed, *([] if own.slopes is None else own.slopes)]]
+        for own, rows in zip(samples, (full.layout.rows, restricted.layout.rows), strict=True)
+    )
+    pairs = zip(first, second, strict=False)
+    return len(first) == len(second) and all(len(a) != len(b) or (a == b).all() for a, b in pairs)
+
+
+def _net_of_effects(setup: Setup, lines: Array) -> Array:
+    fitted = setup.layout.effects
+    return np.asarray(lines - fitted.effects.on_rows(fitted.fitted(lines)))
 
 
 def _same_outcomes(full: Setup, restricted: Setup) -> bool:

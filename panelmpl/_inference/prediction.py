@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelmpl._arrays import Array, Integers
+from panelmpl._arrays import Array
 from panelmpl._errors import warn
 from panelmpl._estimators.fit import Fit, Intercepts
 from panelmpl._families.base import Quantity
@@ -19,8 +19,10 @@ from panelmpl._inference.reference import combined_df, critical_value
 from panelmpl._input.arguments import choice, reject_unknown
 from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns, has_index
+from panelmpl._input.effects import KINDS
 from panelmpl._input.formulas.factors import is_missing
 from panelmpl._input.new_rows.rows import Rows, new_frame, read_new_rows
+from panelmpl._layout.further import RowEffects
 from panelmpl._layout.rows import observations
 from panelmpl._layout.setup import Setup
 
@@ -117,34 +119,29 @@ class Predictor:
             indices[0][np.isinf(intercept) & is_missing(values)] = np.nan
         return indices
 
-    def _of_rows(self, effects: Array, rows: Rows) -> Array:
-        """Give each row its cluster's value, plus its level's."""
-        places = self._places(rows)
-        return np.asarray(np.where(places >= 0, effects[..., places], np.nan).sum(axis=-2))
-
-    def _places(self, rows: Rows) -> Integers:
-        if rows.absorbed is None:
-            return rows.groups[None]
-        count = len(self.setup.description.labels)
-        return np.array([rows.groups, np.where(rows.absorbed < 0, -1, rows.absorbed + count)])
+    def _placed(self, rows: Rows) -> RowEffects:
+        return RowEffects(self.setup.description.further, rows.groups, rows.absorbed, rows.slopes)
 
     def _effects(self, rows: Rows) -> Array:
-        """Of two infinite effects, the one that was dropped first prevails."""
-        if (second := self.setup.description.second_set) is None:
-            return self._of_rows(self.intercepts.values, rows)
-        places = self._places(rows)
-        values = np.where(places >= 0, self.intercepts.values[places], np.nan)
-        first = np.where(np.isinf(values), second.turns[places], np.inf).argmin(axis=0)
-        limit, is_known = np.choose(first, values), (places >= 0).all(axis=0)
-        total = np.where(np.isinf(values), 0.0, values).sum(axis=0)
-        unlinked = np.isfinite(values).all(axis=0) & np.not_equal(*second.components[places])
-        if unlinked.any():
+        placed, values = self._placed(rows), self.intercepts.values
+        if self.setup.description.further is None:
+            return placed.sum(values)
+        limits = placed.limits(values)
+        if (unknown := (limits == 0) & placed.are_undetermined()).any():
+            cause = "no fitted rows link the cluster to the level"
+            if rows.slopes is not None:
+                cause = (
+                    f"the cluster has no slope, or {cause}"
+                    if rows.absorbed
+                    else "the cluster has no slope"
+                )
             warn(
-                f"In {unlinked.sum()} rows no fitted rows link the cluster to the level, so the "
-                "sum of their effects is unknown and the predictions are NaN.",
+                f"In {unknown.sum()} rows {cause}, so the sum of their effects is unknown and the "
+                "predictions are NaN.",
                 ValueWarning,
             )
-        return np.where(is_known & np.isinf(limit), limit, np.where(unlinked, np.nan, total))
+        with np.errstate(invalid="ignore"):
+            return np.where(limits == 0, np.where(unknown, np.nan, placed.sum(values)), limits)
 
     def predict(self, exog: Any, which: str | None, **given: Any) -> Labelled:
         rows, quantity, places = self.read(exog, which, given)
@@ -196,8 +193,9 @@ class Predictor:
                 )
                 slope = (quantity.link(up, at) - quantity.link(down, at)) / (2 * step)
                 if a == 0:
-                    gradient += slope * self._of_rows(self.intercepts.slopes, rows)
-                    variance = slope**2 * self._of_rows(self.intercepts.variance, rows)
+                    placed, own = self._placed(rows), self.intercepts
+                    gradient += slope * placed.sum(own.slopes)
+                    variance = slope**2 * placed.variance(own.variance, own.own_covariance)
                 gradient[index.parameters] += np.where(slope == 0, 0.0, slope * columns)
             shared = (gradient * (fit.covariance @ gradient)).sum(axis=0)
             df = combined_df((variance, np.inf), (shared, fit.rough_degrees_of_freedom(gradient)))
@@ -211,7 +209,7 @@ class Predictor:
         spec = description.specification
         known = ["exog", "which", "groups", "offset", "times", *["time"] * (spec.clock is not None)]
         known += ["exposure"] * ("rate" in self.setup.family.ratios)
-        known += ["absorb"] * (description.second_set is not None)
+        known += [kind for kind in KINDS if kind in spec.arguments]
         reject_unknown("predict", given, known)
         which = next(iter(quantities)) if which is None else choice("which", which, quantities)
         quantity, times = quantities[which], given.pop("times", None)
@@ -234,7 +232,7 @@ class Predictor:
             data = Columns(new_frame(spec, exog), by_position=not has_index(exog))
             sample = self.setup.layout.sample if self.setup.has_data else None
             design = description.all_columns if quantity.needs_all_columns else description.design
-            levels = None if description.second_set is None else description.second_set.labels
+            levels = [] if description.further is None else description.further.sets
             rows = read_new_rows(spec, design, description.labels, levels, data, sample, **given)
         if not quantity.needs_times:
             return (

@@ -4,24 +4,36 @@ import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._engine.density import Derivatives
+from panelmpl._engine.optimiser.newton import Settings, ascend
+from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._layout.layout import Layout
 
 
 class ProfileAt:
-    """Row-wise values are in the order of the input."""
+    """Row-wise values are in the order of the input. Hidden parameters are at their best."""
 
     def __init__(self, layout: Layout, params: Array) -> None:
-        self._layout, self.point = layout, layout.profile_at(params)
+        self._layout, description = layout, layout.description
+        x, hidden = layout.to_engine(description.padded(params)), description.n_hidden
+        self._axes = np.linalg.inv(layout.to_params)[:, hidden:]
+        if not hidden:
+            self.point = layout.profile(x)
+            return
+        # The scaling is triangular, so the first axes move the hidden parameters alone.
+        space = Subspace(x, np.eye(len(x))[:, :hidden])
+        self.point = point = ascend(layout.profile, layout.start, space, Settings()).point
+        if point.is_valid:
+            within = point.hessian[:hidden]
+            self._axes[:hidden] -= np.linalg.solve(within[:, :hidden], within @ self._axes)
 
     def value(self) -> float:
         return -np.inf if np.isnan(self.point.value) else self.point.value
 
     def gradient(self) -> Array:
-        return np.linalg.solve(self._layout.to_params.T, self.point.gradient)
+        return np.asarray(self.point.gradient @ self._axes)
 
     def hessian(self) -> Array:
-        inverse = np.linalg.inv(self._layout.to_params)
-        return np.asarray(inverse.T @ self.point.hessian @ inverse)
+        return np.asarray(self._axes.T @ self.point.hessian @ self._axes)
 
     def row_values(self) -> Array:
         return self._layout.panel.clusters.weighted_rows(self._row_derivatives()[()])[
@@ -33,7 +45,7 @@ class ProfileAt:
         with np.errstate(all="ignore"):
             scores = layout.family.row_scores(layout.panel, self.point)
         scores = layout.panel.clusters.weighted_rows(scores)
-        return np.linalg.solve(layout.to_params.T, scores).T[layout.input_order]
+        return np.asarray(scores.T @ self._axes)[layout.input_order]
 
     def _row_derivatives(self) -> Derivatives:
         panel = self._layout.panel

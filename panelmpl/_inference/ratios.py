@@ -17,7 +17,9 @@ def ratios(analysis: Analysis, kind: str, alpha: float) -> pd.DataFrame:
     require_kind(kind, setup.family.ratios, setup.name)
     error, df = errors_of_logs(analysis, kind)
     logs, names = log_ratios(analysis.fit.params, kind, k), setup.description.names[:k]
-    return ratio_table(logs, error, critical_value(alpha, df) * error, names)
+    return ratio_table(logs, error, critical_value(alpha, df) * error, names).iloc[
+        setup.description.shown
+    ]
 
 
 def require_kind(kind: str, available: Collection[str], subject: str) -> None:

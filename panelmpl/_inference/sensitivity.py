@@ -46,7 +46,9 @@ def sensitivity_table(analysis: Analysis, gamma2: Any, alpha: float, by: Any) ->
                 f"over the limit of {_MOST_COMBINATIONS:,} fits. Merge levels, or use fewer values."
             )
     cases = np.array(list(product(values, repeat=len(columns))))
-    k = len(analysis.description.design)
+    names = analysis.description.names[: len(analysis.description.design)][
+        analysis.description.shown
+    ]
     estimator, options = analysis.estimator, analysis.fit.options
     fits = np.array([_refit(analysis, estimator, options, case[groups]) for case in cases])
     _check_extremes(analysis, cases, fits, groups)
@@ -60,8 +62,8 @@ def sensitivity_table(analysis: Analysis, gamma2: Any, alpha: float, by: Any) ->
         )
     estimate, error, df = estimate.ravel(), error.ravel(), df.ravel()
     z = critical_value(alpha, df)
-    table = pd.DataFrame(cases.repeat(k, axis=0), columns=columns).assign(
-        term=analysis.description.names[:k] * len(cases),
+    table = pd.DataFrame(cases.repeat(len(names), axis=0), columns=columns).assign(
+        term=names * len(cases),
         estimate=estimate,
         std_err=error,
         lower=estimate - z * error,
@@ -99,7 +101,9 @@ def _shown(cases: Array) -> str:
 
 def _refit(analysis: Analysis, estimator: Estimator, options: Options, gamma2: Array) -> Array:
     """Return the slopes, errors and degrees of freedom with each cluster's gamma2 held, or NaN."""
-    layout, k = analysis.setup.layout, len(analysis.description.design)
+    layout, description = analysis.setup.layout, analysis.description
+    own = np.arange(description.n_hidden, len(description.design))
+    failed = np.full((3, len(own)), np.nan)
     gamma2 = gamma2.clip(-FAR, FAR)
     is_parameter = analysis.description.estimates_gamma2
     try:
@@ -110,6 +114,6 @@ def _refit(analysis: Analysis, estimator: Estimator, options: Options, gamma2: A
             task = Task(layout.with_gamma2(gamma2), options, options.settings, gamma2=held)
         fit = estimator.solve(task).fit
     except EstimationError:
-        return np.full((3, k), np.nan)
-    df = fit.degrees_of_freedom(np.eye(len(fit.params))[:k])
-    return np.array([fit.params[:k], fit.bse[:k], df]) if fit.converged else np.full((3, k), np.nan)
+        return failed
+    df = fit.degrees_of_freedom(np.eye(len(fit.params))[own])
+    return np.array([fit.params[own], fit.bse[own], df]) if fit.converged else failed

@@ -19,7 +19,7 @@ from panelmpl._inference.reference import JointLaw, critical_value, pvalues
 
 
 def coefficients(analysis: Analysis, alpha: float = 0.05) -> pd.DataFrame:
-    """Return each parameter's estimate, error, test and interval."""
+    """Return each parameter's estimate, error, test and interval, hidden ones included."""
     fit, df = analysis.fit, analysis.df_inference
     z, reach = fit.reported / fit.bse, critical_value(alpha, df) * fit.bse
     table = {"estimate": fit.reported, "std_err": fit.bse, "z": z, "pvalue": pvalues(z, df)}
@@ -52,7 +52,8 @@ class Wald:
         if self.cov_p is None:
             return fit.covariance
         finite = fit.limits == 0
-        return np.where(np.outer(finite, finite), np.asarray(self.cov_p, dtype=float), 0.0)
+        given = np.pad(np.asarray(self.cov_p, dtype=float), (self.analysis.description.n_hidden, 0))
+        return np.where(np.outer(finite, finite), given, 0.0)
 
     def is_finite(self, matrix: Array) -> Mask:
         """Say which combinations stay put as the infinite estimates diverge."""
@@ -75,7 +76,7 @@ class Wald:
     def one_at_a_time(self, given: Any) -> tuple[Array, Array, Array, Array]:
         """Return each constrained combination, its error, its z and its degrees of freedom."""
         fit = self.analysis.fit
-        matrix, values = constraints.parse(given, self.analysis.description.names)
+        matrix, values = constraints.parse(given, self.analysis.description)
         with np.errstate(invalid="ignore"):
             limit = np.where(matrix != 0, matrix * fit.reported, 0.0).sum(axis=1)
         effect = np.where(self.is_finite(matrix), matrix @ fit.params, limit)
@@ -85,7 +86,7 @@ class Wald:
     def jointly(self, given: Any) -> tuple[float, JointLaw]:
         """Return the quadratic form of the gaps from the constraints, and its law."""
         fit, names = self.analysis.fit, self.analysis.description.names
-        matrix, values = constraints.parse(given, names)
+        matrix, values = constraints.parse(given, self.analysis.description)
         if not self.is_finite(matrix).all():
             infinite = np.array(names)[((fit.limits != 0) | fit.is_at_zero) & matrix.any(axis=0)]
             raise ValueError(
@@ -112,17 +113,18 @@ class Wald:
         self, skip_single: bool, extra: Sequence[tuple[str, Any]], words: Sequence[str]
     ) -> pd.DataFrame:
         description, columns = self.analysis.description, defaultdict(list)
-        rows = np.eye(len(description.names))
+        rows = np.eye(len(description.names))[:, description.shown]
         for index in description.indices:
             for column, row in zip(index.columns or [], rows[index.parameters], strict=False):
-                columns[index.prefix + column.term].append(row)
+                if not column.is_hidden:
+                    columns[index.prefix + column.term].append(row)
         tests = [(term, np.array(own)) for term, own in columns.items() if len(own) > skip_single]
         for word in words:
             together = [row for term, own in columns.items() if word in term for row in own]
             tests.append((word, np.array(together)))
         table = pd.DataFrame(columns=["statistic", "pvalue", "df_constraint", "df_denom", "F"])
         for name, given in [*tests, *extra]:
-            matrix, _ = constraints.parse(given, description.names)
+            matrix, _ = constraints.parse(given, description)
             is_finite = self.is_finite(matrix).all()
             form, law = (
                 self.jointly(given) if is_finite else (np.nan, JointLaw(len(matrix), np.inf))

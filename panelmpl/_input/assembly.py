@@ -14,6 +14,7 @@ from panelmpl._input.arguments import MAX_CENSORING_GROUPS
 from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns, reject_missing
 from panelmpl._input.dropped_rows import warn_of_hidden_missingness, warn_of_lost_clusters
+from panelmpl._input.effects import holds_labels, name_of, roles_of
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.factors import Factor, is_missing, single_column
 from panelmpl._input.responses import read_response
@@ -90,9 +91,7 @@ class Assembly:
             elif role in ("entry", "exposure") and isinstance(given, Real):
                 column = pd.Series(given, data.index, name=role)
             else:
-                column = (
-                    data.resolve_labels if role.endswith(("groups", "subjects")) else data.resolve
-                )(given, role)
+                column = (data.resolve_labels if holds_labels(role) else data.resolve)(given, role)
             self.columns[role] = column
 
     def _add_missed_visits(self, sample: Sample) -> Scheduled:
@@ -101,6 +100,10 @@ class Assembly:
             self.data, columns["groups"], columns["time"], np.isnan(sample.response)
         )
         columns.update({role: trial.filled(column) for role, column in columns.items()})
+        for role in roles_of("absorb", columns):
+            # Neither the subject nor the visit sets a combination such as arm:visit.
+            if trial.are_names(self.given[role]):
+                columns[role] = trial.resolve_labels(self.given[role], role)
         sample.response, sample.schedule = trial.padded(sample.response), trial.visit_labels
         sample.groups, sample.labels = coding.labels(columns["groups"])
         sample.periods = np.where(trial.visit < 0, np.nan, trial.visit)
@@ -146,10 +149,16 @@ class Assembly:
             pairs = pd.factorize(sample.groups * len(labels) + codes)[0]
             sample.subjects = np.where((codes < 0) | (sample.groups < 0), -1, pairs)
             self._lacks("subjects", codes < 0)
-        if (column := self.columns.get("absorb")) is not None:
+        for role in roles_of("absorb", self.columns):
+            column = self.columns[role]
             coding.warn_of_near_duplicates(column, column.name, is_label=True)
-            sample.absorbed, sample.absorbed_labels = coding.labels(column)
-            self._lacks("absorb", sample.absorbed < 0)
+            codes, labels = coding.labels(column)
+            sample.absorbed.append(codes)
+            sample.absorbed_labels.append(labels)
+            self.lacking[f"missing {name_of(labels)}"] = codes < 0
+        if roles := roles_of("slopes", self.columns):
+            sample.slopes = np.array([numbers(role) for role in roles])
+            self.spec.slopes = [str(self.columns[role].name) for role in roles]
         if "censoring_groups" in self.columns:
             sample.censoring_groups = _censoring_groups(self.columns["censoring_groups"])
             self._lacks("censoring_groups", sample.censoring_groups < 0)

@@ -15,6 +15,7 @@ from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns, as_frame, has_index
 from panelmpl._input.columns.plain import as_array
 from panelmpl._input.compatible import require_compatible
+from panelmpl._input.effects import holds_labels, with_a_role_each
 from panelmpl._input.formulas.design import Term
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.factors import single_column
@@ -126,7 +127,8 @@ def _read(
     spec.by_position = data.by_position
     choice("missing", missing, ["drop", "raise"])
     spec.feedback = flag("feedback", feedback)
-    require_compatible(needs, data, given, spec.feedback)
+    given = with_a_role_each(given, data)
+    require_compatible(needs, given, spec.feedback)
     if needs.most_lags:
         spec.n_lags = whole_number("lags", lags, most=needs.most_lags)
     if needs.has_schedule:
@@ -145,7 +147,7 @@ def _read(
     given = {role: value for role, value in given.items() if value is not None}
     for role, value in given.items():
         spec.arguments[role] = value if isinstance(value, str) else None
-        if role.endswith(("groups", "subjects")) and data.are_names(value):
+        if holds_labels(role) and data.are_names(value):
             spec.arguments[role] = list(value)
         elif (
             role != "groups"

@@ -28,6 +28,7 @@ class Specification:
     The model builds `n_lags` lags of the response, and `shifts` are the formulas' calls of lag().
     An ordered categorical is read as places among its `response_levels`. `notes` say what
     was done to the data, for the summary. With `feedback`, covariates may react to the response.
+    `slopes` names the covariates on which each cluster has a slope of its own.
     """
 
     response: str
@@ -48,6 +49,7 @@ class Specification:
     shifts: dict[str, Shift] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     feedback: bool = False
+    slopes: list[str] = field(default_factory=list)
 
     def without_data(self) -> Specification:
         """Return a copy whose expressions hold no data from the caller's scope."""
@@ -87,8 +89,9 @@ class Sample:
     In a trial `periods` number the visits of the `schedule`, and the last `n_added` rows are
     visits that the input lacks. `unshifted` has the column behind each call of lag().
     `entry` is None unless some row enters late. `weights` has one for each cluster.
-    `absorbed` has the rows' levels of a second set of effects, and `subjects` whose history
-    each row is.
+    `absorbed` has the rows' levels in each set of effects, which are among the `values` too if
+    the sample `has_dummies`. `slopes` has a line for each covariate of the clusters' own slopes,
+    and `subjects` says whose history each row is.
     """
 
     specification: Specification
@@ -110,9 +113,11 @@ class Sample:
     entry: Array | None = None
     censoring_groups: Integers | None = None
     weights: Array | None = None
-    absorbed: Integers | None = None
-    absorbed_labels: pd.Index | None = None
+    absorbed: list[Integers] = field(default_factory=list)
+    absorbed_labels: list[pd.Index] = field(default_factory=list)
     subjects: Integers | None = None
+    slopes: Array | None = None
+    has_dummies: bool = False
 
     @property
     def has_whole_weights(self) -> bool:
@@ -122,6 +127,11 @@ class Sample:
         return pd.DataFrame(
             {name: self.variables[name] for name in expression.columns}, self.index[self.rows]
         )
+
+
+def level_values(absorbed: list[Integers]) -> dict[str, Array]:
+    """Return the sets' codes as the values of factors, under keys that no formula can spell."""
+    return {f"<absorbed set {k}>": codes for k, codes in enumerate(absorbed)}
 
 
 @dataclass(frozen=True)
@@ -134,7 +144,7 @@ class Needs:
 
     @property
     def options(self) -> tuple[str, ...]:
-        shared = "time", "weights", "absorb", "feedback"
+        shared = "time", "weights", "absorb", "slopes", "feedback"
         return (*self.own_options, *shared, *["lags"] * bool(self.most_lags))
 
     @property
@@ -145,10 +155,6 @@ class Needs:
     def is_complete(self) -> bool:
         """Whether no response is censored, or modelled as missing."""
         return self.response != "time" and not self.models_missing
-
-    @property
-    def can_absorb(self) -> bool:
-        return self.response in ("binary", "ordered", "count") and not self.models_missing
 
     @property
     def has_schedule(self) -> bool:

@@ -7,18 +7,19 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 from panelmpl._arrays import Array, Integers, Mask
-from panelmpl._engine.panels.absorbed import Absorbed, TwoWaySystem
-from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._errors import EstimationError, listing, warn
+from panelmpl._input.effects import name_of
 from panelmpl._input.formulas.design import Column, Term, build, code_terms
 from panelmpl._input.formulas.factors import Factor
 from panelmpl._input.sample import Sample
 from panelmpl._layout.description import Description
+from panelmpl._layout.dummies import dummy_columns
+from panelmpl._layout.effects import FittedEffects
 from panelmpl._layout.rank import compress, independent_columns, rounding_noise
 from panelmpl._layout.rows import sort_into_clusters
 
-# How closely columns are centred on a second set, and with a margin, what that may leave of one.
-_TOLERANCE, _LEFT_BY_ITERATION = 1e-11, 1e-7
+# With a margin, what centring on absorbed sets may leave of a column that they absorb.
+_LEFT_BY_ITERATION = 1e-7
 
 
 @dataclass(frozen=True)
@@ -47,38 +48,37 @@ class ColumnChooser:
     earlier: Description | None = None
     is_final: bool = False
 
-    def response(
-        self, clusters: Clusters, seen: Mask, second: Absorbed | None
-    ) -> tuple[Scaled, Array]:
-        """Leave out what the intercepts absorb on the `seen` rows.
+    def response(self, fitted: FittedEffects, seen: Mask) -> tuple[Scaled, Array]:
+        """Leave out what the effects absorb on the `seen` rows.
 
-        Also return the cluster means on which the columns were centred, then any of the levels.
+        Also return the effects on which the columns were centred.
         """
-        spec = self.sample.specification
-        if self.earlier is None:
-            design = self._code([(), *spec.terms], self.rows, self.sample.modelled)[1:]
-            design += [Column(lag, lag, {lag: 0}) for lag in spec.lags]
-        else:
-            design = self.earlier.design
+        spec, effects, clusters = self.sample.specification, fitted.effects, fitted.effects.clusters
+        design = self._response_design()
         raw = build(design, self.sample.values, self.rows)
+        is_hidden = np.array([column.is_hidden for column in design], dtype=bool)
         centres = clusters.weighted_sum(raw, 1.0 * seen) / clusters.sum(seen)
         centred = clusters.spread(centres)
         np.subtract(raw, centred, out=centred)
         lines, noise = self._measure(raw, centred if seen.all() else centred * seen)
         absorbed = np.linalg.norm(lines, axis=1) <= noise
         in_levels = np.zeros(len(design), dtype=bool)
-        if second is not None and len(design):
-            centres, centred = _centre_on_both(clusters, second, centres, centred)
+        if not effects.are_intercepts and len(design):
+            centres, centred = _centre_on_all(fitted, centres, centred)
             noise = np.maximum(noise, _LEFT_BY_ITERATION * np.linalg.norm(lines, axis=1))
             lines = compress(centred)
             in_levels = ~absorbed & (np.linalg.norm(lines, axis=1) <= noise)
-        elif second is not None:
-            centres = np.empty((0, len(clusters) + len(second)))
+        elif not effects.are_intercepts:
+            centres = np.empty((0, len(effects)))
+        elif is_hidden.any():
+            in_levels = ~absorbed & _within_span(lines, noise, is_hidden & ~absorbed)
         coded = {column.term for column in design}
-        names = [column.name for column, gone in zip(design, absorbed, strict=True) if gone]
+        names = [
+            column.name for column, gone in zip(design, absorbed & ~is_hidden, strict=True) if gone
+        ]
         names += [":".join(term) for term in spec.terms if ":".join(term) not in coded]
         # A main effect that came with its interaction is no mistake, and the summary notes it.
-        unwarned = _main_effects(design, absorbed | in_levels, spec.terms)
+        unwarned = _main_effects(design, absorbed | in_levels, spec.terms) | {*spec.slopes}
         if mistaken := [name for name in names if name not in unwarned]:
             warn(
                 f"Left out {listing(mistaken)}: constant within every informative cluster, so the "
@@ -90,7 +90,7 @@ class ColumnChooser:
         if mistaken := [name for name in lost if name not in unwarned]:
             warn(
                 f"Left out {listing(mistaken)}: absorbed by the effects of "
-                f"{spec.arguments['absorb'] or 'absorb'}, alone or with the intercepts. Remove it "
+                f"{self._further_effects()}, alone or with the intercepts. Remove it "
                 "from the formula.",
                 CollinearityWarning,
             )
@@ -98,6 +98,7 @@ class ColumnChooser:
         names += lost + [design[k].name for k in np.flatnonzero(references)]
         absorbed |= in_levels | references
         kept, whitening = independent_columns(lines, noise, ~absorbed)
+        absorbed |= is_hidden
         others = [c.name for k, c in enumerate(design) if k not in kept and not absorbed[k]]
         _warn_of_collinear(others, "the cluster intercepts and ")
         if lost := [lag for lag in spec.lags if lag in names + others]:
@@ -110,13 +111,29 @@ class ColumnChooser:
             design, raw, centred = [design[k] for k in kept], raw[kept], centred[kept]
         return Scaled(design, raw, whitening @ centred, whitening.T, names + others), centres[kept]
 
+    def _response_design(self) -> list[Column]:
+        sample, earlier, spec = self.sample, self.earlier, self.sample.specification
+        if earlier is None:
+            design = self._code([(), *spec.terms], self.rows, sample.modelled)[1:]
+            design += [Column(lag, lag, {lag: 0}) for lag in spec.lags]
+        elif earlier.has_joint_effects:
+            design = earlier.design
+        else:
+            return earlier.design
+        return (dummy_columns(sample, self.rows) if sample.has_dummies else []) + design
+
+    def _further_effects(self) -> str:
+        slopes = (f"each cluster's slope on {name}" for name in self.sample.specification.slopes)
+        return " and ".join([*map(name_of, self.sample.absorbed_labels), *slopes])
+
     def missingness(self, response: Scaled, prefix: str, at_risk: Mask) -> Scaled:
         """Only the rows `at_risk` count, and the scaled columns are zero in the others."""
         terms = self.sample.specification.missing_terms
         if self.earlier is not None:
             design = self.earlier.indices[1].columns or []
         else:
-            design = response.design if terms is None else self._code_at_risk(terms, at_risk)
+            shown = [column for column in response.design if not column.is_hidden]
+            design = shown if terms is None else self._code_at_risk(terms, at_risk)
         raw = build(design, self.sample.values, self.rows)
         # Centring on an intercept keeps a covariate far from zero from looking collinear with it.
         centring = np.eye(len(design))
@@ -183,7 +200,8 @@ def _spare_references(
     """
     is_reference = np.array(
         [
-            any(factors[code].is_named_reference(piece) for code, piece in c.pieces.items())
+            not c.is_hidden
+            and any(factors[code].is_named_reference(piece) for code, piece in c.pieces.items())
             for c in design
         ],
         dtype=bool,
@@ -195,16 +213,21 @@ def _spare_references(
     return spare
 
 
-def _centre_on_both(
-    clusters: Clusters, second: Absorbed, centres: Array, centred: Array
-) -> tuple[Array, Array]:
+def _centre_on_all(fitted: FittedEffects, centres: Array, centred: Array) -> tuple[Array, Array]:
     """Go on from columns that are centred on their clusters."""
-    system = TwoWaySystem(clusters, second, np.ones(clusters.n_rows))
-    shifts = system.solve(np.hstack([0 * centres, second.sum(centred)]), _TOLERANCE)
+    shifts = fitted.fitted(centred)
     for line, own in zip(centred, shifts, strict=True):
-        line -= clusters.spread(own[: len(clusters)]) + own[len(clusters) :][second.codes]
-    shifts[:, : len(clusters)] += centres
+        line -= fitted.effects.on_rows(own)
+    shifts[:, : centres.shape[1]] += centres
     return shifts, centred
+
+
+def _within_span(lines: Array, noise: Array, spanning: Mask) -> Mask:
+    """Mark the other lines that the `spanning` ones explain."""
+    kept, whitening = independent_columns(lines, noise, spanning)
+    basis = whitening @ lines[kept]
+    rest = np.linalg.norm(lines - lines @ basis.T @ basis, axis=1)
+    return np.asarray(~spanning & (rest <= noise))
 
 
 def _warn_of_collinear(names: list[str], also: str) -> None:

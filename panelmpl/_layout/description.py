@@ -13,6 +13,7 @@ from panelmpl._arrays import Array, Integers
 from panelmpl._input.arguments import choice
 from panelmpl._input.formulas.design import Column, build
 from panelmpl._input.sample import Specification
+from panelmpl._layout.further import FurtherEffects
 
 
 @dataclass
@@ -34,28 +35,6 @@ class IndexDesign:
         if any(code not in values for column in self.columns for code in column.pieces):
             return np.full((len(self.columns), 1), np.nan)
         return build(self.columns, values, rows)
-
-
-@dataclass
-class SecondSet:
-    """Effects that are absorbed. `limits` is as for the clusters.
-
-    `turns` and `components` cover the clusters and then the levels: when each was dropped, and
-    which are linked to each other.
-    """
-
-    labels: pd.Index
-    limits: Array
-    turns: Integers
-    components: Integers
-
-    @property
-    def informative(self) -> Integers:
-        return np.flatnonzero(self.limits == 0)
-
-    @property
-    def n_components(self) -> int:
-        return int(self.components.max()) + 1
 
 
 @dataclass
@@ -83,13 +62,34 @@ class Description:
     share_incomplete: float
     tallies: dict[str, int]
     categories: list[Any] = field(default_factory=list)
-    second_set: SecondSet | None = None
+    further: FurtherEffects | None = None
 
     @property
     def n_absorbed(self) -> int:
-        """The number of parameters that the second set adds."""
-        second = self.second_set
-        return 0 if second is None else len(second.informative) - second.n_components
+        """The number of effects that are neither intercepts nor parameters."""
+        return 0 if self.further is None or self.further.as_dummies else self.further.count
+
+    @property
+    def has_joint_effects(self) -> bool:
+        return self.further is not None and not self.further.as_dummies
+
+    @property
+    def n_hidden(self) -> int:
+        """The number of absorbed levels' dummies, which come first among the parameters."""
+        return sum(column.is_hidden for column in self.design)
+
+    @property
+    def shown(self) -> slice:
+        return slice(self.n_hidden, None)
+
+    @property
+    def of_interest(self) -> slice:
+        """The positions of the response model's parameters that are shown."""
+        return slice(self.n_hidden, self.n_response_params)
+
+    def padded(self, lines: Array) -> Array:
+        """Give lines over the parameters that are shown a zero for each hidden one."""
+        return np.concatenate([np.zeros((*lines.shape[:-1], self.n_hidden)), lines], axis=-1)
 
     @property
     def design(self) -> list[Column]:
@@ -119,7 +119,7 @@ class Description:
         return pd.Index(self.categories, name=self.specification.response)
 
     def position(self, name: str) -> int:
-        return self.names.index(choice("name", name, self.names))
+        return self.names.index(choice("name", name, self.names[self.shown]))
 
     def index_values(
         self, params: Array, values: Mapping[str, Array], rows: Integers

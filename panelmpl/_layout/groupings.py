@@ -9,6 +9,7 @@ from panelmpl._arrays import Integers, Mask
 from panelmpl._errors import listing
 from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import count_and_rows, is_table, unlabelled_columns
+from panelmpl._input.effects import roles_of
 from panelmpl._input.sample import Sample
 from panelmpl._layout.setup import Setup
 
@@ -83,17 +84,14 @@ def _own_column(sample: Sample, name: Any) -> pd.Series | None:
     factors = sample.specification.factors
     if not isinstance(name, str):
         return None
-    sets = {
-        "groups": (sample.groups, sample.labels),
-        "absorb": (sample.absorbed, sample.absorbed_labels),
-    }
-    for role, (codes, labels) in sets.items():
-        if (
-            codes is not None
-            and labels is not None
-            and name == sample.specification.arguments[role]
-        ):
+    arguments = sample.specification.arguments
+    sets = zip(roles_of("absorb", arguments), sample.absorbed, sample.absorbed_labels, strict=True)
+    for role, codes, labels in [("groups", sample.groups, sample.labels), *sets]:
+        if name == arguments[role]:
             return pd.Series(labels[codes[sample.modelled]], name=name)
+    if sample.slopes is not None and name in sample.specification.slopes:
+        line = sample.slopes[sample.specification.slopes.index(name)]
+        return pd.Series(line[sample.modelled], name=name)
     if name in sample.variables:
         return pd.Series(sample.variables[name][sample.modelled], name=name)
     if name not in factors or not factors[name].expression.is_plain:

@@ -1,19 +1,25 @@
-"""Drop the clusters, and the levels of a second set, whose effects are infinite."""
+"""Drop the clusters, and the absorbed levels, whose effects are infinite."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._engine.panels.absorbed import Absorbed
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._errors import EstimationError, listing
 from panelmpl._families.base import Family
+from panelmpl._input.effects import name_of
 from panelmpl._input.sample import Sample
-from panelmpl._layout.description import SecondSet
+from panelmpl._layout.effects import FittedEffects
+from panelmpl._layout.further import FurtherEffects
 from panelmpl._layout.rows import observations, sort_into_clusters
+from panelmpl._layout.turns import Turns
+
+_NO_ROW = "no row left in cluster"
 
 
 @dataclass(frozen=True)
@@ -27,8 +33,8 @@ class Informative:
     all_y: Array
     limits: Array
     dropped: dict[str, tuple[int, int]]
-    absorbed: Absorbed | None = None
-    second_set: SecondSet | None = None
+    effects: FittedEffects
+    further: FurtherEffects | None = None
 
 
 def find_informative(sample: Sample, family: Family, weights: Array | None) -> Informative:
@@ -39,8 +45,8 @@ def find_informative(sample: Sample, family: Family, weights: Array | None) -> I
             "that row exactly. Check that groups identifies clusters, not rows."
         )
     all_y = family.encode(observations(sample, rows))
-    if sample.absorbed is not None:
-        return _TwoSets(sample, family, rows, all_y).informative(weights)
+    if sample.slopes is not None or (sample.absorbed and not sample.has_dummies):
+        return _in_turns(sample, Turns(sample, family, rows, all_y), rows, all_y, weights)
     family, limits = family.for_data(all_y, everyone), np.full(len(sample.labels), np.nan)
     limits[codes] = family.intercept_limits(all_y, everyone)
     sizes = np.bincount(sample.groups[rows], minlength=len(limits))
@@ -49,74 +55,49 @@ def find_informative(sample: Sample, family: Family, weights: Array | None) -> I
         everyone.select(limits[codes] == 0),
     )
     _require_information(sample, clusters.sizes, dropped)
-    return Informative(
-        family, rows[kept], clusters, all_y.take(kept, axis=1), all_y, limits, dropped
-    )
+    y, effects = all_y.take(kept, axis=1), FittedEffects.of(sample, rows[kept], clusters)
+    return Informative(family, rows[kept], clusters, y, all_y, limits, dropped, effects)
 
 
-class _TwoSets:
-    """Dropping from one set can leave an effect of the other infinite, so they take turns."""
-
-    def __init__(self, sample: Sample, family: Family, rows: Integers, y: Array) -> None:
-        assert sample.absorbed is not None and sample.absorbed_labels is not None
-        self._sample, self._rows, self._y, self._family = sample, rows, y, family
-        self._codes, self._labels = (
-            (sample.groups[rows], sample.absorbed[rows]),
-            sample.absorbed_labels,
+def _in_turns(
+    sample: Sample, turns: Turns, everyone: Integers, all_y: Array, weights: Array | None
+) -> Informative:
+    family, (limits, *of_sets), sizes = turns.family, turns.limits, turns.sizes[0]
+    dropped = _count_dropped(sample, family, limits, turns.lost[0] + sizes)
+    if turns.separated.any():
+        # The clusters that lost their last rows in this way move to this reason.
+        gone = np.unique(turns.codes[0][turns.separated])
+        count = int(((sizes + turns.lost[0])[gone] == 0).sum())
+        if left := dropped.pop(_NO_ROW, (0, 0))[1] - count:
+            dropped[_NO_ROW] = (0, left)
+        names = " and ".join(sample.specification.slopes)
+        dropped[f"separated by its cluster's slope on {names}"] = (
+            int(turns.separated.sum()),
+            count,
         )
-        counts = len(sample.labels), len(self._labels)
-        self._limits = [np.full(count, np.nan) for count in counts]
-        self._turns, self._lost = (
-            [np.zeros(count, dtype=np.intp) for count in counts] for _ in range(2)
+    for labels, own, lost in zip(sample.absorbed_labels, of_sets, turns.lost[1:], strict=True):
+        dropped |= {why: (count, 0) for why, count in lost_to_levels(family, labels, own, lost)}
+    _require_information(sample, sizes, dropped)
+    rows, clusters, _ = sort_into_clusters(sample, everyone[turns.kept], weights)
+    # A row that follows a dropped one starts a new spell, so the rows are encoded afresh.
+    y, effects = family.encode(observations(sample, rows)), FittedEffects.of(sample, rows, clusters)
+    further = effects.described(sample, turns)
+    if len(rows) <= len(clusters) + further.count:
+        raise EstimationError(
+            f"The {len(clusters) + further.count} effects fit all {len(rows)} informative rows "
+            "exactly. Use fewer sets in absorb or fewer slopes, and check that no set identifies "
+            "the rows."
         )
-        self._kept = np.ones(len(rows), dtype=bool)
-        small = self._codes[1].astype(np.min_scalar_type(counts[1]))  # These sort in linear time.
-        orders, turn = (np.arange(len(rows)), np.argsort(small, kind="stable")), 0
-        while self._kept.any() and (self._drop(turn, orders[turn % 2]) or not turn):
-            turn += 1
+    return Informative(family, rows, clusters, y, all_y, limits, dropped, effects, further)
 
-    def _drop(self, turn: int, order: Integers) -> bool:
-        """Drop the infinite effects of the set whose turn it is; say whether there were any."""
-        which, places = turn % 2, order[self._kept[order]]
-        sizes = np.bincount(self._codes[which][places])
-        codes, y = np.flatnonzero(sizes), self._y.take(places, axis=1)
-        if not which:
-            # A row that is gone counts as a cluster that never varies.
-            gone = self._y[:, ~self._kept]
-            everyone = Clusters(np.append(sizes[codes], np.ones(gone.shape[1], dtype=np.intp)))
-            self._family = self._family.for_data(np.hstack([y, gone]), everyone)
-        limits = self._family.intercept_limits(y, Clusters(sizes[codes]))
-        self._limits[which][self._limits[which] == 0] = np.nan
-        self._limits[which][codes], infinite = limits, codes[limits != 0]
-        self._turns[which][infinite], self._lost[which][infinite] = turn, sizes[infinite]
-        self._kept[places] = (limits == 0).repeat(sizes[codes])
-        return bool(len(infinite))
 
-    def informative(self, weights: Array | None) -> Informative:
-        sample, family, name = self._sample, self._family, self._labels.name
-        sizes = [
-            np.bincount(c[self._kept], minlength=len(own))
-            for c, own in zip(self._codes, self._limits, strict=True)
-        ]
-        for limits, own in zip(self._limits, sizes, strict=True):
-            limits[(limits == 0) & (own == 0)] = np.nan
-        dropped = _count_dropped(sample, family, self._limits[0], self._lost[0] + sizes[0])
-        for sign in (-1, 1):
-            if lost := int(self._lost[1][self._limits[1] * sign > 0].sum()):
-                dropped[f"{family.reasons[sign]} in a level of {name}"] = (lost, 0)
-        _require_information(sample, sizes[0], dropped)
-        rows, clusters, _ = sort_into_clusters(sample, self._rows[self._kept], weights)
-        assert sample.absorbed is not None
-        absorbed = Absorbed.of(clusters, (np.cumsum(sizes[1] > 0) - 1)[sample.absorbed[rows]])
-        components = np.full(len(sizes[0]) + len(sizes[1]), -1)
-        own = absorbed.components[absorbed.codes[clusters.starts]]
-        components[np.concatenate(sizes) > 0] = np.append(own, absorbed.components)
-        second = SecondSet(self._labels, self._limits[1], np.concatenate(self._turns), components)
-        # A row that follows a dropped one starts a new spell, so the rows are encoded afresh.
-        y = family.encode(observations(sample, rows))
-        return Informative(
-            family, rows, clusters, y, self._y, self._limits[0], dropped, absorbed, second
-        )
+def lost_to_levels(
+    family: Family, labels: pd.Index, limits: Array, rows: Integers
+) -> Iterator[tuple[str, int]]:
+    """Count by reason the `rows` of each infinite level."""
+    for sign in (-1, 1):
+        if count := int(rows[limits * sign > 0].sum()):
+            yield f"{family.reasons[sign]} in a level of {name_of(labels)}", count
 
 
 def _count_dropped(
@@ -128,7 +109,7 @@ def _count_dropped(
         if which.any():
             dropped[family.reasons[sign]] = (int(sizes[which].sum()), int(which.sum()))
     if (sizes == 0).any():
-        dropped["no row left in cluster"] = (0, int((sizes == 0).sum()))
+        dropped[_NO_ROW] = (0, int((sizes == 0).sum()))
     return dropped
 
 

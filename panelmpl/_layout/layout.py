@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
+from panelmpl._engine.joint.profile import profile_likelihood
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._engine.two_way.profile import profile_likelihood
 from panelmpl._errors import EstimationError, held_warnings
-from panelmpl._families.abilities import FreeBaseline
+from panelmpl._families.abilities import FreeBaseline, ManyEffects
 from panelmpl._families.base import Family
 from panelmpl._families.missingness import FAR, Rays, combination_giving
 from panelmpl._input.formulas.design import build
@@ -23,6 +23,8 @@ from panelmpl._input.sample import Sample
 from panelmpl._layout.categories import category_labels
 from panelmpl._layout.columns import ColumnChooser
 from panelmpl._layout.description import Description
+from panelmpl._layout.dummies import with_dummies
+from panelmpl._layout.effects import FittedEffects
 from panelmpl._layout.informative import find_informative
 from panelmpl._layout.parameters import Parameters
 from panelmpl._layout.rows import observations, sort_into_clusters, with_observations
@@ -38,7 +40,7 @@ class Layout:
     """A sample as the engine takes it; `panel` holds the `rows` of informative clusters.
 
     The engine's parameters `x` are `to_params @ x` for the user. Its covariates are
-    centred, so its intercepts exceed the user's by `centres.T @ beta`. In `memo` the
+    centred, so its `effects` exceed the user's by `centres.T @ beta`. In `memo` the
     estimators keep work that they share. `gamma2_offsets` has a known part of gamma2 for each
     cluster. `weights` has one for each of the sample's clusters, and they may count `as_repeats`.
     """
@@ -52,6 +54,7 @@ class Layout:
     search: Search
     to_params: Array
     centres: Array
+    effects: FittedEffects
     weights: Array | None
     as_repeats: bool = False
     gamma2_offsets: Array | None = None
@@ -149,6 +152,19 @@ class Layout:
             layout = lay_out(sample, self.family, self.description, is_final=True)[0]
         return layout.with_repeats() if self.as_repeats else layout
 
+    def with_dummies(self, saved: Description | None = None) -> Layout:
+        """Return the layout in which the absorbed levels are parameters."""
+        if self.panel.absorbed is None:
+            return self
+        if "dummies" not in self.memo or saved is not None:
+            with held_warnings():
+                sample, further = with_dummies(self.sample, self.family)
+                layout = lay_out(sample, self.family, saved or self.description, bool(saved))[0]
+            layout.description.further = further
+            self.memo["dummies"] = layout.with_repeats() if self.as_repeats else layout
+        twin: Layout = self.memo["dummies"]
+        return twin
+
     def thinned(self, max_rows: int) -> Layout:
         """Lay out about `max_rows` rows' worth of the clusters, to be fitted and no more."""
         if self.sample.modelled.sum() <= max_rows:
@@ -170,7 +186,16 @@ def lay_out(
 
     The last arguments are those of `ColumnChooser`.
     """
-    spec = sample.specification
+    spec, further = sample.specification, None if earlier is None else earlier.further
+    if spec.slopes and not isinstance(family, ManyEffects):
+        raise ValueError(
+            "slopes is for the built-in binary, ordered, count and linear models that have no "
+            "missingness model. Here, give a slope to each of a few wider groups in the formula, "
+            "as in C(region):year."
+        )
+    needs_dummies = spec.feedback or not isinstance(family, ManyEffects)
+    if sample.absorbed and needs_dummies and not sample.has_dummies:
+        sample, further = with_dummies(sample, family)
     weights = _sampling_weights(sample)
     found = find_informative(sample, family, weights)
     family, rows, clusters, y, all_y = (
@@ -184,8 +209,11 @@ def lay_out(
 
     seen, offset = ~np.isnan(sample.response[rows]), sample.offset[rows]
     chooser = ColumnChooser(sample, rows, earlier, is_final)
-    response, centres = chooser.response(clusters, seen, found.absorbed)
-    start = family.starting_values(y, response.columns, offset, clusters)
+    response, centres = chooser.response(found.effects, seen)
+    effects, known = found.effects.effects, offset
+    if family.is_linear and not effects.are_intercepts:
+        known = offset + effects.on_rows(found.effects.fitted(y[:1] - offset)[0])
+    start = family.starting_values(y, response.columns, known, clusters)
     parameters = Parameters(family, chooser, response, start, family.at_risk(y))
     placed = slice(None) if sample.groups.min() >= 0 else np.flatnonzero(sample.groups >= 0)
     description = Description(
@@ -201,14 +229,13 @@ def lay_out(
         nobs=len(rows),
         n_observed=int(seen.sum()),
         dropped=found.dropped,
-        second_set=found.second_set,
+        further=found.further or further,
         tallies=family.tallies(all_y),
         categories=category_labels(spec, family.categories),
         share_incomplete=family.share_incomplete(observations(sample, placed)),
     )
-    panel = Panel(
-        y, tuple(parameters.indices), offset, clusters, len(parameters.names), found.absorbed
-    )
+    indices, count = tuple(parameters.indices), len(parameters.names)
+    panel = Panel(y, indices, offset, clusters, count, effects.absorbed, effects.slopes)
     if earlier is None:
         require_memory(
             expected_bytes(panel, family, len(sample.rows)),
@@ -218,7 +245,17 @@ def lay_out(
     x = np.array(parameters.start)
     search = family.search(panel, x)
     layout = Layout(
-        sample, family, description, panel, rows, x, search, parameters.to_params, centres, weights
+        sample,
+        family,
+        description,
+        panel,
+        rows,
+        x,
+        search,
+        parameters.to_params,
+        centres,
+        found.effects,
+        weights,
     )
     return layout, response.raw
 

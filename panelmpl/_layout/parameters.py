@@ -33,7 +33,7 @@ class Parameters:
         self.left_out: list[str] = []
         self.to_params = np.empty((0, 0))
         self.estimates_gamma2 = self.has_missingness_intercept = False
-        if not (response.design or start.extras):
+        if all(column.is_hidden for column in response.design) and not start.extras:
             raise EstimationError(
                 "There is nothing to estimate: the formula has no covariate that varies within "
                 "the informative clusters. Add one."

@@ -64,6 +64,8 @@ def with_observations(sample: Sample, rows: Integers, new: Observations) -> Samp
         entry=new.entry,
         censoring_groups=new.censoring_groups,
         subjects=new.subjects,
+        absorbed=[codes[rows] for codes in sample.absorbed],
+        slopes=None if sample.slopes is None else sample.slopes[:, rows],
         periods=None if sample.periods is None else sample.periods[rows],
         offset=sample.offset[rows],
         values={code: values[..., rows] for code, values in sample.values.items()} | lags,

@@ -58,6 +58,13 @@ class Setup:
             return self
         return replace(self, kept_layout=self.layout.with_censoring_groups(groups))
 
+    def with_dummies(self, saved: Description | None = None) -> Setup:
+        """Take any absorbed levels as parameters, as any `saved` description has them."""
+        if not self.has_data:
+            return replace(self, description=saved or self.description)
+        layout = self.layout.with_dummies(saved)
+        return replace(self, description=layout.description, kept_layout=layout)
+
     def without_data(self) -> Setup:
         specification = self.description.specification.without_data()
         description = replace(self.description, specification=specification)

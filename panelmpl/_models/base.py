@@ -18,7 +18,7 @@ from panelmpl._engine.progress import showing_progress
 from panelmpl._errors import held_warnings
 from panelmpl._estimators.base import Task
 from panelmpl._estimators.fit import Intercepts, count_effects
-from panelmpl._estimators.registry import choose
+from panelmpl._estimators.registry import choose, setup_for
 from panelmpl._families.base import Family
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.default import DefaultFit
@@ -139,11 +139,11 @@ class PanelModel(ProfileModel):
 
     def _set_up(self, sample: Sample, saved: Description | None = None) -> None:
         layout, columns = lay_out(sample, self._family(), saved, is_final=saved is not None)
-        order = layout.input_order
+        order, sample = layout.input_order, layout.sample
         rows = layout.rows[order]
         endog = pd.Series(sample.response[rows], sample.index[sample.rows[rows]])
         setup = Setup(type(self).__name__, self._family(), layout.description, layout)
-        self._present(setup, endog, columns[:, order].T)
+        self._present(setup, endog, columns[layout.description.shown, order].T)
         self.groups = sample.labels[sample.groups[rows]]
 
     def _present(self, setup: Setup, endog: Array | pd.Series, exog: Array) -> None:
@@ -151,9 +151,9 @@ class PanelModel(ProfileModel):
         users, description = set(vars(self)), setup.description
         self._setup, self.groups = setup, None
         super().__init__(endog, exog if exog.size else None, hasconst=False)
-        self.data.xnames = list(description.names)
+        self.data.xnames = description.names[description.shown]
         self.data.ynames = description.specification.response
-        self.formula, self.nparams = description.specification.formula, len(description.names)
+        self.formula, self.nparams = description.specification.formula, len(self.data.xnames)
         self._built = {*vars(self), "_built"} - users
 
     def __getstate__(self) -> _saving.ModelState:
@@ -256,7 +256,7 @@ class PanelModel(ProfileModel):
         reject_unknown("fit", unknown, _FIT_ARGUMENTS)
         setup, estimator = self._setup, choose(method, self._setup)
         options = read_options(setup, estimator, R, rng, cov_type, cov_kwds, maxiter)
-        setup = setup.counting(options.is_robust)
+        setup = setup_for(estimator, setup).counting(options.is_robust)
         start = starting_point(setup.layout, start_params)
         with showing_progress(disp, progress) as shown, naming_the_cause(setup.layout):
             task = Task(setup.layout, options, Settings(options.maxiter, shown.report), start)
@@ -276,6 +276,6 @@ class PanelModel(ProfileModel):
     def initialize(self) -> None:
         """Set the degrees of freedom; those of the residuals count the intercepts."""
         description = self._setup.description
-        self.df_model = len(description.names)
+        self.df_model = len(description.names) - description.n_hidden
         effects = count_effects(self._setup.family, description, len(description.informative))
-        self.df_resid = description.nobs - self.df_model - effects
+        self.df_resid = description.nobs - len(description.names) - effects

@@ -87,7 +87,7 @@ def as_given(
 
 
 def _by_position(layout: Layout, given: Any, argument: str) -> Array:
-    names = layout.description.names
+    names = layout.description.names[layout.description.shown]
     if isinstance(given, Mapping | pd.Series) and all(isinstance(key, str) for key in given.keys()):  # noqa: SIM118
         if set(given.keys()) != set(names):
             raise ValueError(
@@ -118,6 +118,5 @@ def starting_point(layout: Layout, given: Any) -> Array | None:
     if given is None:
         return None
     values = _by_position(layout, given, "start_params")
-    return layout.to_engine(
-        parameter_vector(layout, np.where(np.isinf(values), 0.0, values), "start_params")
-    )
+    values = parameter_vector(layout, np.where(np.isinf(values), 0.0, values), "start_params")
+    return layout.to_engine(layout.description.padded(values))

@@ -8,7 +8,9 @@ import pandas as pd
 from panelmpl._inference import wald
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.bootstrap import Bootstrap
+from panelmpl._input.effects import name_of
 from panelmpl._layout.description import Description
+from panelmpl._layout.further import FurtherEffects
 from panelmpl._reports.report import FrameReport, Report
 from panelmpl._reports.tables import Table, coefficient_table, number
 
@@ -24,6 +26,7 @@ def report(
     float_format: str | None = None,
 ) -> Report:
     frame, k = _coefficients(analysis, xname, alpha), analysis.description.n_response_params
+    k -= analysis.description.n_hidden
     parts = {"": frame}
     if missingness := analysis.setup.family.missingness:
         parts = {"Response model": frame[:k], missingness.title: frame[k:]}
@@ -83,10 +86,12 @@ def _coefficients(analysis: Analysis, xname: Sequence[str] | None, alpha: float)
     # Zero is no value for a shape.
     frame.iloc[setup.description.scalars, 2:4] = np.nan
     frame.iloc[estimator.untested(setup), 2:4] = np.nan
-    if np.isfinite(analysis.df_inference).any():
+    shown = setup.description.shown
+    if np.isfinite(analysis.df_inference[shown]).any():
         frame = frame.rename(columns={"z": "t", "P>|z|": "P>|t|"}).assign(df=analysis.df_inference)
     if estimator.is_random(analysis.fit):
         frame["MC err"] = analysis.mc_errors
+    frame = frame.iloc[shown]
     if xname is not None and len(xname) != len(frame):
         raise ValueError(f"xname needs {len(frame)} names, one for each parameter.")
     return frame if xname is None else frame.set_axis(list(xname))
@@ -127,13 +132,13 @@ def _facts(analysis: Analysis, yname: str | None) -> list[tuple[str, str]]:
 
 
 def _absorbed_facts(description: Description) -> Iterator[tuple[str, str]]:
-    if (second := description.second_set) is not None:
-        yield "Levels absorbed", str(len(second.informative))
-        yield "Levels dropped", str(len(second.labels) - len(second.informative))
+    if (further := description.further) is not None and further.sets:
+        yield "Levels absorbed", str((further.limits == 0).sum())
+        yield "Levels dropped", str((further.limits != 0).sum())
 
 
 def _notes_on_errors(analysis: Analysis) -> Iterator[str]:
-    if np.isfinite(analysis.df_inference).any():
+    if np.isfinite(analysis.df_inference[analysis.description.shown]).any():
         yield (
             "An estimate with df rests on few groups. Its error is corrected for their leverage "
             "(CR2), and its test and interval use Student's t on df degrees of freedom."
@@ -141,12 +146,23 @@ def _notes_on_errors(analysis: Analysis) -> Iterator[str]:
 
 
 def _notes_on_simulation(analysis: Analysis) -> Iterator[str]:
-    share = (pd.Series(analysis.mc_errors) / analysis.fit.bse).max()
+    share = (
+        (pd.Series(analysis.mc_errors) / analysis.fit.bse).iloc[analysis.description.shown].max()
+    )
     if share > _LARGE_SIMULATION_ERROR:
         yield (
             f"Monte Carlo error is up to {share:.1%} of a standard error, enough to move a "
             f"borderline p-value. {analysis.estimator.monte_carlo_remedy(analysis.setup.family)}"
         )
+
+
+def _notes_on_effects(further: FurtherEffects) -> Iterator[str]:
+    if further.sets:
+        how = ", as parameters that are not shown" * further.as_dummies
+        parts = f", in {further.n_parts} unlinked parts" * (further.n_parts > 1)
+        yield f"The effects of {' and '.join(map(name_of, further.sets))} are absorbed{how}{parts}."
+    if further.slopes:
+        yield f"Each cluster has its own slope on {' and '.join(further.slopes)}."
 
 
 def _notes_on_data(analysis: Analysis) -> Iterator[str]:
@@ -163,16 +179,15 @@ def _notes_on_data(analysis: Analysis) -> Iterator[str]:
     for name, one in spec.ones.items():
         meaning = "the outcome modelled" if name == spec.response else "an event"
         yield f"{name} = {one} is {meaning}."
-    if (second := description.second_set) is not None:
-        parts = f", in {second.n_components} unlinked parts" * (second.n_components > 1)
-        yield f"The effects of {second.labels.name} are absorbed{parts}."
+    if (further := description.further) is not None:
+        yield from _notes_on_effects(further)
     if description.categories:
         order = " < ".join(map(str, description.categories))
         yield f"The categories are {order}. The cut after the first is zero."
     yield from analysis.setup.family.notes
     if spec.clock is not None and (spec.n_lags or spec.shifts):
         yield f"The lag is {spec.clock.period}."
-    elif spec.clock is not None and not spec.feedback:
+    elif spec.clock is not None and not (spec.feedback or further):
         yield f"time only orders rows. For its effects, add C({spec.clock.name}) or a trend."
     if "weights" in spec.arguments:
         kind = "sampling" if analysis.fit.options.is_robust else "frequency"

@@ -10,6 +10,7 @@ from panelmpl._arrays import Array
 from panelmpl._families.abilities import FreeBaseline
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.reference import pvalues
+from panelmpl._input.effects import name_of
 
 
 class Estimates(LikelihoodModelResults):
@@ -22,7 +23,7 @@ class Estimates(LikelihoodModelResults):
 
     @property
     def _names(self) -> list[str]:
-        return list(self._analysis.description.names)
+        return self._analysis.description.names[self._analysis.description.shown]
 
     @staticmethod
     def _analysis_of(other: Any, argument: str) -> Analysis:
@@ -33,7 +34,7 @@ class Estimates(LikelihoodModelResults):
         return other._analysis  # noqa: SLF001
 
     def _labelled(self, values: Array) -> pd.Series:
-        return pd.Series(values, self._names, copy=True)
+        return pd.Series(values[self._analysis.description.shown], self._names, copy=True)
 
     @property
     def params(self) -> pd.Series:
@@ -48,7 +49,7 @@ class Estimates(LikelihoodModelResults):
     @property
     def use_t(self) -> bool:
         """Whether any estimate's interval is from Student's t; see `df_inference`."""
-        return bool(np.isfinite(self._analysis.df_inference).any())
+        return bool(np.isfinite(self.df_inference).any())
 
     @property
     def tvalues(self) -> pd.Series:
@@ -58,7 +59,7 @@ class Estimates(LikelihoodModelResults):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values, from Student's t on `df_inference`."""
-        return self._labelled(pvalues(self.tvalues, self._analysis.df_inference))
+        return pd.Series(pvalues(self.tvalues, self.df_inference.to_numpy()), self._names)
 
     @property
     def df_inference(self) -> pd.Series:
@@ -79,7 +80,8 @@ class Estimates(LikelihoodModelResults):
     def at_boundary(self) -> list[str]:
         """The names of the parameters whose estimate is -inf or inf, or an ``alpha`` of zero."""
         fit = self._analysis.fit
-        return [self._names[k] for k in np.flatnonzero(np.isinf(fit.limits) | fit.is_at_zero)]
+        is_at_end = self._labelled(np.isinf(fit.limits) | fit.is_at_zero)
+        return list(is_at_end.index[is_at_end])
 
     @property
     def method(self) -> str:
@@ -158,22 +160,39 @@ class Estimates(LikelihoodModelResults):
         """
         if isinstance(self._analysis.setup.family, FreeBaseline):
             raise AttributeError("Each stratum has a baseline hazard instead of an intercept.")
-        labels = self._analysis.description.labels
-        return pd.Series(
-            self._analysis.fit.intercepts.values[: len(labels)], labels, name="intercept", copy=True
-        )
+        description, values = self._analysis.description, self._analysis.fit.intercepts.values
+        if description.further is not None and description.further.slopes:
+            values = description.further.own_of(values)[0]
+        labels = description.labels
+        return pd.Series(values[: len(labels)], labels, name="intercept", copy=True)
+
+    @property
+    def group_slopes(self) -> pd.DataFrame:
+        """Each cluster's own slopes, with a column for each covariate in `slopes`.
+
+        A slope is infinite if it separates some of its cluster's rows, and NaN if they cannot
+        show it. Absorbed sets may share a part of the slopes, which is then counted here.
+        """
+        description = self._analysis.description
+        if (further := description.further) is None or not further.slopes:
+            raise AttributeError("The clusters have no slopes of their own. Use slopes= for some.")
+        own = further.own_of(self._analysis.fit.intercepts.values)
+        return pd.DataFrame(own[1:].T, description.labels, further.slopes)
 
     @property
     def absorbed_effects(self) -> pd.Series:
         """The effect of each level of `absorb`; infinite or NaN if it was dropped.
 
-        The first fitted level of each linked set of levels is zero.
+        The first fitted level of each linked set of levels is zero. With several sets the index
+        has the set and then the level, as in ``absorbed_effects["year"]``.
         """
-        description = self._analysis.description
-        if (second := description.second_set) is None:
+        if (further := self._analysis.description.further) is None or not further.sets:
             raise AttributeError("This model absorbs no effects. Use absorb= to give it some.")
-        values = self._analysis.fit.intercepts.values[len(description.labels) :]
-        return pd.Series(values, second.labels, name="effect", copy=True)
+        pairs = list(zip(self._analysis.level_effects(), further.sets, strict=True))
+        if len(pairs) == 1:
+            return pd.Series(*pairs[0], name="effect", copy=True)
+        sets = [pd.Series(own, labels.to_flat_index(), name="effect") for own, labels in pairs]
+        return pd.concat(sets, keys=map(name_of, further.sets), names=["set", "level"])
 
     def initialize(self, *args: Any, **kwargs: Any) -> None:
         """Not available: results do not change."""

@@ -89,15 +89,13 @@ class LikelihoodRatioInference(Estimates):
         DataFrame
             The lower and upper ends, in the columns 0 and 1.
         """
-        names, alpha = self._names, significance(alpha)
+        alpha, description = significance(alpha), self._analysis.description
         if choice("method", method, ["wald", "lr"]) == "wald":
-            return coefficients(self._analysis, alpha)[["lower", "upper"]].set_axis(
-                range(2), axis=1
-            )
+            ends = coefficients(self._analysis, alpha)[["lower", "upper"]].iloc[description.shown]
+            return ends.set_axis(range(2), axis=1)
         ratios = LikelihoodRatios(self._analysis)
-        return _named(
-            pd.DataFrame([ratios.interval(k, alpha) for k in range(len(names))], names), ratios
-        )
+        ends = [ratios.interval(description.position(name), alpha) for name in self._names]
+        return _named(pd.DataFrame(ends, self._names), ratios)
 
     def profile(self, name: str, values: Any = None) -> pd.DataFrame:
         """Maximise the fitted function with one parameter held at each of some values.

@@ -51,8 +51,9 @@ def _residual(name: str, doc: str) -> property:
     return property(read, doc=doc)
 
 
-def _layout_of(model: Any, censoring_groups: Any) -> Layout:
-    return _saving.state_of(model).setup.censored_by(censoring_groups).layout
+def _layout_of(model: Any, censoring_groups: Any, has_dummies: bool) -> Layout:
+    setup = _saving.state_of(model).setup
+    return (setup.with_dummies() if has_dummies else setup).censored_by(censoring_groups).layout
 
 
 class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapper):
@@ -100,9 +101,9 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
             and its exponential ``"risk"``, relative to the stratum's mean covariates. The first
             is the default.
         **rows
-            ``groups``, ``absorb``, ``time``, ``offset`` and ``exposure`` for new rows that lack
-            those columns, and ``times`` for survival and hazard. Each is a column name, one value,
-            or one for each row.
+            ``groups``, ``absorb``, ``slopes``, ``time``, ``offset`` and ``exposure`` for new rows
+            that lack those columns, and ``times`` for survival and hazard. Each is a column name,
+            one value, or one for each row.
 
         Returns
         -------
@@ -221,7 +222,11 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
             With bias-corrected ``params``, ``bse``, ``conf_int()``, ratios and ``summary()``.
         """
         nrep = whole_number("nrep", nrep, least=2)
-        find_layout = partial(_layout_of, self.model, self._analysis.fit.options.censoring_groups)
+        groups, description = (
+            self._analysis.fit.options.censoring_groups,
+            self._analysis.description,
+        )
+        find_layout = partial(_layout_of, self.model, groups, not description.has_joint_effects)
         return BootstrapResults(
             run_bootstrap(self._analysis, find_layout, nrep, seed_from(rng), n_jobs, progress)
         )
@@ -310,7 +315,8 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
         matplotlib.figure.Figure
         """
         description, options = self._analysis.description, self._analysis.fit.options
-        names = description.names[: description.n_response_params] if names is None else names
+        if names is None:
+            names = description.names[description.of_interest]
         others = (
             [] if compare is None else compare if isinstance(compare, list | tuple) else [compare]
         )

@@ -41,7 +41,8 @@ class WaldInference(Estimates):
         names = self._names
         left = np.atleast_2d(np.eye(len(names)) if r_matrix is None else r_matrix)
         right = left if other is None else np.atleast_2d(other)
-        product = Wald(self._analysis, cov_p).covariance(left, right)
+        padded = self._analysis.description.padded
+        product = Wald(self._analysis, cov_p).covariance(padded(left), padded(right))
         product *= 1.0 if scale is None else scale
         if r_matrix is not None:
             return product

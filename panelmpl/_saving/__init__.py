@@ -67,6 +67,11 @@ def encode_model(model: Any) -> State:
 
 def encode_results(model: Any, analysis: Analysis) -> State:
     own = {"fit": encode(analysis.fit), "mc_errors": encode(analysis.known_mc_errors)}
+    if (
+        state_of(model).setup.description.has_joint_effects
+        != analysis.description.has_joint_effects
+    ):
+        own["with dummies"] = encode(analysis.description)
     return encode_model(model) | own
 
 
@@ -86,11 +91,10 @@ def open_results(state: State) -> Any:
     state = up_to_date(state)
     model = open_model(state)
     fit = decode(state["fit"])
-    setup = (
-        state_of(model)
-        .setup.counting(fit.options.is_robust)
-        .censored_by(fit.options.censoring_groups)
-    )
+    setup = state_of(model).setup
+    if "with dummies" in state:
+        setup = setup.with_dummies(decode(state["with dummies"]))
+    setup = setup.counting(fit.options.is_robust).censored_by(fit.options.censoring_groups)
     analysis = Analysis(setup, fit, decode(state["mc_errors"]))
     return _public("PanelResults")(model, analysis)
 

@@ -21,7 +21,8 @@ from panelmpl._input.formulas.factors import Factor
 from panelmpl._input.sample import Sample, Specification
 from panelmpl._input.time.lags import Shift
 from panelmpl._input.time.periods import Clock
-from panelmpl._layout.description import Description, IndexDesign, SecondSet
+from panelmpl._layout.description import Description, IndexDesign
+from panelmpl._layout.further import Escape, FurtherEffects
 from panelmpl._saving.transforms import from_recipe, is_patsy_transform, recipe_of
 from panelmpl._saving.values import Encoded, decode_value, encode_value
 
@@ -33,16 +34,17 @@ _RECORDS: dict[str, Any] = {
     "counts": Counts,
     "description": Description,
     "diagnosis": Diagnosis,
+    "escape": Escape,
     "expression": Expression,
     "factor": Factor,
     "finding": Finding,
     "fit": Fit,
+    "further effects": FurtherEffects,
     "index design": IndexDesign,
     "intercepts": Intercepts,
     "leverage": Leverage,
     "options": Options,
     "sample": Sample,
-    "second set": SecondSet,
     "shift": Shift,
     "specification": Specification,
 }

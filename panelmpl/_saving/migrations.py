@@ -14,7 +14,7 @@ from panelmpl._saving.encoding import State, decode, encode
 from panelmpl._saving.unpickling import as_lost, load
 from panelmpl._saving.values import Encoded
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def up_to_date(state: State) -> State:
@@ -136,5 +136,32 @@ def _from_format_2(state: State) -> State:
     return state | {"fit": ("fit", fit | {"options": ("options", options)})}
 
 
+def _from_format_3(state: State) -> State:
+    """Format 3 could absorb one set, whose unlinked parts it numbered."""
+    description, (tag, sample) = dict(state["description"][1]), state["sample"]
+    if (second := description.pop("second_set", encode(None))[1]) is not None:
+        limits, parts = decode(second["limits"]), decode(second["components"])
+        signs = np.append(np.ones(len(parts) - len(limits)), -np.ones(len(limits)))
+        description["further"] = (
+            "further effects",
+            {
+                "sets": ("list", [second["labels"]]),
+                "limits": second["limits"],
+                "turns": second["turns"],
+                "undetermined": encode(signs * parts),
+                "count": encode(int((limits == 0).sum() - parts.max() - 1)),
+                "n_parts": encode(int(parts.max() + 1)),
+            },
+        )
+    if sample is not None:
+        keys = {"absorbed", "absorbed_labels"} & sample.keys()
+        sample = sample | {key: ("list", [sample[key]] * (second is not None)) for key in keys}
+    return state | {"description": ("description", description), "sample": (tag, sample)}
+
+
 # Each step takes the state of the version that it is filed under to the next version.
-_STEPS: dict[int, Callable[[State], State]] = {1: _from_format_1, 2: _from_format_2}
+_STEPS: dict[int, Callable[[State], State]] = {
+    1: _from_format_1,
+    2: _from_format_2,
+    3: _from_format_3,
+}

@@ -24,14 +24,22 @@ _FEWEST_EVENTS_PER_SLOPE = 10
 
 def check(case: Case) -> Iterator[Verdict]:
     layout, fit, likelihood = case.layout, case.fit, case.likelihood
-    names = layout.description.names[: len(layout.description.design)]
+    every, shown = (
+        layout.description.names[: len(layout.description.design)],
+        layout.description.shown,
+    )
+    names = every[shown]
     if not (isinstance(layout.family, FailureTime) and isinstance(case.estimator, Modified)):
         return
-    if not (fit.converged and 0 < len(names) <= layout.panel.y[1].sum() / _FEWEST_EVENTS_PER_SLOPE):
+    if not (
+        fit.converged and names and len(every) <= layout.panel.y[1].sum() / _FEWEST_EVENTS_PER_SLOPE
+    ):
         return
     assert isinstance(likelihood, FixedEffectsLikelihood)
     gaps = list(ByRanks(layout, fit, likelihood).gaps())
-    sizes, noise, lines = (np.concatenate(part) for part in list(zip(*gaps, strict=True))[1:])
+    sizes, noise, lines = (
+        np.concatenate([own[shown] for own in part]) for part in list(zip(*gaps, strict=True))[1:]
+    )
     # Wider errors must not hide a bias. What the method itself leaves is another check's concern.
     errors = np.sqrt(variances(lines, fit.plain_covariance))
     clear = np.maximum(np.abs(sizes) - np.abs(lines) @ guessed_bias(layout, fit, likelihood), 0)

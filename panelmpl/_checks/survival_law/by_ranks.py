@@ -54,7 +54,9 @@ class ByRanks:
     def gaps(self) -> Iterator[Gap]:
         shape, y = self._params[-1], self._panel.y
         location, *_ = self._panel.values(self._point.x)
-        residuals = (y[0] - location - self._panel.on_rows(self._point.intercepts))[y[1] > 0]
+        residuals = (y[0] - location - self._panel.effects.on_rows(self._point.intercepts))[
+            y[1] > 0
+        ]
         terms = self._law.event_terms, self._law.censored_terms
         of_density, of_survival = (own(residuals, self._params[-1:])[0,] for own in terms)
         # That is how the log hazard moves with the location.

@@ -68,7 +68,7 @@ class Adjustment:
         self, clusters: Clusters, prepared: Prepared, g: Derivatives, information: Array
     ) -> None:
         self._clusters, self._g, self._usable = clusters, g, prepared.usable
-        self._blend = blend = _blend(clusters.sum(g[()]))
+        self._blend = blend = blended(clusters.sum(g[()]))
         usable = prepared.usable
         j, big_i = np.where(usable, information, 1.0), np.where(usable, blend.value, 1.0)
         self.value = float(clusters.weighted(0.5 * np.log(j) - np.log(big_i)).sum())
@@ -100,7 +100,7 @@ class Adjustment:
 
 
 @dataclass(frozen=True)
-class _Blend:
+class Blend:
     """I, its derivatives in each version, and the root of its second ones over I."""
 
     value: Array
@@ -108,7 +108,7 @@ class _Blend:
     bend: Array | None = None
 
 
-def _blend(versions: Array) -> _Blend:
+def blended(versions: Array) -> Blend:
     """Keep a simulated I away from zero, where the MPL would have a false maximum.
 
     With r the ratio of simulated to exact, I is the simulated value for r >= 1/2, a
@@ -116,16 +116,16 @@ def _blend(versions: Array) -> _Blend:
     is smooth, and a constant factor in I moves no estimate.
     """
     if len(versions) == 1:
-        return _Blend(versions[0], np.ones_like(versions))
+        return Blend(versions[0], np.ones_like(versions))
     simulated, exact = versions
     ratio = np.where(exact > 0, np.clip(simulated / exact, 0.0, 0.5), 0.5)
     weights = np.array([2 * ratio, 0.25 - ratio**2])
     value = (weights * versions).sum(axis=0)
     joining = (ratio > 0) & (ratio < 0.5)
     if not joining.any():
-        return _Blend(value, weights)
+        return Blend(value, weights)
     root = np.where(joining, np.sqrt(2 / exact) / np.sqrt(value), 0.0)
-    return _Blend(value, weights, np.array([root, -ratio * root]))
+    return Blend(value, weights, np.array([root, -ratio * root]))
 
 
 def _combine(weights: Array, g: Derivatives, first: int = 0) -> dict[int, Array]:

@@ -48,13 +48,11 @@ class ModifiedLikelihood(ProfiledObjective):
             fitted = block.panel.values(ml.x, panel.effects_of(block, ml.intercepts))
             own_draws = None if draws is None else draws.branch(block.number)
             product = self._product(block, fitted, own_draws)
-            at_ml = block.panel.clusters.sum(product(fitted)[()][-1])
-            information, adjustable = (
-                ml.information[block.span],
-                density.adjustable(block.panel, fitted),
-            )
+            information, at_ml = self._at_ml(block, fitted, product(fitted)[()])
+            adjustable = density.adjustable(block.panel, fitted)
+            scale = panel.indices[0].unit ** (2 * panel.effects.per_cluster)
             # A cluster whose j or I is lost to rounding has no adjustment to compute.
-            usable = information * panel.indices[0].unit ** 2 > _LEAST_INFORMATION
+            usable = information * scale > _LEAST_INFORMATION
             usable &= adjustable & (at_ml > LEAST_PRODUCT * information)
             report(f"expected score products: block {block.number + 1} of {len(panel.blocks)}")
             return Prepared(product, adjustable, usable, at_ml)
@@ -63,6 +61,10 @@ class ModifiedLikelihood(ProfiledObjective):
 
     def _product(self, block: Block, fitted: Sequence[Array], draws: Draws | None) -> ScoreProduct:
         return self.density.score_product(block.panel, fitted, draws)
+
+    def _at_ml(self, block: Block, fitted: Sequence[Array], lines: Array) -> tuple[Array, Array]:
+        """Return each cluster's j and its exact I, given the `lines` of its product."""
+        return self._ml.information[block.span], block.panel.clusters.sum(lines[-1])
 
     def _profile(self, panel: Panel) -> Objective:
         return ProfileLikelihood(panel, self.density)

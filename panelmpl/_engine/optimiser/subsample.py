@@ -3,10 +3,10 @@
 import numpy as np
 
 from panelmpl._arrays import Array
+from panelmpl._engine.joint.profile import profile_likelihood
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.optimiser.newton import Settings, ascend, uphill
 from panelmpl._engine.optimiser.subspace import Subspace
-from panelmpl._engine.profile import ProfileLikelihood
 
 _ROWS = 30_000
 _FEWEST_CLUSTERS = 3000
@@ -33,7 +33,7 @@ class Subsample:
         if guess is None:
             return x
         if ml is not None:
-            profile = ProfileLikelihood(self.objective.panel, self.objective.density)
+            profile = profile_likelihood(self.objective.panel, self.objective.density)
             rough_ml = _maximum(profile, ml.x, space)
             if rough_ml is not None and np.abs(rough_ml - ml.x).max() < _LARGEST_SAMPLING_ERROR:
                 return guess + ml.x - rough_ml
@@ -46,7 +46,7 @@ def approach(
     """Return a start close to the maximum of a large panel, and a point near that."""
     subsample = Subsample(objective)
     x, previous = space.nearest(subsample.head_start(x, space, ml)), _LONGEST_STEP
-    count, valid = len(objective.panel.clusters), x
+    count, valid = objective.panel.effects.n_own, x
     while subsample.is_partial and previous > _CLOSE:
         point = objective.in_one_pass(x, near)
         if point is None or not point.is_valid:

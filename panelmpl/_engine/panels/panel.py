@@ -11,6 +11,7 @@ import numpy as np
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.panels.absorbed import Absorbed
 from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.panels.effects import Effects
 
 # Sized for the processor's cache. Each block has its own random stream, so a change
 # here changes the draws behind saved results.
@@ -51,8 +52,7 @@ class Panel:
     """Rows sorted into clusters.
 
     `y` holds whatever the family knows of a row, one line per item. The first index is
-    the linear predictor: it takes the offset and the cluster's intercept, and the effect of
-    its level if a second set is `absorbed`.
+    the linear predictor: it takes the offset, the cluster's intercept, and any further `effects`.
     """
 
     y: Array
@@ -61,6 +61,11 @@ class Panel:
     clusters: Clusters
     n_params: int
     absorbed: Absorbed | None = None
+    slopes: Array | None = None
+
+    @cached_property
+    def effects(self) -> Effects:
+        return Effects(self.clusters, self.slopes, self.absorbed)
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -82,40 +87,27 @@ class Panel:
 
     def _take(self, clusters: Clusters, rows: slice | Integers) -> Panel:
         indices = tuple(index.take(rows) for index in self.indices)
-        absorbed = None if self.absorbed is None else self.absorbed.take(rows)
-        return Panel(self.y[:, rows], indices, self.offset[rows], clusters, self.n_params, absorbed)
+        y, offset, own = self.y[:, rows], self.offset[rows], self.effects.take(clusters, rows)
+        return Panel(y, indices, offset, clusters, self.n_params, own.absorbed, own.slopes)
 
-    def on_rows(self, effects: Array) -> Array:
-        """Give each row its cluster's effect, plus its level's."""
-        count = len(self.clusters)
-        rows = self.clusters.spread(effects[..., :count])
-        return (
-            rows
-            if self.absorbed is None
-            else rows + effects[..., count:].take(self.absorbed.codes, -1)
-        )
-
-    def by_effect(self, rows: Array) -> Array:
-        """Return weighted sums by cluster, and then by level."""
-        assert self.absorbed is not None
-        rows = self.clusters.weighted_rows(rows)
-        return np.hstack([self.clusters.sum(rows), self.absorbed.sum(rows)])
+    def without_levels(self, effects: Array | None = None) -> Panel:
+        """Hold the levels at their `effects`, or at zero: the columns are centred on them."""
+        if self.absorbed is None:
+            return self
+        held = 0.0 if effects is None else self.absorbed.on_rows(self.effects.levels(effects))
+        return replace(self, offset=self.offset + held, absorbed=None)
 
     def effects_of(self, block: Block, effects: Array) -> Array:
-        return np.concatenate([effects[..., block.span], effects[..., len(self.clusters) :]], -1)
+        return self.effects.of_span(effects, block.span)
 
     def joined(self, sums: Sequence[Array]) -> Array:
-        """Join each block's `by_effect`."""
-        parts = [
-            np.hsplit(own, [len(b.panel.clusters)])
-            for own, b in zip(sums, self.blocks, strict=True)
-        ]
-        return np.hstack([*(own for own, _ in parts), sum(levels for _, levels in parts)])
+        """Join each block's sums by effect."""
+        return self.effects.joined([block.panel.effects for block in self.blocks], sums)
 
     def following(self, block: Block, drift: Array) -> Panel:
         """Return a block in which the linear predictor's columns include the effects' `drift`."""
         first, *others = block.panel.indices
-        columns = block.panel.on_rows(self.effects_of(block, drift))
+        columns = block.panel.effects.on_rows(self.effects_of(block, drift))
         columns[first.parameters] += first.columns
         return replace(block.panel, indices=(Index(columns, slice(None), first.unit), *others))
 
@@ -124,7 +116,7 @@ class Panel:
         values = [index.value(x) for index in self.indices]
         values[0] = values[0] + self.offset
         if intercepts is not None:
-            values[0] += self.on_rows(intercepts)
+            values[0] += self.effects.on_rows(intercepts)
         return values
 
     def largest_move(self, step: Array) -> float:
@@ -145,7 +137,7 @@ class Panel:
     def row_gradients(self, slopes: dict[int, Array], drift: Array | None = None) -> Array:
         """Return each row's unweighted gradient, with the effects following `x` by any `drift`."""
         shape = self.n_params, self.clusters.n_rows
-        gradients = np.zeros(shape) if drift is None else self.on_rows(drift) * slopes[0]
+        gradients = np.zeros(shape) if drift is None else self.effects.on_rows(drift) * slopes[0]
         for a, slope in slopes.items():
             gradients[self.indices[a].parameters] += self.indices[a].columns * slope
         return np.asarray(gradients)
@@ -156,16 +148,6 @@ class Panel:
         for a, slope in slopes.items():
             index = self.indices[a]
             totals[index.parameters] += self.clusters.weighted_sum(index.columns, slope)
-        return totals
-
-    def level_gradients(self, slopes: dict[int, Array]) -> Array:
-        """Return each level's weighted gradient."""
-        assert self.absorbed is not None
-        totals = np.zeros((self.n_params, len(self.absorbed)))
-        for a, slope in slopes.items():
-            index, weighted = self.indices[a], self.clusters.weighted_rows(slope)
-            for total, line in zip(totals[index.parameters], index.columns, strict=True):
-                total += self.absorbed.sum(line * weighted)
         return totals
 
     def hessian(self, curvatures: dict[tuple[int, int], Array]) -> Array:

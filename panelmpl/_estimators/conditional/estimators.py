@@ -30,7 +30,7 @@ class Conditional(FixedEffects):
     name = "conditional"
     title = "conditional estimator"
     synonyms = ("clogit",)
-    can_absorb = False
+    has_joint_effects = False
 
     def supports(self, family: Family) -> bool:
         return isinstance(family, SufficientTotal) and not family.models_missingness

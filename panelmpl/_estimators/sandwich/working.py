@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from panelmpl._arrays import Array, Integers
+from panelmpl._engine.joint.own import net_of_own
 from panelmpl._engine.objective import Point
 from panelmpl._engine.profile import slopes_of
 from panelmpl._estimators.sandwich.plain import crossed, summed
@@ -51,12 +52,12 @@ class WorkingInformation:
         first = self._panel.indices[0]
         if self._panel.absorbed is None:
             return self._centred(first.columns)
-        return np.asarray(first.columns + self._panel.on_rows(point.drift[first.parameters]))
+        return np.asarray(
+            first.columns + self._panel.effects.on_rows(point.drift[first.parameters])
+        )
 
     def _centred(self, lines: Array) -> Array:
-        clusters, weights = self._panel.clusters, self._weights
-        means = clusters.weighted_sum(lines, weights) / clusters.sum(weights)
-        return lines - clusters.spread(means)
+        return net_of_own(self._panel.effects, lines, self._weights)
 
     def add_levels(self) -> bool:
         """Give any absorbed levels axes, next to the covariates'; say whether they all fit."""
@@ -65,7 +66,7 @@ class WorkingInformation:
         if len(absorbed) > min(_MOST_LEVELS, _MOST_LEVEL_CELLS // len(self._weights)):
             return False
         roots, k = np.sqrt(self._weights), len(self.parts[0])
-        lines = _whitened(self._centred(np.eye(len(absorbed))[:, absorbed.codes]) * roots)[0]
+        lines = _whitened(self._centred(absorbed.on_rows(np.eye(len(absorbed)))) * roots)[0]
         self.parts[0] = np.vstack([lines, self.parts[0]])
         self.to_engine = np.pad(self.to_engine, ((0, 0), (len(self.parts[0]) - k, 0)))
         self._level_scores = lines * self._residuals / roots
@@ -82,12 +83,13 @@ class WorkingInformation:
         """Return the share of each group's score variance that fitting the levels takes away."""
         absorbed, lines = self._panel.absorbed, self.parts[0]
         assert absorbed is not None
-        cells = crossed(groups, absorbed.codes)
-        first = np.unique(cells, return_index=True)[1]
-        shared = (summed(lines * np.sqrt(self._weights), cells, len(first)) ** 2).sum(axis=0)
-        shared /= absorbed.sum(self._weights)[absorbed.codes[first]]
-        total = np.bincount(groups, (lines**2).sum(axis=0), count)
-        return np.bincount(groups[first], shared, count) / (total + _TINY)
+        lost, information = np.zeros(count), absorbed.sum(self._weights)
+        for codes in absorbed.codes:
+            cells = crossed(groups, codes)
+            first = np.unique(cells, return_index=True)[1]
+            shared = (summed(lines * np.sqrt(self._weights), cells, len(first)) ** 2).sum(axis=0)
+            lost += np.bincount(groups[first], shared / information[codes[first]], count)
+        return lost / (np.bincount(groups, (lines**2).sum(axis=0), count) + _TINY)
 
     def leverages(self) -> Array:
         """Return each row's share of the information, summed over the axes."""

@@ -10,14 +10,14 @@ from panelmpl._engine.density import Density, Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._families.abilities import SufficientTotal
+from panelmpl._families.abilities import ManyEffects, SufficientTotal
 from panelmpl._families.base import Observations
 from panelmpl._families.binary.response import BinaryResponse
 from panelmpl._families.links import Logit
 from panelmpl._families.outcomes import binary_limits, outcome_weights
 
 
-class Binary(BinaryResponse):
+class Binary(BinaryResponse, ManyEffects):
     """`y[0]` is 1 for a success and -1 for a failure; both links are symmetric."""
 
     def encode(self, observed: Observations) -> Array:
@@ -58,8 +58,8 @@ class Binary(BinaryResponse):
             {(): log_success, (0,): at.slope1, (0, 0): at.curvature1},
         ]
 
-    def score_product(
-        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
+    def product_along(
+        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None, loading: Array
     ) -> ScoreProduct:
         at_ml = self.link(fitted[0])
         # The score has mean zero, which gives the chances without another evaluation.
@@ -71,7 +71,7 @@ class Binary(BinaryResponse):
             ones = random_bits(rng, size, rows.stop - rows.start) < threshold[rows]
             return [~ones, ones]
 
-        scores = np.array([at_ml.slope0, at_ml.slope1])
+        scores = np.array([at_ml.slope0, at_ml.slope1]) * loading
         exact = scores * [failure, success]
         zero, one = outcome_weights(exact, scores, simulate, panel.clusters, draws)
 

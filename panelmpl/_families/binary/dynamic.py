@@ -74,19 +74,25 @@ class DynamicBinary(Binary):
                 terms.append(d)
         return terms
 
-    def score_product(
-        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
+    def product_along(
+        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None, loading: Array
     ) -> ScoreProduct:
-        return self._product(panel, fitted, draws, None)
+        return self._product(panel, fitted, draws, loading, None)
 
     def product_within(self, panel: Panel, fitted: Sequence[Array], opens: Mask) -> ScoreProduct:
-        return self._product(panel, fitted, None, opens)
+        return self._product(panel, fitted, None, 1.0, opens)
 
     def _product(
-        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None, runs: Mask | None
+        self,
+        panel: Panel,
+        fitted: Sequence[Array],
+        draws: Draws | None,
+        loading: Array | float,
+        runs: Mask | None,
     ) -> ScoreProduct:
         eta, opening = self.in_each_state(panel.y, fitted), self.opening_states(panel.y)
         terms = [d for own in eta for d in Binary.outcome_terms(self, panel.y, [own])]
+        terms = [{(): d[()], (0,): d[0,] * loading} for d in terms]
         thresholds = as_thresholds(self.link.cdf(eta))
 
         def simulate(rng: np.random.Generator, size: int, rows: slice) -> list[Mask]:

@@ -15,11 +15,11 @@ from panelmpl._arrays import Array
 from panelmpl._engine.density import Derivatives
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.course import Course
-from panelmpl._families.abilities import ForwardMoments
+from panelmpl._families.abilities import ForwardMoments, ManyEffects
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity
 
 
-class Counts(Family, ForwardMoments):
+class Counts(Family, ForwardMoments, ManyEffects):
     reasons: ClassVar[Mapping[int, str]] = {-1: "count always 0"}
     ratios = ("rate",)
 

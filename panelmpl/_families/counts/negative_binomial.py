@@ -77,8 +77,8 @@ class NegativeBinomial(Counts, FloorAtZero):
             (0, 0, 1): -shrunk * (count / spread + 2 * curvature),
         }
 
-    def score_product(
-        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
+    def product_along(
+        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None, loading: Array
     ) -> ScoreProduct:
         """The score is linear in the count, whose covariance with it is the mean."""
         ml_mean, ml_alpha = np.exp(fitted[0]), fitted[1].item()
@@ -86,9 +86,10 @@ class NegativeBinomial(Counts, FloorAtZero):
         def simulate(rng: np.random.Generator, size: int, rows: slice) -> tuple[Array, list[Array]]:
             mean = np.tile(ml_mean[rows], (size, 1))
             counts = _draw(rng, mean, ml_alpha)
-            return (counts - mean) / (1 + ml_alpha * mean), [counts, np.ones(counts.shape)]
+            scores = (counts - mean) / (1 + ml_alpha * mean) * loading[rows]
+            return scores, [counts, np.ones(counts.shape)]
 
-        versions = [np.array([ml_mean, 0 * ml_mean])]
+        versions = [np.array([ml_mean * loading, 0 * ml_mean])]
         if draws is not None:
             versions.insert(0, simulated_moments(simulate, 2, panel.clusters, draws))
         count, constant = np.stack(versions, axis=1)

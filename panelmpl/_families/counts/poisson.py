@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.density import Derivatives, StartingValues
+from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
+from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._families.abilities import UnbiasedProfile
@@ -52,8 +53,17 @@ class Poisson(Counts, UnbiasedProfile):
 
     def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
         mean = np.exp(indices[0])
-        d: Derivatives = {(): poisson_log_density(y, indices[0]), (0,): y[0] - mean, (0, 0): -mean}
+        d: Derivatives = {(): poisson_log_density(y, indices[0]), (0,): y[0] - mean}
+        d[0, 0] = d[0, 0, 0] = -mean
         return d if self._scale == 1 else {key: self._scale * value for key, value in d.items()}
+
+    def product_along(
+        self, panel: Panel, fitted: Sequence[Array], draws: Draws | None, loading: Array
+    ) -> ScoreProduct:
+        """The score's covariance is free of the parameters, and known, so nothing is drawn."""
+        line = self._scale * np.exp(fitted[0]) * loading
+        lines = np.array([line] * (1 + (draws is not None)))
+        return lambda indices: {(): lines, (0,): 0 * lines}
 
     def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
         return with_saturated(1.0 * rng.poisson(np.exp(indices[0])))

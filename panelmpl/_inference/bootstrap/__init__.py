@@ -89,9 +89,14 @@ def run_bootstrap(
             "The bootstrap cannot draw covariates that react to the response. Use the fit's own "
             "errors."
         )
-    if analysis.description.second_set is not None:
+    if analysis.description.specification.slopes:
         raise ValueError(
-            "The bootstrap cannot draw absorbed effects. Use a factor, such as C(year)."
+            "The bootstrap cannot draw the clusters' own slopes. Use the fit's errors."
+        )
+    if analysis.description.has_joint_effects:
+        raise ValueError(
+            "The bootstrap cannot draw absorbed effects after this method. Use a factor, such as "
+            "C(year)."
         )
     if analysis.setup.layout.as_repeats:
         raise ValueError(
@@ -116,17 +121,17 @@ def run_bootstrap(
     replicates = pd.DataFrame(list(estimates.values()), list(estimates), original.index)
     sandwich = (analysis.fit.bse, analysis.df_inference) if analysis.is_robust else None
     inflation = plan.inflation(refits)
-    bootstrap = Bootstrap(original, replicates, dict(failures), inflation, sandwich)
+    bootstrap = _shown(analysis, original, replicates, dict(failures), inflation, sandwich)
     bootstrap.of_ratios = {
-        kind: _of_log_ratios(analysis, bootstrap, inflation, kind)
+        kind: _of_log_ratios(analysis, replicates.to_numpy(), inflation, kind)
         for kind in analysis.setup.family.ratios
     }
     return bootstrap
 
 
-def _of_log_ratios(analysis: Analysis, of: Bootstrap, inflation: Array, kind: str) -> Bootstrap:
+def _of_log_ratios(analysis: Analysis, values: Array, inflation: Array, kind: str) -> Bootstrap:
     """The biases of a shape and a slope partly cancel, so their product is corrected as one."""
-    k, values = len(analysis.description.design), of.replicates.to_numpy()
+    k = len(analysis.description.design)
     names = analysis.description.names[:k]
     with np.errstate(all="ignore"):
         logs, centre = log_ratios(values, kind, k), values.mean(axis=0)
@@ -134,4 +139,19 @@ def _of_log_ratios(analysis: Analysis, of: Bootstrap, inflation: Array, kind: st
         factors = widened.std(axis=0) / logs.std(axis=0)
     original = pd.Series(log_ratios(analysis.fit.reported, kind, k), names)
     sandwich = errors_of_logs(analysis, kind) if analysis.is_robust else None
-    return Bootstrap(original, pd.DataFrame(logs, columns=names), {}, factors, sandwich)
+    return _shown(analysis, original, pd.DataFrame(logs, columns=names), {}, factors, sandwich)
+
+
+def _shown(
+    analysis: Analysis,
+    original: pd.Series,
+    replicates: pd.DataFrame,
+    failures: dict[str, int],
+    inflation: Array,
+    sandwich: tuple[Array, Array] | None,
+) -> Bootstrap:
+    shown = analysis.description.shown
+    sandwich = sandwich and (sandwich[0][shown], sandwich[1][shown])
+    return Bootstrap(
+        original.iloc[shown], replicates.iloc[:, shown], failures, inflation[shown], sandwich
+    )

@@ -9,6 +9,7 @@ from panelmpl._engine.density import Derivatives, DiscreteDensity
 from panelmpl._estimators.fit import Fit
 from panelmpl._inference.effects.averages import Average, Difference, direct_gradients, mean_terms
 from panelmpl._inference.effects.errors import EffectErrors
+from panelmpl._layout.further import RowEffects
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.rows import observations
 
@@ -18,6 +19,12 @@ _STEP = 1e-3
 class AtFittedIntercepts(Average):
     def __init__(self, layout: Layout, fit: Fit, corrected: bool) -> None:
         self._layout, self._fit = layout, fit
+        sample, rows = layout.sample, layout.rows
+        slopes = None if sample.slopes is None else sample.slopes[:, rows]
+        absorbed = [codes[rows] for codes in sample.absorbed]
+        placed = RowEffects(layout.description.further, sample.groups[rows], absorbed, slopes)
+        self._known = placed.sum(fit.intercepts.values) + layout.panel.offset
+        self._drift = placed.sum(fit.intercepts.slopes)
         self._errors = EffectErrors(layout, fit.params) if corrected else None
         self.counted, self.rows = np.flatnonzero(layout.sample.modelled), layout.rows
         self.notes = [
@@ -35,19 +42,14 @@ class AtFittedIntercepts(Average):
         ]
 
     def _means(self, columns: Array, members: Array) -> Iterator[Difference]:
-        layout, fit, panel = self._layout, self._fit, self._layout.panel
-        fitted = np.isfinite(fit.intercepts.values)
-        eta = (
-            panel.on_rows(fit.intercepts.values[fitted])
-            + panel.offset
-            + fit.params[: len(columns)] @ columns
-        )
-        drift, terms = panel.on_rows(fit.intercepts.slopes[:, fitted]), mean_terms(layout, fit, eta)
+        layout, fit = self._layout, self._fit
+        eta = self._known + fit.params[: len(columns)] @ columns
+        terms = mean_terms(layout, fit, eta)
         for d, beside in zip(terms, mean_terms(layout, fit, eta + _STEP), strict=True):
             bias = self._bias(d, eta, columns)
             # The correction moves with the slopes too. Without that, errors are short by about 1/T.
             d[0,] = d[0,] - (self._bias(beside, eta + _STEP, columns) - bias) / _STEP
-            gradient = direct_gradients(d, columns, len(fit.params)) + drift * d[0,]
+            gradient = direct_gradients(d, columns, len(fit.params)) + self._drift * d[0,]
             yield Difference(d[()] - bias, members @ gradient.T)
 
     def _bias(self, d: Derivatives, eta: Array, columns: Array) -> Array | float:

@@ -48,13 +48,15 @@ def average_for(analysis: Analysis) -> Average:
         _warn_of_feedback(_LOSS_TO_FEEDBACK * np.sqrt(share / _LOSS), strength)
     # In chains, and in short clusters, a law for the intercepts does better than an expansion.
     needs_law = family.has_lags or family.has_dropout or in_errors > _TOLERATED_LOSS
-    if layout.panel.absorbed is None and needs_law:
+    if layout.panel.effects.are_intercepts and needs_law:
         return OverPosteriors(layout, fit, trusts_law=False)
     if in_errors > _PLAIN_LOSS:
+        remedy = "Report the coefficients"
+        if (method := consistent(layout)) is not None:
+            remedy = f"After method={method.name!r} they are averaged over each cluster's level"
         warn(
             "The clusters are too short for partial effects at fitted intercepts, which may be "
-            f"too small by up to {share:.0%}. Put the absorbed set in the formula as a factor, "
-            "such as C(year), and they are averaged over each cluster's level instead.",
+            f"too small by up to {share:.0%}. {remedy}.",
             SpecificationWarning,
         )
     return AtFittedIntercepts(layout, fit, corrected=True)
@@ -65,15 +67,16 @@ def _loss_at_fitted_intercepts(analysis: Analysis) -> float:
     sample = analysis.setup.layout.sample
     groups = sample.groups[sample.modelled]
     seen = np.bincount(groups, ~np.isnan(sample.response[sample.modelled]))[groups]
+    per_effect = seen / analysis.setup.layout.panel.effects.per_cluster
     weights = None if sample.weights is None else sample.weights[groups]
-    return float(np.average(_LOSS / np.maximum(seen**2, _LOSS), weights=weights))
+    return float(np.average(_LOSS / np.maximum(per_effect**2, _LOSS), weights=weights))
 
 
 def _strength_of_slopes(analysis: Analysis) -> float:
     """No combination of the slopes is more of its errors from zero, however they are coded."""
-    fit, k = analysis.fit, len(analysis.description.design)
-    slopes, covariance = fit.params[:k], fit.plain_covariance
-    return float(np.sqrt(abs(slopes @ np.linalg.solve(covariance[:k, :k], slopes))))
+    fit, own = analysis.fit, slice(analysis.description.n_hidden, len(analysis.description.design))
+    slopes, covariance = fit.params[own], fit.plain_covariance[own, own]
+    return float(np.sqrt(abs(slopes @ np.linalg.solve(covariance, slopes))))
 
 
 def _warn_of_feedback(share: float, strength: float) -> None:

@@ -5,7 +5,7 @@ as in `x + I(x**2)`. Then the variable changes and its factors follow, except th
 steps in it, such as `x >= 65`: a small change cannot show their effect, so they have their own.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +14,7 @@ import pandas as pd
 from panelmpl._arrays import Array
 from panelmpl._inference.effects.scenario import Covariate, Scenario, numbers_of
 from panelmpl._input.columns import coding
+from panelmpl._input.effects import roles_of
 from panelmpl._layout.layout import Layout
 
 _RELATIVE_STEP = 1e-5
@@ -25,7 +26,7 @@ class Covariates:
     def __init__(self, layout: Layout, dummy: bool) -> None:
         self._sample, self._dummy, self._design = layout.sample, dummy, layout.description.design
         self._rows, self._clusters = layout.rows, layout.panel.clusters
-        codes = (code for column in self._design for code in column.pieces)
+        codes = (code for c in self._design if not c.is_hidden for code in c.pieces)
         self.factors = {code: self._sample.specification.factors[code] for code in codes}
         self.readers: dict[str, list[str]] = {}
         for code, factor in self.factors.items():
@@ -33,6 +34,16 @@ class Covariates:
                 self.readers.setdefault(name, []).append(code)
 
     def __iter__(self) -> Iterator[Covariate]:
+        return (found for found in self._candidates() if not self.has_own_slopes(found.codes))
+
+    def has_own_slopes(self, codes: Iterable[str]) -> bool:
+        """Say whether factors share a variable with the clusters' slopes, which hold its effect."""
+        spec, variables = self._sample.specification, set(self._sample.specification.slopes)
+        for role in roles_of("slopes", spec.computed):
+            variables.update(spec.computed[role].columns)
+        return any(variables.intersection(self.factors[code].expression.columns) for code in codes)
+
+    def _candidates(self) -> Iterator[Covariate]:
         shared = {name: found for name in self.readers if (found := self._of_variable(name))}
         moved = {code for covariate in shared.values() for code in covariate.codes}
         for code, factor in self.factors.items():

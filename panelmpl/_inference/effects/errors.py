@@ -5,6 +5,7 @@ import numpy as np
 from panelmpl._arrays import Array
 from panelmpl._engine.chains import chain_weights
 from panelmpl._engine.density import Derivatives, DiscreteDensity
+from panelmpl._engine.matrices import inverse_and_pivots
 from panelmpl._layout.layout import Layout
 
 # The expansion means nothing for an effect whose rows are predicted almost perfectly.
@@ -32,24 +33,30 @@ class EffectErrors:
             np.array([d[(0,) * order] for d in terms]) for order in range(4)
         )
 
-        # Each outcome's chance, and the mean of its cluster's score counted where it occurs.
-        chances, within = np.exp(logs), np.exp(logs) * first
+        chances, effects = np.exp(logs), panel.effects
         if family.has_lags:
             opening, alone = family.opening_states(panel.y), np.ones(clusters.n_rows, dtype=bool)
             counted: list[Derivatives] = [{(): d[()], (0,): np.ones(1)} for d in terms]
             chances = chain_weights(family, clusters, opening, counted, alone)
-            within = chain_weights(family, clusters, opening, terms)
         information, shared = (chances * first**2).sum(axis=0), (chances * third).sum(axis=0) / 2
-
-        lines = np.array([information, (within * second).sum(axis=0) + shared])
-        total = clusters.spread(_bias_and_variance(*clusters.sum(lines)))
-        self.with_states = total[1] * (np.eye(len(predictors))[:, states] @ within)
+        inverse, pivots = inverse_and_pivots(effects.own_information(information))
+        # What a unit of each own effect's score adds to each row's predictor.
+        pulls = effects.own_on_rows(inverse * (pivots > _LEAST_INFORMATION).all(axis=0))
+        variance = (pulls * effects.loadings).sum(axis=0)
+        # The error in a row's predictor, counted where each outcome occurs.
+        within = chances * first * variance
+        if family.has_lags:
+            loaded = ([{(): d[()], (0,): d[0,] * z} for d in terms] for z in effects.loadings)
+            by_score = [chain_weights(family, clusters, opening, own) for own in loaded]
+            within = np.einsum("acn,an->cn", by_score, pulls)
+        skew = effects.own_sums((within * second).sum(axis=0) + shared * variance)
+        total = np.array([(pulls * clusters.spread(skew)).sum(axis=0), variance])
+        self.with_states = np.eye(len(predictors))[:, states] @ within
         if absorbed is not None:
-            lines[1] = (chances * first * second).sum(axis=0) + shared
-            sums = absorbed.sum(clusters.weighted_rows(lines))
-            # A component's constant is in both sets, so its share is taken off once.
-            twice = _bias_and_variance(*absorbed.by_component(sums))[:, absorbed.components]
-            total += (_bias_and_variance(*sums) - twice)[:, absorbed.codes]
+            lines = np.array([information, (chances * first * second).sum(axis=0) + shared])
+            overlaps, sums = absorbed.overlaps, absorbed.sum(clusters.weighted_rows(lines))
+            by_part = overlaps.signs * _bias_and_variance(*overlaps.by_part(sums))
+            total += absorbed.on_rows(overlaps.by_level(by_part))
         self.bias, self.variance = total
 
 

@@ -35,6 +35,11 @@ def held_at_values(layout: Layout, covariates: Covariates, atexog: Any) -> Scena
                 f"{name!r} is constant within clusters, so the intercepts hold its main effect "
                 f"and it cannot be set. Pass by={name!r} for the effects at each of its values."
             )
+        if covariates.has_own_slopes([code]):
+            raise ValueError(
+                f"Each cluster has its own slope on {name!r}, so it cannot be set. Pass "
+                f"by={name!r} for the effects at each of its values."
+            )
         factor, column = covariates.factors[code], pd.Series([value]).repeat(len(sample.rows))
         if is_variable:
             own = sample.variables[name]
@@ -58,7 +63,7 @@ def held_at_values(layout: Layout, covariates: Covariates, atexog: Any) -> Scena
 def _name_of(key: Any, design: list[Column], covariates: Covariates) -> str:
     """As in statsmodels, a whole number is a column's position."""
     if isinstance(key, int | np.integer):
-        names = [column.name for column in design]
+        names = [column.name for column in design if not column.is_hidden]
         if not -len(names) <= key < len(names):
             raise ValueError(f"atexog has the position {key}, but there are {len(names)} columns.")
         key = names[key]

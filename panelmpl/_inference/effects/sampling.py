@@ -23,6 +23,7 @@ class Sampling:
         self._counted, self._subgroups, self._weights = counted, subgroups, weights
         self._sizes = self._summed(self._layout.sample.groups, counted, 1.0)
         self._used = np.flatnonzero(self._sizes.any(axis=0))
+        self._levels = [np.unique(codes[counted]) for codes in self._layout.sample.absorbed]
         self.totals = self._sizes.sum(axis=1, keepdims=True)
 
     def _summed(self, codes: Integers, rows: Integers, values: Array | float) -> Array:
@@ -41,23 +42,25 @@ class Sampling:
         shares = self._summed(sample.groups, rows, values) + through_law
         mean = shares.sum(axis=1, keepdims=True) / self.totals
         influence = (shares - mean * self._sizes)[:, self._used]
-        if sample.absorbed is not None:
+        if sample.absorbed:
             places = self._subgroups[counted], sample.groups[counted]
             net = (
                 np.bincount(rows, values, len(sample.rows))[counted]
                 - shares[places] / self._sizes[places]
             )
-            by_level = self._summed(sample.absorbed, counted, net)
-            influence = np.hstack([influence, by_level[:, np.unique(sample.absorbed[counted])]])
+            pairs = zip(sample.absorbed, self._levels, strict=True)
+            by_level = (self._summed(codes, counted, net)[:, used] for codes, used in pairs)
+            influence = np.hstack([influence, *by_level])
         return mean, influence / self.totals
 
     def covariances(self, influence: Array) -> Iterator[tuple[Array, Array]]:
-        """Yield that between clusters and that between any levels, with their degrees of freedom.
+        """Yield that between clusters and between each set's levels, with degrees of freedom.
 
         `influence` has the lines of each subgroup together.
         """
         nests, repeats = self._options.nests_of(self._used), self._layout.repeats(self._used)
-        by_cluster, by_level = np.hsplit(influence, [len(self._used)])
+        ends = np.cumsum([len(own) for own in [self._used, *self._levels]])
+        by_cluster, *by_set = np.hsplit(influence, ends[:-1])
         sizes = self._sizes[:, self._used]
         sets = [
             (
@@ -66,8 +69,11 @@ class Sampling:
                 repeats,
             )
         ]
-        if (levels := self._layout.sample.absorbed) is not None and by_level.shape[1] > 1:
-            sets.append((sandwich(by_level, None), self._summed(levels, self._counted, 1.0), None))
+        for levels, by_level in zip(self._layout.sample.absorbed, by_set, strict=True):
+            if by_level.shape[1] > 1:
+                sets.append(
+                    (sandwich(by_level, None), self._summed(levels, self._counted, 1.0), None)
+                )
         for covariance, own, copies in sets:
             df = np.where(self._options.small_sample, df_of_a_mean(own, copies), np.inf)
             yield covariance, df.repeat(len(influence) // len(df))

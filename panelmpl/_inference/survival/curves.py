@@ -99,7 +99,8 @@ class SurvivalCurves:
 
     def by_first_covariate(self) -> Iterator[Curve]:
         """Average the rows' own curves, within the levels of the first covariate if it has few."""
-        sample, design = self._setup.layout.sample, self._analysis.description.design
+        sample, description = self._setup.layout.sample, self._analysis.description
+        design = description.design[description.shown]
         by = np.full(len(sample.rows), "all rows", dtype=object)
         for code in list(design[0].pieces)[:1] if design else []:
             values, levels = sample.values[code], sample.specification.factors[code].levels

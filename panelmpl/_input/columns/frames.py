@@ -101,12 +101,7 @@ class Columns:
             parts = [self.resolve(column, role) for _, column in given.items()]
         else:
             return self.resolve(given, role)
-        if len(parts) == 1:
-            return parts[0]
-        codes, distinct = pd.MultiIndex.from_arrays(parts).factorize()
-        labels = pd.Series(distinct.to_numpy()[codes], self.index)
-        known = np.all([part.notna() for part in parts], axis=0)
-        return labels.where(known).rename(tuple(part.name for part in parts))
+        return parts[0] if len(parts) == 1 else _combined(parts)
 
     def are_names(self, given: Any) -> bool:
         if not isinstance(given, list | tuple) or len(given) in (0, len(self.frame)):
@@ -148,6 +143,24 @@ class Columns:
                 "subset must be a boolean mask, as in data.year > 1982, or distinct index labels."
             )
         return Columns(self.frame, np.flatnonzero(index.isin(values)), self.by_position)
+
+
+def _combined(parts: list[pd.Series]) -> pd.Series:
+    """Only the distinct combinations are made into tuples, which are slow to hash and to sort."""
+    codes, known = np.zeros(len(parts[0]), np.intp), np.ones(len(parts[0]), bool)
+    for part in parts:
+        own, distinct = pd.factorize(part)
+        codes, known = pd.factorize(codes * (len(distinct) + 1) + own)[0], known & (own >= 0)
+    examples = np.empty(codes.max(initial=-1) + 1, np.intp)
+    examples[codes] = np.arange(len(codes))
+    tuples = pd.MultiIndex.from_arrays([part.iloc[examples] for part in parts]).to_numpy()
+    tuples = pd.Series(tuples).where(known[examples])
+    try:
+        places, labels = pd.factorize(tuples, sort=True)
+    except TypeError:
+        places, labels = pd.factorize(tuples)
+    values = pd.Categorical.from_codes(places[codes], labels.to_flat_index())
+    return pd.Series(values, parts[0].index, name=tuple(part.name for part in parts))
 
 
 def unlabelled_columns(table: Any) -> list[pd.Index]:

@@ -26,11 +26,13 @@ class Column:
     """A product over factors, each giving one of its columns or a score for its level.
 
     A level that was not fitted scores NaN, and so does the last place, for a missing one.
+    The dummy of an absorbed level `is_hidden` from the user.
     """
 
     name: str
     term: str
     pieces: dict[str, Any]
+    is_hidden: bool = False
 
 
 def build(design: Sequence[Column], values: Mapping[str, Array], rows: Integers) -> Array:

@@ -16,12 +16,13 @@ from panelmpl._errors import listing, warn
 from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns, as_frame
 from panelmpl._input.columns.plain import as_array
+from panelmpl._input.effects import KINDS, holds_labels, roles_of, with_a_role_each
 from panelmpl._input.formulas.design import Column
 from panelmpl._input.new_rows.lags import NewLags
 from panelmpl._input.new_rows.recoding import Recoder
 from panelmpl._input.readers import exog_frame
 from panelmpl._input.responses import log_exposure
-from panelmpl._input.sample import Sample, Specification
+from panelmpl._input.sample import Sample, Specification, level_values
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,8 @@ class Rows:
     offset: Array
     values: Mapping[str, Array]
     n_added: int = 0
-    absorbed: Integers | None = None
+    absorbed: Sequence[Integers] = ()
+    slopes: Array | None = None
 
     @classmethod
     def of(cls, sample: Sample) -> Rows:
@@ -46,6 +48,7 @@ class Rows:
             sample.values,
             sample.n_added,
             sample.absorbed,
+            sample.slopes,
         )
 
     def in_input_order(self, values: Array) -> pd.Series:
@@ -80,17 +83,23 @@ def read_new_rows(
     spec: Specification,
     design: Sequence[Column],
     labels: pd.Index,
-    absorbed_labels: pd.Index | None,
+    sets: Sequence[pd.Index],
     data: Columns,
     sample: Sample | None,
     **given: Any,
 ) -> Rows:
     """Encode `data`. Groups, offset and the like come from `given`, or their training columns."""
     frame, recoder = data.frame, Recoder(spec, sample)
+    given = with_a_role_each(given, data)
+    for kind in KINDS:
+        if len(roles_of(kind, given)) not in (0, count := len(roles_of(kind, spec.arguments))):
+            raise ValueError(
+                f"{kind} needs {count} columns, in the order that the model was given."
+            )
 
     def column(role: str) -> pd.Series:
         source = spec.arguments.get(role) if given.get(role) is None else given[role]
-        resolve = data.resolve_labels if role == "groups" else data.resolve
+        resolve = data.resolve_labels if holds_labels(role) else data.resolve
         if isinstance(source, str) and source in data:
             return data[source]
         if role in spec.computed and source == spec.arguments[role]:
@@ -99,15 +108,16 @@ def read_new_rows(
             return resolve(pd.DataFrame({name: data[name] for name in source}), role)
         if given.get(role) is None:
             wanted = f"a column {source!r} or " if source else ""
-            raise ValueError(f"The model was fitted with {role}, so new rows need {wanted}{role}=.")
+            kind = role.split()[0]
+            raise ValueError(f"The model was fitted with {kind}, so new rows need {wanted}{kind}=.")
         is_one = np.isscalar(source) or (isinstance(source, tuple) and labels.nlevels > 1)
         return resolve(pd.Series([source] * len(frame), frame.index) if is_one else source, role)
 
     groups = _places(column("groups"), labels, "cluster")
-    absorbed = (
-        None if absorbed_labels is None else _places(column("absorb"), absorbed_labels, "level")
-    )
-    codes = {code for column in design for code in column.pieces}
+    pairs = zip(roles_of("absorb", spec.arguments), sets, strict=True)
+    absorbed = [_places(column(role), levels, "level") for role, levels in pairs]
+    slopes = [coding.numbers(column(role), "slopes") for role in roles_of("slopes", spec.arguments)]
+    codes = {code for column in design if not column.is_hidden for code in column.pieces}
     expressions = [*(spec.factors[code].expression for code in codes), *spec.computed.values()]
     lags = NewLags(spec, sample, data, groups, partial(column, "time"))
     lags.supply(name for expression in expressions for name in expression.columns)
@@ -116,8 +126,9 @@ def read_new_rows(
         offset = coding.numbers(column("offset"), "offset")
     if "exposure" in spec.arguments or given.get("exposure") is not None:
         offset = offset + log_exposure(column("exposure"))
-    values = {code: recoder.factor(code, data) for code in codes}
-    return Rows(frame.index, np.arange(len(frame)), groups, offset, values, 0, absorbed)
+    values = {code: recoder.factor(code, data) for code in codes} | level_values(absorbed)
+    rows, own = np.arange(len(frame)), np.array(slopes) if slopes else None
+    return Rows(frame.index, rows, groups, offset, values, 0, absorbed, own)
 
 
 def _places(column: pd.Series, labels: pd.Index, noun: str) -> Integers:

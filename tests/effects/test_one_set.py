@@ -1,4 +1,4 @@
-"""A second set of effects, against models with dummies, R's alpaca and direct formulas."""
+"""One absorbed set, against models with dummies, R's alpaca and direct formulas."""
 
 import io
 import warnings
@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy.special import expit
-from statsmodels.tools.numdiff import approx_fprime
-from statsmodels.tools.sm_exceptions import CollinearityWarning, SpecificationWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 
 import panelmpl
+from tests.effects.designs import absorbing_models, assert_derivatives, unbalanced
 from tests.examples import (
     DATA,
     EXAMPLES,
@@ -19,27 +19,10 @@ from tests.examples import (
     PLAIN,
     allow_bias,
     assert_same,
-    for_models,
-    likelihood_of,
 )
 
 pytestmark = allow_bias
 LOGIT = EXAMPLES["PanelLogit"]
-
-
-def can_absorb(example):
-    is_complete = example.kind == "binary" and not (example.is_mnar or example.is_dropout)
-    return is_complete or example.kind in ("count", "ordered")
-
-
-absorbing_models = for_models(can_absorb)
-
-
-def unbalanced(example, n_clusters=40, size=9):
-    """The levels cross the clusters at random, so some pairs repeat and others never occur."""
-    data, rng = example.data(n_clusters, size), np.random.default_rng(5)
-    data["level"] = rng.choice(list("pqrstuv"), len(data))
-    return data[data["period"] < size - data["id"] % 3]
 
 
 def firms():
@@ -97,16 +80,9 @@ def test_the_modified_logit_by_a_direct_formula():
 
 
 @absorbing_models
-@pytest.mark.parametrize("method", ["mpl", "mcmpl"])
-def test_derivatives(example, method):
+def test_derivatives(example):
     model = example.build(unbalanced(example), absorb="level", weights="I(1 + fixed)")
-    likelihood = likelihood_of(model.fit(method, R=50))
-    objective, x = likelihood.objective, likelihood.top.x + 0.03
-    at = objective(x, scores=True)
-    gradient = approx_fprime(x, lambda z: objective(z).value, 1e-4, centered=True)
-    hessian = approx_fprime(x, lambda z: objective(z).gradient, 1e-4, centered=True)
-    np.testing.assert_allclose(at.gradient, gradient.ravel(), atol=1e-3)
-    np.testing.assert_allclose(at.hessian, hessian, atol=2e-4 * np.abs(hessian).max())
+    assert_derivatives(model.fit("mpl"))
 
 
 @pytest.mark.parametrize("name", ["PanelProbit", "PanelNegativeBinomial", "PanelOrderedLogit"])
@@ -170,12 +146,6 @@ def test_levels_that_hold_whole_clusters_change_nothing():
     assert results.df_resid == expected.df_resid
 
 
-def test_a_solve_that_does_not_end_is_refused(monkeypatch):
-    monkeypatch.setattr("panelmpl._engine.panels.absorbed._MOST_ITERATIONS", 2)
-    with pytest.raises(panelmpl.EstimationError, match="too loosely linked"):
-        firms()
-
-
 def test_absorbed_terms_are_named():
     data = LOGIT.data().assign(price=lambda d: d["period"] ** 2, age=lambda d: d.id + d.period)
     with pytest.warns(CollinearityWarning) as caught:
@@ -197,8 +167,6 @@ def test_forms_of_the_argument():
         arrays.fit("mpl"),
     ):
         np.testing.assert_allclose(results.params, expected.params, atol=1e-7)
-    with pytest.raises(ValueError, match="absorb takes one set"):
-        LOGIT.build(data, absorb=["level", "period"])
     unknown = data.assign(level=data["level"].mask(data["x"] > 1.5))
     results, expected = (
         LOGIT.fit(unknown, absorb="level"),
@@ -248,22 +216,7 @@ def test_nested_fits_need_the_same_levels():
         full.compare_lr_test(LOGIT.fit(data, "y ~ x"))
 
 
-@for_models(lambda example: not can_absorb(example))
-def test_other_models_refuse(example):
-    with pytest.raises((TypeError, ValueError), match=r"C\(year\)"):
-        example.build(absorb="period")
-
-
-@pytest.mark.parametrize("method", ["orthogonal", "integrated", "conditional"])
-def test_other_methods_refuse(method):
-    with pytest.raises(ValueError, match="cannot absorb"):
-        LOGIT.build(absorb="period").fit(method)
-
-
-def test_short_clusters_warn():
-    example = EXAMPLES["DynamicPanelLogit"]
-    with pytest.warns(SpecificationWarning, match="with the second set as a factor"):
-        example.fit(example.data(1000, 5), absorb="period")
+def test_long_clusters_do_not_warn():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert firms().fit().converged
@@ -274,7 +227,7 @@ def test_short_clusters_warn():
 def test_the_short_cuts_of_large_data_change_nothing(name, monkeypatch):
     example = EXAMPLES[name]
     data = unbalanced(example, 12_000, 12)
-    for module in ("two_way.profile", "optimiser.newton"):
+    for module in ("joint.profile", "optimiser.newton"):
         monkeypatch.setattr(f"panelmpl._engine.{module}.LARGE", 100_000)
     results = example.fit(data, absorb="level")
     monkeypatch.undo()

@@ -1,0 +1,88 @@
+"""Score tests of terms that are made from the covariates' course in time."""
+
+import numpy as np
+from scipy import special
+
+from panelmpl._arrays import Array
+from panelmpl._checks.base import Case
+from panelmpl._checks.remaining_bias import no_method_is_right
+from panelmpl._engine.joint.own import net_of_own
+from panelmpl._engine.joint.profile import profile_likelihood
+from panelmpl._layout.in_time import InTime
+
+_MOST_ROWS, _MOST_COVARIATES = 30_000, 25
+_LEVEL = 0.002
+TINY = 1e-300
+
+
+def can_add_terms(case: Case) -> bool:
+    layout, family = case.layout, case.layout.family
+    if layout.sample.periods is None or layout.description.specification.feedback:
+        return False
+    is_complete = not (family.models_missingness or family.is_censored)
+    return is_complete and case.fit.converged and not no_method_is_right(layout)
+
+
+def worst_shift(bias: Array, errors: Array, pvalues: Array) -> tuple[int, float, float, bool]:
+    """Return the covariate to report, its p-value and shift, and whether that is a fault."""
+    shifts, pvalues = np.nan_to_num(np.abs(bias) / errors), pvalues * len(pvalues)
+    is_clear = pvalues < _LEVEL
+    worst = int(np.argmax(shifts * is_clear) if is_clear.any() else np.argmin(pvalues))
+    return worst, pvalues[worst], shifts[worst], bool(is_clear[worst] and shifts[worst] > 1)
+
+
+class AddedTerms:
+    """Some clusters at the fit, with their rows in the order of time.
+
+    The covariates that are `tested` are more than functions of time. `net_columns` are all the
+    columns, less what the effects absorb.
+    """
+
+    def __init__(self, case: Case) -> None:
+        layout, whole, description = case.layout, case.layout.panel, case.layout.description
+        assert layout.sample.periods is not None
+        if whole.absorbed is not None:
+            assert case.likelihood is not None
+            whole = whole.without_levels(case.likelihood.top.intercepts)
+        chosen = whole.clusters.thinned(max(_MOST_ROWS, whole.clusters.sizes[0] + 1))
+        panel, rows = whole.select(chosen), layout.rows[whole.clusters.spread(chosen)]
+        self.clusters = clusters = panel.clusters
+        self._repeats = layout.repeats(description.informative[chosen])
+        order = np.lexsort((layout.sample.periods[rows], layout.sample.groups[rows]))
+        self.in_time, self.times = InTime(layout, rows[order]), layout.sample.periods[rows[order]]
+        self.given = self.in_time.columns[: description.lags.start]
+        candidates = np.flatnonzero(self.in_time.can_react[: len(self.given)])
+        self.tested = candidates[candidates >= description.n_hidden][:_MOST_COVARIATES]
+        first, self._effects = panel.indices[0], panel.effects.take(clusters, order)
+        scaling = layout.to_params[first.parameters, first.parameters]
+        self.net_columns = np.linalg.solve(scaling.T, first.columns[:, order])
+
+        point = profile_likelihood(panel, layout.family)(layout.to_engine(case.fit.params))
+        d = layout.family.two_derivatives(panel.y, panel.values(point.x, point.intercepts))
+        curvature = np.broadcast_to(np.abs(d[0, 0]), order.shape)
+        self._scores = clusters.weighted_rows(d[0,][order])
+        self.weights = clusters.weighted_rows(curvature[order]) + TINY
+
+    def influences(self, added: Array, others: Array) -> tuple[Array, Array]:
+        """Return each cluster's share of the `added` terms' coefficients after one Newton step.
+
+        Also mark those that the rows can tell from the `others`.
+        """
+        lines, scales = self.standardised(np.vstack([added, others]))
+        information = lines * self.weights @ lines.T
+        bread = np.linalg.pinv(information, 1e-9, hermitian=True)
+        influence = bread @ self.clusters.weighted_sum(lines, self._scores) / scales
+        return influence[: len(added)], (bread @ information).diagonal()[: len(added)] > 0.999
+
+    def standardised(self, lines: Array) -> tuple[Array, Array]:
+        """What is left of a line that the own effects absorb is rounding, and is zeroed."""
+        net = net_of_own(self._effects, lines, self.weights)
+        scales = np.sqrt(net**2 @ self.weights)[:, None] + TINY
+        is_left = scales > 1e-11 * np.sqrt(lines**2 @ self.weights)[:, None]
+        return net * is_left / scales, scales
+
+    def pvalues(self, influence: Array) -> Array:
+        """The influences are not centred, so a few clusters cannot make a test significant."""
+        squares = influence**2 if self._repeats is None else influence**2 / self._repeats
+        ratios = np.abs(influence.sum(axis=1)) / np.sqrt(squares.sum(axis=1) + TINY)
+        return np.asarray(2 * special.ndtr(-ratios))

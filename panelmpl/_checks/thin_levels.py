@@ -1,0 +1,43 @@
+"""Check absorbed levels that are fitted as ordinary parameters, which nothing corrects for.
+
+Each biases the estimates by about its share of the rows that the intercepts leave.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks.gaps import largest
+from panelmpl._estimators.feedback.base import ForFeedback
+from panelmpl._estimators.findings import Kind
+from panelmpl._estimators.profile import Profile
+from panelmpl._estimators.unbiased import Unbiased
+from panelmpl._families.abilities import ManyEffects
+
+
+def check(case: Case) -> Iterator[Verdict]:
+    layout, fit, description = case.layout, case.fit, case.layout.description
+    if not (description.n_hidden and fit.converged) or isinstance(
+        case.estimator, Profile | Unbiased
+    ):
+        return
+    rows = description.n_observed - len(description.informative)
+    bias = np.abs(fit.params) * description.n_hidden / rows
+    bias[description.scalars] /= 2
+    if layout.family.is_linear or layout.family.is_censored or "rate" in layout.family.ratios:
+        bias[: len(description.design)] = 0.0  # There only a spread or a shape is biased.
+    worst, size = largest(layout, bias, fit.bse)
+    verdict = Verdict(term=description.names[worst] * (size > 0), shift=size)
+    if size > 1:
+        remedy = Remedy("Merge levels, or leave out a set.")
+        if isinstance(layout.family, ManyEffects) and not isinstance(case.estimator, ForFeedback):
+            remedy = Remedy("Use method='mcmpl', which corrects for them, or merge levels.")
+        verdict = verdict.failing(
+            Kind.REMAINING_BIAS,
+            f"The absorbed levels are too many for this fit, which takes them as "
+            f"{description.n_hidden} ordinary parameters. They may bias "
+            f"{description.names[worst]!r} by about {size:.1f} standard errors.",
+            remedy,
+        )
+    yield verdict

@@ -1,0 +1,164 @@
+"""The profile log-likelihood with slopes or absorbed sets beside the intercepts.
+
+A point's `intercepts`, `information` and `drift` cover all the effects.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panelmpl._arrays import Array, Mask
+from panelmpl._engine.density import Density, Derivatives
+from panelmpl._engine.joint.own import best_own_effects
+from panelmpl._engine.joint.system import EffectSystem
+from panelmpl._engine.objective import Objective, Point
+from panelmpl._engine.optimiser.newton import LARGE, LARGEST_MOVE
+from panelmpl._engine.panels.panel import Block, Panel
+from panelmpl._engine.profile import ProfileLikelihood, curvatures_of, slopes_of
+from panelmpl._engine.threads import map_blocks
+
+_MOST_PASSES, _LONGEST_STEP = 200, 3.0
+# The last step in the levels is taken on trust if it gains this little for each row.
+_NO_GAIN, _NO_GAIN_IF_LARGE = 1e-12, 1e-7
+# Newton's error in the effects is the product of this and the step; the Hessian's is its square.
+_TOLERANCE, _TOLERANCE_IF_LARGE, _TOLERANCE_IN_ONE_PASS = 1e-9, 1e-4, 2e-2
+
+
+@dataclass(frozen=True)
+class BlockTerms:
+    """A block at its best `own` effects. `sides` has the effects' scores, then their slopes."""
+
+    indices: list[Array]
+    own: Array
+    d: Derivatives
+    value: float
+    gradient: Array
+    hessian: Array
+    sides: Array
+
+
+@dataclass(frozen=True)
+class Settled:
+    """The profile at `point`. Its `terms` are short of that by a last `step` in the effects."""
+
+    point: Point
+    terms: list[BlockTerms]
+    system: EffectSystem
+    step: Array
+    tolerance: float
+
+
+class JointProfile(Objective):
+    def __call__(
+        self, x: Array, near: Point | None = None, *, rough: bool = False, scores: bool = False
+    ) -> Point:
+        settled = self.settle(x, near)
+        if not scores:
+            return settled.point
+
+        def of_block(block: Block) -> Array:
+            panel = self.panel.following(block, settled.point.drift)
+            return panel.clusters.weighted(
+                panel.cluster_gradients(slopes_of(settled.terms[block.number].d))
+            )
+
+        return replace(settled.point, scores=np.hstack(map_blocks(of_block, self.panel.blocks)))
+
+    def on_clusters(self, chosen: Mask) -> Objective:
+        return profile_likelihood(self.panel.without_levels().select(chosen), self.density)
+
+    def scored_on(self, chosen: Mask, at: Point) -> Point:
+        if chosen.all():
+            return super().scored_on(chosen, at)
+        panel = self.panel.without_levels(at.intercepts).select(chosen)
+        return profile_likelihood(panel, self.density)(at.x, scores=True)
+
+    def in_one_pass(self, x: Array, near: Point | None) -> Point | None:
+        return None if self.panel.absorbed is None else self.first_pass(x, near).point
+
+    @property
+    def _longest(self) -> float:
+        return np.inf if self.density.is_linear else _LONGEST_STEP
+
+    @np.errstate(all="ignore")
+    def first_pass(
+        self, x: Array, near: Point | None, tolerance: float = _TOLERANCE_IN_ONE_PASS
+    ) -> Settled:
+        if near is None:
+            return self._step(x, None, None, tolerance)
+        moves = ((x - near.x) @ near.drift).clip(-self._longest, self._longest)
+        return self._step(x, near.intercepts + moves, near.drift, tolerance)
+
+    @np.errstate(all="ignore")
+    def settle(self, x: Array, near: Point | None) -> Settled:
+        """Take Newton steps in the levels, with the clusters' own effects solved for at each."""
+        n_rows, effects = self.panel.clusters.n_rows, self.panel.effects
+        allowed = n_rows * (_NO_GAIN if n_rows < LARGE else _NO_GAIN_IF_LARGE)
+        tolerance = _TOLERANCE if n_rows < LARGE else _TOLERANCE_IF_LARGE
+        unit = self.panel.indices[0].unit if self.density.is_linear else 1.0
+        best, share = self.first_pass(x, near, tolerance), 1.0
+        for _ in range(_MOST_PASSES):
+            start = best.point.intercepts - best.step
+            longest = np.abs(effects.levels(best.step)).max(initial=0.0)
+            height = sum(terms.value for terms in best.terms)
+            is_open = 2 * (best.point.value - height) > allowed and longest > 1e-9 * unit
+            if not (is_open or (n_rows >= LARGE and longest > LARGEST_MOVE * unit)):
+                return best
+            moved = start + best.step * share * min(1, self._longest / longest)
+            trial = self._step(x, moved, best.point.drift, tolerance)
+            is_higher = sum(terms.value for terms in trial.terms) >= height - 1e-11 * abs(height)
+            best, share = (trial, 1.0) if is_higher else (best, share / 2)
+        return replace(best, point=replace(best.point, value=np.nan))
+
+    def _step(
+        self, x: Array, start: Array | None, drift: Array | None, tolerance: float
+    ) -> Settled:
+        panel, effects = self.panel, self.panel.effects
+        levels = effects.levels(np.zeros(len(effects)) if start is None else start)
+        own = None if start is None else effects.own(start)
+        terms = map_blocks(lambda block: self._terms(block, x, levels, own), panel.blocks)
+        weights = panel.clusters.weighted_rows(-np.concatenate([part.d[0, 0] for part in terms]))
+        system = EffectSystem(effects, weights)
+        sides = panel.joined([part.sides for part in terms])
+        guess = None if drift is None else np.vstack([np.zeros(drift.shape[1]), drift])
+        solved = system.solve(sides, tolerance, guess)
+        step, products = solved[0], solved @ sides.T
+        counts = panel.clusters.weighted(np.ones((effects.per_cluster, len(panel.clusters))))
+        point = Point(
+            x=x,
+            value=sum(part.value for part in terms) + products[0, 0] / 2,
+            gradient=sum(part.gradient for part in terms) + products[0, 1:],
+            hessian=sum(part.hessian for part in terms) + (products + products.T)[1:, 1:] / 2,
+            intercepts=effects.pack(np.hstack([part.own for part in terms]), levels) + step,
+            information=system.diagonal / effects.pack(counts, np.ones(len(levels))),
+            drift=solved[1:],
+            panel=panel,
+            own_covariance=system.own_inverse * counts,
+        )
+        return Settled(point, terms, system, step, tolerance)
+
+    def _terms(self, block: Block, x: Array, levels: Array, start: Array | None) -> BlockTerms:
+        panel, weighted = block.panel, block.panel.clusters.weighted_rows
+        indices = panel.values(x)
+        if panel.absorbed is not None:
+            indices[0] += panel.absorbed.on_rows(levels)
+        start = None if start is None else start[:, block.span]
+        own = best_own_effects(self.density, panel, indices, start)
+        indices[0] += panel.effects.own_on_rows(own)
+        d = self.density.derivatives(panel.y, indices)
+        lines = np.vstack([d[0,], panel.row_gradients(slopes_of(d, 0))])
+        return BlockTerms(
+            indices=indices,
+            own=own,
+            d=d,
+            value=float(weighted(d[()]).sum()),
+            gradient=panel.gradient(slopes_of(d)),
+            hessian=panel.hessian(curvatures_of(d)),
+            sides=panel.effects.sums(weighted(lines)),
+        )
+
+
+def profile_likelihood(panel: Panel, density: Density) -> Objective:
+    return (ProfileLikelihood if panel.effects.are_intercepts else JointProfile)(panel, density)

@@ -1,0 +1,132 @@
+"""The normal equations of all the effects, in memory that is linear in the rows.
+
+Each cluster's own effects are eliminated, and conjugate gradients solve for the levels. If that is
+slow, as it is when levels are loosely linked, the levels' matrix is formed and then factored. Each
+of those is done once the steps so far have cost as much.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from panelmpl._arrays import Array
+from panelmpl._engine.joint.gradients import Band, Iterations, Operator
+from panelmpl._engine.matrices import inverse_and_pivots, times
+from panelmpl._engine.panels.effects import Effects
+from panelmpl._errors import EstimationError
+
+_FIRST_STEPS, _MOST_ITERATIONS = 8, 10_000
+# Relative to a product in a step: one in forming the matrix, one in factoring it, and a step's own.
+_TO_FORM, _TO_FACTOR, _OVERHEAD = 4.0, 0.05, 30_000
+_MOST_FORMED, _MOST_FACTORED, _MOST_FOR_RANK = 1e8, 1e11, 4e9
+_LOST, _LEAST_SHARE = 1e-300, 1e-6
+
+
+class EffectSystem:
+    """The equations under row `weights`. `own_inverse` has each cluster's own, given the levels."""
+
+    def __init__(self, effects: Effects, weights: Array) -> None:
+        self._effects, self._weights = effects, weights
+        own = effects.own_information(weights)
+        own[0, 0] = np.maximum(own[0, 0], _LOST)
+        self.own_inverse, absorbed = inverse_and_pivots(own)[0], effects.absorbed
+        self._scale = np.empty(0) if absorbed is None else np.maximum(absorbed.sum(weights), _LOST)
+        self.diagonal = effects.pack(own.diagonal().T, self._scale)
+
+    def solve(self, sides: Array, tolerance: float, guess: Array | None = None) -> Array:
+        """Solve for each line of `sides`; a `guess` is a solution of nearby equations."""
+        effects = self._effects
+        own = times(self.own_inverse, effects.own(sides))
+        if effects.absorbed is None:
+            return own.reshape(sides.shape)
+        target = effects.levels(sides) - self._to_levels(own)
+        sizes = (target**2 / self._scale).sum(axis=1) + (own * effects.own(sides)).sum(axis=(1, 2))
+        start = np.zeros(target.shape) if guess is None else effects.levels(guess).copy()
+        iterations = Iterations(target, start, self._scale, tolerance**2 * sizes)
+        if not any(iterations.run(*stage) for stage in self._stages()):
+            raise EstimationError(
+                "The levels of absorb are too loosely linked for their effects to be solved. Merge "
+                "levels, or give each pair of a cluster and a level an intercept: groups=[both]."
+            )
+        return effects.pack(own - self._through_own(iterations.solution), iterations.solution)
+
+    def fitted(self, lines: Array, tolerance: float) -> Array:
+        """Return the effects that fit each line best."""
+        return self.solve(self._effects.sums(lines * self._weights), tolerance)
+
+    def rank(self) -> int | None:
+        """Return how many parameters the levels add, if that can be found cheaply."""
+        if _TO_FORM * self._entries > _MOST_FOR_RANK * _TO_FACTOR:
+            return None
+        return self._band.rank() if self._band.cost <= _MOST_FOR_RANK else None
+
+    def _stages(self) -> Iterator[tuple[Operator, Operator, int]]:
+        """Yield ever dearer ways to apply and to precondition, with the steps to give each."""
+
+        def plainly(sides: Array) -> Array:
+            return np.asarray(sides / self._scale)
+
+        def formed(levels: Array) -> Array:
+            return np.asarray(self._matrix @ levels.T).T
+
+        if "_matrix" not in vars(self):
+            yield self._apply, plainly, min(_FIRST_STEPS, _MOST_ITERATIONS)
+            cost = 2 * (self._links.nnz + sum(own.nnz for own in self._crossings)) + _OVERHEAD
+            if self._entries > _MOST_FORMED:
+                yield self._apply, plainly, _MOST_ITERATIONS
+                return
+            steps = _TO_FORM * self._entries / cost - _FIRST_STEPS
+            if steps >= 1:
+                yield self._apply, plainly, min(int(steps), _MOST_ITERATIONS)
+        diagonal = np.maximum(self._matrix.diagonal(), _LEAST_SHARE * self._scale)
+        if self._band.cost <= _MOST_FACTORED:
+            steps = _TO_FACTOR * self._band.cost / (self._matrix.nnz + _OVERHEAD)
+            yield formed, lambda sides: sides / diagonal, min(int(steps), _MOST_ITERATIONS)
+            with suppress(np.linalg.LinAlgError):
+                yield formed, self._inverse, _MOST_ITERATIONS
+        yield formed, lambda sides: sides / diagonal, _MOST_ITERATIONS
+
+    def _apply(self, levels: Array) -> Array:
+        total = levels * self._scale - self._to_levels(self._through_own(levels))
+        for crossing in self._crossings:
+            total += (crossing @ levels.T + crossing.T @ levels.T).T
+        return np.asarray(total)
+
+    def _to_levels(self, own: Array) -> Array:
+        return np.asarray(self._links.T @ own.reshape(len(own), -1).T).T
+
+    def _through_own(self, levels: Array) -> Array:
+        return times(self.own_inverse, self._effects.own((self._links @ levels.T).T))
+
+    @cached_property
+    def _links(self) -> sparse.csr_matrix:
+        """The information between the own effects and the levels."""
+        return self._effects.pattern.links(self._weights)
+
+    @cached_property
+    def _crossings(self) -> list[sparse.csr_matrix]:
+        """The information between the levels of each pair of sets."""
+        return self._effects.pattern.crossings(self._weights)
+
+    @property
+    def _entries(self) -> float:
+        return self._effects.pattern.entries
+
+    @cached_property
+    def _matrix(self) -> sparse.csr_matrix:
+        links = self._links.copy()
+        links.sum_duplicates()
+        inverse = sparse.bmat([[sparse.diags(own) for own in line] for line in self.own_inverse])
+        matrix = sparse.diags(self._scale) - links.T.tocsr() @ (inverse.tocsr() @ links)
+        return sum((own + own.T for own in self._crossings), matrix).tocsr()
+
+    @cached_property
+    def _band(self) -> Band:
+        return Band(self._matrix, self._scale)
+
+    @cached_property
+    def _inverse(self) -> Operator:
+        return self._band.inverse()

@@ -1,0 +1,118 @@
+"""Where each effect enters the rows' linear predictor.
+
+An array of effects has the clusters' intercepts, then their slopes on each covariate in turn, and
+then the absorbed levels. The intercept and the slopes are a cluster's own effects.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from panelmpl._arrays import Array, Integers, Mask
+from panelmpl._engine.panels.absorbed import Absorbed
+from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.panels.pattern import Pattern
+
+
+@dataclass(frozen=True)
+class Effects:
+    """`slopes` has the covariates of any slopes, made orthonormal within each cluster.
+
+    A line is zero in a cluster where it has no slope to give.
+    """
+
+    clusters: Clusters
+    slopes: Array | None = None
+    absorbed: Absorbed | None = None
+
+    @property
+    def are_intercepts(self) -> bool:
+        return self.slopes is None and self.absorbed is None
+
+    @property
+    def per_cluster(self) -> int:
+        return 1 if self.slopes is None else 1 + len(self.slopes)
+
+    @property
+    def n_own(self) -> int:
+        return self.per_cluster * len(self.clusters)
+
+    def __len__(self) -> int:
+        return self.n_own + (0 if self.absorbed is None else len(self.absorbed))
+
+    @property
+    def loadings(self) -> Array:
+        """What multiplies each of a cluster's own effects, in each row."""
+        ones = np.broadcast_to(1.0, (1, self.clusters.n_rows))
+        return ones if self.slopes is None else np.vstack([ones, self.slopes])
+
+    @cached_property
+    def is_lacking(self) -> Mask:
+        """Mark the own effects that their clusters do not have."""
+        return np.asarray(self.own_sums(self.loadings).diagonal().T < 0.5)
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        assert self.absorbed is not None
+        return Pattern(self.clusters, self.loadings, self.absorbed)
+
+    def take(self, clusters: Clusters, rows: slice | Integers) -> Effects:
+        return Effects(
+            clusters,
+            None if self.slopes is None else self.slopes[:, rows],
+            None if self.absorbed is None else self.absorbed.take(rows),
+        )
+
+    def own(self, effects: Array) -> Array:
+        """Return a view of the own effects, with an axis of their kinds and one of clusters."""
+        shape = *effects.shape[:-1], self.per_cluster, len(self.clusters)
+        return effects[..., : self.n_own].reshape(shape)
+
+    def levels(self, effects: Array) -> Array:
+        return effects[..., self.n_own :]
+
+    def pack(self, own: Array, levels: Array) -> Array:
+        return np.concatenate([own.reshape(*own.shape[:-2], -1), levels], axis=-1)
+
+    def of_span(self, effects: Array, span: slice | Mask) -> Array:
+        """Return the effects that some of the clusters need."""
+        return self.pack(self.own(effects)[..., span], self.levels(effects))
+
+    def joined(self, blocks: Sequence[Effects], sums: Sequence[Array]) -> Array:
+        """Join the `sums` of the blocks that make up these clusters."""
+        pairs = list(zip(blocks, sums, strict=True))
+        own = np.concatenate([block.own(part) for block, part in pairs], axis=-1)
+        return self.pack(own, np.sum([block.levels(part) for block, part in pairs], axis=0))
+
+    def own_on_rows(self, own: Array) -> Array:
+        rows = self.clusters.spread(own[..., 0, :])
+        for a, line in enumerate([] if self.slopes is None else self.slopes, start=1):
+            rows += self.clusters.spread(own[..., a, :]) * line
+        return rows
+
+    def on_rows(self, effects: Array) -> Array:
+        rows = self.own_on_rows(self.own(effects))
+        return rows if self.absorbed is None else rows + self.absorbed.on_rows(self.levels(effects))
+
+    def own_sums(self, rows: Array) -> Array:
+        lines = [rows, *([] if self.slopes is None else (rows * line for line in self.slopes))]
+        return np.stack([self.clusters.sum(line) for line in lines], axis=-2)
+
+    def sums(self, rows: Array) -> Array:
+        """Return the transpose of `on_rows`."""
+        levels = rows[..., :0] if self.absorbed is None else self.absorbed.sum(rows)
+        return self.pack(self.own_sums(rows), levels)
+
+    def own_information(self, weights: Array) -> Array:
+        """Return each cluster's matrix. An effect that it lacks stands apart."""
+        if self.slopes is None:
+            return self.clusters.sum(weights)[None, None]
+        return self.completed(self.own_sums(self.loadings * weights))
+
+    def completed(self, matrices: Array, filler: Array | float = 1.0) -> Array:
+        """Put `filler` on the diagonal for each effect that a cluster lacks."""
+        return matrices + np.eye(self.per_cluster)[..., None] * self.is_lacking * filler

@@ -1,1 +1,0 @@
-"""The profile and modified likelihoods with a second set of effects."""

@@ -1,0 +1,59 @@
+"""Absorbed sets as ordinary columns, which the results hide. Any model and method can fit those."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from panelmpl._arrays import Integers
+from panelmpl._errors import TooLarge
+from panelmpl._families.base import Family
+from panelmpl._input.effects import name_of
+from panelmpl._input.formulas.design import Column
+from panelmpl._input.sample import Sample, level_values
+from panelmpl._layout.further import FurtherEffects
+from panelmpl._layout.informative import find_informative, lost_to_levels
+from panelmpl._memory import CELL_BYTES, ROW_BYTES, require_memory
+
+_MOST_DUMMIES = 500
+
+
+def with_dummies(sample: Sample, family: Family) -> tuple[Sample, FurtherEffects]:
+    """Return the sample without the rows of infinite levels, and what is known of its effects."""
+    further = find_informative(sample, family, None).further
+    assert further is not None
+    modelled, excluded = sample.modelled.copy(), dict(sample.excluded)
+    remedy = (
+        "Pass the set with the most levels as groups, or merge levels. Only 'profile', 'mpl' and "
+        "'mcmpl' absorb any number, for complete responses without feedback."
+    )
+    if (count := int((further.limits == 0).sum())) > _MOST_DUMMIES:
+        raise TooLarge(
+            f"This fit takes the levels of absorb as ordinary parameters, and {count:,} are over "
+            f"the limit of {_MOST_DUMMIES}. {remedy}"
+        )
+    require_memory(
+        len(modelled) * (ROW_BYTES + CELL_BYTES * count), f"Fitting {count} absorbed levels", remedy
+    )
+    for codes, labels, limits in zip(sample.absorbed, further.sets, further.by_set, strict=True):
+        rows = np.bincount(codes[modelled], minlength=len(labels))
+        excluded |= lost_to_levels(family, labels, limits, rows)
+        modelled &= ~np.isinf(limits)[codes]
+    values = sample.values | level_values(sample.absorbed)
+    sample = replace(sample, values=values, modelled=modelled, excluded=excluded, has_dummies=True)
+    return sample, replace(further, as_dummies=True)
+
+
+def dummy_columns(sample: Sample, rows: Integers) -> list[Column]:
+    """The last level comes first, so that the earliest ones are those found redundant."""
+    columns, pairs = (
+        [],
+        zip(level_values(sample.absorbed).items(), sample.absorbed_labels, strict=True),
+    )
+    for (key, codes), labels in pairs:
+        present, scores = np.unique(codes[rows]), np.zeros(len(labels) + 1)
+        # A level that only uninformative clusters have is unknown, and so are their rows.
+        scores[np.setdiff1d(codes[sample.modelled], present)] = scores[-1] = np.nan
+        for level in present[:0:-1]:
+            own = scores + (np.arange(len(scores)) == level)
+            columns.append(Column(f"{name_of(labels)} = {labels[level]}", key, {key: own}, True))
+    return columns

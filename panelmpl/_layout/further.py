@@ -1,0 +1,133 @@
+"""What a model knows of its effects beyond the intercepts: absorbed sets, and clusters' slopes.
+
+On the user's scale an array of effects has every cluster's intercept, then every level of each set,
+and then every cluster's slope on each covariate. Those that were dropped keep their places.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from panelmpl._arrays import Array, Integers, Mask
+
+# Of sums that are either about one, or zero but for rounding.
+_NOT_ZERO = 1e-4
+
+
+@dataclass
+class Escape:
+    """At some `turn` the own effects of the `clusters` grew for ever along these `directions`."""
+
+    turn: int
+    clusters: Integers
+    directions: Array
+
+
+@dataclass
+class FurtherEffects:
+    """`limits` has 0 for each fitted level, and otherwise its limit. So has `own_limits`, for each
+    cluster's intercept and slopes.
+
+    `turns` says when each cluster, and then each level, was dropped. Adding `undetermined` to the
+    effects would change no fitted row. `count` is the number of parameters that these effects add,
+    and `n_parts` that of the parts which no row links. Sets may be fitted `as_dummies`.
+    """
+
+    sets: list[pd.Index]
+    limits: Array
+    turns: Integers
+    undetermined: Array
+    count: int
+    n_parts: int
+    as_dummies: bool = False
+    slopes: list[str] = field(default_factory=list)
+    own_limits: Array | None = None
+    escapes: list[Escape] = field(default_factory=list)
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.turns) - len(self.limits)
+
+    @property
+    def by_set(self) -> list[Array]:
+        """A copy of each set's `limits`."""
+        return self.levels_of(np.append(np.empty(self.n_clusters), self.limits))
+
+    def levels_of(self, effects: Array) -> list[Array]:
+        ends = np.cumsum([len(labels) for labels in self.sets])
+        return np.split(effects[self.n_clusters : len(self.turns)], ends)[:-1]
+
+    def own_of(self, effects: Array) -> Array:
+        """Return a line of intercepts and one for each slope, as they are reported."""
+        levels = slice(self.n_clusters, len(self.turns))
+        own = np.delete(effects, levels).reshape(-1, self.n_clusters)
+        return (
+            own if self.own_limits is None else np.where(self.own_limits == 0, own, self.own_limits)
+        )
+
+
+class RowEffects:
+    """Where some rows' effects are, and what multiplies each. A code of -1 is unknown."""
+
+    def __init__(
+        self,
+        further: FurtherEffects | None,
+        groups: Integers,
+        absorbed: Sequence[Integers],
+        slopes: Array | None,
+    ) -> None:
+        self._further, self._groups, places = further, groups, [groups]
+        self._own = np.vstack([np.ones(len(groups)), *([] if slopes is None else slopes)])
+        if further is not None:
+            counts = [further.n_clusters, *map(len, further.sets)]
+            counts += [further.n_clusters] * len(further.slopes)
+            pairs = zip(
+                [*absorbed, *[groups] * len(further.slopes)], np.cumsum(counts), strict=False
+            )
+            places += [np.where(codes < 0, -1, codes + first) for codes, first in pairs]
+        self._places, self._n_sets = np.array(places), len(absorbed)
+
+    def _gathered(self, effects: Array, line: int) -> Array:
+        """Dummies' effects are among the parameters, so an array may end before the levels."""
+        places = self._places[line]
+        if line and self._further is not None and effects.shape[-1] == self._further.n_clusters:
+            return np.where(places >= 0, 0.0, np.nan)
+        return np.where(places >= 0, effects[..., places], np.nan)
+
+    def sum(self, effects: Array) -> Array:
+        loadings = [*[1.0] * (1 + self._n_sets), *self._own[1:]]
+        return np.asarray(sum(self._gathered(effects, k) * z for k, z in enumerate(loadings)))
+
+    def variance(self, each: Array, own_covariance: Array | None) -> Array:
+        """The sets are taken as independent, of each other and of the clusters."""
+        levels = sum(self._gathered(each, k + 1) for k in range(self._n_sets))
+        if own_covariance is None:
+            return np.asarray(self._gathered(each, 0) + levels)
+        matrices = self._gathered(own_covariance, 0)
+        return np.asarray(np.einsum("an,abn,bn->n", self._own, matrices, self._own) + levels)
+
+    def limits(self, intercepts: Array) -> Array:
+        """Return zero where the sum is finite. Of infinite effects, the first dropped prevails."""
+        further = self._further
+        assert further is not None
+        places = self._places[: 1 + self._n_sets]
+        values = [*np.append(intercepts[: further.n_clusters], further.limits)[places]]
+        turns = [*further.turns[places]]
+        for escape in further.escapes:
+            directions = np.zeros((len(self._own), further.n_clusters))
+            directions[:, escape.clusters] = escape.directions
+            moves = (directions[:, self._groups] * self._own).sum(axis=0)
+            values.append(np.where(np.abs(moves) > _NOT_ZERO, np.copysign(np.inf, moves), 0.0))
+            turns.append(np.full(len(moves), escape.turn))
+        first = np.where(np.isinf(values), turns, np.inf).argmin(axis=0)
+        limit = np.take_along_axis(np.array(values), first[None], axis=0)[0]
+        finite = np.where(np.isnan(values).any(axis=0), np.nan, 0.0)
+        return np.where((places >= 0).all(axis=0), np.where(np.isinf(limit), limit, finite), np.nan)
+
+    def are_undetermined(self) -> Mask:
+        assert self._further is not None
+        return np.asarray(np.abs(self.sum(self._further.undetermined)) > _NOT_ZERO)
