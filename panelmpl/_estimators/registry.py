@@ -12,6 +12,7 @@ from panelmpl._estimators.feedback.base import ForFeedback
 from panelmpl._estimators.feedback.jackknife import Jackknife
 from panelmpl._estimators.feedback.moments import Moments
 from panelmpl._estimators.fit import Fit
+from panelmpl._estimators.gravity import Gravity
 from panelmpl._estimators.integrated import Integrated
 from panelmpl._estimators.lancaster import Lancaster
 from panelmpl._estimators.modified import (
@@ -55,13 +56,19 @@ _ESTIMATORS = (
 
 
 def available(family: Family, description: Description | None = None) -> dict[str, Estimator]:
-    """Only a profile over intercepts can be unbiased."""
-    has_slopes = description is not None and bool(description.specification.slopes)
-    return {
+    """A profile that is unbiased over intercepts is not so with slopes, or with several sets."""
+    further = description.further if description and description.has_joint_effects else None
+    has_slopes = further is not None and bool(further.slopes)
+    choices = {
         estimator.name: estimator
         for estimator in _ESTIMATORS
         if estimator.supports(family) and not (has_slopes and isinstance(estimator, Unbiased))
     }
+    if further is not None and len(further.sets) > 1:
+        unbiased = [own for own in choices.values() if isinstance(own, Unbiased)]
+        choices |= {own.name: Gravity(own) for own in unbiased if own.name != Profile.name}
+        choices |= {Profile.name: Profile()}
+    return choices
 
 
 def choose(method: Any, setup: Setup) -> Estimator:

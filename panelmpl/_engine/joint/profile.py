@@ -19,11 +19,11 @@ from panelmpl._engine.panels.panel import Block, Panel
 from panelmpl._engine.profile import ProfileLikelihood, curvatures_of, slopes_of
 from panelmpl._engine.threads import map_blocks
 
-_MOST_PASSES, _LONGEST_STEP = 200, 3.0
+_MOST_PASSES, _LONGEST_STEP, _FAR = 200, 3.0, 0.3
 # The last step in the levels is taken on trust if it gains this little for each row.
-_NO_GAIN, _NO_GAIN_IF_LARGE = 1e-12, 1e-7
+_NO_GAIN, _NO_GAIN_IF_LARGE, _LEAST_GAIN = 1e-12, 1e-7, 1e-3
 # Newton's error in the effects is the product of this and the step; the Hessian's is its square.
-_TOLERANCE, _TOLERANCE_IF_LARGE, _TOLERANCE_IN_ONE_PASS = 1e-9, 1e-4, 2e-2
+_TOLERANCE, _TOLERANCE_IF_LARGE, _ROUGHLY = 1e-9, 1e-4, 2e-2
 
 
 @dataclass(frozen=True)
@@ -54,17 +54,17 @@ class JointProfile(Objective):
     def __call__(
         self, x: Array, near: Point | None = None, *, rough: bool = False, scores: bool = False
     ) -> Point:
-        settled = self.settle(x, near)
-        if not scores:
-            return settled.point
+        point = self.settle(x, near).point
+        return replace(point, scores=self.cluster_scores(point)) if scores else point
 
+    def cluster_scores(self, at: Point) -> Array:
         def of_block(block: Block) -> Array:
-            panel = self.panel.following(block, settled.point.drift)
-            return panel.clusters.weighted(
-                panel.cluster_gradients(slopes_of(settled.terms[block.number].d))
-            )
+            indices = block.panel.values(at.x, self.panel.effects_of(block, at.intercepts))
+            slopes = slopes_of(self.density.two_derivatives(block.panel.y, indices))
+            panel = self.panel.following(block, at.drift)
+            return panel.clusters.weighted(panel.cluster_gradients(slopes))
 
-        return replace(settled.point, scores=np.hstack(map_blocks(of_block, self.panel.blocks)))
+        return np.hstack(map_blocks(of_block, self.panel.blocks))
 
     def on_clusters(self, chosen: Mask) -> Objective:
         return profile_likelihood(self.panel.without_levels().select(chosen), self.density)
@@ -83,9 +83,7 @@ class JointProfile(Objective):
         return np.inf if self.density.is_linear else _LONGEST_STEP
 
     @np.errstate(all="ignore")
-    def first_pass(
-        self, x: Array, near: Point | None, tolerance: float = _TOLERANCE_IN_ONE_PASS
-    ) -> Settled:
+    def first_pass(self, x: Array, near: Point | None, tolerance: float = _ROUGHLY) -> Settled:
         if near is None:
             return self._step(x, None, None, tolerance)
         moves = ((x - near.x) @ near.drift).clip(-self._longest, self._longest)
@@ -98,16 +96,21 @@ class JointProfile(Objective):
         allowed = n_rows * (_NO_GAIN if n_rows < LARGE else _NO_GAIN_IF_LARGE)
         tolerance = _TOLERANCE if n_rows < LARGE else _TOLERANCE_IF_LARGE
         unit = self.panel.indices[0].unit if self.density.is_linear else 1.0
-        best, share = self.first_pass(x, near, tolerance), 1.0
+        is_cold = near is None and effects.absorbed is not None
+        best, share = self.first_pass(x, near, _ROUGHLY if is_cold else tolerance), 1.0
         for _ in range(_MOST_PASSES):
-            start = best.point.intercepts - best.step
-            longest = np.abs(effects.levels(best.step)).max(initial=0.0)
+            longest = np.abs(effects.levels(best.step)).max(initial=0.0) / unit
             height = sum(terms.value for terms in best.terms)
-            is_open = 2 * (best.point.value - height) > allowed and longest > 1e-9 * unit
-            if not (is_open or (n_rows >= LARGE and longest > LARGEST_MOVE * unit)):
+            gain = 2 * (best.point.value - height)
+            is_open = gain > allowed and longest > 1e-9
+            # A rare level can be far off and gain little. So can one that has no finite effect.
+            is_open |= n_rows >= LARGE and longest > LARGEST_MOVE and gain > _LEAST_GAIN
+            if not (is_open or best.tolerance > tolerance):
                 return best
-            moved = start + best.step * share * min(1, self._longest / longest)
-            trial = self._step(x, moved, best.point.drift, tolerance)
+            taken = share * min(1.0, self._longest / (longest + 1e-300))
+            start = best.point.intercepts - (1 - taken) * best.step
+            is_far = is_open and longest > _FAR
+            trial = self._step(x, start, best.point.drift, _ROUGHLY if is_far else tolerance)
             is_higher = sum(terms.value for terms in trial.terms) >= height - 1e-11 * abs(height)
             best, share = (trial, 1.0) if is_higher else (best, share / 2)
         return replace(best, point=replace(best.point, value=np.nan))

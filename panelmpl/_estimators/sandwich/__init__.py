@@ -10,7 +10,7 @@ from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.objective import Point
 from panelmpl._estimators.fit import Options
 from panelmpl._estimators.leverage import ENOUGH, Leverage
-from panelmpl._estimators.sandwich.correction import Groups, corrected
+from panelmpl._estimators.sandwich.correction import Groups, as_if_left_out, corrected
 from panelmpl._estimators.sandwich.plain import crossed, sandwich, summed, two_way
 from panelmpl._estimators.sandwich.split import split_scores
 from panelmpl._estimators.sandwich.working import WorkingInformation
@@ -93,8 +93,13 @@ class Sandwich:
         return WorkingInformation(self.layout, self.point())
 
     def _mended(self, plain: Array, groups: Groups) -> tuple[Array, list[Leverage]]:
-        """An estimate with enough degrees of freedom keeps its `plain` error."""
-        to_params = self.layout.to_params
+        """An estimate with enough degrees of freedom keeps its `plain` error.
+
+        But several absorbed sets take a share of each group's score, however many groups there are.
+        """
+        to_params, absorbed = self.layout.to_params, self.layout.panel.absorbed
+        if self.options.small_sample and absorbed is not None and len(absorbed.codes) > 1:
+            plain = sandwich(as_if_left_out(self._working, groups), None, groups.repeats)
         plain = to_params @ plain @ to_params.T
         if self._is_even(groups, plain) or not (
             found := corrected(self.layout, self._working, groups)

@@ -14,7 +14,7 @@ from panelmpl._estimators.sandwich.working import WorkingInformation
 from panelmpl._layout.layout import Layout
 
 # Along an axis on which a group holds this share, its score is zero by construction.
-_WHOLE = 0.999
+_WHOLE, _MOST_RESTORED = 0.999, 0.8
 # For each parameter. Groups with less leverage, or beyond the most, are left as they are.
 _LEAST_LEVERAGE, _MOST_GROUPS = 0.01, 30
 _ALWAYS_KEPT, _MOST_NUMBERS = 100, 2_000_000
@@ -96,6 +96,18 @@ def corrected(
             :, None
         ]
     return lines, leverage
+
+
+def as_if_left_out(working: WorkingInformation, groups: Groups) -> Array:
+    """Return about the influences that the groups would have on a fit without them.
+
+    That is more than CR2 restores, which leaves errors of skewed flows a tenth too small.
+    """
+    count = groups.influence.shape[1]
+    own = np.bincount(groups.of_rows, working.leverages(), count) / working.to_engine.shape[1]
+    shares = working.lost_to_levels(groups.of_rows, count) + own
+    shares /= 1.0 if groups.repeats is None else groups.repeats
+    return np.asarray(groups.influence / (1 - shares.clip(0, _MOST_RESTORED)))
 
 
 def _with_most_leverage(working: WorkingInformation, codes: Integers, repeats: Array) -> Integers:

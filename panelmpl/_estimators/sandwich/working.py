@@ -5,13 +5,14 @@ each index is taken apart from the others, so that no group's information can be
 """
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.joint.own import net_of_own
 from panelmpl._engine.objective import Point
 from panelmpl._engine.profile import slopes_of
-from panelmpl._estimators.sandwich.plain import crossed, summed
+from panelmpl._estimators.sandwich.plain import summed
 from panelmpl._layout.layout import Layout
 
 # Past these, absorbed levels get no axes of their own.
@@ -85,10 +86,10 @@ class WorkingInformation:
         assert absorbed is not None
         lost, information = np.zeros(count), absorbed.sum(self._weights)
         for codes in absorbed.codes:
-            cells = crossed(groups, codes)
-            first = np.unique(cells, return_index=True)[1]
-            shared = (summed(lines * np.sqrt(self._weights), cells, len(first)) ** 2).sum(axis=0)
-            lost += np.bincount(groups[first], shared / information[codes[first]], count)
+            cells, keys = pd.factorize(groups * len(absorbed) + codes)
+            owners, levels = np.divmod(keys, len(absorbed))
+            shared = (summed(lines * np.sqrt(self._weights), cells) ** 2).sum(axis=0)
+            lost += np.bincount(owners, shared / information[levels], count)
         return lost / (np.bincount(groups, (lines**2).sum(axis=0), count) + _TINY)
 
     def leverages(self) -> Array:
