@@ -99,6 +99,10 @@ class Density(ABC):
     def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
         return -clusters.mean(eta)
 
+    def rough_levels(self, panel: Panel, x: Array) -> Array:
+        """Return a start for the effects of any absorbed levels."""
+        return np.zeros(len(panel.effects) - panel.effects.n_own)
+
     def held_fixed(self, y: Array, others: Sequence[Array]) -> Sequence[Array]:
         """Return the arguments of `score` that do not move with the intercept."""
         return [y, *others]

@@ -119,7 +119,7 @@ class JointProfile(Objective):
         self, x: Array, start: Array | None, drift: Array | None, tolerance: float
     ) -> Settled:
         panel, effects = self.panel, self.panel.effects
-        levels = effects.levels(np.zeros(len(effects)) if start is None else start)
+        levels = self.density.rough_levels(panel, x) if start is None else effects.levels(start)
         own = None if start is None else effects.own(start)
         terms = map_blocks(lambda block: self._terms(block, x, levels, own), panel.blocks)
         weights = panel.clusters.weighted_rows(-np.concatenate([part.d[0, 0] for part in terms]))

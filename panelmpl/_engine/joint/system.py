@@ -16,12 +16,14 @@ from panelmpl._arrays import Array
 from panelmpl._engine.joint.gradients import Band, Iterations, Operator
 from panelmpl._engine.matrices import inverse_and_pivots, times
 from panelmpl._engine.panels.effects import Effects
+from panelmpl._engine.threads import map_blocks
 from panelmpl._errors import EstimationError
 
 _FIRST_STEPS, _MOST_ITERATIONS = 8, 10_000
 # Relative to a product in a step: one in forming the matrix, one in factoring it, and a step's own.
 _TO_FORM, _TO_FACTOR, _OVERHEAD = 4.0, 0.05, 30_000
 _MOST_FORMED, _MOST_FACTORED, _MOST_FOR_RANK = 1e8, 1e11, 4e9
+_WORTH_A_THREAD = 300_000
 _LOST, _LEAST_SHARE = 1e-300, 1e-6
 
 
@@ -90,10 +92,17 @@ class EffectSystem:
         yield formed, lambda sides: sides / diagonal, _MOST_ITERATIONS
 
     def _apply(self, levels: Array) -> Array:
-        total = levels * self._scale - self._to_levels(self._through_own(levels))
-        for crossing in self._crossings:
-            total += (crossing @ levels.T + crossing.T @ levels.T).T
-        return np.asarray(total)
+        def through_clusters() -> Array:
+            return levels * self._scale - self._to_levels(self._through_own(levels))
+
+        def between_sets() -> Array:
+            return np.sum([(own @ levels.T + own.T @ levels.T).T for own in self._crossings], 0)
+
+        if not self._crossings:
+            return through_clusters()
+        if len(self._weights) < _WORTH_A_THREAD:
+            return np.asarray(through_clusters() + between_sets())
+        return np.add(*map_blocks(lambda part: part(), [through_clusters, between_sets]))
 
     def _to_levels(self, own: Array) -> Array:
         return np.asarray(self._links.T @ own.reshape(len(own), -1).T).T

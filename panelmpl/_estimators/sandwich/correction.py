@@ -4,7 +4,7 @@ A group pulls the fit toward itself, and that shrinks its score. If B is its sha
 information, multiplying the score by the inverse root of I - B restores its variance.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -30,6 +30,17 @@ class Groups:
     influence: Array
     of_rows: Integers
     repeats: Array | None = None
+    _lost: list[Array] = field(default_factory=list)
+
+    def lost_to_levels(self, working: WorkingInformation) -> Array:
+        """Return the share of each group's score variance that absorbed levels take away."""
+        if not self._lost:
+            count = self.influence.shape[1]
+            lost = working.lost_to_levels(
+                np.where(self.of_rows < 0, count, self.of_rows), count + 1
+            )
+            self._lost.append(lost[:count] / (1.0 if self.repeats is None else self.repeats))
+        return self._lost[0]
 
 
 def corrected(
@@ -47,7 +58,7 @@ def corrected(
         return None
     influence = groups.influence / repeats
     if not working.add_levels():
-        lost = working.lost_to_levels(codes, count + 1)[:count] / repeats
+        lost = groups.lost_to_levels(working)
         influence[layout.panel.indices[0].parameters] /= np.sqrt(1 - lost.clip(0, _WHOLE))
 
     distinct, copy_of = np.unique(chosen, return_inverse=True)
@@ -105,8 +116,9 @@ def as_if_left_out(working: WorkingInformation, groups: Groups) -> Array:
     """
     count = groups.influence.shape[1]
     own = np.bincount(groups.of_rows, working.leverages(), count) / working.to_engine.shape[1]
-    shares = working.lost_to_levels(groups.of_rows, count) + own
-    shares /= 1.0 if groups.repeats is None else groups.repeats
+    shares = groups.lost_to_levels(working) + own / (
+        1.0 if groups.repeats is None else groups.repeats
+    )
     return np.asarray(groups.influence / (1 - shares.clip(0, _MOST_RESTORED)))
 
 

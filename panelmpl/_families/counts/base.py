@@ -15,8 +15,11 @@ from panelmpl._arrays import Array
 from panelmpl._engine.density import Derivatives
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.course import Course
+from panelmpl._engine.panels.panel import Panel
 from panelmpl._families.abilities import ForwardMoments, ManyEffects
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity
+
+_SWEEPS = 2
 
 
 class Counts(Family, ForwardMoments, ManyEffects):
@@ -46,6 +49,20 @@ class Counts(Family, ForwardMoments, ManyEffects):
         largest = clusters.max(eta)
         total = clusters.sum(np.exp(eta - clusters.spread(largest)))
         return np.asarray(np.log(clusters.sum(y[0]) / total) - largest)
+
+    def rough_levels(self, panel: Panel, x: Array) -> Array:
+        """Sizes may differ by orders of magnitude, which matching the totals finds at once."""
+        levels, count, clusters = super().rough_levels(panel, x), panel.y[0], panel.clusters
+        if panel.absorbed is None:
+            return levels
+        eta = panel.values(x)[0]
+        mean = np.exp(eta + clusters.spread(self.rough_intercepts(panel.y, eta, clusters)))
+        for codes in [*panel.absorbed.codes] * _SWEEPS:
+            seen, fitted = (np.bincount(codes, own, len(levels)) + 1e-300 for own in (count, mean))
+            levels += np.log(seen / fitted)
+            mean *= (seen / fitted)[codes]
+            mean *= clusters.spread(clusters.sum(count) / clusters.sum(mean))
+        return np.nan_to_num(levels, posinf=0.0, neginf=0.0)
 
     def forward_terms(self, y: Array, indices: Sequence[Array], course: Course) -> list[Array]:
         """This is the residual of Chamberlain (1992) and Wooldridge (1997)."""
