@@ -9,6 +9,7 @@ __all__ = [
     "load_cgd",
     "load_empl_uk",
     "load_epilepsy",
+    "load_eu_trade",
     "load_hiv_mac",
     "load_toenail",
     "load_union",
@@ -156,3 +157,20 @@ def load_wine() -> pd.DataFrame:
     From Randall (1989), by way of ``wine`` in the R package ordinal (GPL-2 or later).
     """
     return _read("wine")
+
+
+def load_eu_trade() -> pd.DataFrame:
+    """Load the trade in goods between fifteen countries of the European Union, 2007 to 2016.
+
+    Returns
+    -------
+    DataFrame
+        210 ordered pairs in 10 years: ``exporter``, ``importer``, ``year``, the distance in ``km``
+        between their centres, and the flow in ``euros``.
+
+    Notes
+    -----
+    From Eurostat, by way of ``trade`` in the R package fixest (GPL-3), summed over its twenty
+    product categories.
+    """
+    return _read("eu_trade")
