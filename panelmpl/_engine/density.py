@@ -81,6 +81,10 @@ class Density(ABC):
         """Prepare the exact I of the runs that start at `opens`, if rows are not independent."""
         return None
 
+    def dispersion(self, panel: Panel, x: Array, effects: Array) -> float:
+        """Return the scores' variance over their information, by which the adjustment is scaled."""
+        return 1.0
+
     def adjustable(self, panel: Panel, fitted: Sequence[Array]) -> Mask:
         """Mark the clusters whose intercepts at the ML fit are firm enough for an adjustment."""
         return np.ones(len(panel.clusters), dtype=bool)

@@ -97,13 +97,12 @@ class FittedEffects:
 
     def described(self, sample: Sample, turns: Turns) -> FurtherEffects:
         effects, absorbed = self.effects, self.effects.absorbed
-        count = int((~effects.is_lacking[1:]).sum()) if self.basis else 0
         return FurtherEffects(
             sets=sample.absorbed_labels,
             limits=np.concatenate([np.empty(0), *turns.limits[1:]]),
             turns=np.concatenate(turns.turns),
             undetermined=self.to_user(self._undetermined()),
-            count=count + (0 if absorbed is None else absorbed.overlaps.count),
+            count=effects.rank - len(effects.clusters),
             n_parts=1 if absorbed is None else absorbed.overlaps.n_unlinked,
             slopes=sample.specification.slopes,
             own_limits=self._own_limits(turns),

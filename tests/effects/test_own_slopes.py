@@ -166,6 +166,15 @@ def test_origin_units_order_and_blocks_change_nothing(monkeypatch):
     assert results.df_resid == results.nobs - 4 - 2 * 20 - (11 - 2)
 
 
+def test_the_poisson_correction_does_not_depend_on_the_unit():
+    data = EXAMPLES["PanelNegativeBinomial"].data(100).assign(y=lambda d: 3 * d["y"])
+    expected = POISSON.build(data, slopes="period").fit()
+    assert abs(expected.params - expected.model.fit("profile").params).max() > 0.002
+    for unit in (1e-4, 0.13, 1e6):
+        results = POISSON.build(data.assign(y=unit * data["y"]), slopes="period").fit()
+        assert_same(results, expected, tolerance=2e-3)
+
+
 def test_a_term_that_the_slopes_absorb_is_only_noted():
     results = LOGIT.fit(LOGIT.data(30, 12), "y ~ x + period + x:period", slopes="period")
     assert list(results.params.index) == ["x", "x:period"]

@@ -60,6 +60,56 @@ def test_three_way_poisson_is_that_of_statsmodels():
     np.testing.assert_allclose(results.fittedvalues, expected.fittedvalues, rtol=1e-6)
 
 
+def test_the_poisson_correction_by_a_direct_formula():
+    """The score's mean is expanded to second order in each set's error, one pair at a time."""
+    data = trade()
+    ml, corrected = (gravity(data).fit(method, cov_type="cluster") for method in ("profile", "mpl"))
+    mean, pairs = ml.fittedvalues.to_numpy(), pd.get_dummies(data["pair"], dtype=float).to_numpy()
+
+    def net(lines, design):
+        design = np.asarray(design)
+        return lines - design @ np.linalg.pinv(design.T * mean @ design, 1e-11) @ (
+            design.T * mean @ lines
+        )
+
+    x, score = net(data["x"].to_numpy(), patsy.dmatrix(DUMMIES, data)), 0.0
+    for name in ("exporter", "importer"):
+        levels = net(np.asarray(patsy.dmatrix(f"0 + C({name}):C(year)", data)), pairs)
+        pulls = levels.T * (data["flow"].to_numpy() - mean) @ pairs
+        errors = levels @ np.linalg.pinv(levels.T * mean @ levels, 1e-11) @ pulls
+        score -= mean * x @ (errors * pairs + errors**2 / 2).sum(axis=1)
+    bias = score / (mean @ x**2)
+    assert ml.params["x"] - corrected.params["x"] == pytest.approx(bias, rel=0.01)
+    assert corrected.lr_test({"x": corrected.params["x"]}).statistic == pytest.approx(0, abs=1e-6)
+
+
+def test_sandwich_errors_are_close_to_the_jackknife():
+    data = trade(9, 4)
+    results, pairs = gravity(data).fit("profile"), data["pair"].unique()
+    design = np.column_stack([data["x"], independent_columns(patsy.dmatrix(DUMMIES, data))])
+    mean, residuals = results.fittedvalues.to_numpy(), results.resid_response.to_numpy()
+
+    def without(kept):
+        own = design[kept]
+        return np.linalg.lstsq(own.T * mean[kept] @ own, own.T @ residuals[kept], rcond=1e-11)[0][0]
+
+    jackknife = np.linalg.norm([without((data["pair"] != pair).to_numpy()) for pair in pairs])
+    assert gravity(data).fit("profile", cov_kwds=PLAIN).bse["x"] < 0.75 * jackknife
+    assert results.bse["x"] == pytest.approx(jackknife, rel=0.25)
+
+
+def test_frequency_weights_are_repeated_pairs():
+    data = trade().assign(flow=lambda d: (5 * d["flow"]).round(), n=lambda d: 1 + d["pair"] % 2)
+    repeated = pd.concat([data, data[data["n"] == 2].assign(pair=lambda d: -d["pair"])])
+    fits = (
+        POISSON.build(own, "flow ~ x", "pair", absorb=THREE_WAY, weights=weights).fit(
+            cov_type="nonrobust"
+        )
+        for own, weights in [(data, "n"), (repeated.reset_index(), None)]
+    )
+    assert_same(*fits)
+
+
 def test_the_modified_three_way_logit_by_a_direct_formula():
     """Exporters, importers and years are each in two sets, and the constant is in all three."""
     data = trade(12, 8)

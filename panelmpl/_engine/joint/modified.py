@@ -59,7 +59,7 @@ class JointModified(ModifiedLikelihood):
             both = lines, block.panel.clusters.weighted_rows(lines)
             return np.array([self._by_level(block.panel, own) for own in both])
 
-        self._levels = None
+        self._levels, self._scale = None, density.dispersion(panel, ml.x, ml.intercepts)
         if panel.absorbed is not None:
             products = np.sum(map_blocks(at_ml, panel.blocks), axis=0)
             information = panel.effects.levels(ml.information)
@@ -144,7 +144,7 @@ class JointModified(ModifiedLikelihood):
                 by_j = by_j + own.absorbed.on_rows(levels.by_j)
                 for k, codes in zip(self._level_lines(own, lines), own.absorbed.codes, strict=True):
                     lines[k] += levels.by_i[codes]
-            weights = RowWeights(by_j, lines)
+            weights = RowWeights(self._scale * by_j, self._scale * lines)
             slopes = weights.slopes(settled.terms[block.number].d, part.g)
             sides = own.effects.sums(own.clusters.weighted_rows(slopes[0][None]))
             return weights, slopes, own.gradient(slopes), sides
@@ -154,7 +154,7 @@ class JointModified(ModifiedLikelihood):
         value = sum(own.value for own in adjustments) + (levels.value if levels else 0.0)
         point = replace(
             point.plus(
-                value + by_effects[0] @ settled.step,
+                self._scale * value + by_effects[0] @ settled.step,
                 sum(gradients) + point.drift @ by_effects[0],
                 0 * point.hessian,
             ),
@@ -168,7 +168,7 @@ class JointModified(ModifiedLikelihood):
         by_score = settled.system.solve(by_effects, settled.tolerance)[0]
         hessian, of_levels = self._curvature(settled, parts, weights, by_score)
         if levels:
-            hessian += levels.outer_products(*of_levels)
+            hessian += self._scale * levels.outer_products(*of_levels)
         return replace(point, hessian=point.hessian + hessian)
 
     def _part(self, block: Block, settled: Settled) -> _Part:
@@ -210,7 +210,7 @@ class JointModified(ModifiedLikelihood):
             product, slopes = self.prepared[block.number].product, own.slopes(terms.d, part.g)
             hessian = panel.hessian(
                 own.curvatures(self.density, panel, terms.indices, product, slopes)
-            ) + part.clusters.outer_products(terms.d, panel.cluster_gradients)
+            ) + self._scale * part.clusters.outer_products(terms.d, panel.cluster_gradients)
             return hessian, self._level_gradients(panel, terms.d, part.g)
 
         hessians, gradients = zip(*map_blocks(of_block, self.panel.blocks), strict=True)

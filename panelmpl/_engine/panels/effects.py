@@ -55,6 +55,12 @@ class Effects:
         """Mark the own effects that their clusters do not have."""
         return np.asarray(self.own_sums(self.loadings).diagonal().T < 0.5)
 
+    @property
+    def rank(self) -> int:
+        """The number of parameters that the effects amount to."""
+        own = len(self.clusters) if self.slopes is None else int((~self.is_lacking).sum())
+        return own + (0 if self.absorbed is None else self.absorbed.overlaps.count)
+
     @cached_property
     def pattern(self) -> Pattern:
         assert self.absorbed is not None

@@ -14,7 +14,7 @@ from panelmpl._families.abilities import UnbiasedProfile
 from panelmpl._families.counts.base import Counts, poisson_log_density, with_saturated
 
 _STARTING_STEPS = 3
-_TINY = 0.01
+_TINY, _OVERDISPERSED = 0.01, 1.2
 
 
 class Poisson(Counts, UnbiasedProfile):
@@ -64,6 +64,15 @@ class Poisson(Counts, UnbiasedProfile):
         line = self._scale * np.exp(fitted[0]) * loading
         lines = np.array([line] * (1 + (draws is not None)))
         return lambda indices: {(): lines, (0,): 0 * lines}
+
+    def dispersion(self, panel: Panel, x: Array, effects: Array) -> float:
+        """With Pearson's estimate, the fit of a mere mean does not depend on the response's unit."""
+        count, mean, clusters = panel.y[0], np.exp(panel.values(x, effects)[0]), panel.clusters
+        squares = clusters.weighted_rows((count - mean) ** 2 / np.maximum(mean, 1e-300)).sum()
+        share_left = 1 - (panel.effects.rank + panel.n_params) / clusters.n_rows
+        rows = clusters.weighted(clusters.sizes).sum() * max(share_left, 1 / clusters.n_rows)
+        pearson = float(self._scale * squares / rows)
+        return pearson if pearson > _OVERDISPERSED or self.is_quasi_likelihood(count) else 1.0
 
     def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
         return with_saturated(1.0 * rng.poisson(np.exp(indices[0])))
