@@ -11,7 +11,7 @@ from panelmpl._engine.joint.profile import profile_likelihood
 from panelmpl._layout.in_time import InTime
 
 _MOST_ROWS, _MOST_COVARIATES = 30_000, 25
-_LEVEL = 0.002
+_LEVEL, _HEAVIEST = 0.002, 2.0
 TINY = 1e-300
 
 
@@ -47,7 +47,8 @@ class AddedTerms:
         chosen = whole.clusters.thinned(max(_MOST_ROWS, whole.clusters.sizes[0] + 1))
         panel, rows = whole.select(chosen), layout.rows[whole.clusters.spread(chosen)]
         self.clusters = clusters = panel.clusters
-        self._repeats = layout.repeats(description.informative[chosen])
+        repeats = layout.repeats(description.informative[chosen])
+        self._repeats = np.ones(len(clusters)) if repeats is None else repeats
         order = np.lexsort((layout.sample.periods[rows], layout.sample.groups[rows]))
         self.in_time, self.times = InTime(layout, rows[order]), layout.sample.periods[rows[order]]
         self.given = self.in_time.columns[: description.lags.start]
@@ -62,16 +63,24 @@ class AddedTerms:
         curvature = np.broadcast_to(np.abs(d[0, 0]), order.shape)
         self._scores = clusters.weighted_rows(d[0,][order])
         self.weights = clusters.weighted_rows(curvature[order]) + TINY
+        # Where a few clusters hold most of the information, as large counts do, no test has power.
+        held = clusters.sum(self.weights) / self._repeats
+        typical = np.exp(np.average(np.log(held), weights=self._repeats))
+        self._tempered = np.minimum(_HEAVIEST * typical / held, 1.0)
 
-    def influences(self, added: Array, others: Array) -> tuple[Array, Array]:
+    def influences(self, added: Array, others: Array, n_lags: int = 0) -> tuple[Array, Array]:
         """Return each cluster's share of the `added` terms' coefficients after one Newton step.
 
-        Also mark those that the rows can tell from the `others`.
+        Also mark those that the rows can tell from the `others`, which end in `n_lags` lagged
+        responses. Their scores' mean is the bias that the fit has removed, so it is taken out.
         """
         lines, scales = self.standardised(np.vstack([added, others]))
-        information = lines * self.weights @ lines.T
+        information = lines * (self.weights * self.clusters.spread(self._tempered)) @ lines.T
         bread = np.linalg.pinv(information, 1e-9, hermitian=True)
-        influence = bread @ self.clusters.weighted_sum(lines, self._scores) / scales
+        scores = self.clusters.weighted_sum(lines, self._scores) * self._tempered
+        lags = scores[len(scores) - n_lags :]
+        lags -= np.average(lags / self._repeats, 1, self._repeats, keepdims=True) * self._repeats
+        influence = bread @ scores / scales
         return influence[: len(added)], (bread @ information).diagonal()[: len(added)] > 0.999
 
     def standardised(self, lines: Array) -> tuple[Array, Array]:
@@ -83,6 +92,6 @@ class AddedTerms:
 
     def pvalues(self, influence: Array) -> Array:
         """The influences are not centred, so a few clusters cannot make a test significant."""
-        squares = influence**2 if self._repeats is None else influence**2 / self._repeats
-        ratios = np.abs(influence.sum(axis=1)) / np.sqrt(squares.sum(axis=1) + TINY)
+        squares = (influence**2 / self._repeats).sum(axis=1)
+        ratios = np.abs(influence.sum(axis=1)) / np.sqrt(squares + TINY)
         return np.asarray(2 * special.ndtr(-ratios))

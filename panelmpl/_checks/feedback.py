@@ -14,6 +14,8 @@ from panelmpl._checks.base import Case, Verdict
 from panelmpl._checks.remedies import allow_for_feedback
 from panelmpl._estimators.findings import Kind
 
+_OR_TRENDS = " Beside a lagged response, trends of the clusters' own look alike: see slopes=."
+
 
 def check(case: Case) -> Iterator[Verdict]:
     if not can_add_terms(case) or not len((rows := case.once(AddedTerms)).tested):
@@ -28,7 +30,7 @@ def check(case: Case) -> Iterator[Verdict]:
             Kind.FEEDBACK,
             f"{name!r} seems to react to earlier responses: its next value predicts the current "
             f"one. That biases its coefficient by roughly {bias[worst]:+.2g}, or {shift:.1f} "
-            "standard errors.",
+            "standard errors." + _OR_TRENDS * case.layout.family.has_lags,
             allow_for_feedback(case.layout),
         )
     yield verdict

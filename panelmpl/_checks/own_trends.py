@@ -12,12 +12,12 @@ from panelmpl._arrays import Array
 from panelmpl._checks.added_terms import TINY, AddedTerms, can_add_terms, worst_shift
 from panelmpl._checks.base import Case, Remedy, Verdict
 from panelmpl._estimators.findings import Kind
+from panelmpl._estimators.profile import Profile
 from panelmpl._families.abilities import ManyEffects
 
 
 def check(case: Case) -> Iterator[Verdict]:
-    # Feedback also sets a covariate's slow and fast movements apart.
-    if not isinstance(case.layout.family, ManyEffects) or Kind.FEEDBACK in case.faults:
+    if not isinstance(case.layout.family, ManyEffects) or _has_another_cause(case):
         return
     if not can_add_terms(case) or not len((rows := case.once(AddedTerms)).tested):
         return
@@ -25,10 +25,8 @@ def check(case: Case) -> Iterator[Verdict]:
         return
     bias, errors = influence.sum(axis=1), case.fit.bse[rows.tested]
     worst, pvalue, shift, fails = worst_shift(bias, errors, rows.pvalues(influence))
-    spec, name = (
-        case.layout.description.specification,
-        case.layout.description.names[rows.tested[worst]],
-    )
+    description = case.layout.description
+    spec, name = description.specification, description.names[rows.tested[worst]]
     verdict = Verdict(term=name, pvalue=pvalue, shift=shift)
     if fails:
         time = spec.arguments["time"] if isinstance(spec.arguments["time"], str) else "time"
@@ -46,13 +44,20 @@ def check(case: Case) -> Iterator[Verdict]:
     yield verdict
 
 
+def _has_another_cause(case: Case) -> bool:
+    """Feedback, or a lag that is biased, also sets a covariate's slow and fast movements apart."""
+    is_biased = isinstance(case.estimator, Profile) or Kind.REMAINING_BIAS in case.faults
+    return Kind.FEEDBACK in case.faults or (case.layout.family.has_lags and is_biased)
+
+
 def _influences_on_bias(rows: AddedTerms) -> Array | None:
     """Return nothing if no trend can be told from the rest, as in pairs, or given `slopes`."""
     clusters, columns = rows.clusters, rows.net_columns
     time = clusters.centre(np.nan_to_num(rows.times - np.nanmean(rows.times)))
     own = columns[rows.tested] - rows.in_time.period_means(columns[rows.tested])
     trends = clusters.spread(clusters.sum(own * time) / (clusters.sum(time**2) + TINY)) * time
-    influence, is_known = rows.influences(trends, np.vstack([columns, time]))
+    n_lags = len(columns) - len(rows.given)
+    influence, is_known = rows.influences(trends, np.vstack([time, columns]), n_lags)
     if not is_known.any():
         return None
     lines, scales = rows.standardised(np.vstack([columns, trends]))

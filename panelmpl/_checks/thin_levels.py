@@ -11,6 +11,7 @@ from panelmpl._checks.base import Case, Remedy, Verdict
 from panelmpl._checks.gaps import largest
 from panelmpl._estimators.feedback.base import ForFeedback
 from panelmpl._estimators.findings import Kind
+from panelmpl._estimators.modified import MonteCarloModified
 from panelmpl._estimators.profile import Profile
 from panelmpl._estimators.unbiased import Unbiased
 from panelmpl._families.abilities import ManyEffects
@@ -18,9 +19,8 @@ from panelmpl._families.abilities import ManyEffects
 
 def check(case: Case) -> Iterator[Verdict]:
     layout, fit, description = case.layout, case.fit, case.layout.description
-    if not (description.n_hidden and fit.converged) or isinstance(
-        case.estimator, Profile | Unbiased
-    ):
+    is_exempt = isinstance(case.estimator, Profile | Unbiased)
+    if is_exempt or not (description.n_hidden and fit.converged):
         return
     rows = description.n_observed - len(description.informative)
     bias = np.abs(fit.params) * description.n_hidden / rows
@@ -32,7 +32,10 @@ def check(case: Case) -> Iterator[Verdict]:
     if size > 1:
         remedy = Remedy("Merge levels, or leave out a set.")
         if isinstance(layout.family, ManyEffects) and not isinstance(case.estimator, ForFeedback):
-            remedy = Remedy("Use method='mcmpl', which corrects for them, or merge levels.")
+            remedy = Remedy(
+                "Use {}, which corrects for them, or merge levels.",
+                {"method": MonteCarloModified.name},
+            )
         verdict = verdict.failing(
             Kind.REMAINING_BIAS,
             f"The absorbed levels are too many for this fit, which takes them as "

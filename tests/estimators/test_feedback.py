@@ -109,8 +109,6 @@ def test_refusals():
     data, times = draw(LOGIT), EXAMPLES["StratWeibull"].data()
     with pytest.raises(TypeError, match="time is required"):
         PanelLogit.from_formula("y ~ x", data, "id", feedback=True)
-    with pytest.raises(ValueError, match="absorb cannot be used"):
-        fit(LOGIT, absorb="t")
     with pytest.raises(ValueError, match="cannot allow for feedback"):
         LOGIT.build(data, feedback=True).fit("orthogonal")
     with pytest.raises(ValueError, match="over whole clusters"):

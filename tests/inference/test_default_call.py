@@ -148,17 +148,16 @@ def test_unequal_censoring_gets_its_groups():
 
 
 @pytest.mark.parametrize(
-    ("options", "given"),
+    "given",
     [
-        ({}, {"method": "mcmpl"}),
-        ({}, {"cov_type": "nonrobust"}),
-        ({}, {"cov_type": "cluster", "cov_kwds": {"groups": "part"}}),
-        ({"absorb": "t"}, {}),
+        {"method": "mcmpl"},
+        {"cov_type": "nonrobust"},
+        {"cov_type": "cluster", "cov_kwds": {"groups": "part"}},
     ],
 )
-def test_what_the_user_gave_stands(options, given):
-    design = Ordinary("DynamicPanelLogit" if options else "PanelProbit", 2500, 3)
+def test_what_the_user_gave_stands(given):
+    design = Ordinary("PanelProbit", 2500, 3)
     data = design(np.random.default_rng(0)).assign(part=lambda d: np.arange(len(d)) // 2)
     with pytest.warns(SpecificationWarning) as caught:
-        assert design.build(data, **options).fit(R=20, **given).method == "mcmpl"
+        assert design.build(data).fit(R=20, **given).method == "mcmpl"
     assert any("too short" in str(warning.message) for warning in caught)

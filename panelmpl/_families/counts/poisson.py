@@ -66,7 +66,7 @@ class Poisson(Counts, UnbiasedProfile):
         return lambda indices: {(): lines, (0,): 0 * lines}
 
     def dispersion(self, panel: Panel, x: Array, effects: Array) -> float:
-        """With Pearson's estimate, the fit of a mere mean does not depend on the response's unit."""
+        """With Pearson's estimate, the fit of a mere mean does not depend on the unit of y."""
         count, mean, clusters = panel.y[0], np.exp(panel.values(x, effects)[0]), panel.clusters
         squares = clusters.weighted_rows((count - mean) ** 2 / np.maximum(mean, 1e-300)).sum()
         share_left = 1 - (panel.effects.rank + panel.n_params) / clusters.n_rows

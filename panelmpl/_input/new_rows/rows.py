@@ -104,7 +104,7 @@ def read_new_rows(
             return data[source]
         if role in spec.computed and source == spec.arguments[role]:
             return recoder.argument(role, data)
-        if given.get(role) is None and isinstance(source, list):
+        if isinstance(source, list) and source == spec.arguments.get(role):
             return resolve(pd.DataFrame({name: data[name] for name in source}), role)
         if given.get(role) is None:
             wanted = f"a column {source!r} or " if source else ""
