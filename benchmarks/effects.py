@@ -1,10 +1,12 @@
 """Designs with several sets of effects, or a trend for each cluster."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+
+import panelmpl
 
 THREE_WAY = ["exporter:year", "importer:year"]
 _EFFECT_SD = 0.25
@@ -59,19 +61,19 @@ class OwnTrends:
     shared: float = 1.0
     lag: float = 0.0
 
-    def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
-        return self._with_index(rng).drop(columns="index")
-
-    def effect(self, rng: np.random.Generator) -> float:
-        """Return the average partial effect of x on a binary response, over many samples."""
-        samples = pd.concat(self._with_index(rng) for _ in range(2_000_000 // (self.N * self.T)))
-        return float(self._law.pdf(samples["index"][samples["t"] >= bool(self.lag)]).mean())
+    @property
+    def slopes(self) -> dict[str, float]:
+        return {"x": 1.0}
 
     @property
-    def _law(self) -> stats.rv_continuous:
-        return stats.logistic if "Logit" in self.model else stats.norm
+    def variant(self) -> str:
+        return "own trends" if self.shared else "trends in x alone"
 
-    def _with_index(self, rng: np.random.Generator) -> pd.DataFrame:
+    def build(self, data: pd.DataFrame, **options: Any) -> Any:
+        formula = "y ~ x" if "slopes" in options else "y ~ x + t"
+        return getattr(panelmpl, self.model).from_formula(formula, data, "id", time="t", **options)
+
+    def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
         times = np.arange(self.T + bool(self.lag))
         trend = rng.normal(0, 2.5 / self.T, self.N) * (times - times.mean())[:, None]
         x = rng.normal(size=trend.shape) + trend
@@ -80,14 +82,15 @@ class OwnTrends:
             index[t] += self.lag * y[t - 1]
             y[t] = self._response(rng, index[t])
         periods, ids = np.indices(trend.shape)
-        columns = {"id": ids, "t": periods, "x": x, "y": y, "index": index}
+        columns = {"id": ids, "t": periods, "x": x, "y": y}
         return pd.DataFrame({name: values.T.ravel() for name, values in columns.items()})
 
     def _response(self, rng: np.random.Generator, index: np.ndarray) -> np.ndarray:
         if "Poisson" in self.model or "Negative" in self.model:
             frailty = rng.gamma(2, 0.5, len(index)) if "Negative" in self.model else 1.0
             return rng.poisson(np.exp(index) * frailty)
-        latent = index + self._law.rvs(size=len(index), random_state=rng)
+        law = rng.logistic if "Logit" in self.model else rng.normal
+        latent = index + law(size=len(index))
         if "Ordered" in self.model:
             return np.digitize(latent, [-1.0, 0.0, 1.0])
         return latent if self.model in ("PanelAR1", "PanelNormal") else latent > 0

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from benchmarks.report import (
     default_call_tables,
+    effects_tables,
     figures,
     short_cluster_tables,
     speed_tables,
@@ -17,7 +18,14 @@ from benchmarks.report import (
 
 DOCS = Path(__file__).parents[2] / "docs"
 PAGES = sorted((DOCS / "evidence").glob("*.md"))
-_MODULES = (tables, default_call_tables, short_cluster_tables, survival_tables, speed_tables)
+_MODULES = (
+    tables,
+    default_call_tables,
+    effects_tables,
+    short_cluster_tables,
+    survival_tables,
+    speed_tables,
+)
 _TABLES = {name: value for module in _MODULES for name, value in vars(module).items()}
 _MARKED = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 

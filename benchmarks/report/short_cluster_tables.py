@@ -99,14 +99,5 @@ def ordered() -> str:
     )
 
 
-def two_way() -> str:
-    table = read("two_way")
-    of_ml = table.groupby(["model", "parameter"])["bias"].transform("first")
-    is_corrected = (table["estimator"] != "profile") & ~table["parameter"].str.startswith("effect")
-    table["removed"] = (1 - abs(table["bias"] / of_ml)).map("{:.0%}".format).where(is_corrected, "")
-    measures = ["bias", "sd", "removed", "coverage", "failed"]
-    return columns(table, "model", "estimator", "parameter", *measures)
-
-
 def two_way_warning() -> str:
     return bias_warning("two_way_warning")

@@ -22,11 +22,13 @@ from statsmodels.discrete.conditional_models import ConditionalLogit
 import panelmpl
 from benchmarks import peers
 from benchmarks.common import RESULTS
+from benchmarks.effects import THREE_WAY
 from benchmarks.report.markdown import read
 from benchmarks.speed import inputs
 from benchmarks.speed.cases import ALL, COMPARED, SMALL, Case
 
 BINARY, SURVIVAL = "y ~ " + " + ".join(inputs.COVARIATES), "time ~ x1 + x2"
+FLOWS = "y ~ x + z1"
 IN_R = {
     "clogit": ("survival", f"clogit({BINARY} + strata(id), d)"),
     "coxph": ("survival", "coxph(Surv(time, event) ~ x1 + x2 + strata(id), d)"),
@@ -36,6 +38,7 @@ _OPTIONS = {
     "intercept": {"missing_formula": "x"},
     "informative": {"informative": True},
     "absorb": {"absorb": "level"},
+    "slopes": {"slopes": "period"},
     "weights": {"weights": "I(1.5 + id % 3)"},
     "entry": {"entry": "entry"},
     "lags=2": {"lags": 2},
@@ -47,6 +50,10 @@ _ROUNDS, _VERY_LONG = 3, 60
 
 
 def data_for(case: Case) -> pd.DataFrame:
+    if "gravity" in case.variant:
+        return inputs.gravity(case.N * inputs.SIZE)
+    if "workers" in case.variant:
+        return inputs.linked(case.N, case.variant)
     if "trial" in case.variant:
         return inputs.trial(case.N)
     if case.tool.startswith("Strat") or case.tool in ("coxph", "PHReg"):
@@ -56,6 +63,8 @@ def data_for(case: Case) -> pd.DataFrame:
 
 def fitter(case: Case) -> Callable[[pd.DataFrame], Any]:
     tool, words = case.tool, case.variant.split()
+    if "gravity" in words or "workers" in words:
+        return _absorbing(tool, THREE_WAY if "gravity" in words else ["level"])
     if tool == "pyfixest":
         import pyfixest
 
@@ -74,6 +83,16 @@ def fitter(case: Case) -> Callable[[pd.DataFrame], Any]:
         options["time"] = "period"
     model, R = getattr(panelmpl, tool), next((int(w[2:]) for w in words if "R=" in w), 500)
     return lambda d: model.from_formula(formula, d, "id", **options).fit(case.method, R).bse
+
+
+def _absorbing(tool: str, sets: list[str]) -> Callable[[pd.DataFrame], Any]:
+    if tool == "pyfixest":
+        import pyfixest
+
+        formula = f"{FLOWS} | " + " + ".join(["id", *sets]).replace(":", "^")
+        return lambda d: pyfixest.fepois(formula, d, vcov={"CRV1": "id"}).se()
+    build = getattr(panelmpl, tool).from_formula
+    return lambda d: build(FLOWS, d, "id", absorb=sets).fit(cov_type="cluster").bse
 
 
 def _timer_in_r(case: Case, path: str) -> Callable[[], float]:

@@ -31,6 +31,10 @@ TARGETS = [
     (Case("PanelLogit", "conditional", LARGE), CLOGIT, 0.2),
     (Case("PanelLogit", "mpl", LARGE, "absorb"), pyfixest(LARGE), 0.3),
     (Case("PanelLogit", "mpl", LARGE, "absorb square"), pyfixest(LARGE), 0.3),
+    *(
+        (Case("PanelPoisson", "default", N, variant), Case("pyfixest", "fepois", N, variant), most)
+        for N, variant, most in [(LARGE, "gravity", 0.5), (MEDIUM, "workers", 1)]
+    ),
     (Case("PanelLogit", "orthogonal", MEDIUM, "R=100"), glmer(MEDIUM), 1 / 15),
     (Case("PanelLogit", "orthogonal", MEDIUM, "R=100"), pyfixest(MEDIUM), 12),
     (Case("PanelLogit", "orthogonal", SMALL), glmer(SMALL), 0.5),
@@ -80,6 +84,9 @@ OTHERS = [
     Case("PanelLogit", "mpl", LARGE, "weights"),
     Case("PanelLogit", "mpl", LARGE, "C(level)"),
     Case("PanelPoisson", "mpl", LARGE, "absorb square"),
+    Case("PanelPoisson", "default", LARGE, "workers"),
+    Case("PanelPoisson", "default", 12_000, "workers chain"),
+    Case("PanelLogit", "mpl", LARGE, "slopes"),
     Case("PanelLogit", "mcmpl", LARGE, "R=2000"),
     Case("PanelLogit", "mcmpl", LARGE, "uneven"),
     Case("StratWeibull", "mcmpl", LARGE, "uneven"),

@@ -9,9 +9,10 @@ import pandas as pd
 
 from benchmarks.assumptions import Lifetimes, Reacting, UntilTheEvent
 from benchmarks.common import Cell, indicator, intervals, run_studies
+from benchmarks.effects import OwnTrends
 from panelmpl._errors import held_warnings
 
-Design = Lifetimes | Reacting | UntilTheEvent
+Design = Lifetimes | OwnTrends | Reacting | UntilTheEvent
 _SHARES = ("covered", "warned", "named the cause", "quiet miss")
 
 
@@ -51,17 +52,22 @@ def broken_assumptions() -> Iterator[Cell]:
     yield _unaware_cell(Reacting("PanelAR1", 500, 10, lag=0.5), ["feedback"], 100)
     lagged = Reacting("PanelPoisson", 300, 6, reaction=0.0, lag=0.4)
     yield _unaware_cell(lagged, ["response among the covariates"], 100)
+    for model in ("PanelLogit", "PanelPoisson", "PanelOrderedProbit"):
+        yield _unaware_cell(OwnTrends(model, 100, 20), ["own trends"], 100)
+    yield _unaware_cell(OwnTrends("PanelAR1", 100, 20, lag=0.5), ["own trends"], 100)
     for hazard in ("Gompertz", "own shapes"):
         for N, T in [(300, 4), (1000, 4), (20, 60)]:
             yield _unaware_cell(Lifetimes("StratWeibull", N, T, hazard), ["survival law"], 300)
 
 
 def sound_assumptions() -> Iterator[Cell]:
-    checks = ["outcome that happens once", "feedback", "survival law"]
+    checks = ["outcome that happens once", "feedback", "own trends", "survival law"]
     for model in ("PanelLogit", "PanelPoisson", "PanelNegativeBinomial", "PanelOrderedProbit"):
         yield _unaware_cell(Reacting(model, 200, 8, reaction=0.0), checks, 300)
     for model in ("DynamicPanelLogit", "PanelAR1"):
         yield _unaware_cell(Reacting(model, 200, 8, reaction=0.0, lag=0.5), checks, 300)
+    for model, lag in [("PanelLogit", 0.0), ("PanelPoisson", 0.0), ("PanelAR1", 0.5)]:
+        yield _unaware_cell(OwnTrends(model, 100, 20, 0.0, lag), checks, 300)
     for N, T in [(300, 2), (300, 4), (20, 60)]:
         yield _unaware_cell(Lifetimes("StratWeibull", N, T), checks, 300)
 

@@ -247,9 +247,9 @@ class PanelModel(ProfileModel):
            error, each value of that covariate gets its own law of censoring.
 
         No change overrides an argument that was given. So the method stays if the other one
-        cannot take ``absorb``, the groups in `cov_kwds`, or ``cov_type="nonrobust"``, and the fit
-        warns instead. The summary says what was chosen, and gives the call that repeats it.
-        With a named `method` nothing is changed.
+        cannot take ``slopes``, so many absorbed levels, the groups in `cov_kwds`, or
+        ``cov_type="nonrobust"``, and the fit warns instead. The summary says what was chosen, and
+        gives the call that repeats it. With a named `method` nothing is changed.
 
         A model built with ``feedback=True`` has methods of its own, and always sandwich errors.
         """

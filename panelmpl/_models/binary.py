@@ -25,8 +25,8 @@ class PanelLogit(PanelModel):
     groups : array_like
         Each row's cluster.
     time : array_like, optional
-        Each row's period, for ``lag(x, k)`` in a formula and for the check of feedback. It adds
-        no effects of time.
+        Each row's period, for ``lag(x, k)`` in a formula and for the checks of feedback and
+        of own trends. It adds no effects of time.
     feedback : bool
         Whether covariates may react to earlier responses. It needs `time`. The counts and
         `PanelAR1` are then fitted by moment equations, and the others by a jackknife that needs
@@ -34,9 +34,15 @@ class PanelLogit(PanelModel):
     weights : array_like, dict or Series, optional
         A sampling weight for each cluster: by row, or by the clusters' labels. Zero drops the
         cluster. Errors are then the sandwich, unless `fit` is told to take them as frequencies.
-    absorb : array_like, optional
-        Each row's level of a second set of effects, such as its year. They are fitted without
-        dummies, and corrected for, by ``"profile"``, ``"mpl"`` and ``"mcmpl"``.
+    absorb : str, array_like or list of them, optional
+        Each row's level in further sets of effects, such as ``"year"``, or
+        ``["exporter:year", "importer:year"]`` for two sets of combinations. ``"profile"``,
+        ``"mpl"`` and ``"mcmpl"`` fit any number of levels, and the last two correct for them.
+        Other methods, and the survival and missing-data models, take up to 500 as ordinary
+        parameters that the results hide.
+    slopes : str, array_like or list of them, optional
+        Numeric columns on which each cluster has a slope of its own, such as the year. They are
+        fitted by ``"profile"``, and corrected for by ``"mpl"`` and ``"mcmpl"``.
     offset : array_like, optional
         Added to the linear predictor.
     missing : {"drop", "raise"}
@@ -67,7 +73,7 @@ class PanelProbit(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, time, feedback, weights, absorb, offset, missing
+    endog, exog, groups, time, feedback, weights, absorb, slopes, offset, missing
         As for `PanelLogit`, which also treats missing responses in the same way.
 
     See Also

@@ -18,7 +18,7 @@ class PanelPoisson(PanelModel):
     ----------
     endog : array_like
         The counts. They need not be whole numbers; the errors are then the sandwich.
-    exog, groups, time, feedback, weights, absorb, offset, missing
+    exog, groups, time, feedback, weights, absorb, slopes, offset, missing
         As for `PanelLogit`. Clusters whose counts are all zero are dropped.
     exposure : array_like, optional
         What the mean is proportional to, such as the time at risk.
@@ -26,8 +26,9 @@ class PanelPoisson(PanelModel):
     Notes
     -----
     Maximum likelihood has no bias from the intercepts here, so every method gives the same
-    estimates. They hold whenever the mean is right, but the errors from the Hessian need
-    the variance to equal the mean, and the fit warns if it plainly exceeds it.
+    estimates, unless there are `slopes` or several sets in `absorb`. The estimates hold whenever
+    the mean is right, but the errors from the Hessian need the variance to equal the mean, and
+    the fit warns if it plainly exceeds it.
 
     Examples
     --------
@@ -49,7 +50,7 @@ class PanelNegativeBinomial(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, exposure, time, feedback, weights, absorb, offset, missing
+    endog, exog, groups, exposure, time, feedback, weights, absorb, slopes, offset, missing
         As for `PanelPoisson`, but the counts must be whole numbers.
 
     Notes

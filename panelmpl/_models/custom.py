@@ -23,7 +23,7 @@ class ClusterModel(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, time, feedback, weights, offset, missing
+    endog, exog, groups, time, feedback, weights, absorb, offset, missing
         As for `PanelLogit`, with a numeric response.
 
     Attributes

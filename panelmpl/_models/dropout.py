@@ -28,7 +28,7 @@ class PanelLogitDropout(PanelModel):
         The covariates z of the dropout model, as a patsy right-hand side; ``"1"`` by default.
     informative : bool
         Whether to estimate gamma2. By default it is zero, which is dropout at random.
-    weights : array_like, optional
+    weights, absorb : array_like, optional
         As for `PanelLogit`.
     offset : array_like, optional
         Added to the response's linear predictor.
@@ -71,7 +71,7 @@ class PanelProbitDropout(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, time, missing_formula, informative, weights, offset, missing
+    endog, exog, groups, time, missing_formula, informative, weights, absorb, offset, missing
         As for `PanelLogitDropout`.
 
     Notes

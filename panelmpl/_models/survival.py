@@ -35,7 +35,7 @@ class StratWeibull(PanelModel):
         A column, such as the arm, whose values each get their own law of censoring.
     time : array_like, optional
         A row's period in its cluster, for ``lag(x, k)`` in a formula. It is not the survival time.
-    weights : array_like, optional
+    weights, absorb : array_like, optional
         As for `PanelLogit`.
     offset : array_like, optional
         Added to the linear predictor, on the scale of log time.
@@ -71,7 +71,9 @@ class StratLogLogistic(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, status, entry, subjects, censoring_groups, time, weights, offset, missing
+    endog, exog, groups, status, entry, subjects, censoring_groups
+        As for `StratWeibull`.
+    time, weights, absorb, offset, missing
         As for `StratWeibull`.
 
     Notes
@@ -90,7 +92,9 @@ class StratLogNormal(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, status, entry, subjects, censoring_groups, time, weights, offset, missing
+    endog, exog, groups, status, entry, subjects, censoring_groups
+        As for `StratWeibull`.
+    time, weights, absorb, offset, missing
         As for `StratWeibull`.
 
     Notes
@@ -109,7 +113,9 @@ class StratGamma(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, status, entry, subjects, censoring_groups, time, weights, offset, missing
+    endog, exog, groups, status, entry, subjects, censoring_groups
+        As for `StratWeibull`.
+    time, weights, absorb, offset, missing
         As for `StratWeibull`.
 
     Notes
@@ -130,7 +136,7 @@ class StratCox(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, status, entry, subjects, time, weights, missing
+    endog, exog, groups, status, entry, subjects, time, weights, absorb, missing
         As for `StratWeibull`.
     offset : array_like, optional
         Added to the linear predictor, on the scale of the log hazard.

@@ -1,21 +1,15 @@
 """The check for trends of the clusters' own."""
 
 import numpy as np
-import pandas as pd
 import pytest
-from scipy.special import expit
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import panelmpl
+from benchmarks.effects import OwnTrends
 
 
-def trending(shared=1.0, n=100, size=20):
-    """The covariate has a trend in each cluster, and the response has `shared` times that too."""
-    rng, (ids, periods) = np.random.default_rng(1), np.divmod(np.arange(n * size), size)
-    trend = rng.normal(0, 2.5 / size, n)[ids] * (periods - size / 2)
-    x = rng.normal(size=n * size) + trend
-    y = rng.random(n * size) < expit(rng.normal(size=n)[ids] + shared * trend + x)
-    return pd.DataFrame({"id": ids, "t": periods, "x": x, "y": 1 * y})
+def trending(shared=1.0):
+    return OwnTrends("PanelLogit", 100, 20, shared)(np.random.default_rng(1))
 
 
 def fit(data, **options):
@@ -30,6 +24,19 @@ def test_the_warning_measures_the_bias_that_its_remedy_removes():
     assert check.loc["own trends", "shift"] == pytest.approx(gap, rel=0.4)
     assert abs(mended.params["x"] - 1) < 2 * mended.bse["x"]
     assert "own trends" not in mended.diagnose()["check"].tolist()
+
+
+def test_a_few_large_counts_do_not_hide_them():
+    design = OwnTrends("PanelPoisson", 100, 20)
+    for seed in range(5):
+        with pytest.warns(SpecificationWarning, match="trends of their own"):
+            design.build(design(np.random.default_rng(seed))).fit()
+
+
+def test_the_bias_that_a_lag_has_lost_is_no_trend():
+    design = OwnTrends("PanelAR1", 3000, 4, shared=0.0, lag=0.5)
+    checks = design.build(design(np.random.default_rng(0))).fit("orthogonal").diagnose()
+    assert checks.set_index("check").loc["own trends", "pvalue"] > 0.01
 
 
 def test_trends_in_the_covariate_alone_pass():

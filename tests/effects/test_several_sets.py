@@ -11,6 +11,7 @@ from scipy.special import expit
 from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 
 import panelmpl
+from panelmpl import datasets
 from tests.effects.designs import (
     absorbing_models,
     assert_derivatives,
@@ -58,6 +59,14 @@ def test_three_way_poisson_is_that_of_statsmodels():
     assert results.bse["x"] == pytest.approx(expected.bse.iloc[0] * (count / (count - 1)) ** 0.5)
     assert results.df_resid == expected.df_resid
     np.testing.assert_allclose(results.fittedvalues, expected.fittedvalues, rtol=1e-6)
+
+
+def test_european_trade_as_in_pyfixest():
+    """The figures are those of `fepois` in pyfixest 0.60, with `ssc(k_adj=False)`."""
+    data, formula = datasets.load_eu_trade(), "euros ~ np.log(km):I(year / 10 - 200.7)"
+    model = POISSON.build(data, formula, ["exporter", "importer"], absorb=THREE_WAY)
+    results = model.fit("profile", cov_type="cluster", cov_kwds=PLAIN)
+    assert [*results.params, *results.bse] == pytest.approx([0.00741891547, 0.027646618], rel=1e-5)
 
 
 def test_the_poisson_correction_by_a_direct_formula():

@@ -1,1 +1,1 @@
-"""Rows sorted into clusters and blocks, with any second set of effects."""
+"""Rows sorted into clusters and blocks, with any absorbed sets and slopes."""
