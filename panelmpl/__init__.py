@@ -6,8 +6,14 @@ from panelmpl._input.time.complete import complete_panel
 from panelmpl._models.binary import PanelLogit, PanelProbit
 from panelmpl._models.counts import PanelNegativeBinomial, PanelPoisson
 from panelmpl._models.custom import ClusterModel
-from panelmpl._models.dropout import PanelLogitDropout, PanelProbitDropout
+from panelmpl._models.dropout import (
+    PanelLogitDropout,
+    PanelOrderedLogitDropout,
+    PanelOrderedProbitDropout,
+    PanelProbitDropout,
+)
 from panelmpl._models.dynamic import DynamicPanelLogit, DynamicPanelProbit, PanelAR1
+from panelmpl._models.normal import PanelNormal
 from panelmpl._models.ordered import PanelOrderedLogit, PanelOrderedProbit
 from panelmpl._models.selection import PanelLogitMNAR, PanelProbitMNAR
 from panelmpl._models.survival import (
@@ -31,8 +37,11 @@ __all__ = [
     "PanelLogitDropout",
     "PanelLogitMNAR",
     "PanelNegativeBinomial",
+    "PanelNormal",
     "PanelOrderedLogit",
+    "PanelOrderedLogitDropout",
     "PanelOrderedProbit",
+    "PanelOrderedProbitDropout",
     "PanelPoisson",
     "PanelProbit",
     "PanelProbitDropout",

@@ -37,6 +37,8 @@ allow_far_gamma2 = pytest.mark.filterwarnings("ignore:At gamma2 = ")
 
 
 class PanelNormal(panelmpl.ClusterModel):
+    """A user's own model. Saved files know it by this name, which a built-in one has too."""
+
     extra_params = {"sigma": 1.0}
     positive_params = ["sigma"]
 
@@ -72,15 +74,26 @@ class Example:
             frailty = rng.gamma(2, 1 / 2, len(ids)) if "Negative" in self.model.__name__ else 1
             return frame.assign(y=1.0 * rng.poisson(np.exp(eta + 0.5) * frailty))
         if self.kind == "ordered":
-            return frame.assign(
-                y=1.0 * np.digitize(eta + rng.logistic(size=len(ids)), [-1, 0.3, 1.5])
-            )
-        y = 1.0 * (rng.random(len(ids)) < expit(eta))
+            y = 1.0 * np.digitize(eta + rng.logistic(size=len(ids)), [-1, 0.3, 1.5])
+        else:
+            y = 1.0 * (rng.random(len(ids)) < expit(eta))
         if self.is_dropout:
-            leaves = (periods > 0) & (rng.random(len(ids)) < expit(np.roll(y, 1) - 3))
+            leaves = (periods > 0) & (rng.random(len(ids)) < expit(np.roll(y / y.max(), 1) - 3))
             return frame.assign(y=np.where(pd.Series(leaves).groupby(ids).cummax(), np.nan, y))
         lost = self.is_mnar & (rng.random(len(ids)) < expit(2.5 * x + 0.5 * y))
         return frame.assign(y=np.where(lost, np.nan, y))
+
+    @property
+    def name(self):
+        return "OwnNormal" if self.is_own else self.model.__name__
+
+    @property
+    def is_own(self):
+        return self.model is PanelNormal
+
+    @property
+    def is_least_squares(self):
+        return self.model is panelmpl.PanelNormal
 
     @property
     def is_mnar(self):
@@ -121,11 +134,11 @@ class Example:
     def fit(self, *args, **kwargs):
         """Fit by a method that does not depend on the order of the rows."""
         model = self.build(*args, **kwargs)
-        return model.fit("profile" if self.model is PanelNormal else "mpl")
+        return model.fit("profile" if self.is_own else "mpl")
 
 
 EXAMPLES = {
-    example.model.__name__: example
+    example.name: example
     for example in [
         Example(panelmpl.PanelLogit, "binary"),
         Example(panelmpl.PanelProbit, "binary"),
@@ -145,6 +158,9 @@ EXAMPLES = {
         Example(panelmpl.PanelNegativeBinomial, "count"),
         Example(panelmpl.PanelOrderedLogit, "ordered"),
         Example(panelmpl.PanelOrderedProbit, "ordered"),
+        Example(panelmpl.PanelOrderedLogitDropout, "ordered", {"time": "period"}),
+        Example(panelmpl.PanelOrderedProbitDropout, "ordered", {"time": "period"}),
+        Example(panelmpl.PanelNormal, "real"),
         Example(PanelNormal, "real"),
     ]
 }
@@ -158,16 +174,16 @@ def for_models(wanted=lambda example: True):
 every_model = for_models()
 ONE_OF_EACH_KIND = {
     *("PanelLogit", "StratWeibull", "PanelLogitMNAR", "PanelLogitDropout", "DynamicPanelProbit"),
-    *("PanelOrderedLogit", "PanelPoisson"),
+    *("PanelOrderedLogit", "PanelPoisson", "PanelAR1", "OwnNormal"),
 }
 # For what the link or the law has no part in, such as the reading of the data.
-each_kind = for_models(lambda e: e.model.__name__ in ONE_OF_EACH_KIND or e.kind == "real")
-built_in_models = for_models(lambda example: example.model is not PanelNormal)
+each_kind = for_models(lambda example: example.name in ONE_OF_EACH_KIND)
+built_in_models = for_models(lambda example: not example.is_own)
 binary_models = for_models(lambda example: example.kind == "binary" and not example.is_dropout)
-corrected_models = for_models(lambda example: not example.is_unbiased)
+corrected_models = for_models(lambda e: not (e.is_unbiased or e.is_least_squares))
 count_models = for_models(lambda example: example.kind == "count")
-ordered_models = for_models(lambda example: example.kind == "ordered")
-dropout_models = for_models(lambda example: example.is_dropout)
+ordered_models = for_models(lambda e: e.kind == "ordered" and not e.is_dropout)
+dropout_models = for_models(lambda example: example.is_dropout and example.kind == "binary")
 static_binary_models = for_models(lambda e: e.kind == "binary" and "time" not in e.options)
 survival_models = for_models(lambda example: example.kind == "time" and not example.is_cox)
 dynamic_models = for_models(lambda example: example.is_dynamic)

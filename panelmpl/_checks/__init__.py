@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from panelmpl._checks import (
+    attrition,
     censoring,
     convergence,
     dependence,
@@ -33,6 +34,7 @@ _CHECKS = {
     "finite missingness model": separation,
     "outcome that happens once": single_event,
     "response among the covariates": shifted_response,
+    "attrition": attrition,
     "feedback": feedback,
     "missingness model": missingness,
     "dropout": dropout,

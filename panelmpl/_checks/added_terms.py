@@ -9,9 +9,11 @@ from panelmpl._checks.remaining_bias import no_method_is_right
 from panelmpl._engine.joint.own import net_of_own
 from panelmpl._engine.joint.profile import profile_likelihood
 from panelmpl._layout.in_time import InTime
+from panelmpl._layout.visit_order import visit_numbers
 
 _MOST_ROWS, _MOST_COVARIATES = 30_000, 25
-_LEVEL, _HEAVIEST = 0.002, 2.0
+_HEAVIEST = 2.0
+LEVEL = 0.002
 TINY = 1e-300
 
 
@@ -26,7 +28,7 @@ def can_add_terms(case: Case) -> bool:
 def worst_shift(bias: Array, errors: Array, pvalues: Array) -> tuple[int, float, float, bool]:
     """Return the covariate to report, its p-value and shift, and whether that is a fault."""
     shifts, pvalues = np.nan_to_num(np.abs(bias) / errors), pvalues * len(pvalues)
-    is_clear = pvalues < _LEVEL
+    is_clear = pvalues < LEVEL
     worst = int(np.argmax(shifts * is_clear) if is_clear.any() else np.argmin(pvalues))
     return worst, pvalues[worst], shifts[worst], bool(is_clear[worst] and shifts[worst] > 1)
 
@@ -40,7 +42,6 @@ class AddedTerms:
 
     def __init__(self, case: Case) -> None:
         layout, whole, description = case.layout, case.layout.panel, case.layout.description
-        assert layout.sample.periods is not None
         if whole.absorbed is not None:
             assert case.likelihood is not None
             whole = whole.without_levels(case.likelihood.top.intercepts)
@@ -49,8 +50,10 @@ class AddedTerms:
         self.clusters = clusters = panel.clusters
         repeats = layout.repeats(description.informative[chosen])
         self._repeats = np.ones(len(clusters)) if repeats is None else repeats
-        order = np.lexsort((layout.sample.periods[rows], layout.sample.groups[rows]))
-        self.in_time, self.times = InTime(layout, rows[order]), layout.sample.periods[rows[order]]
+        sample, periods = layout.sample, layout.sample.periods
+        times = visit_numbers(sample, rows, clusters)[0] if periods is None else periods[rows]
+        order = np.lexsort((times, sample.groups[rows]))
+        self.in_time, self.times = InTime(layout, rows[order], times[order]), times[order]
         self.given = self.in_time.columns[: description.lags.start]
         candidates = np.flatnonzero(self.in_time.can_react[: len(self.given)])
         self.tested = candidates[candidates >= description.n_hidden][:_MOST_COVARIATES]
@@ -82,6 +85,21 @@ class AddedTerms:
         lags -= np.average(lags / self._repeats, 1, self._repeats, keepdims=True) * self._repeats
         influence = bread @ scores / scales
         return influence[: len(added)], (bread @ information).diagonal()[: len(added)] > 0.999
+
+    def influences_on_bias(self, added: Array, *others: Array) -> Array | None:
+        """Return each cluster's share of the bias that leaving out `added` gives each column.
+
+        Return nothing if the rows cannot tell any of them from the columns and the `others`.
+        """
+        columns, k = self.net_columns, len(self.net_columns)
+        n_lags = k - len(self.given)
+        influence, is_known = self.influences(added, np.vstack([*others, columns]), n_lags)
+        if not is_known.any():
+            return None
+        lines, scales = self.standardised(np.vstack([columns, added]))
+        within, across = np.hsplit(lines[:k] * self.weights @ lines.T, [k])
+        shares = np.linalg.pinv(within, 1e-9, hermitian=True) @ across
+        return np.asarray(shares * scales[k:].T / scales[:k] * is_known @ influence)
 
     def standardised(self, lines: Array) -> tuple[Array, Array]:
         """What is left of a line that the own effects absorb is rounding, and is zeroed."""

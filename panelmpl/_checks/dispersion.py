@@ -1,4 +1,4 @@
-"""Check that counts vary as much as the Poisson model says, and no more."""
+"""Check that counts vary as much as the Poisson or the binomial model says, and no more."""
 
 from collections.abc import Iterator
 
@@ -15,16 +15,23 @@ from panelmpl._layout.layout import Layout
 _TO_WARN, _TO_MEND = (0.001, 1.2), (0.01, 1.1)
 # If the errors are short by more than this times what the dispersion explains, rows are dependent.
 _EXPLAINED = 1.25
+# With fewer trials in a row, Pearson's statistic is not centred on its degrees of freedom.
+_FEWEST_TRIALS = 10
 
 
 def check(case: Case) -> Iterator[Verdict]:
     layout, fit, sandwich = case.layout, case.fit, {"cov_type": "cluster"}
-    if not isinstance(layout.family, UnbiasedProfile) or fit.options.is_robust or not fit.converged:
+    family, description = layout.family, layout.description
+    is_grouped = description.n_observed >= _FEWEST_TRIALS * description.nobs
+    if not (isinstance(family, UnbiasedProfile) or is_grouped):
         return
-    if case.likelihood is None:
+    if case.likelihood is None or case.estimator.integrates_levels:
+        return
+    if fit.options.is_robust or not fit.converged:
         return
     level, matters = _TO_MEND if case.may_mend else _TO_WARN
-    if layout.family.is_quasi_likelihood(layout.sample.response[layout.rows]):
+    response = layout.sample.response[layout.rows]
+    if isinstance(family, UnbiasedProfile) and family.is_quasi_likelihood(response):
         yield Verdict(
             Kind.OVERDISPERSION,
             "The response is not a count, so errors from the Hessian mean nothing.",
@@ -39,13 +46,12 @@ def check(case: Case) -> Iterator[Verdict]:
             "allows, so these errors are too small."
         )
         if fit.counts.n_clusters < 2:
-            yield verdict.failing(
-                Kind.OVERDISPERSION, problem, Remedy("Use PanelNegativeBinomial.")
-            )
+            other = "cov_type='cluster' over rows" if is_grouped else "PanelNegativeBinomial"
+            yield verdict.failing(Kind.OVERDISPERSION, problem, Remedy(f"Use {other}."))
             return
         factors, advice = (
             (case.with_sandwich.fit.bse / fit.bse)[layout.description.shown],
-            "Use {}, or PanelNegativeBinomial.",
+            "Use {}." if is_grouped else "Use {}, or PanelNegativeBinomial.",
         )
         reason = f"the counts vary {dispersion:.1f} times as much as the model allows"
         if factors.max() > _EXPLAINED * np.sqrt(dispersion):

@@ -56,13 +56,5 @@ def _influences_on_bias(rows: AddedTerms) -> Array | None:
     time = clusters.centre(np.nan_to_num(rows.times - np.nanmean(rows.times)))
     own = columns[rows.tested] - rows.in_time.period_means(columns[rows.tested])
     trends = clusters.spread(clusters.sum(own * time) / (clusters.sum(time**2) + TINY)) * time
-    n_lags = len(columns) - len(rows.given)
-    influence, is_known = rows.influences(trends, np.vstack([time, columns]), n_lags)
-    if not is_known.any():
-        return None
-    lines, scales = rows.standardised(np.vstack([columns, trends]))
-    information = lines[: len(columns)] * rows.weights @ lines.T
-    within, across = np.hsplit(information, [len(columns)])
-    shares = np.linalg.pinv(within, 1e-9, hermitian=True) @ across
-    shares *= scales[len(columns) :].T / scales[: len(columns)] * is_known
-    return np.asarray(shares[rows.tested] @ influence)
+    influence = rows.influences_on_bias(trends, time)
+    return None if influence is None else influence[rows.tested]

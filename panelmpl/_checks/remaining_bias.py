@@ -87,7 +87,7 @@ def beside_consistent(
     task: Task, fit: Fit, likelihood: Likelihood
 ) -> tuple[Estimate, Estimate] | None:
     """Return the MPL's estimate and the consistent one, if it exists, on the same clusters."""
-    some = task.layout.description.informative[task.layout.panel.clusters.thinned(_MOST_ROWS)]
+    some = task.layout.description.informative[task.layout.ungrouped_clusters.thinned(_MOST_ROWS)]
     if (reference := Estimate.consistent(task, fit, some)) is None:
         return None
     return Estimate.modified(task.layout, fit, likelihood, reference.codes), reference
@@ -116,7 +116,8 @@ def _measured(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array:
     levels = lay_out_levels(layout, _MOST_ROWS)
     modified = Estimate.modified(layout, fit, likelihood, levels.codes)
     gap = clear_gap(layout, modified, Estimate.integrated(layout, fit, levels), _SIGNIFICANT)
-    if layout.sample.modelled.sum() > _MOST_ROWS or largest(layout, gap, fit.bse)[1] <= 1:
+    is_large = max(layout.sample.modelled.sum(), layout.description.n_observed) > _MOST_ROWS
+    if is_large or largest(layout, gap, fit.bse)[1] <= 1:
         return gap
     options = replace(fit.options, R=_DRAWS_TO_CONFIRM)
     orthogonal = OrthogonalEstimate.of(Task(layout, options, options.settings))

@@ -99,12 +99,14 @@ def check(case: Case) -> Iterator[Verdict]:
     layout, spec = case.layout, case.layout.description.specification
     if not shifted_responses(layout):
         yield Verdict()
+    is_count = "rate" in layout.family.ratios or layout.sample.trials is not None
+    has_no_dynamic_model = is_count or layout.description.categories
     for code, shift in shifted_responses(layout).items():
         when = f"{abs(shift)} period{'s' * (abs(shift) > 1)} {'earlier' if shift > 0 else 'later'}"
         lags = f"lags={abs(shift)}" if shift else "lags="
         if spec.feedback:
             advice = "Leave it out: only earlier responses may be covariates."
-        elif shift >= 0 and ("rate" in layout.family.ratios or layout.description.categories):
+        elif shift >= 0 and has_no_dynamic_model:
             advice = str(allow_for_feedback(layout))
         elif spec.n_lags:
             advice = f"Leave it out, and pass {lags}." if shift >= 0 else "Leave it out."

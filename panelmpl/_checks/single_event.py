@@ -67,7 +67,7 @@ def _applies(layout: Layout) -> bool:
     """Counts of 0 and 1 are a common form for survival data."""
     if "rate" in layout.family.ratios:
         return bool(layout.panel.y[0].max() == 1)
-    return isinstance(layout.family, DiscreteDensity)
+    return isinstance(layout.family, DiscreteDensity) and layout.sample.trials is None
 
 
 @dataclass(frozen=True)

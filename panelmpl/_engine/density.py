@@ -46,6 +46,14 @@ class Density(ABC):
     def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
         """Return 0 for an informative cluster, else the limit of its intercept or NaN."""
 
+    def row_weights(self, y: Array) -> Array | None:
+        """Return how often each row's log-density counts, if `y` says so."""
+        return None
+
+    def weighted(self, y: Array, terms: Array) -> Array:
+        weights = self.row_weights(y)
+        return terms if weights is None else terms * weights
+
     def starting_values(
         self, y: Array, columns: Array, offset: Array, clusters: Clusters
     ) -> StartingValues:
@@ -128,6 +136,10 @@ class DiscreteDensity(Density):
     @abstractmethod
     def outcomes(self) -> list[Array]:
         """Return the first lines of a row's `y` under each outcome."""
+
+    def ungrouped(self, y: Array, copies: Integers) -> Array:
+        """Return the `y` of single outcomes: so many `copies` of each row, if it has weights."""
+        raise NotImplementedError
 
     def outcome_numbers(self, y: Array) -> Integers:
         matches = [(y[: len(outcome)] == outcome).all(axis=0) for outcome in self.outcomes()]

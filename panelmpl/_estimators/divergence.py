@@ -2,12 +2,18 @@
 
 import numpy as np
 
-from panelmpl._arrays import Array
+from panelmpl._arrays import Array, Mask
 from panelmpl._errors import EstimationError, listing
 from panelmpl._layout.layout import Layout
 
 _INVOLVED = 1e-3
 _PLAINLY_LARGE = 0.1
+
+
+def are_involved(layout: Layout, directions: Array) -> Mask:
+    """Mark the user's parameters that change along any of the engine's `directions`."""
+    unit = np.linalg.norm(layout.to_params, axis=1, keepdims=True)
+    return np.asarray((np.abs(layout.to_params @ directions) > _INVOLVED * unit).any(axis=1))
 
 
 def find_limits(layout: Layout, x: Array, flat: Array, ray: Array | None) -> tuple[Array, Array]:
@@ -19,7 +25,7 @@ def find_limits(layout: Layout, x: Array, flat: Array, ray: Array | None) -> tup
     description, to_params = layout.description, layout.to_params
     directions = flat if ray is None else np.column_stack([flat, ray])
     divergence, unit = to_params @ directions, np.linalg.norm(to_params, axis=1)
-    involved = (np.abs(divergence) > _INVOLVED * unit[:, None]).any(axis=1)
+    involved = are_involved(layout, directions)
     if ray is not None:
         involved |= np.abs(to_params @ ray) > 1e-9 * unit
     k = description.n_response_params
@@ -30,11 +36,13 @@ def find_limits(layout: Layout, x: Array, flat: Array, ray: Array | None) -> tup
                 f"No finite estimate exists for {culprits}: some category has no cluster with "
                 "responses on both sides of it. Merge it with a neighbour."
             )
+        can_drop = not involved[description.scalars].any()
+        how = " by building the model with separation='drop'" * can_drop
         raise EstimationError(
             f"No finite estimate exists for {culprits}: it separates the response "
             f"{description.specification.response!r}, so the likelihood keeps rising as it grows. "
             "Look for a level or arm in which the response never varies or no event occurs, or for "
-            "an extreme outlier. Remove or merge the term, or drop those rows."
+            f"an extreme outlier. Remove or merge the term, or drop those rows{how}."
         )
     diverged = to_params @ directions @ np.linalg.lstsq(directions, x, rcond=None)[0]
     is_large = np.abs(diverged) > _PLAINLY_LARGE * unit

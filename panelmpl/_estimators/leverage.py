@@ -7,6 +7,7 @@ are the degrees of freedom of Bell and McCaffrey, and for several those of Puste
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -29,6 +30,12 @@ class Leverage:
     right: Array
     rest: Array
     unseen: Array
+
+    @classmethod
+    def of_even_groups(cls, covariance: Array, count: int) -> Self:
+        """Return the leverage that gives every contrast `count` degrees of freedom."""
+        unshared, zero = np.zeros((count, 1, len(covariance))), 0 * covariance
+        return cls(np.array([covariance / count] * count), unshared, unshared, zero, zero)
 
     @property
     def seen(self) -> Array:

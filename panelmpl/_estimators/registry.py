@@ -24,6 +24,7 @@ from panelmpl._estimators.orthogonal import Orthogonal
 from panelmpl._estimators.profile import Profile
 from panelmpl._estimators.two_step import TwoStep
 from panelmpl._estimators.unbiased import Partial, Unbiased
+from panelmpl._estimators.within import Within
 from panelmpl._families.abilities import ForwardMoments
 from panelmpl._families.base import Family
 from panelmpl._input.arguments import choice
@@ -52,6 +53,8 @@ _ESTIMATORS = (
         for kind in (Unbiased, Partial)
         for namesake in (MonteCarloModified(), ExactModified(), Profile(), Conditional())
     ),
+    Within(MonteCarloModified()),
+    Within(ExactModified()),
 )
 
 

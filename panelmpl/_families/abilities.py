@@ -30,6 +30,10 @@ class UnbiasedProfile(ABC):
         """Say whether these responses cannot follow the density, though its estimates hold."""
 
 
+class LeastSquares:
+    """The slopes are those of least squares, so the effects bias only the last parameter, sigma."""
+
+
 class ForwardMoments(ABC):
     """A row set against its cluster's later rows is free of the intercept, and of the past."""
 

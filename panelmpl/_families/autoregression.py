@@ -4,67 +4,29 @@
 coefficients.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.signal import lfilter
 
 from panelmpl._arrays import Array, Mask
-from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
+from panelmpl._engine.density import Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws, simulated_moments
-from panelmpl._engine.panels.clusters import Clusters
-from panelmpl._engine.panels.course import Course
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._families.abilities import ForwardMoments, KnownScoreMean, ManyEffects
-from panelmpl._families.base import LINEAR, Family, LagCoefficients, Observations, Quantity, Scalar
-from panelmpl._families.least_squares import within_least_squares
-from panelmpl._families.survival.location_scale import normal_terms
+from panelmpl._families.abilities import KnownScoreMean
+from panelmpl._families.base import LagCoefficients, Observations, Scalar
+from panelmpl._families.normal import NormalResponse
 
 
-class AutoRegression(Family, KnownScoreMean, ForwardMoments, ManyEffects):
+class AutoRegression(NormalResponse, KnownScoreMean):
     parameters = (Scalar("sigma"), LagCoefficients())
-    is_linear = True
-
-    @property
-    def quantities(self) -> Mapping[str, Quantity]:
-        return {"mean": LINEAR, "linear": LINEAR}
-
-    def mean_terms(self, indices: Sequence[Array]) -> list[Derivatives]:
-        return [{(): indices[0], (0,): np.ones(indices[0].shape)}]
 
     def encode(self, observed: Observations) -> Array:
         return np.vstack([observed.response, observed.lags, observed.continues])
 
     def decode(self, y: Array, observed: Observations) -> Observations:
         return replace(observed, response=y[0], lags=y[1:-1])
-
-    def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
-        residual = observed.response - indices[0]
-        pearson = residual / indices[1]
-        return {"resid": residual, "resid_response": residual, "resid_pearson": pearson}
-
-    def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
-        return np.zeros(len(clusters))
-
-    def starting_values(
-        self, y: Array, columns: Array, offset: Array, clusters: Clusters
-    ) -> StartingValues:
-        slopes, deviation = within_least_squares(y[0] - offset, columns, clusters)
-        return StartingValues(slopes, deviation, (deviation,), (deviation,))
-
-    def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
-        return clusters.mean(y[0] - eta)
-
-    def intercepts(self, panel: Panel, indices: Sequence[Array], start: Array | None) -> Array:
-        return self.rough_intercepts(panel.y, indices[0], panel.clusters)
-
-    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
-        return normal_terms(y[0] - indices[0], indices[1])
-
-    def forward_terms(self, y: Array, indices: Sequence[Array], course: Course) -> list[Array]:
-        residual = y[0] - indices[0] - course.later_mean(y[0] - indices[0])
-        return [residual, course.share * residual**2 - indices[1] * np.abs(indices[1])]
 
     def product_along(
         self, panel: Panel, fitted: Sequence[Array], draws: Draws | None, loading: Array

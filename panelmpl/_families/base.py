@@ -16,6 +16,7 @@ from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._engine.profile import slopes_of
+from panelmpl._families.missingness import Rays
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,8 @@ class Observations:
 
     `lags` has a line for each lagged response. `continues` marks the rows whose period
     directly follows that of the row before, and `opens` those that are first in their cluster.
-    `groups` has the rows' clusters, and -1 for those that are not modelled.
+    `groups` has the rows' clusters, and -1 for those that are not modelled. `weights` are those
+    that vary within clusters, or else the trials of grouped responses.
     """
 
     response: Array
@@ -36,6 +38,15 @@ class Observations:
     censoring_groups: Array
     groups: Integers
     subjects: Integers | None = None
+    weights: Array | None = None
+
+    @property
+    def shares(self) -> Array:
+        """A binary response as a share of its trials."""
+        return self.response if self.weights is None else self.response / self.weights
+
+    def with_weights(self, lines: Array) -> Array:
+        return lines if self.weights is None else np.vstack([lines, self.weights])
 
 
 @dataclass(frozen=True)
@@ -147,6 +158,14 @@ class Family(Density):
     def at_risk(self, y: Array) -> Mask:
         """Mark the rows that the missingness model applies to."""
         return np.ones(y.shape[1], dtype=bool)
+
+    @property
+    def missingness_index(self) -> int:
+        """The position of the regression on `missing_formula`, which follows any scalars."""
+        return len(self.parameters)
+
+    def rays(self, panel: Panel) -> Rays:
+        return Rays.of(panel.indices[self.missingness_index], panel.n_params, self.at_risk(panel.y))
 
     def search(self, panel: Panel, start: Array) -> Search:
         return Search()

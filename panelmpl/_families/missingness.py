@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelmpl._arrays import Array, Mask
-from panelmpl._engine.panels.panel import Panel
+from panelmpl._engine.panels.panel import Index
 
 # A log-odds this far out stands in for infinity: no sum can tell the difference.
 FAR = 200.0
@@ -36,8 +36,8 @@ class Rays:
     up: Array | None
 
     @classmethod
-    def of(cls, panel: Panel, at_risk: Mask) -> Rays:
-        index, gamma2 = panel.indices[1], np.eye(panel.n_params)[-1]
+    def of(cls, index: Index, n_params: int, at_risk: Mask) -> Rays:
+        gamma2 = np.eye(n_params)[-1]
         constant = combination_giving(1.0 * at_risk, index.columns)
         if constant is None:
             return cls(-gamma2, None)

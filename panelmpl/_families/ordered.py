@@ -118,7 +118,7 @@ class Ordered(Family, DiscreteDensity, ManyEffects):
     def product_along(
         self, panel: Panel, fitted: Sequence[Array], draws: Draws | None, loading: Array
     ) -> ScoreProduct:
-        terms, thresholds = self.outcome_terms(panel.y, fitted), as_thresholds(self._above(fitted))
+        terms, thresholds = self.outcome_terms(panel.y, fitted), as_thresholds(self.above(fitted))
 
         def simulate(rng: np.random.Generator, size: int, rows: slice) -> list[Mask]:
             above = random_bits(rng, size, rows.stop - rows.start) < thresholds[:, None, rows]
@@ -137,10 +137,10 @@ class Ordered(Family, DiscreteDensity, ManyEffects):
 
     def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
         return np.asarray(
-            self._values[(rng.random(y.shape) < self._above(indices)).sum(axis=0)][None]
+            self._values[(rng.random(y.shape) < self.above(indices)).sum(axis=0)][None]
         )
 
-    def _above(self, indices: Sequence[Array]) -> Array:
+    def above(self, indices: Sequence[Array]) -> Array:
         """Return the probability of exceeding each cut."""
         return self.link.cdf(indices[0] - _cuts(indices)[1:-1, None])
 

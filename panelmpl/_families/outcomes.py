@@ -20,7 +20,8 @@ def outcome_weights(
 ) -> Array:
     """Return the weights by outcome, version and row.
 
-    `exact` and `scores` have a line per outcome, and `simulate` returns a mask for each.
+    `exact` and `scores` have a line per outcome, and `simulate` returns a mask or a count
+    for each.
     """
     if draws is None:
         return exact[:, None]

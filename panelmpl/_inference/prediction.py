@@ -22,6 +22,7 @@ from panelmpl._input.columns.frames import Columns, has_index
 from panelmpl._input.effects import KINDS
 from panelmpl._input.formulas.factors import is_missing
 from panelmpl._input.new_rows.rows import Rows, new_frame, read_new_rows
+from panelmpl._input.separation import are_moved
 from panelmpl._layout.further import RowEffects
 from panelmpl._layout.rows import observations
 from panelmpl._layout.setup import Setup
@@ -117,6 +118,9 @@ class Predictor:
         indices[0] = np.where(np.isinf(intercept), intercept, indices[0] + rows.offset + intercept)
         for values in rows.values.values():
             indices[0][np.isinf(intercept) & is_missing(values)] = np.nan
+        for own in self.setup.description.specification.separations:
+            moves = own.through_columns(rows.values, everyone) + self._placed(rows).sum(own.effects)
+            indices[0][are_moved(moves)] = np.nan
         return indices
 
     def _placed(self, rows: Rows) -> RowEffects:
@@ -232,6 +236,7 @@ class Predictor:
             data = Columns(new_frame(spec, exog), by_position=not has_index(exog))
             sample = self.setup.layout.sample if self.setup.has_data else None
             design = description.all_columns if quantity.needs_all_columns else description.design
+            design = [*design, *(column for own in spec.separations for column in own.columns)]
             levels = [] if description.further is None else description.further.sets
             rows = read_new_rows(spec, design, description.labels, levels, data, sample, **given)
         if not quantity.needs_times:

@@ -27,8 +27,8 @@ _DRAWS_TO_CHECK = 100
 def sensitivity_table(analysis: Analysis, gamma2: Any, alpha: float, by: Any) -> pd.DataFrame:
     if not analysis.setup.family.models_missingness:
         raise NotImplementedError(
-            "sensitivity() needs a missingness model. Fit PanelLogitMNAR, PanelLogitDropout or "
-            "their probit twins."
+            "sensitivity() needs a missingness model. Fit PanelLogitMNAR, PanelLogitDropout, "
+            "PanelOrderedLogitDropout or their probit twins."
         )
     values, alpha = np.atleast_1d(np.asarray(gamma2, dtype=float)), significance(alpha)
     if values.ndim != 1 or not len(values) or np.isnan(values).any():

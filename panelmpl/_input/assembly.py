@@ -25,7 +25,13 @@ from panelmpl._input.time.lags import add_shifts
 from panelmpl._input.time.periods import Clock
 from panelmpl._input.time.timeline import Timeline
 from panelmpl._input.time.visits import Scheduled, clock_of_visits
-from panelmpl._input.weights import by_label, cluster_weights, is_by_cluster
+from panelmpl._input.weights import (
+    by_label,
+    is_by_cluster,
+    of_clusters,
+    read_weights,
+    varying_weights,
+)
 
 
 class Assembly:
@@ -49,7 +55,8 @@ class Assembly:
         timeline = _place_in_time(spec, groups, columns.get("time"), self.needs.has_schedule)
         unshifted = {} if timeline is None else add_shifts(spec.shifts, self.data, timeline)
         self._read_arguments(self.given)
-        y, n_rows = read_response(self.needs.response, response(), spec.response, spec), len(groups)
+        kind = "count" if "trials" in columns else self.needs.response
+        y, n_rows = read_response(kind, response(), spec.response, spec), len(groups)
         sample = Sample(
             spec, self.data.frame.index, np.arange(n_rows), groups, labels, y, None,
             None if timeline is None else timeline.periods, np.zeros(n_rows), {}, {},
@@ -88,7 +95,7 @@ class Assembly:
                 column = single_column(self.spec.computed[role], data, role)
             elif role == "weights" and is_by_cluster(given, data):
                 column = by_label(given, self.columns["groups"])
-            elif role in ("entry", "exposure") and isinstance(given, Real):
+            elif role in ("entry", "exposure", "trials") and isinstance(given, Real):
                 column = pd.Series(given, data.index, name=role)
             else:
                 column = (data.resolve_labels if holds_labels(role) else data.resolve)(given, role)
@@ -140,6 +147,11 @@ class Assembly:
             sample.offset = numbers("offset")
         if "exposure" in self.columns:
             sample.offset += numbers("exposure", lambda column, _: responses.log_exposure(column))
+        if "trials" in self.columns:
+            trials = numbers("trials", lambda column, _: responses.read_trials(column))
+            where = self.data.index, self.spec.response
+            sample.response = responses.successes(sample.response, trials, *where)
+            sample.row_weights = trials if (trials > 1).any() else None
         if "entry" in self.columns:
             sample.entry = numbers("entry")
         if (column := self.columns.get("subjects")) is not None:
@@ -176,8 +188,14 @@ class Assembly:
     def _read_weights(self, sample: Sample, strict: bool) -> None:
         if (column := self.columns.get("weights")) is None:
             return
-        sample.weights = cluster_weights(column, sample.groups, sample.labels)
-        by_row = np.append(sample.weights, 1.0)[sample.groups]
+        by_row = read_weights(column)
+        weights, uneven = of_clusters(by_row, sample.groups, len(sample.labels))
+        if not len(uneven):
+            sample.weights, by_row = weights, np.append(weights, 1.0)[sample.groups]
+        elif self.needs.weighs_rows:
+            self.spec.weighs_rows, sample.row_weights = True, by_row / by_row[by_row > 0].mean()
+        else:
+            raise varying_weights(column.name, sample.labels[uneven])
         unknown = {f"missing {column.name}": np.isnan(by_row)}
         if strict:
             reject_missing(unknown, self.data.index)
@@ -192,6 +210,8 @@ class Assembly:
             responses.require_positive_times(y, unexposed, *where)
         if sample.entry is not None or sample.subjects is not None:
             self._join_histories(sample)
+        if "trials" in self.columns:
+            self.lacking["no trials"] = responses.read_trials(self.columns["trials"]) == 0
         if "exposure" in self.columns:
             self.lacking["zero exposure"] = sample.offset == -np.inf
             responses.require_exposure(self.lacking["zero exposure"], y, *where)

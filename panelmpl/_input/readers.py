@@ -122,11 +122,13 @@ def _read(
     informative: Any = False,
     lags: Any = 1,
     feedback: Any = False,
+    separation: Any = "raise",
     **given: Any,
 ) -> Sample:
     spec.by_position = data.by_position
     choice("missing", missing, ["drop", "raise"])
     spec.feedback = flag("feedback", feedback)
+    spec.drops_separated = choice("separation", separation, ["raise", "drop"]) == "drop"
     given = with_a_role_each(given, data)
     require_compatible(needs, given, spec.feedback)
     if needs.most_lags:

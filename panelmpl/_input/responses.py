@@ -12,6 +12,7 @@ from panelmpl._input.columns.frames import count_and_rows
 from panelmpl._input.sample import ResponseKind, Specification
 
 _SHORTEST_SCALE = 3
+_ROUNDING = 1e-7
 
 
 def read_response(kind: ResponseKind, column: pd.Series, name: str, spec: Specification) -> Array:
@@ -67,6 +68,34 @@ def _stray_codes(distinct: Array) -> list[int]:
     is_negative = (distinct < 0) & (scale[0] >= 0) & (gaps > 1)
     is_usual_code = np.isin(distinct, [8, 9]) & (gaps > 2)
     return [int(code) for code in distinct[is_negative | is_usual_code | (gaps > len(scale))]]
+
+
+def read_trials(column: pd.Series) -> Array:
+    values = coding.numbers(column, column.name)
+    _require_not_negative(values, column.index, f"The number of trials {column.name!r}")
+    if (values % 1 > 0).any():
+        raise ValueError(
+            f"trials must be whole numbers, but {column.name!r} is not in "
+            f"{count_and_rows(column.index, values % 1 > 0)}. For a survey's weights, use weights=."
+        )
+    return values
+
+
+def successes(values: Array, trials: Array, index: pd.Index, name: str) -> Array:
+    """A share times its trials may miss a whole number by rounding."""
+    whole = np.rint(values)
+    if (offending := np.abs(values - whole) > _ROUNDING * (1 + whole)).any():
+        raise ValueError(
+            f"With trials, {name!r} counts the successes, but it is not whole in "
+            f"{count_and_rows(index, offending)}. Multiply a proportion by its trials, as in "
+            f"np.round({name} * trials)."
+        )
+    if (offending := whole > trials).any():
+        raise ValueError(
+            f"{name!r} has more successes than trials in {count_and_rows(index, offending)}. "
+            "trials is the successes plus the failures; correct it, or drop those rows."
+        )
+    return whole
 
 
 def log_exposure(column: pd.Series) -> Array:

@@ -11,6 +11,7 @@ from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._input.formulas.design import Term
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.factors import Factor
+from panelmpl._input.separation import Separation
 from panelmpl._input.time.lags import Shift
 from panelmpl._input.time.periods import Clock
 
@@ -28,7 +29,8 @@ class Specification:
     The model builds `n_lags` lags of the response, and `shifts` are the formulas' calls of lag().
     An ordered categorical is read as places among its `response_levels`. `notes` say what
     was done to the data, for the summary. With `feedback`, covariates may react to the response.
-    `slopes` names the covariates on which each cluster has a slope of its own.
+    `slopes` names the covariates on which each cluster has a slope of its own. It `weighs_rows`
+    if the weights vary within clusters. If it `drops_separated` rows, `separations` say which.
     """
 
     response: str
@@ -50,6 +52,9 @@ class Specification:
     notes: list[str] = field(default_factory=list)
     feedback: bool = False
     slopes: list[str] = field(default_factory=list)
+    weighs_rows: bool = False
+    drops_separated: bool = False
+    separations: list[Separation] = field(default_factory=list)
 
     def without_data(self) -> Specification:
         """Return a copy whose expressions hold no data from the caller's scope."""
@@ -91,7 +96,8 @@ class Sample:
     `entry` is None unless some row enters late. `weights` has one for each cluster.
     `absorbed` has the rows' levels in each set of effects, which are among the `values` too if
     the sample `has_dummies`. `slopes` has a line for each covariate of the clusters' own slopes,
-    and `subjects` says whose history each row is.
+    and `subjects` says whose history each row is. `row_weights` are the trials of a grouped
+    response, or weights that vary within clusters.
     """
 
     specification: Specification
@@ -118,10 +124,15 @@ class Sample:
     subjects: Integers | None = None
     slopes: Array | None = None
     has_dummies: bool = False
+    row_weights: Array | None = None
 
     @property
     def has_whole_weights(self) -> bool:
         return self.weights is not None and not (self.weights % 1 > 0).any()
+
+    @property
+    def trials(self) -> Array | None:
+        return self.row_weights if "trials" in self.specification.arguments else None
 
     def inputs_of(self, expression: Expression) -> pd.DataFrame:
         return pd.DataFrame(
@@ -141,10 +152,11 @@ class Needs:
     response: ResponseKind
     own_options: tuple[str, ...] = ()
     most_lags: int = 0
+    weighs_rows: bool = False
 
     @property
     def options(self) -> tuple[str, ...]:
-        shared = "time", "weights", "absorb", "slopes", "feedback"
+        shared = "time", "weights", "absorb", "slopes", "feedback", "separation"
         return (*self.own_options, *shared, *["lags"] * bool(self.most_lags))
 
     @property

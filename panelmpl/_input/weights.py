@@ -1,4 +1,4 @@
-"""Read one weight for each cluster."""
+"""Read the weights, of clusters or of rows."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -34,22 +34,28 @@ def by_label(given: Any, clusters: pd.Series) -> pd.Series:
     return weights.iloc[places].set_axis(clusters.index).rename(weights.name or "weights")
 
 
-def cluster_weights(column: pd.Series, groups: Integers, labels: pd.Index) -> Array:
-    """Return each cluster's weight, from the rows that give it; NaN if none does."""
+def read_weights(column: pd.Series) -> Array:
     values, name = coding.numbers(column, column.name), column.name
     if (values < 0).any():
         raise ValueError(
             f"The weight {name!r} is negative in {count_and_rows(column.index, values < 0)}. "
-            "Correct it, or set it to zero to drop the cluster."
+            "Correct it, or set it to zero to drop those rows."
         )
-    known, weights = (groups >= 0) & ~np.isnan(values), np.full(len(labels), np.nan)
+    return values
+
+
+def of_clusters(values: Array, groups: Integers, count: int) -> tuple[Array, Integers]:
+    """Return each cluster's weight, or NaN if no row gives one, and those in which it varies."""
+    known, weights = (groups >= 0) & ~np.isnan(values), np.full(count, np.nan)
     weights[groups[known]] = values[known]
     varies = known & ~np.isclose(values, weights[groups], rtol=1e-9, atol=0.0)
-    if varies.any():
-        raise ValueError(
-            f"The weight {name!r} varies within the cluster "
-            f"{listing(labels[np.unique(groups[varies])])}. The intercept is removed from a "
-            "cluster's rows together, so only whole clusters can be weighted. Use one weight for "
-            "each, such as a survey's longitudinal weight."
-        )
-    return weights
+    return weights, np.unique(groups[varies])
+
+
+def varying_weights(name: object, clusters: pd.Index) -> ValueError:
+    return ValueError(
+        f"The weight {name!r} varies within the cluster {listing(clusters)}. This model's "
+        "correction holds only if a cluster's rows count alike. Use one weight for each cluster, "
+        "such as a survey's longitudinal weight. PanelNormal and PanelPoisson take weights by row; "
+        "if they count like rows of a binary response, pass trials=."
+    )

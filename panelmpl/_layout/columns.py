@@ -79,6 +79,8 @@ class ColumnChooser:
         names += [":".join(term) for term in spec.terms if ":".join(term) not in coded]
         # A main effect that came with its interaction is no mistake, and the summary notes it.
         unwarned = _main_effects(design, absorbed | in_levels, spec.terms) | {*spec.slopes}
+        terms = {column.term for own in spec.separations for column in own.columns}
+        unwarned |= terms | {column.name for column in design if column.term in terms}
         if mistaken := [name for name in names if name not in unwarned]:
             warn(
                 f"Left out {listing(mistaken)}: constant within every informative cluster, so the "
@@ -130,7 +132,7 @@ class ColumnChooser:
         """Only the rows `at_risk` count, and the scaled columns are zero in the others."""
         terms = self.sample.specification.missing_terms
         if self.earlier is not None:
-            design = self.earlier.indices[1].columns or []
+            design = next(own for own in self.earlier.indices if own.prefix).columns or []
         else:
             shown = [column for column in response.design if not column.is_hidden]
             design = shown if terms is None else self._code_at_risk(terms, at_risk)

@@ -44,7 +44,8 @@ class Description:
     The first `n_response_params` belong to the response model, and the rest to the missingness
     model, whose intercept counts only if gamma2 is estimated. `dropped` maps each reason to
     counts of rows and clusters. `limits` holds 0 for each informative cluster, and otherwise the
-    limit of its intercept. `categories` label those of an ordered response.
+    limit of its intercept. `categories` label those of an ordered response. `n_observed` counts
+    the responses that were seen, or their trials.
     """
 
     specification: Specification

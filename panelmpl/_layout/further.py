@@ -8,11 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array, Integers, Mask
+from panelmpl._input.sample import Sample
 
 # Of sums that are either about one, or zero but for rounding.
 _NOT_ZERO = 1e-4
@@ -90,6 +92,11 @@ class RowEffects:
             )
             places += [np.where(codes < 0, -1, codes + first) for codes, first in pairs]
         self._places, self._n_sets = np.array(places), len(absorbed)
+
+    @classmethod
+    def of(cls, further: FurtherEffects | None, sample: Sample, rows: Integers) -> Self:
+        slopes = None if sample.slopes is None else sample.slopes[:, rows]
+        return cls(further, sample.groups[rows], [codes[rows] for codes in sample.absorbed], slopes)
 
     def _gathered(self, effects: Array, line: int) -> Array:
         """Dummies' effects are among the parameters, so an array may end before the levels."""

@@ -8,12 +8,11 @@ from panelmpl._layout.layout import Layout
 
 
 class InTime:
-    """The `rows` of a sample that has `time`, with the `columns` of the design on them."""
+    """Some `rows` and their `periods`, with the `columns` of the design on them."""
 
-    def __init__(self, layout: Layout, rows: Integers) -> None:
-        assert layout.sample.periods is not None
+    def __init__(self, layout: Layout, rows: Integers, periods: Array) -> None:
         self.columns = build(layout.description.design, layout.sample.values, rows)
-        self._periods = np.unique(layout.sample.periods[rows], return_inverse=True)[1]
+        self._periods = np.unique(periods, return_inverse=True)[1]
 
     def period_means(self, lines: Array) -> Array:
         sizes = np.bincount(self._periods)

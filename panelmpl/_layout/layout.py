@@ -73,7 +73,7 @@ class Layout:
 
     @property
     def rays(self) -> Rays:
-        return Rays.of(self.panel, self.family.at_risk(self.panel.y))
+        return self.family.rays(self.panel)
 
     def profile_at(self, params: Array) -> Point:
         return self.profile(self.to_engine(params))
@@ -83,6 +83,18 @@ class Layout:
 
     def sorted(self, rows: Integers) -> tuple[Integers, Clusters, Integers]:
         return sort_into_clusters(self.sample, rows, self.weights)
+
+    @property
+    def weights_by_row(self) -> Array:
+        """What each of the sample's rows counts for in an average."""
+        groups, own = self.sample.groups, self.sample.row_weights
+        weights = np.ones(len(groups)) if self.weights is None else self.weights[groups]
+        return weights if own is None else weights * np.nan_to_num(own)
+
+    @property
+    def ungrouped_clusters(self) -> Clusters:
+        trials = self.sample.trials
+        return self.panel.clusters.counting(None if trials is None else trials[self.rows])
 
     def repeats(self, codes: Integers) -> Array | None:
         return self.weights[codes] if self.weights is not None and self.as_repeats else None
@@ -135,10 +147,11 @@ class Layout:
         if own.max() > _LARGE_GAMMA2:
             # The intercepts of those clusters must fall as far, or no 1 could be observed.
             fall = np.where(own > _LARGE_GAMMA2, -own, 0.0) * self.family.at_risk(self.panel.y)
-            intercepts = combination_giving(fall, others[1].columns)
+            hazard = others[self.family.missingness_index]
+            intercepts = combination_giving(fall, hazard.columns)
             if intercepts is None and own.max() >= FAR:
                 raise EstimationError("The missingness model lacks the intercepts.")
-            start[others[1].parameters] += 0.0 if intercepts is None else intercepts
+            start[hazard.parameters] += 0.0 if intercepts is None else intercepts
         panel = replace(self.panel, indices=(*others, replace(gamma2, offset=own)))
         search = self.family.search(panel, start)
         return replace(
@@ -227,7 +240,7 @@ def lay_out(
         labels=sample.labels,
         limits=found.limits,
         nobs=len(rows),
-        n_observed=int(seen.sum()),
+        n_observed=int((seen if sample.trials is None else sample.trials[rows]).sum()),
         dropped=found.dropped,
         further=found.further or further,
         tallies=family.tallies(all_y),

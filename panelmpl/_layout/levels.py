@@ -6,6 +6,7 @@ A cluster's level is its intercept plus its mean covariate effect.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -47,7 +48,8 @@ def lay_out_levels(layout: Layout, max_rows: int | None = None) -> Levels:
     observed, offset = observations(sample, rows), sample.offset[rows]
     matrices = [design.matrix(sample.values, rows) for design in description.indices]
     # Covariates that react are outcomes too, so then only a cluster's first row may set its law.
-    typical = clusters.first if sample.specification.feedback else clusters.mean
+    mean = partial(clusters.mean, weights=observed.weights)
+    typical = clusters.first if sample.specification.feedback else mean
     centres, mean_offsets = typical(matrices[0]), typical(offset)
     # A lag's mean in a cluster is an outcome, so it must not enter the level.
     centres[description.lags] = observed.lags.mean(axis=1, keepdims=True)

@@ -49,6 +49,7 @@ def observations(sample: Sample, rows: Integers | slice) -> Observations:
         strata,
         np.where(sample.modelled[rows], sample.groups[rows], -1),
         None if sample.subjects is None else sample.subjects[rows],
+        None if sample.row_weights is None else sample.row_weights[rows],
     )
 
 
@@ -64,6 +65,7 @@ def with_observations(sample: Sample, rows: Integers, new: Observations) -> Samp
         entry=new.entry,
         censoring_groups=new.censoring_groups,
         subjects=new.subjects,
+        row_weights=new.weights,
         absorbed=[codes[rows] for codes in sample.absorbed],
         slopes=None if sample.slopes is None else sample.slopes[:, rows],
         periods=None if sample.periods is None else sample.periods[rows],

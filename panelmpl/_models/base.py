@@ -19,6 +19,7 @@ from panelmpl._errors import held_warnings
 from panelmpl._estimators.base import Task
 from panelmpl._estimators.fit import Intercepts, count_effects
 from panelmpl._estimators.registry import choose, setup_for
+from panelmpl._estimators.separated_rows import without_separated_rows
 from panelmpl._families.base import Family
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.default import DefaultFit
@@ -71,7 +72,8 @@ class PanelModel(ProfileModel):
             endog = readers.from_arrays(
                 endog, exog, self._needs, groups=groups, offset=offset, missing=missing, **options
             )
-        self._set_up(without_certain_rows(endog, self._family()))
+        family = self._family()
+        self._set_up(without_separated_rows(without_certain_rows(endog, family), family))
 
     @classmethod
     def from_formula(

@@ -6,6 +6,8 @@ from panelmpl._families.links import Probit
 from panelmpl._input.sample import Needs
 from panelmpl._models.base import PanelModel
 
+_NEEDS = Needs("binary", ("trials",))
+
 
 class PanelLogit(PanelModel):
     r"""Logit with an intercept per cluster.
@@ -19,11 +21,14 @@ class PanelLogit(PanelModel):
     Parameters
     ----------
     endog : array_like
-        The response, as 0/1, True/False or yes/no.
+        The response, as 0/1, True/False or yes/no; or with `trials`, a count.
     exog : array_like
         The covariates. A constant column is ignored.
     groups : array_like
         Each row's cluster.
+    trials : int or array_like, optional
+        For grouped data, each row's number of trials. The response then counts the successes, and
+        the fit is that of the data with a row for each trial.
     time : array_like, optional
         Each row's period, for ``lag(x, k)`` in a formula and for the checks of feedback and
         of own trends. It adds no effects of time.
@@ -43,6 +48,9 @@ class PanelLogit(PanelModel):
     slopes : str, array_like or list of them, optional
         Numeric columns on which each cluster has a slope of its own, such as the year. They are
         fitted by ``"profile"``, and corrected for by ``"mpl"`` and ``"mcmpl"``.
+    separation : {"raise", "drop"}
+        What to do if a term predicts some rows perfectly, so that its estimate is infinite.
+        ``"drop"`` leaves out those rows and the term, and the summary names them.
     offset : array_like, optional
         Added to the linear predictor.
     missing : {"drop", "raise"}
@@ -60,7 +68,7 @@ class PanelLogit(PanelModel):
     246
     """
 
-    _needs = Needs("binary")
+    _needs = _NEEDS
 
     def _family(self) -> Family:
         return StaticLogit()
@@ -73,7 +81,9 @@ class PanelProbit(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, time, feedback, weights, absorb, slopes, offset, missing
+    endog, exog, groups, trials, time, feedback
+        As for `PanelLogit`.
+    weights, absorb, slopes, separation, offset, missing
         As for `PanelLogit`, which also treats missing responses in the same way.
 
     See Also
@@ -81,7 +91,7 @@ class PanelProbit(PanelModel):
     PanelProbitMNAR : For responses whose absence may depend on their value.
     """
 
-    _needs = Needs("binary")
+    _needs = _NEEDS
 
     def _family(self) -> Family:
         return Binary(Probit)

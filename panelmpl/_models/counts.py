@@ -6,8 +6,6 @@ from panelmpl._families.counts.poisson import Poisson
 from panelmpl._input.sample import Needs
 from panelmpl._models.base import PanelModel
 
-_NEEDS = Needs("count", ("exposure",))
-
 
 class PanelPoisson(PanelModel):
     r"""Poisson regression with an intercept per cluster.
@@ -18,8 +16,11 @@ class PanelPoisson(PanelModel):
     ----------
     endog : array_like
         The counts. They need not be whole numbers; the errors are then the sandwich.
-    exog, groups, time, feedback, weights, absorb, slopes, offset, missing
+    exog, groups, time, feedback, absorb, slopes, separation, offset, missing
         As for `PanelLogit`. Clusters whose counts are all zero are dropped.
+    weights : array_like, dict or Series, optional
+        As for `PanelLogit`, but they may also vary by row, like populations or a survey's weights
+        by wave. Errors are then always the sandwich.
     exposure : array_like, optional
         What the mean is proportional to, such as the time at risk.
 
@@ -39,7 +40,7 @@ class PanelPoisson(PanelModel):
     {'after': 1.115, 'after:treated': 0.903}
     """
 
-    _needs = _NEEDS
+    _needs = Needs("count", ("exposure",), weighs_rows=True)
 
     def _family(self) -> Family:
         return Poisson()
@@ -50,8 +51,10 @@ class PanelNegativeBinomial(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, exposure, time, feedback, weights, absorb, slopes, offset, missing
-        As for `PanelPoisson`, but the counts must be whole numbers.
+    endog, exog, groups, exposure, time, feedback
+        As for `PanelPoisson`.
+    weights, absorb, slopes, separation, offset, missing
+        As for `PanelPoisson`, but the counts must be whole numbers, and the weights the clusters'.
 
     Notes
     -----
@@ -59,7 +62,7 @@ class PanelNegativeBinomial(PanelModel):
     If the counts vary no more than Poisson ones, ``alpha`` is zero and has no standard error.
     """
 
-    _needs = _NEEDS
+    _needs = Needs("count", ("exposure",))
 
     def _family(self) -> Family:
         return NegativeBinomial()

@@ -23,7 +23,7 @@ class ClusterModel(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, time, feedback, weights, absorb, offset, missing
+    endog, exog, groups, time, feedback, weights, absorb, separation, offset, missing
         As for `PanelLogit`, with a numeric response.
 
     Attributes
@@ -36,7 +36,7 @@ class ClusterModel(PanelModel):
     Examples
     --------
     >>> from scipy import stats
-    >>> class PanelNormal(ClusterModel):
+    >>> class MyNormal(ClusterModel):
     ...     extra_params = {"sigma": 1.0}
     ...     positive_params = ["sigma"]
     ...
@@ -45,7 +45,7 @@ class ClusterModel(PanelModel):
     ...
     ...     def simulate(self, rng, eta, sigma):
     ...         return rng.normal(eta, sigma)
-    >>> fit = PanelNormal([1.0, 3.0, 5.0, 7.0], None, groups=[1, 1, 2, 2]).fit("profile")
+    >>> fit = MyNormal([1.0, 3.0, 5.0, 7.0], None, groups=[1, 1, 2, 2]).fit("profile")
     >>> fit.params.round(3).to_dict()
     {'sigma': 1.0}
     """

@@ -1,12 +1,16 @@
-"""Binary responses in a trial that subjects leave for good."""
+"""Binary and ordered responses in a trial that subjects leave for good."""
+
+from dataclasses import replace
 
 from panelmpl._families.base import Family
 from panelmpl._families.binary.dropout import Dropout
 from panelmpl._families.links import Logit, Probit
+from panelmpl._families.ordered_dropout import OrderedDropout
 from panelmpl._input.sample import Needs
 from panelmpl._models.base import PanelModel
 
 _NEEDS = Needs("binary", ("missing_formula", "informative"))
+_ORDERED = replace(_NEEDS, response="ordered")
 
 
 class PanelLogitDropout(PanelModel):
@@ -28,7 +32,7 @@ class PanelLogitDropout(PanelModel):
         The covariates z of the dropout model, as a patsy right-hand side; ``"1"`` by default.
     informative : bool
         Whether to estimate gamma2. By default it is zero, which is dropout at random.
-    weights, absorb : array_like, optional
+    weights, absorb, separation
         As for `PanelLogit`.
     offset : array_like, optional
         Added to the response's linear predictor.
@@ -71,7 +75,9 @@ class PanelProbitDropout(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, time, missing_formula, informative, weights, absorb, offset, missing
+    endog, exog, groups, time, missing_formula, informative
+        As for `PanelLogitDropout`.
+    weights, absorb, separation, offset, missing
         As for `PanelLogitDropout`.
 
     Notes
@@ -83,3 +89,56 @@ class PanelProbitDropout(PanelModel):
 
     def _family(self) -> Family:
         return Dropout(Probit)
+
+
+class PanelOrderedLogitDropout(PanelModel):
+    r"""Ordered logit with an intercept per subject, and dropout that depends on the responses.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response: whole numbers or an ordered categorical, with at most ten categories. A
+        missed visit may have a row or not.
+    exog, groups, time, missing_formula, informative, weights, absorb, separation, offset, missing
+        As for `PanelLogitDropout`.
+
+    Notes
+    -----
+    The response follows `PanelOrderedLogit`. Leaving follows `PanelLogitDropout`, with the
+    categories evenly spaced from 0 for the lowest to 1 for the highest. So
+    ``dropout_lag_<response>``, and gamma2 in ``sensitivity()``, are log odds ratios between those
+    two. The cuts come before the dropout model's parameters.
+
+    Examples
+    --------
+    >>> from panelmpl import datasets
+    >>> trial = datasets.load_beat_the_blues().dropna(subset="bdi")
+    >>> trial["severity"] = sum(trial["bdi"] >= cut for cut in (14, 20, 29))
+    >>> model = PanelOrderedLogitDropout.from_formula(
+    ...     "severity ~ month + month:treated", trial, groups="patient", time="month"
+    ... )
+    >>> model.fit().params.index.tolist()[2:]
+    ['cut2', 'cut3', 'dropout_Intercept', 'dropout_lag_severity']
+    """
+
+    _needs = _ORDERED
+
+    def _family(self) -> Family:
+        return OrderedDropout(Logit)
+
+
+class PanelOrderedProbitDropout(PanelModel):
+    """Ordered probit with an intercept per subject, and dropout that depends on the responses.
+
+    Parameters
+    ----------
+    endog, exog, groups, time, missing_formula, informative
+        As for `PanelOrderedLogitDropout`.
+    weights, absorb, separation, offset, missing
+        As for `PanelOrderedLogitDropout`. The dropout model is still a logit.
+    """
+
+    _needs = _ORDERED
+
+    def _family(self) -> Family:
+        return OrderedDropout(Probit)

@@ -16,7 +16,7 @@ class DynamicPanelLogit(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, feedback, weights, absorb, slopes, offset, missing
+    endog, exog, groups, feedback, weights, absorb, slopes, separation, offset, missing
         As for `PanelLogit`. Leave the lags out: the model builds them.
     time : array_like
         Each row's period: evenly spaced numbers or dates, pandas periods or an ordered
@@ -44,7 +44,7 @@ class DynamicPanelProbit(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, time, lags, feedback, weights, absorb, slopes, offset, missing
+    endog, exog, groups, time, lags, feedback, weights, absorb, slopes, separation, offset, missing
         As for `DynamicPanelLogit`.
     """
 
@@ -61,7 +61,7 @@ class PanelAR1(PanelModel):
     ----------
     endog : array_like
         The numeric response.
-    exog, groups, time, lags, feedback, weights, absorb, slopes, offset, missing
+    exog, groups, time, lags, feedback, weights, absorb, slopes, separation, offset, missing
         As for `DynamicPanelLogit`, but `exog` may be None and `lags` up to 24.
 
     Notes

@@ -28,11 +28,16 @@ def read_options(
     cov_kwds: Mapping[str, Any] | None,
     maxiter: Any,
 ) -> Options:
-    sample, family = setup.layout.sample, setup.family
+    sample, family, spec = setup.layout.sample, setup.family, setup.description.specification
     if cov_type is None:
         response = sample.response[sample.modelled]
         is_quasi = isinstance(family, UnbiasedProfile) and family.is_quasi_likelihood(response)
-        cov_type = "cluster" if is_quasi or sample.weights is not None else "nonrobust"
+        cov_type = "cluster" if is_quasi or "weights" in spec.arguments else "nonrobust"
+    elif cov_type == "nonrobust" and spec.weighs_rows:
+        raise ValueError(
+            "Weights that vary within clusters need sandwich errors. Leave cov_type out; for "
+            "errors by row, give each row a label of its own in cov_kwds['groups']."
+        )
     elif cov_type == "nonrobust" and not (sample.weights is None or sample.has_whole_weights):
         raise ValueError(
             "With cov_type='nonrobust' the weights count like clusters, so they must be whole "

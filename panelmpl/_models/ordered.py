@@ -16,7 +16,7 @@ class PanelOrderedLogit(PanelModel):
     ----------
     endog : array_like
         The response, as whole numbers or an ordered categorical.
-    exog, groups, time, feedback, weights, absorb, slopes, offset, missing
+    exog, groups, time, feedback, weights, absorb, slopes, separation, offset, missing
         As for `PanelLogit`.
 
     Notes
@@ -46,7 +46,7 @@ class PanelOrderedProbit(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, time, feedback, weights, absorb, slopes, offset, missing
+    endog, exog, groups, time, feedback, weights, absorb, slopes, separation, offset, missing
         As for `PanelOrderedLogit`.
     """
 

@@ -23,7 +23,7 @@ class PanelLogitMNAR(PanelModel):
         intercept unless it says ``0 +``. The default is the model of Di Caterina, Cortese
         and Sartori: the response's covariates and no intercept, which seldom fits. With
         arrays it refers to the columns of `exog`, named x1, x2, ... if they have no names.
-    time, weights, absorb : array_like, optional
+    time, weights, absorb, separation
         As for `PanelLogit`.
     offset : array_like, optional
         Added to the response's linear predictor.
@@ -67,7 +67,7 @@ class PanelProbitMNAR(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, missing_formula, weights, absorb, offset, missing
+    endog, exog, groups, missing_formula, weights, absorb, separation, offset, missing
         As for `PanelLogitMNAR`.
 
     Notes

@@ -35,7 +35,7 @@ class StratWeibull(PanelModel):
         A column, such as the arm, whose values each get their own law of censoring.
     time : array_like, optional
         A row's period in its cluster, for ``lag(x, k)`` in a formula. It is not the survival time.
-    weights, absorb : array_like, optional
+    weights, absorb, separation
         As for `PanelLogit`.
     offset : array_like, optional
         Added to the linear predictor, on the scale of log time.
@@ -73,7 +73,7 @@ class StratLogLogistic(PanelModel):
     ----------
     endog, exog, groups, status, entry, subjects, censoring_groups
         As for `StratWeibull`.
-    time, weights, absorb, offset, missing
+    time, weights, absorb, separation, offset, missing
         As for `StratWeibull`.
 
     Notes
@@ -94,7 +94,7 @@ class StratLogNormal(PanelModel):
     ----------
     endog, exog, groups, status, entry, subjects, censoring_groups
         As for `StratWeibull`.
-    time, weights, absorb, offset, missing
+    time, weights, absorb, separation, offset, missing
         As for `StratWeibull`.
 
     Notes
@@ -115,7 +115,7 @@ class StratGamma(PanelModel):
     ----------
     endog, exog, groups, status, entry, subjects, censoring_groups
         As for `StratWeibull`.
-    time, weights, absorb, offset, missing
+    time, weights, absorb, separation, offset, missing
         As for `StratWeibull`.
 
     Notes
@@ -136,7 +136,7 @@ class StratCox(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, status, entry, subjects, time, weights, absorb, missing
+    endog, exog, groups, status, entry, subjects, time, weights, absorb, separation, missing
         As for `StratWeibull`.
     offset : array_like, optional
         Added to the linear predictor, on the scale of the log hazard.

@@ -138,7 +138,11 @@ def _absorbed_facts(description: Description) -> Iterator[tuple[str, str]]:
 
 
 def _notes_on_errors(analysis: Analysis) -> Iterator[str]:
-    if np.isfinite(analysis.df_inference[analysis.description.shown]).any():
+    if not np.isfinite(analysis.df_inference[analysis.description.shown]).any():
+        return
+    if not analysis.is_robust:
+        yield "Few degrees of freedom are left, so tests and intervals use Student's t."
+    else:
         yield (
             "An estimate with df rests on few groups. Its error is corrected for their leverage "
             "(CR2), and its test and interval use Student's t on df degrees of freedom."
@@ -189,7 +193,11 @@ def _notes_on_data(analysis: Analysis) -> Iterator[str]:
         yield f"The lag is {spec.clock.period}."
     elif spec.clock is not None and not (spec.feedback or further):
         yield f"time only orders rows. For its effects, add C({spec.clock.name}) or a trend."
-    if "weights" in spec.arguments:
+    if "trials" in spec.arguments:
+        yield f"{spec.response} counts the successes in {spec.arguments['trials'] or 'the'} trials."
+    if spec.weighs_rows:
+        yield f"Rows have the weights {spec.arguments['weights'] or 'given'}."
+    elif "weights" in spec.arguments:
         kind = "sampling" if analysis.fit.options.is_robust else "frequency"
         counts = ", by which those used are counted" * (kind == "frequency")
         yield f"Clusters have the {kind} weights {spec.arguments['weights'] or 'given'}{counts}."

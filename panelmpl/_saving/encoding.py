@@ -19,6 +19,7 @@ from panelmpl._input.formulas.design import Column
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.factors import Factor
 from panelmpl._input.sample import Sample, Specification
+from panelmpl._input.separation import Separation
 from panelmpl._input.time.lags import Shift
 from panelmpl._input.time.periods import Clock
 from panelmpl._layout.description import Description, IndexDesign
@@ -45,6 +46,7 @@ _RECORDS: dict[str, Any] = {
     "leverage": Leverage,
     "options": Options,
     "sample": Sample,
+    "separation": Separation,
     "shift": Shift,
     "specification": Specification,
 }

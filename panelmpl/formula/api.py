@@ -9,8 +9,11 @@ panel_logit = _models.PanelLogit.from_formula
 panel_logit_dropout = _models.PanelLogitDropout.from_formula
 panel_logit_mnar = _models.PanelLogitMNAR.from_formula
 panel_negative_binomial = _models.PanelNegativeBinomial.from_formula
+panel_normal = _models.PanelNormal.from_formula
 panel_ordered_logit = _models.PanelOrderedLogit.from_formula
+panel_ordered_logit_dropout = _models.PanelOrderedLogitDropout.from_formula
 panel_ordered_probit = _models.PanelOrderedProbit.from_formula
+panel_ordered_probit_dropout = _models.PanelOrderedProbitDropout.from_formula
 panel_poisson = _models.PanelPoisson.from_formula
 panel_probit = _models.PanelProbit.from_formula
 panel_probit_dropout = _models.PanelProbitDropout.from_formula
@@ -29,8 +32,11 @@ __all__ = [
     "panel_logit_dropout",
     "panel_logit_mnar",
     "panel_negative_binomial",
+    "panel_normal",
     "panel_ordered_logit",
+    "panel_ordered_logit_dropout",
     "panel_ordered_probit",
+    "panel_ordered_probit_dropout",
     "panel_poisson",
     "panel_probit",
     "panel_probit_dropout",

@@ -9,7 +9,8 @@ from tests.examples import for_models, likelihood_of
 
 def has_many_effects(example):
     is_complete = example.kind == "binary" and not (example.is_mnar or example.is_dropout)
-    return is_complete or example.kind in ("count", "ordered") or example.is_dynamic
+    is_ordered = example.kind == "ordered" and not example.is_dropout
+    return is_complete or is_ordered or example.kind == "count" or example.is_dynamic
 
 
 absorbing_models = for_models(has_many_effects)

@@ -103,7 +103,7 @@ def test_model_derivatives_are_those_of_its_loglike(example):
 @pytest.mark.parametrize("R", [4, 50])
 def test_derivatives_of_the_modified_likelihood(example, R):
     # With four samples, many clusters fall back on the exact value.
-    if R == 4 and example.model.__name__ == "PanelNormal":
+    if R == 4 and example.is_own:
         R = 30
     results = example.build().fit("mcmpl", R=R)
     objective, x = likelihood_of(results).objective, likelihood_of(results).top.x * 0.95

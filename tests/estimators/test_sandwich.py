@@ -40,7 +40,7 @@ def test_the_profile_fit_equals_one_with_dummies(name, groups):
 
 
 def test_in_pairs_each_row_counts_as_if_its_intercept_were_known():
-    data = EXAMPLES["PanelNormal"].data(1500, 2)
+    data = EXAMPLES["OwnNormal"].data(1500, 2)
     model = PanelNormal.from_formula("y ~ x + w", data, "id")
     by_row, by_pair = (model.fit(R=10, **over(g)).bse[:2] for g in (data.index, "id"))
     np.testing.assert_allclose(by_row, by_pair, rtol=0.02)
@@ -66,7 +66,7 @@ def test_binary_pairs_too(method):
 
 
 def test_a_shock_that_crosses_the_clusters_widens_the_errors():
-    data, rng = crossed(EXAMPLES["PanelNormal"], 300), np.random.default_rng(1)
+    data, rng = crossed(EXAMPLES["OwnNormal"], 300), np.random.default_rng(1)
     data["z"], data["shock"] = rng.normal(size=(2, 40))[:, data["region"]]
     model = PanelNormal.from_formula("I(y + shock) ~ x + z", data, "id")
     expected = smf.ols("I(y + shock) ~ x + z + C(id)", data).fit(**over(data["region"]))

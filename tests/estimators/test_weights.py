@@ -99,7 +99,7 @@ def test_the_profile_fit_equals_a_weighted_glm():
     np.testing.assert_allclose(results.params, glm.fit().params[-2:], rtol=1e-6)
 
 
-@for_models(lambda example: example.kind != "time" and example.model.__name__ != "PanelNormal")
+@for_models(lambda example: example.kind != "time" and not example.is_own)
 def test_partial_effects(example):
     data, repeated = weighted_and_repeated(example, 4 + example.is_dynamic)
     method = "profile" if example.is_dropout else "mpl"

@@ -57,7 +57,7 @@ def test_a_users_probit_equals_ours():
 
 @pytest.mark.parametrize("model", [Poisson, PoissonWithScore])
 def test_poisson_drops_clusters_of_zeros(model):
-    data = EXAMPLES["PanelNormal"].data()
+    data = EXAMPLES["OwnNormal"].data()
     data["y"] = np.random.default_rng(0).poisson(np.exp(data["x"] / 2 + data["fixed"] * 2 - 3))
     results = model.from_formula("y ~ x", data, "id").fit("profile")
     positive = data[data.groupby("id")["y"].transform("sum") > 0]
@@ -96,7 +96,7 @@ class Student(ClusterModel):
 
 
 def test_instance_attributes_survive_a_pickle():
-    data = EXAMPLES["PanelNormal"].data()
+    data = EXAMPLES["OwnNormal"].data()
     model = Student(data["y"], data["x"], data["id"], df=9)
     assert pickle.loads(pickle.dumps(model)).loglike([0.5]) == model.loglike([0.5])
 

@@ -71,7 +71,7 @@ def test_failures_are_counted_and_reported(capsys):
 
 
 def test_any_number_of_workers_gives_the_same():
-    for results in (hiv_model().fit(R=50), EXAMPLES["PanelNormal"].fit()):
+    for results in (hiv_model().fit(R=50), EXAMPLES["OwnNormal"].fit()):
         one, two = (
             results.bootstrap(20, 1, n_jobs, progress=False).replicates for n_jobs in (1, 2)
         )

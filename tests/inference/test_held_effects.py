@@ -206,7 +206,7 @@ def test_the_derivatives_of_the_mean(example):
     family, eta = example.build()._setup.layout.family, np.linspace(-3, 3, 7)
     cuts = [np.array([0.5]), np.array([1.7])]
     below, here, above = (family.mean_terms([eta + step, *cuts]) for step in (-1e-4, 0, 1e-4))
-    assert bool(here) == (example.model.__name__ != "PanelNormal")
+    assert bool(here) == (not example.is_own)
     for low, d, high in zip(below, here, above, strict=True):
         np.testing.assert_allclose(d[0,], (high[()] - low[()]) / 2e-4, atol=1e-6)
         np.testing.assert_allclose(d.get((0, 0), 0), (high[0,] - low[0,]) / 2e-4, atol=1e-6)

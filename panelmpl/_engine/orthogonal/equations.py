@@ -52,17 +52,22 @@ class OrthogonalEquations:
     def __init__(self, integrated: IntegratedLikelihood, x: Array, draws: Draws) -> None:
         self.panel = panel = integrated.panel
         self._density = integrated.density
-        sizes, p = panel.clusters.sizes, panel.n_params
+        trials = self._density.row_weights(panel.y)
+        sizes, p = panel.clusters.counting(trials).sizes, panel.n_params
         sd = float(np.clip(abs(x[-1]), _LEAST_SD, _GREATEST_SD))
         self.precision, self._law = integrated.precision, np.append(x[p:-1], sd)
-        self.is_dominant = dominant(panel.clusters)
+        self.is_dominant = dominant(panel.clusters.counting(trials))
         self._weights = panel.clusters.weighted(np.ones(len(sizes)))
         self._ridge = 1 / self._weights.sum()
         self._type = np.float32 if self._ridge >= _LEAST_RIDGE_IN_SINGLE else np.float64
 
         is_long = sizes > _LONGEST_CORRECTED
         # Like clusters share one table, whatever their weights.
-        unweighted = replace(panel, clusters=Clusters(sizes))
+        unweighted = replace(panel, clusters=Clusters(panel.clusters.sizes))
+        if trials is not None:
+            copies = np.where(panel.clusters.spread(is_long), 1, trials).astype(np.intp)
+            singles = self._density.ungrouped(panel.y, copies)
+            unweighted = replace(unweighted.repeated(copies), y=singles)
         batcher = Batcher(unweighted, self._density, x[:p], integrated.mean_levels(x), sd, draws)
         self._batches = list(batcher.batches(np.flatnonzero(~is_long)))
         self._long = [

@@ -32,6 +32,10 @@ class Clusters:
     def weighted_rows(self, rows: Array) -> Array:
         return rows if self.weights is None else rows * self.spread(self.weights)
 
+    def counting(self, trials: Array | None) -> Clusters:
+        """Return the clusters that there would be with a row for each trial."""
+        return self if trials is None else Clusters(self.sum(trials).astype(np.intp), self.weights)
+
     def take(self, numbers: Integers | Mask | slice) -> Clusters:
         return Clusters(
             self.sizes[numbers], None if self.weights is None else self.weights[numbers]
@@ -66,8 +70,10 @@ class Clusters:
     def max(self, rows: Array) -> Array:
         return np.maximum.reduceat(rows, self.starts, axis=-1)
 
-    def mean(self, rows: Array) -> Array:
-        return self.sum(rows) / self.sizes
+    def mean(self, rows: Array, weights: Array | None = None) -> Array:
+        if weights is None:
+            return self.sum(rows) / self.sizes
+        return self.sum(rows * weights) / self.sum(weights)
 
     def first(self, rows: Array) -> Array:
         return rows[..., self.starts]

@@ -85,6 +85,10 @@ class Panel:
     def select(self, chosen: Mask) -> Panel:
         return self._take(*self.clusters.select(chosen))
 
+    def repeated(self, copies: Integers) -> Panel:
+        rows = np.arange(self.clusters.n_rows).repeat(copies)
+        return self._take(self.clusters.counting(copies), rows)
+
     def _take(self, clusters: Clusters, rows: slice | Integers) -> Panel:
         indices = tuple(index.take(rows) for index in self.indices)
         y, offset, own = self.y[:, rows], self.offset[rows], self.effects.take(clusters, rows)

@@ -7,6 +7,7 @@ probability: nothing overflows, and the cost is linear in the rows.
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy.special import expit
@@ -21,38 +22,39 @@ _NEGLIGIBLE = 37.0  # Terms below exp(-37) are lost in rounding.
 
 
 class ConditionalLogit(ProfiledObjective):
-    """The likelihood of a logit panel given each cluster's total; `y[0]` is 1 or -1."""
+    """The likelihood of a logit panel given each cluster's total."""
 
     def _evaluate_block(
         self, block: Block, indices: list[Array], intercepts: Array, request: Request
     ) -> Point:
         panel, clusters = block.panel, block.panel.clusters
-        columns, ones = panel.indices[0].columns, (panel.y[0] > 0).astype(float)
+        columns, counted = panel.indices[0].columns, partial(self.density.weighted, panel.y)
+        ones, trials = np.rint(counted((1 + panel.y[0]) / 2)), self.density.row_weights(panel.y)
         d = self.density.derivatives(panel.y, indices)
         information, drift = information_and_drift(panel, d)
         p = expit(indices[0])
 
         # The term at frequency zero is real; the others come in conjugate pairs.
-        terms = list(_fourier_terms(p, clusters.sum(ones), information, clusters))
+        terms = list(_fourier_terms(p, trials, clusters.sum(ones), information, clusters))
         mass = sum((weight.real for weight, _ in terms), np.ones(len(clusters)))
-        mean, variance = p / clusters.spread(mass), -d[0, 0] / clusters.spread(mass)
+        mean, variance = counted(p) / clusters.spread(mass), -d[0, 0] / clusters.spread(mass)
         second_moment = np.zeros((len(columns), len(columns)))
         for weight, shift in terms:
             share, rotated = weight / mass, p * clusters.spread(shift)
             tilted = rotated / (1 - p + rotated)
-            weighted = clusters.spread(share) * tilted
+            weighted = counted(clusters.spread(share) * tilted)
             mean += weighted.real
             variance += (weighted * (1 - tilted)).real
-            totals = clusters.weighted_sum(columns, tilted.real - p) + 1j * clusters.weighted_sum(
-                columns, tilted.imag.copy()
-            )
+            moves = counted(tilted.real - p), counted(tilted.imag.copy())
+            real, imaginary = (clusters.weighted_sum(columns, move) for move in moves)
+            totals = real + 1j * imaginary
             second_moment += ((totals * clusters.weighted(share)) @ totals.T).real
-        centre = clusters.weighted_sum(columns, mean - p)
+        centre = clusters.weighted_sum(columns, mean - counted(p))
         covariance = (
             panel.hessian({(0, 0): variance}) + second_moment - clusters.weighted(centre) @ centre.T
         )
         scores = clusters.weighted(clusters.weighted_sum(columns, ones - mean))
-        period = _period(clusters.sum(ones), information, clusters)
+        period = _period(clusters.sum(ones), information, clusters.counting(trials))
         return Point(
             x=request.x,
             value=float(clusters.weighted(clusters.sum(d[()]) - np.log(mass / period)).sum()),
@@ -74,15 +76,16 @@ def _period(total: Array, variance: Array, clusters: Clusters) -> Array:
 
 
 def _fourier_terms(
-    p: Array, total: Array, variance: Array, clusters: Clusters
+    p: Array, trials: Array | None, total: Array, variance: Array, clusters: Clusters
 ) -> Iterator[tuple[Array, Array]]:
     """Yield, per cluster, the weight of each pair of frequencies and its root of unity."""
-    period = _period(total, variance, clusters)
+    period = _period(total, variance, clusters.counting(trials))
     for k in range(1, int(period.max()) // 2 + 1):
         angle = 2 * np.pi * k / period
         needed = (2 * k < period) & (variance * (1 - np.cos(angle)) < _NEGLIGIBLE)
         if not needed.any():
             return
         shift = np.exp(1j * angle)
-        characteristic = clusters.product(1 + p * clusters.spread(shift - 1))
+        factors = 1 + p * clusters.spread(shift - 1)
+        characteristic = clusters.product(factors if trials is None else factors**trials)
         yield 2 * needed * characteristic * np.exp(-1j * angle * total), shift

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import numpy as np
+from scipy.special import rel_entr
 
 from panelmpl._arrays import Array
 from panelmpl._engine.density import Derivatives, DiscreteDensity
@@ -39,10 +40,12 @@ class BinaryResponse(Family, DiscreteDensity):
         ]
 
     def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
-        sign = 2 * observed.response - 1
-        seen, other = self.link.cdf(sign * indices[0]), self.link.cdf(-sign * indices[0])
+        share, trials = observed.shares, 1.0 if observed.weights is None else observed.weights
+        one, zero = self.link.cdf(indices[0]), self.link.cdf(-indices[0])
+        residual, variance = share * zero - (1 - share) * one, zero * one / trials
+        deviance = 2 * trials * (rel_entr(share, one) + rel_entr(1 - share, zero))
         return {
-            "resid_response": sign * other,
-            "resid_pearson": sign * np.sqrt(other / seen),
-            "resid_dev": sign * np.sqrt(-2 * np.log(seen)),
+            "resid_response": residual,
+            "resid_pearson": np.where(residual == 0, 0.0, residual / np.sqrt(variance)),
+            "resid_dev": np.sign(residual) * np.sqrt(np.abs(deviance)),
         }

@@ -17,10 +17,9 @@ from panelmpl._errors import EstimationError
 from panelmpl._families.abilities import SufficientTotal
 from panelmpl._families.base import Missingness, Observations, Quantity
 from panelmpl._families.binary.complete import StaticLogit
-from panelmpl._families.binary.gamma2_search import Gamma2Search
 from panelmpl._families.binary.response import BinaryResponse
+from panelmpl._families.gamma2_search import Gamma2Search
 from panelmpl._families.links import Link, Logit, logistic_pair
-from panelmpl._families.missingness import Rays
 from panelmpl._families.outcomes import binary_limits, outcome_weights
 
 
@@ -70,7 +69,7 @@ class Selection(BinaryResponse):
             )
 
     def search(self, panel: Panel, start: Array) -> Search:
-        return Gamma2Search(Rays.of(panel, self.at_risk(panel.y)), start)
+        return Gamma2Search(self.rays(panel), start)
 
     def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
         return binary_limits(clusters.max(y[0] > 0), clusters.max(y[1] > 0))

@@ -1,6 +1,7 @@
 """What the families of counts share: the mean is the exponential of the linear predictor.
 
-`y` holds the count, and the Poisson log-probability of it when it is its own mean.
+`y` holds the count, and the Poisson log-probability of it when it is its own mean. Any third
+line has the rows' weights.
 """
 
 from abc import abstractmethod
@@ -37,7 +38,10 @@ class Counts(Family, ForwardMoments, ManyEffects):
         return [dict.fromkeys([(), (0,), (0, 0)], np.exp(indices[0]))]
 
     def encode(self, observed: Observations) -> Array:
-        return with_saturated(observed.response)
+        return observed.with_weights(with_saturated(observed.response))
+
+    def row_weights(self, y: Array) -> Array | None:
+        return y[2] if len(y) > 2 else None
 
     def decode(self, y: Array, observed: Observations) -> Observations:
         return replace(observed, response=y[0])
@@ -47,8 +51,8 @@ class Counts(Family, ForwardMoments, ManyEffects):
 
     def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
         largest = clusters.max(eta)
-        total = clusters.sum(np.exp(eta - clusters.spread(largest)))
-        return np.asarray(np.log(clusters.sum(y[0]) / total) - largest)
+        total = clusters.sum(self.weighted(y, np.exp(eta - clusters.spread(largest))))
+        return np.asarray(np.log(clusters.sum(self.weighted(y, y[0])) / total) - largest)
 
     def rough_levels(self, panel: Panel, x: Array) -> Array:
         """Sizes may differ by orders of magnitude, which matching the totals finds at once."""
@@ -57,6 +61,7 @@ class Counts(Family, ForwardMoments, ManyEffects):
             return levels
         eta = panel.values(x)[0]
         mean = np.exp(eta + clusters.spread(self.rough_intercepts(panel.y, eta, clusters)))
+        count, mean = self.weighted(panel.y, count), self.weighted(panel.y, mean)
         for codes in [*panel.absorbed.codes] * _SWEEPS:
             seen, fitted = (np.bincount(codes, own, len(levels)) + 1e-300 for own in (count, mean))
             levels += np.log(seen / fitted)
@@ -67,10 +72,10 @@ class Counts(Family, ForwardMoments, ManyEffects):
     def forward_terms(self, y: Array, indices: Sequence[Array], course: Course) -> list[Array]:
         """This is the residual of Chamberlain (1992) and Wooldridge (1997)."""
         mean = np.exp(indices[0])
-        return [y[0] - mean * course.later_mean(y[0] / mean)]
+        return [self.weighted(y, y[0] - mean * course.later_mean(y[0] / mean))]
 
     def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
-        count, y = observed.response, self.encode(observed)
+        count, y = observed.response, with_saturated(observed.response)
         residual, exact = count - np.exp(indices[0]), (count == 0) & (indices[0] == -np.inf)
         best = self.log_density(y, [np.log(np.maximum(count, 1e-300)), *indices[1:]])
         deviance = 2 * np.abs(best - self.log_density(y, indices))

@@ -55,24 +55,28 @@ class Poisson(Counts, UnbiasedProfile):
         mean = np.exp(indices[0])
         d: Derivatives = {(): poisson_log_density(y, indices[0]), (0,): y[0] - mean}
         d[0, 0] = d[0, 0, 0] = -mean
-        return d if self._scale == 1 else {key: self._scale * value for key, value in d.items()}
+        if self._scale == 1 and self.row_weights(y) is None:
+            return d
+        return {key: self.weighted(y, self._scale * value) for key, value in d.items()}
 
     def product_along(
         self, panel: Panel, fitted: Sequence[Array], draws: Draws | None, loading: Array
     ) -> ScoreProduct:
         """The score's covariance is free of the parameters, and known, so nothing is drawn."""
-        line = self._scale * np.exp(fitted[0]) * loading
+        line = self.weighted(panel.y, self._scale * np.exp(fitted[0]) * loading)
         lines = np.array([line] * (1 + (draws is not None)))
         return lambda indices: {(): lines, (0,): 0 * lines}
 
     def dispersion(self, panel: Panel, x: Array, effects: Array) -> float:
         """With Pearson's estimate, the fit of a mere mean does not depend on the unit of y."""
         count, mean, clusters = panel.y[0], np.exp(panel.values(x, effects)[0]), panel.clusters
-        squares = clusters.weighted_rows((count - mean) ** 2 / np.maximum(mean, 1e-300)).sum()
+        terms = self.weighted(panel.y, (count - mean) ** 2 / np.maximum(mean, 1e-300))
+        squares = clusters.weighted_rows(terms).sum()
         share_left = 1 - (panel.effects.rank + panel.n_params) / clusters.n_rows
         rows = clusters.weighted(clusters.sizes).sum() * max(share_left, 1 / clusters.n_rows)
         pearson = float(self._scale * squares / rows)
-        return pearson if pearson > _OVERDISPERSED or self.is_quasi_likelihood(count) else 1.0
+        is_exact = self.row_weights(panel.y) is None and not self.is_quasi_likelihood(count)
+        return 1.0 if is_exact and pearson <= _OVERDISPERSED else pearson
 
     def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
-        return with_saturated(1.0 * rng.poisson(np.exp(indices[0])))
+        return np.vstack([with_saturated(1.0 * rng.poisson(np.exp(indices[0]))), y[2:]])

@@ -19,10 +19,7 @@ _STEP = 1e-3
 class AtFittedIntercepts(Average):
     def __init__(self, layout: Layout, fit: Fit, corrected: bool) -> None:
         self._layout, self._fit = layout, fit
-        sample, rows = layout.sample, layout.rows
-        slopes = None if sample.slopes is None else sample.slopes[:, rows]
-        absorbed = [codes[rows] for codes in sample.absorbed]
-        placed = RowEffects(layout.description.further, sample.groups[rows], absorbed, slopes)
+        placed = RowEffects.of(layout.description.further, layout.sample, layout.rows)
         self._known = placed.sum(fit.intercepts.values) + layout.panel.offset
         self._drift = placed.sum(fit.intercepts.slopes)
         self._errors = EffectErrors(layout, fit.params) if corrected else None

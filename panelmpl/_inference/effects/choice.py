@@ -66,9 +66,10 @@ def _loss_at_fitted_intercepts(analysis: Analysis) -> float:
     """Return about the most that is lost, as a share of an effect."""
     sample = analysis.setup.layout.sample
     groups = sample.groups[sample.modelled]
-    seen = np.bincount(groups, ~np.isnan(sample.response[sample.modelled]))[groups]
+    trials = ~np.isnan(sample.response) if sample.trials is None else sample.trials
+    seen = np.bincount(groups, trials[sample.modelled])[groups]
     per_effect = seen / analysis.setup.layout.panel.effects.per_cluster
-    weights = None if sample.weights is None else sample.weights[groups]
+    weights = analysis.setup.layout.weights_by_row[sample.modelled]
     return float(np.average(_LOSS / np.maximum(per_effect**2, _LOSS), weights=weights))
 
 

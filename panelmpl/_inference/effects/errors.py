@@ -33,7 +33,7 @@ class EffectErrors:
             np.array([d[(0,) * order] for d in terms]) for order in range(4)
         )
 
-        chances, effects = np.exp(logs), panel.effects
+        chances, effects = family.weighted(panel.y, np.exp(logs)), panel.effects
         if family.has_lags:
             opening, alone = family.opening_states(panel.y), np.ones(clusters.n_rows, dtype=bool)
             counted: list[Derivatives] = [{(): d[()], (0,): np.ones(1)} for d in terms]

@@ -38,7 +38,8 @@ class Misplacement:
                 rows = reduce(
                     np.add, (np.nan_to_num(np.exp(d[()]) * d.get((0,), 0.0) ** 2) for d in terms)
                 )
-            return np.asarray(panel.clusters.sum(rows) / (density.transitions()[0].max() + 1))
+            total = panel.clusters.sum(density.weighted(panel.y, rows))
+            return np.asarray(total / (density.transitions()[0].max() + 1))
 
         self._information = self._over_the_law(information) + 1e-6
         self._counts = panel.clusters.weighted(np.ones(len(scores)))

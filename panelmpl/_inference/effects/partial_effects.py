@@ -20,7 +20,7 @@ from panelmpl._inference.reference import combined_df
 from panelmpl._input.new_rows.rows import Rows
 from panelmpl._layout.groupings import group_of_each_row
 
-_MOST_SUBGROUPS = 100
+_MOST_SUBGROUPS, _ROUNDING = 100, 1e-7
 _TYPICAL = {"mean": "at their means", "median": "at their medians", "zero": "at zero"}
 
 
@@ -36,11 +36,11 @@ class Effects:
     def __init__(self, analysis: Analysis, request: Request) -> None:
         layout, self._analysis, self._request = analysis.setup.layout, analysis, request
         self._average = average_for(analysis)
-        groups = layout.sample.groups
-        self._weights = np.ones(len(groups)) if layout.weights is None else layout.weights[groups]
+        self._weights = layout.weights_by_row
         self._subgroups, self._labels = self._find_subgroups()
         finder, self._scenario = Covariates(layout, request.dummy), Scenario.observed(layout.sample)
         self._covariates = list(finder)
+        self._unknown: dict[str, None] = {}
         if request.atexog is not None:
             self._scenario = held_at_values(layout, finder, request.atexog)
         if request.at in _TYPICAL:
@@ -99,9 +99,24 @@ class Effects:
         )
         for covariate in self._covariates:
             for name, *ends in _changes(self._scenario, covariate):
+                if self._reaches_separated_rows(*ends):
+                    self._unknown[name] = None
+                    continue
                 before, after = (end.design(columns, rows) for end in ends)
                 for difference in self._average.differences(before, after, members):
                     yield name, difference, 2 * covariate.step or 1.0
+
+    def _reaches_separated_rows(self, *ends: Scenario) -> bool:
+        """Say whether either end sets some rows like those that were left out as certain."""
+        sample, rows = self._analysis.setup.layout.sample, self._average.rows
+        for own in sample.specification.separations:
+            fitted = own.through_columns(sample.values, rows)
+            for end in ends:
+                moves = own.directions @ end.design(own.columns, rows) - fitted
+                # A step of a derivative is tiny, so any move at all counts.
+                if (np.abs(moves) > _ROUNDING).any():
+                    return True
+        return False
 
     def _find_subgroups(self) -> tuple[Integers, pd.Index]:
         setup, by, counted = self._analysis.setup, self._request.by, self._average.counted
@@ -138,6 +153,8 @@ class Effects:
                 f"Covariates are {_TYPICAL[request.at]}. Each cluster keeps its intercept, and "
                 "whatever is constant within it."
             )
+        if self._unknown:
+            yield f"No effect for {listing(self._unknown)}: it needs rows that were left out."
         yield "An effect runs through every term that holds the variable, interactions included."
         if jumps := [name for c in self._covariates for name in list(c.levels.values())[1:]]:
             yield f"Discrete changes: {', '.join(jumps)}."

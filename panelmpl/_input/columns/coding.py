@@ -85,13 +85,21 @@ def binary(column: pd.Series, name: object) -> tuple[Array, str]:
 
 def _how_to_recode(column: pd.Series, name: object) -> str:
     counts, seen = column.value_counts(), labels(column)[1].tolist()
+    if is_numeric(column) and 0 <= seen[0] <= seen[-1] <= 1:
+        return (
+            f"{name!r} must be binary, but holds proportions, such as {listing(seen[:3])}. In "
+            "PanelLogit or PanelProbit, give the number of successes as the response, and what "
+            "they are out of as trials=. If that is not known, fit PanelNormal."
+        )
+    is_count = is_numeric(column) and len(seen) > 3 and seen[0] >= 0
+    grouped = " If it counts successes, pass trials= to PanelLogit or PanelProbit." * is_count
     commonest = [0, 1] if {0, 1} <= set(seen) else [v for v in seen if v in counts.index[:2]]
     example, others = listing(commonest[-1:]), [v for v in seen if v not in commonest]
     codes = f" If {listing(others)} stands for a missing value, replace it by NaN first."
     return (
         f"{name!r} must be binary (0/1, True/False or yes/no), but holds {listing(seen)}."
         f"{codes * bool(others)} Say which value means 1, as in data[{name!r}].eq({example})"
-        f".where(data[{name!r}].notna()) or, in a formula, I({name} == {example})."
+        f".where(data[{name!r}].notna()) or, in a formula, I({name} == {example}).{grouped}"
     )
 
 

@@ -1,0 +1,107 @@
+"""The within estimator: least squares, with the degrees of freedom that sigma should have.
+
+In the static linear model each effect's adjustment is log sigma, simulated or not. The slopes are
+adjusted for in the same way, which gives the textbook errors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from panelmpl._arrays import Array, Mask
+from panelmpl._engine.matrices import inverse_and_pivots
+from panelmpl._engine.objective import Objective, Point
+from panelmpl._engine.optimiser.newton import Settings, ascend
+from panelmpl._engine.optimiser.search import Maximum
+from panelmpl._estimators.base import Estimator, Solution, Task
+from panelmpl._estimators.findings import Finding
+from panelmpl._estimators.fit import Fit, Options
+from panelmpl._estimators.leverage import ENOUGH, Leverage
+from panelmpl._estimators.profile import FixedEffects, space_of
+from panelmpl._families.abilities import LeastSquares
+from panelmpl._families.base import Family
+from panelmpl._layout.layout import Layout
+from panelmpl._layout.setup import Setup
+
+
+class Within(FixedEffects):
+    title = "within estimator"
+
+    def __init__(self, namesake: Estimator) -> None:
+        self.name, self.synonyms = namesake.name, namesake.synonyms
+
+    def supports(self, family: Family) -> bool:
+        return isinstance(family, LeastSquares)
+
+    def objective(
+        self, layout: Layout, options: Options, ml: Point, settings: Settings
+    ) -> Objective:
+        return _Restricted(layout.profile, _lost_to_fitting(layout))
+
+    def maximise(self, task: Task, objective: Objective, ml: Maximum) -> Maximum:
+        assert isinstance(objective, _Restricted)
+        near, total = ml.best.point, _row_weights(task.layout).sum()
+        x = np.append(near.x[:-1], near.x[-1] * (1 - objective.lost.sum() / total) ** -0.5)
+        return Maximum(ascend(objective, x, space_of(task), task.settings, near))
+
+    def solve(self, task: Task) -> Solution:
+        solution = super().solve(task)
+        fit = solution.fit
+        df = fit.counts.n_rows - fit.counts.n_nuisance - (len(fit.params) - 1)
+        if not task.options.is_robust and df < ENOUGH:
+            fit.leverages = [Leverage.of_even_groups(fit.covariance, df)]
+        return solution
+
+    def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
+        yield Finding("The slopes need no correction. sigma allows for all that was fitted.")
+
+
+class _Restricted(Objective):
+    """Each cluster adds log sigma for each degree of freedom that it has `lost`."""
+
+    def __init__(self, profile: Objective, lost: Array) -> None:
+        super().__init__(profile.panel, profile.density)
+        self._profile, self.lost = profile, lost
+
+    def __call__(
+        self, x: Array, near: Point | None = None, *, rough: bool = False, scores: bool = False
+    ) -> Point:
+        return self._adjusted(self._profile(x, near, rough=rough, scores=scores), self.lost)
+
+    def scored_on(self, chosen: Mask, at: Point) -> Point:
+        if chosen.all():
+            return super().scored_on(chosen, at)
+        return self._adjusted(self._profile.scored_on(chosen, at), self.lost[chosen])
+
+    def on_clusters(self, chosen: Mask) -> _Restricted:
+        return _Restricted(self._profile.on_clusters(chosen), self.lost[chosen])
+
+    @np.errstate(invalid="ignore", divide="ignore")
+    def _adjusted(self, point: Point, lost: Array) -> Point:
+        slope, total = np.eye(len(point.x))[-1] / point.x[-1], lost.sum()
+        value = total * np.log(self.panel.indices[1].value(point.x).item())
+        point = point.plus(value, total * slope, -total * np.outer(slope, slope))
+        if point.scores is None:
+            return point
+        return replace(point, scores=point.scores + np.outer(slope, lost))
+
+
+def _row_weights(layout: Layout) -> Array:
+    panel = layout.panel
+    return panel.clusters.weighted_rows(layout.family.weighted(panel.y, np.ones(len(layout.rows))))
+
+
+def _lost_to_fitting(layout: Layout) -> Array:
+    """Return each cluster's weighted leverage. What is common to all is shared out by weight."""
+    panel, effects, weights = layout.panel, layout.panel.effects, _row_weights(layout)
+    own = (~effects.is_lacking).sum(axis=0)
+    n_common = effects.rank - own.sum() + panel.n_params - 1
+    if (within := layout.family.row_weights(panel.y)) is not None:
+        inverse = inverse_and_pivots(effects.own_information(within))[0]
+        own = np.einsum("abm,abm->m", inverse, effects.own_sums(effects.loadings * within**2))
+    each = 1.0 if layout.as_repeats else weights @ weights / weights.sum()
+    shares = panel.clusters.sum(weights) / weights.sum()
+    return np.asarray(panel.clusters.weighted(own) + n_common * each * shares)

@@ -1,0 +1,200 @@
+"""Ordered responses with dropout.
+
+The indices are those of the ordered model, then the three of leaving. There a response counts by
+its rank, from 0 for the lowest category to 1 for the highest, as a binary one does. `y` starts
+with the response, or -inf if there is none, and a line that marks the rows that have one.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy.special import expit
+
+from panelmpl._arrays import Array, Integers, Mask
+from panelmpl._engine.density import Derivatives, StartingValues
+from panelmpl._engine.montecarlo import uniforms
+from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._families.base import Observations, Quantity
+from panelmpl._families.leaving import DROPOUT, Leaving, hazard_index, stays_and_leaves
+from panelmpl._families.links import Link, Logit
+from panelmpl._families.ordered import Ordered
+from panelmpl._families.outcomes import OutcomeSimulator, binary_limits
+
+# An outcome is a last category with a current one or leaving, and its number must fit a byte.
+_MOST_CATEGORIES = 10
+
+
+class OrderedDropout(Leaving):
+    reasons: ClassVar[Mapping[int, str]] = {**Ordered.reasons, 0: "response never observed"}
+    without_dropout = "PanelOrderedLogit or PanelOrderedProbit"
+
+    def __init__(self, link: type[Link], categories: Sequence[Array] = ()) -> None:
+        self._visit = visit = Ordered(link, categories)
+        self.categories, self.parameters = categories, (*visit.parameters, DROPOUT)
+        self.row_information, self.ratios = visit.row_information, visit.ratios
+        self._ranks = np.linspace(0, 1, len(categories))
+
+    def for_data(self, y: Array, clusters: Clusters) -> Self:
+        sizes = clusters.sum(y[1]).astype(np.intp)
+        visit = self._visit.for_data(y[:1, y[1] > 0], Clusters(sizes[sizes > 0]))
+        return type(self)(visit.link, visit.categories)
+
+    def check(self, y: Array, informative: Array, response: str) -> None:
+        if len(self.categories) > _MOST_CATEGORIES:
+            raise ValueError(
+                f"{response!r} has {len(self.categories)} categories, and a model of dropout takes "
+                f"at most {_MOST_CATEGORIES}. Group them, as with pandas.cut."
+            )
+        super().check(y, informative, response)
+
+    def bias_share(self, params: Array, size: float, incomplete: float) -> float:
+        return self._visit.bias_share(params, size, incomplete)
+
+    @property
+    def quantities(self) -> Mapping[str, Quantity]:
+        def of_the_response(own: Quantity) -> Quantity:
+            return replace(own, link=lambda indices, at: own.link(indices[:-3], at))
+
+        return {name: of_the_response(own) for name, own in self._visit.quantities.items()}
+
+    def mean_terms(self, indices: Sequence[Array]) -> list[Derivatives]:
+        return self._visit.mean_terms(indices)
+
+    def encode(self, observed: Observations) -> Array:
+        seen, first = ~np.isnan(observed.response), observed.opens
+        now = np.where(seen, observed.response, -np.inf)
+        leaves = ~seen & (first | np.roll(seen, 1))
+        return np.array([now, seen, leaves, np.where(first, -np.inf, np.roll(now, 1)), first])
+
+    def decode(self, y: Array, observed: Observations) -> Observations:
+        return replace(observed, response=np.where(y[1] > 0, y[0], np.nan))
+
+    def _now_and_last(self, y: Array) -> tuple[Integers, Integers]:
+        return self._visit.outcome_numbers(y), self._visit.outcome_numbers(y[3:])
+
+    def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
+        now, top = self._visit.outcome_numbers(y), max(len(self._ranks) - 1, 1)
+        return binary_limits(clusters.max((now < top) & (y[1] > 0)), clusters.max(now > 0))
+
+    def starting_values(
+        self, y: Array, columns: Array, offset: Array, clusters: Clusters
+    ) -> StartingValues:
+        return self._visit.starting_values(y[:1, y[1] > 0], columns, offset, clusters)
+
+    def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
+        return clusters.mean(self._visit.outcome_numbers(y) - 0.5 - eta, y[1])
+
+    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+        now, last = (self._ranks[own] for own in self._now_and_last(y))
+        response = self._visit.derivatives(y[:1], indices[:-3])
+        seen = _with_hazard(response, y, indices, last, now, leaves=False)
+        rows = np.flatnonzero(y[2])
+        own = [index if index.shape[-1] == 1 else index[..., rows] for index in indices]
+        left = self._leaving(self._visit.outcome_terms(y, own[:-3]), y[:, rows], own, last[rows])
+        d = {key: seen.get(key, 0.0) * np.broadcast_to(y[1], indices[0].shape) for key in left}
+        for key, value in left.items():
+            d[key][..., rows] = value
+        return d
+
+    def _leaving(
+        self, categories: list[Derivatives], y: Array, indices: Sequence[Array], last: Array | float
+    ) -> Derivatives:
+        pairs = zip(categories, self._ranks, strict=True)
+        parts = [_with_hazard(d, y, indices, last, now, leaves=True) for d, now in pairs]
+        return _mixture(parts, len(indices))
+
+    def outcomes(self) -> list[Array]:
+        values = [own[0] for own in self.categories]
+        kinds = [*([value, 1, 0] for value in values), [-np.inf, 0, 1]]
+        lines = [*([*kind, last] for last in values for kind in kinds), [-np.inf, 0, 0, -np.inf]]
+        return list(np.array(lines)[..., None])
+
+    def outcome_numbers(self, y: Array) -> Integers:
+        (now, last), count = self._now_and_last(y), len(self._ranks)
+        numbers = last * (count + 1) + np.where(y[2] > 0, count, now)
+        return np.where(y[1] + y[2] > 0, numbers, count * (count + 1))
+
+    def transitions(self) -> tuple[Integers, Integers]:
+        """A state is the last category, or one more for a subject who has gone."""
+        gone = len(self._ranks)
+        before, after = np.divmod(np.arange(gone * (gone + 1)), gone + 1)
+        return np.append(before, gone), np.append(after, gone)
+
+    def outcome_terms(self, y: Array, indices: Sequence[Array]) -> list[Derivatives]:
+        categories, terms = self._visit.outcome_terms(y, indices[:-3]), []
+        for last in self._ranks:
+            pairs = zip(categories, self._ranks, strict=True)
+            terms += [_with_hazard(d, y, indices, last, now, leaves=False) for d, now in pairs]
+            terms.append(self._leaving(categories, y, indices, last))
+        return [*terms, {(): np.zeros(1)}]
+
+    def simulator(self, y: Array, fitted: Sequence[Array]) -> OutcomeSimulator:
+        def simulate(rng: np.random.Generator, size: int, rows: slice) -> list[Mask]:
+            own = [index if len(index) == 1 else index[rows] for index in fitted]
+            drawn = [uniforms(rng, size, rows.stop - rows.start) for _ in range(2)]
+            numbers = self._follow(drawn, y[:, rows], own)
+            return [numbers == k for k in range(len(self.outcomes()) - 1)]
+
+        return simulate
+
+    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
+        numbers = self._follow(list(rng.random((2, y.shape[1]))), y, indices)
+        return np.vstack([np.hstack(self.outcomes())[:, numbers], y[4]])
+
+    def _follow(self, drawn: Sequence[Array], y: Array, indices: Sequence[Array]) -> Integers:
+        """Draw every response, then the visit of leaving; return the outcomes' numbers."""
+        (a, by_lag, gamma2), count = indices[-3:], len(self._ranks)
+        now = np.sum([drawn[0] < chance for chance in self._visit.above(indices[:-3])], axis=0)
+        last = np.roll(now, 1, axis=-1) * (y[4] == 0)
+        hazard = expit(hazard_index(y, a, by_lag, self._ranks[last]) + gamma2 * self._ranks[now])
+        stays, leaves = stays_and_leaves(drawn[1] < hazard, y[4] > 0)
+        numbers = last * (count + 1) + np.where(leaves, count, now)
+        return np.where(stays | leaves, numbers, count * (count + 1))
+
+
+def _with_hazard(
+    response: Derivatives,
+    y: Array,
+    indices: Sequence[Array],
+    last: Array | float,
+    now: Array | float,
+    leaves: bool,
+) -> Derivatives:
+    """Add the log-probability of staying or of leaving to that of a category."""
+    a, by_lag, gamma2 = indices[-3:]
+    at = Logit(hazard_index(y, a, by_lag, last) + gamma2 * now)
+    value, slope = at.log_success() - at.eta * (not leaves), at.slope1 if leaves else at.slope0
+    loadings = dict(enumerate([1.0, last, now], start=len(indices) - 3))
+    d = response | {(): response[()] + value} | {(k,): slope * z for k, z in loadings.items()}
+    for j, k in combinations_with_replacement(loadings, 2):
+        d[j, k] = at.curvature1 * (loadings[j] * loadings[k])
+    return d
+
+
+def _mixture(parts: list[Derivatives], n_indices: int) -> Derivatives:
+    """Differentiate the log of the parts' total probability, by their posterior moments."""
+    logs = np.array(np.broadcast_arrays(*(part[()] for part in parts)))
+    weights = np.exp(logs - (top := logs.max(axis=0)))
+    weights /= (total := weights.sum(axis=0))
+
+    def stacked(*key: int) -> Array:
+        values = np.zeros(logs.shape)
+        for k, part in enumerate(parts):
+            values[k] = part.get(key, 0.0)
+        return values
+
+    def mean(values: Array) -> Array:
+        return np.asarray(np.einsum("c...,c...->...", weights, values))
+
+    d: Derivatives = {(): top + np.log(total)}
+    d |= {(a,): mean(stacked(a)) for a in range(n_indices)}
+    gaps = [stacked(a) - d[a,] for a in range(n_indices)]
+    for a, b in combinations_with_replacement(range(n_indices), 2):
+        d[a, b] = mean(stacked(a, b) + gaps[a] * gaps[b])
+    bend = stacked(0, 0) + gaps[0] ** 2
+    for a in range(n_indices):
+        d[0, 0, a] = mean(stacked(0, 0, a) + 2 * stacked(0, a) * gaps[0] + bend * gaps[a])
+    return d
