@@ -33,6 +33,10 @@ class Reacting:
         return self.model in COUNT_MODELS
 
     @property
+    def _is_linear(self) -> bool:
+        return self.model in ("PanelAR1", "PanelNormal")
+
+    @property
     def slopes(self) -> dict[str, float]:
         lagged = {"np.log1p(lag(y))" if self._is_count else "lag_y": self.lag} if self.lag else {}
         return {"x": 0.5 if "Logit" in self.model else 0.3} | lagged
@@ -57,7 +61,7 @@ class Reacting:
         return long(y=y[:, -seen:], x=x[:, -seen:])
 
     def _signal(self, y: np.ndarray) -> np.ndarray:
-        if self._is_count or self.model == "PanelAR1":
+        if self._is_count or self._is_linear:
             return np.tanh(np.log1p(y) - 1 if self._is_count else y / 2)
         return y / (3 if "Ordered" in self.model else 1) - 0.5
 
@@ -68,7 +72,7 @@ class Reacting:
         latent = index + (rng.logistic if "Logit" in self.model else rng.normal)(size=self.N)
         if "Ordered" in self.model:
             return np.digitize(latent, (-1.0, 0.0, 1.0))
-        return latent if self.model == "PanelAR1" else latent > 0
+        return latent if self._is_linear else latent > 0
 
     def build(self, data: pd.DataFrame, **options: Any) -> Any:
         formula = "y ~ " + " + ".join(name for name in self.slopes if name != "lag_y")
@@ -96,6 +100,37 @@ class UntilTheEvent:
 
     def build(self, data: pd.DataFrame, **options: Any) -> Any:
         return getattr(panelmpl, self.model).from_formula("y ~ x", data, "id", **options)
+
+
+@dataclass(frozen=True)
+class Attrition:
+    """A normal response falls by 0.4 a visit. Subjects tend to leave after a high one.
+
+    Unless that is `by_response`, it is their level that makes them leave, which is harmless.
+    """
+
+    N: int
+    T: int
+    by_response: bool = True
+    model = "PanelNormal"
+
+    @property
+    def slopes(self) -> dict[str, float]:
+        return {"x": -0.4}
+
+    @property
+    def variant(self) -> str:
+        return "leaving by " + ("response" if self.by_response else "level")
+
+    def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
+        shape, level = (self.N, self.T), rng.normal(size=(self.N, 1))
+        visits = np.broadcast_to(np.arange(self.T), shape)
+        y = level - 0.4 * visits + rng.normal(size=shape)
+        leaves = rng.random(shape) < expit(-2 + (y if self.by_response else level))
+        return long(y=y, x=visits)[(leaves.cumsum(axis=1) == leaves).ravel()]
+
+    def build(self, data: pd.DataFrame, **options: Any) -> Any:
+        return panelmpl.PanelNormal.from_formula("y ~ x", data, "id", **options)
 
 
 @dataclass(frozen=True)

@@ -67,12 +67,15 @@ class Trial:
     """Two arms seen at T visits, with skewed intercepts and dropout after a bad visit.
 
     The log-odds of a 1 fall by 0.4 a visit, and by 0.3 more under treatment. Those of leaving
-    are -2.5 + 1.5 times the last response + `gamma2` times the current one.
+    are -2.5 + 1.5 times the last response + `gamma2` times the current one. With more
+    `categories`, their cuts run from 0 to 2, and in leaving they count from 0 to 1, to the `power`.
     """
 
     N: int
     T: int = 5
     gamma2: float = 0.0
+    categories: int = 2
+    power: float = 1.0
 
     @property
     def truth(self) -> dict[str, float]:
@@ -81,8 +84,11 @@ class Trial:
     def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
         ids, visit = np.divmod(np.arange(self.N * self.T), self.T)
         treated, intercepts = ids % 2, rng.exponential(1.5, self.N) - 1
-        y = rng.random(len(ids)) < expit(intercepts[ids] - visit * (0.4 + 0.3 * treated))
-        hazard = (visit > 0) * expit(-2.5 + 1.5 * np.roll(y, 1) + self.gamma2 * y)
+        index = intercepts[ids] - visit * (0.4 + 0.3 * treated)
+        cuts = np.linspace(0, 2, self.categories - 1)[:, None]
+        y = (rng.random(len(ids)) < expit(index - cuts)).sum(axis=0)
+        ranks = (y / (self.categories - 1)) ** self.power
+        hazard = (visit > 0) * expit(-2.5 + 1.5 * np.roll(ranks, 1) + self.gamma2 * ranks)
         gone = (rng.random(len(ids)) < hazard).reshape(self.N, -1).cumsum(axis=1).ravel() > 0
         y = np.where(gone, np.nan, y)
         return pd.DataFrame({"id": ids, "visit": visit, "treated": treated, "y": y})

@@ -78,7 +78,9 @@ class Example:
         else:
             y = 1.0 * (rng.random(len(ids)) < expit(eta))
         if self.is_dropout:
-            leaves = (periods > 0) & (rng.random(len(ids)) < expit(np.roll(y / y.max(), 1) - 3))
+            leaves = (periods > 0) & (
+                rng.random(len(ids)) < expit(np.roll(y / max(y.max(), 1), 1) - 3)
+            )
             return frame.assign(y=np.where(pd.Series(leaves).groupby(ids).cummax(), np.nan, y))
         lost = self.is_mnar & (rng.random(len(ids)) < expit(2.5 * x + 0.5 * y))
         return frame.assign(y=np.where(lost, np.nan, y))
@@ -94,6 +96,10 @@ class Example:
     @property
     def is_least_squares(self):
         return self.model is panelmpl.PanelNormal
+
+    @property
+    def weighs_rows(self):
+        return self.is_poisson or self.is_least_squares
 
     @property
     def is_mnar(self):

@@ -58,7 +58,9 @@ def data_for(case: Case) -> pd.DataFrame:
         return inputs.trial(case.N)
     if case.tool.startswith("Strat") or case.tool in ("coxph", "PHReg"):
         return inputs.survival(case.N, case.variant)
-    return inputs.panel(case.N, case.tool, case.variant)
+    return inputs.panel(
+        case.N, "PanelNormal" if case.method == "feols" else case.tool, case.variant
+    )
 
 
 def fitter(case: Case) -> Callable[[pd.DataFrame], Any]:
@@ -68,6 +70,8 @@ def fitter(case: Case) -> Callable[[pd.DataFrame], Any]:
     if tool == "pyfixest":
         import pyfixest
 
+        if case.method == "feols":
+            return lambda d: pyfixest.feols(f"{BINARY} | id", d, vcov="iid").se()
         return lambda d: pyfixest.feglm(f"{BINARY} | id", d, family="logit", vcov="iid").se()
     if tool == "ConditionalLogit":
         return lambda d: ConditionalLogit.from_formula(f"{BINARY} - 1", d, groups="id").fit().bse

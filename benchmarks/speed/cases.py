@@ -35,6 +35,7 @@ TARGETS = [
         (Case("PanelPoisson", "default", N, variant), Case("pyfixest", "fepois", N, variant), most)
         for N, variant, most in [(LARGE, "gravity", 0.5), (MEDIUM, "workers", 1)]
     ),
+    (Case("PanelNormal", "mcmpl", LARGE), Case("pyfixest", "feols", LARGE), 1),
     (Case("PanelLogit", "orthogonal", MEDIUM, "R=100"), glmer(MEDIUM), 1 / 15),
     (Case("PanelLogit", "orthogonal", MEDIUM, "R=100"), pyfixest(MEDIUM), 12),
     (Case("PanelLogit", "orthogonal", SMALL), glmer(SMALL), 0.5),

@@ -35,7 +35,7 @@ def _response(
     rng: np.random.Generator, tool: str, variant: str, eta: np.ndarray, x: np.ndarray
 ) -> np.ndarray:
     latent, chance = eta + rng.logistic(size=len(eta)), rng.random(len(eta))
-    if "AR1" in tool:
+    if tool in ("PanelAR1", "PanelNormal"):
         return latent
     if "Ordered" in tool:
         return np.digitize(latent, [-2, -0.5, 1])

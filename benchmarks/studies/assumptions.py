@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.assumptions import Lifetimes, Reacting, UntilTheEvent
+from benchmarks.assumptions import Attrition, Lifetimes, Reacting, UntilTheEvent
 from benchmarks.common import Cell, indicator, intervals, run_studies
 from benchmarks.effects import OwnTrends
 from panelmpl._errors import held_warnings
 
-Design = Lifetimes | OwnTrends | Reacting | UntilTheEvent
+Design = Attrition | Lifetimes | OwnTrends | Reacting | UntilTheEvent
 _SHARES = ("covered", "warned", "named the cause", "quiet miss")
 
 
@@ -55,6 +55,10 @@ def broken_assumptions() -> Iterator[Cell]:
     for model in ("PanelLogit", "PanelPoisson", "PanelOrderedProbit"):
         yield _unaware_cell(OwnTrends(model, 100, 20), ["own trends"], 100)
     yield _unaware_cell(OwnTrends("PanelAR1", 100, 20, lag=0.5), ["own trends"], 100)
+    yield _unaware_cell(Reacting("PanelNormal", 500, 10), ["feedback"], 100)
+    yield _unaware_cell(OwnTrends("PanelNormal", 100, 20), ["own trends"], 100)
+    for N in (100, 400):
+        yield _unaware_cell(Attrition(N, 5), ["attrition"], 300)
     for hazard in ("Gompertz", "own shapes"):
         for N, T in [(300, 4), (1000, 4), (20, 60)]:
             yield _unaware_cell(Lifetimes("StratWeibull", N, T, hazard), ["survival law"], 300)
@@ -68,6 +72,8 @@ def sound_assumptions() -> Iterator[Cell]:
         yield _unaware_cell(Reacting(model, 200, 8, reaction=0.0, lag=0.5), checks, 300)
     for model, lag in [("PanelLogit", 0.0), ("PanelPoisson", 0.0), ("PanelAR1", 0.5)]:
         yield _unaware_cell(OwnTrends(model, 100, 20, 0.0, lag), checks, 300)
+    yield _unaware_cell(Reacting("PanelNormal", 200, 8, reaction=0.0), checks, 300)
+    yield _unaware_cell(Attrition(400, 5, by_response=False), checks, 300)
     for N, T in [(300, 2), (300, 4), (20, 60)]:
         yield _unaware_cell(Lifetimes("StratWeibull", N, T), checks, 300)
 

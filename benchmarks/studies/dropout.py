@@ -9,7 +9,13 @@ import pandas as pd
 
 from benchmarks.common import Cell, run_studies, with_share
 from benchmarks.designs import Trial
-from panelmpl import PanelLogitDropout, PanelLogitMNAR, PanelProbitMNAR
+from panelmpl import (
+    PanelLogitDropout,
+    PanelLogitMNAR,
+    PanelOrderedLogit,
+    PanelOrderedLogitDropout,
+    PanelProbitMNAR,
+)
 from panelmpl.simulation import BinaryDesign
 
 TRENDS = "y ~ visit + visit:treated"
@@ -25,6 +31,24 @@ def _fit(method: str, informative: bool, data: pd.DataFrame, rng: np.random.Gene
 def dropout() -> Iterator[Cell]:
     for label, design in [("at random", Trial(500)), ("informative", Trial(500, gamma2=1.0))]:
         estimators = {m: partial(_fit, m, design.gamma2 != 0) for m in ("orthogonal", "mcmpl")}
+        yield {"dropout": label}, design, estimators, design.truth, 1000
+
+
+def _ordered(model: Any, informative: bool, data: pd.DataFrame) -> Any:
+    options = {"informative": True} if informative else {}
+    return model.from_formula(TRENDS, data, "id", time="visit", **options).fit()
+
+
+def ordered_dropout() -> Iterator[Cell]:
+    for label, design in [
+        ("at random", Trial(300, categories=4)),
+        ("informative", Trial(300, gamma2=1.0, categories=4)),
+        ("after the worst category", Trial(300, categories=4, power=8.0)),
+    ]:
+        fit = partial(_ordered, PanelOrderedLogitDropout, design.gamma2 != 0)
+        estimators = {"dropout model": fit}
+        if label == "at random":
+            estimators["observed rows"] = partial(_ordered, PanelOrderedLogit, False)
         yield {"dropout": label}, design, estimators, design.truth, 1000
 
 
@@ -46,7 +70,7 @@ def dropout_check() -> Iterator[Cell]:
         yield cell("dropout", Trial(N), "logit", TRENDS, 100)
 
 
-STUDIES = [dropout, dropout_check]
+STUDIES = [dropout, ordered_dropout, dropout_check]
 
 if __name__ == "__main__":
     run_studies(STUDIES, __doc__)

@@ -36,11 +36,12 @@ def find_limits(layout: Layout, x: Array, flat: Array, ray: Array | None) -> tup
                 f"No finite estimate exists for {culprits}: some category has no cluster with "
                 "responses on both sides of it. Merge it with a neighbour."
             )
-        can_drop = not involved[description.scalars].any()
+        spec = description.specification
+        can_drop = not (spec.drops_separated or involved[description.scalars].any())
         how = " by building the model with separation='drop'" * can_drop
         raise EstimationError(
             f"No finite estimate exists for {culprits}: it separates the response "
-            f"{description.specification.response!r}, so the likelihood keeps rising as it grows. "
+            f"{spec.response!r}, so the likelihood keeps rising as it grows. "
             "Look for a level or arm in which the response never varies or no event occurs, or for "
             f"an extreme outlier. Remove or merge the term, or drop those rows{how}."
         )

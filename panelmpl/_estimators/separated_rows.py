@@ -9,10 +9,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from panelmpl._arrays import Array, Integers
+from panelmpl._arrays import Array, Integers, Mask
+from panelmpl._engine.density import DiscreteDensity
+from panelmpl._engine.objective import Point
 from panelmpl._engine.optimiser.curvature import Curvature
-from panelmpl._engine.optimiser.newton import Settings
+from panelmpl._engine.optimiser.newton import Ascent, Settings
 from panelmpl._engine.optimiser.subspace import Subspace
+from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._errors import EstimationError, held_warnings, listing
 from panelmpl._estimators.divergence import are_involved
 from panelmpl._estimators.fit import Intercepts
@@ -22,13 +25,15 @@ from panelmpl._input.separation import Separation, are_moved
 from panelmpl._layout.further import RowEffects
 from panelmpl._layout.layout import Layout, lay_out
 
+_CERTAIN, _NO_LINK = 1e-3, 1e-6
+
 
 def without_separated_rows(sample: Sample, family: Family) -> Sample:
     if not sample.specification.drops_separated:
         return sample
     with held_warnings():
         layout = lay_out(sample, family)[0]
-        while (found := _find(layout)) is not None:
+        while (found := _by_terms(layout, ml := _fit(layout))) is not None:
             sample = _without(sample, family, *found)
             try:
                 layout = lay_out(sample, family)[0]
@@ -37,13 +42,30 @@ def without_separated_rows(sample: Sample, family: Family) -> Sample:
                     f"Too little is left without the rows that {_names(found[0])} predicts "
                     f"perfectly. Remove or merge that term. {error}"
                 ) from None
-    return sample
+        return _without_false_links(sample, family, layout, ml.point)
 
 
-def _find(layout: Layout) -> tuple[Separation, Integers] | None:
-    sample, description, k = layout.sample, layout.description, len(layout.description.design)
+def _fit(layout: Layout) -> Ascent:
     space = Subspace.whole(len(layout.start))
-    ml = layout.search.maximise(layout.profile, layout.start, space, Settings()).best
+    return layout.search.maximise(layout.profile, layout.start, space, Settings()).best
+
+
+def _without_false_links(sample: Sample, family: Family, layout: Layout, at: Point) -> Sample:
+    """If only certain rows link two parts of the data, their effects are infinitely far apart."""
+    panel = layout.panel
+    if panel.absorbed is None or not at.is_valid:
+        return sample
+    sizes = np.abs(layout.family.two_derivatives(panel.y, panel.values(at.x, at.intercepts))[0,])
+    rows = layout.rows[(sizes < _NO_LINK * np.median(sizes)) & ~_are_firm(layout, at)[layout.rows]]
+    if not len(rows):
+        return sample
+    fewer = sample.without(rows, "predicted perfectly by the absorbed effects together")
+    is_needed = lay_out(fewer, family)[0].panel.effects.rank < panel.effects.rank
+    return fewer if is_needed else sample
+
+
+def _by_terms(layout: Layout, ml: Ascent) -> tuple[Separation, Integers] | None:
+    sample, description, k = layout.sample, layout.description, len(layout.description.design)
     if not ml.point.is_valid:
         return None
     flat = Curvature.of(ml.point.hessian, ml.space.basis, description.nobs).flat
@@ -56,47 +78,58 @@ def _find(layout: Layout) -> tuple[Separation, Integers] | None:
     effects = directions @ Intercepts.at(ml.point, layout).slopes[:k][involved[:k]]
     columns = [description.design[j] for j in np.flatnonzero(involved[:k])]
 
-    rows, constant = np.flatnonzero(sample.modelled), np.flatnonzero(description.limits != 0)
-    effects[:, constant] = 0.0
+    rows, count = np.flatnonzero(sample.modelled), len(sample.labels)
+    effects[:, :count] = 0.0
     moves = Separation(columns, directions, effects).through_columns(sample.values, rows)
     moves += RowEffects.of(description.further, sample, rows).sum(effects)
-    scale = np.abs(moves[:, np.isin(rows, layout.rows)]).max(axis=1, keepdims=True)
-    moves, groups = moves / scale, sample.groups[rows]
-    usual = _usual_moves(moves, groups, len(sample.labels)) * (description.limits != 0)
-    effects /= scale
-    effects[:, constant] -= usual[:, constant]
-    moved = rows[are_moved(moves - usual[:, groups])]
-    return (Separation(columns, directions / scale, effects), moved) if len(moved) else None
+    is_firm = _are_firm(layout, ml.point)[rows]
+    usual = _usual_moves(moves, sample.groups[rows], is_firm, count)
+    moves, effects[:, :count] = moves - usual[:, sample.groups[rows]], -usual
+    scale = np.nanmax(np.abs(moves), axis=1, keepdims=True)
+    if not (is_moved := are_moved(moves / scale)).any() or is_firm[is_moved].any():
+        return None
+    return Separation(columns, directions / scale, effects / scale), rows[is_moved]
 
 
-def _usual_moves(moves: Array, groups: Integers, count: int) -> Array:
-    """Return each cluster's commonest move, or of equally common ones the least.
+def _are_firm(layout: Layout, at: Point) -> Mask:
+    """Mark the sample's rows that the fit does not predict with certainty."""
+    panel, family = layout.panel, layout.family
+    alone = Clusters(np.ones(len(layout.rows), np.intp))
+    is_firm = np.zeros(len(layout.sample.rows), bool)
+    is_firm[layout.rows] = family.intercept_limits(panel.y, alone) == 0
+    if isinstance(family, DiscreteDensity):
+        slopes = family.two_derivatives(panel.y, panel.values(at.x, at.intercepts))[0,]
+        is_firm[layout.rows] |= np.abs(slopes) > _CERTAIN
+    return is_firm
 
-    A constant cluster has no intercept to say which of its rows the terms set apart. Some methods
-    use it, so those rows must go too.
+
+def _usual_moves(moves: Array, groups: Integers, is_firm: Mask, count: int) -> Array:
+    """Return the move of each cluster's firm rows, which its intercept undoes.
+
+    A cluster with none keeps its commonest rows. Some methods use it though it is constant.
     """
-    keys = (np.sqrt(np.arange(2, len(moves) + 2)) @ moves).round(3)
-    rows = pd.DataFrame({"group": groups, "key": keys, "size": np.abs(keys)}).dropna()
+    keys = np.sqrt(np.arange(2, len(moves) + 2)) @ moves
+    keys = (keys / np.nanmax(np.abs(keys))).round(5)
+    rows = pd.DataFrame({"group": groups, "key": keys, "firm": is_firm, "small": -abs(keys)})
     rows["count"] = rows.groupby(["group", "key"])["key"].transform("size")
-    chosen = rows.sort_values(["count", "size"], ascending=[False, True]).drop_duplicates("group")
+    chosen = rows.dropna().sort_values(["firm", "count", "small"]).groupby("group").tail(1)
     usual = np.zeros((len(moves), count))
     usual[:, chosen["group"]] = moves[:, chosen.index]
     return usual
 
 
 def _without(sample: Sample, family: Family, separation: Separation, rows: Integers) -> Sample:
-    modelled, spec, names = sample.modelled.copy(), sample.specification, _names(separation)
-    modelled[rows] = False
+    spec, names = sample.specification, _names(separation)
     if family.has_dropout:
         # A subject is followed from a visit that it attended.
-        modelled &= np.isin(sample.groups, sample.groups[modelled & ~np.isnan(sample.response)])
-    reason, count = f"predicted perfectly by {names}", int((sample.modelled & ~modelled).sum())
+        attended = np.setdiff1d(np.flatnonzero(sample.modelled & ~np.isnan(sample.response)), rows)
+        unseen = sample.modelled & ~np.isin(sample.groups, sample.groups[attended])
+        rows = np.union1d(rows, np.flatnonzero(unseen))
     note = f"No finite estimate exists for {names}, so the rows that it predicts are left out."
     if len(separation.columns) > len(separation.directions):
         note += " Any of those terms that remain now compare only the other rows."
     spec = replace(spec, separations=[*spec.separations, separation], notes=[*spec.notes, note])
-    excluded = sample.excluded | {reason: sample.excluded.get(reason, 0) + count}
-    return replace(sample, specification=spec, modelled=modelled, excluded=excluded)
+    return replace(sample.without(rows, f"predicted perfectly by {names}"), specification=spec)
 
 
 def _names(separation: Separation) -> str:

@@ -40,11 +40,6 @@ class Observations:
     subjects: Integers | None = None
     weights: Array | None = None
 
-    @property
-    def shares(self) -> Array:
-        """A binary response as a share of its trials."""
-        return self.response if self.weights is None else self.response / self.weights
-
     def with_weights(self, lines: Array) -> Array:
         return lines if self.weights is None else np.vstack([lines, self.weights])
 

@@ -81,5 +81,5 @@ def hazard_index(y: Array, a: Array, by_lag: Array, last: Array | float) -> Arra
 def stays_and_leaves(would_leave: Mask, first: Mask) -> tuple[Mask, Mask]:
     """A subject leaves at the first visit at which it would."""
     count = np.cumsum(would_leave, axis=-1)
-    is_present = count - would_leave == np.maximum.accumulate(count * first, axis=-1)
+    is_present: Mask = count - would_leave == np.maximum.accumulate(count * first, axis=-1)
     return is_present & ~would_leave, is_present & would_leave

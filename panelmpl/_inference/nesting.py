@@ -37,8 +37,8 @@ def nesting_constraints(full: Setup, restricted: Setup) -> tuple[Array, Array]:
             f"{small.clusters.n_rows} rows). Fit both to one frame with no missing covariates, "
             "or use lr_test() on the larger model."
         )
-    weights = (own.layout.weights_by_row[own.layout.rows] for own in (full, restricted))
-    if not np.array_equal(*weights):
+    ours, theirs = (own.layout.weights_by_row[own.layout.rows] for own in (full, restricted))
+    if not np.array_equal(ours, theirs):
         raise ValueError("The fits have different weights. Give both the same ones.")
     matrices, values = [], []
     for a, (outer, inner) in enumerate(zip(big.indices, small.indices, strict=True)):

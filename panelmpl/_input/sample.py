@@ -134,6 +134,12 @@ class Sample:
     def trials(self) -> Array | None:
         return self.row_weights if "trials" in self.specification.arguments else None
 
+    def without(self, rows: Integers, reason: str) -> Sample:
+        modelled = self.modelled.copy()
+        modelled[rows] = False
+        excluded = self.excluded | {reason: self.excluded.get(reason, 0) + len(rows)}
+        return replace(self, modelled=modelled, excluded=excluded)
+
     def inputs_of(self, expression: Expression) -> pd.DataFrame:
         return pd.DataFrame(
             {name: self.variables[name] for name in expression.columns}, self.index[self.rows]

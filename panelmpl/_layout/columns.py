@@ -11,7 +11,7 @@ from panelmpl._errors import EstimationError, listing, warn
 from panelmpl._input.effects import name_of
 from panelmpl._input.formulas.design import Column, Term, build, code_terms
 from panelmpl._input.formulas.factors import Factor
-from panelmpl._input.sample import Sample
+from panelmpl._input.sample import Sample, Specification
 from panelmpl._layout.description import Description
 from panelmpl._layout.dummies import dummy_columns
 from panelmpl._layout.effects import FittedEffects
@@ -79,8 +79,7 @@ class ColumnChooser:
         names += [":".join(term) for term in spec.terms if ":".join(term) not in coded]
         # A main effect that came with its interaction is no mistake, and the summary notes it.
         unwarned = _main_effects(design, absorbed | in_levels, spec.terms) | {*spec.slopes}
-        terms = {column.term for own in spec.separations for column in own.columns}
-        unwarned |= terms | {column.name for column in design if column.term in terms}
+        unwarned |= _separating(design, spec)
         if mistaken := [name for name in names if name not in unwarned]:
             warn(
                 f"Left out {listing(mistaken)}: constant within every informative cluster, so the "
@@ -191,6 +190,13 @@ def _main_effects(design: list[Column], is_gone: Mask, terms: list[Term]) -> set
     staying = [set(column.pieces) for column, gone in zip(design, is_gone, strict=True) if not gone]
     parts = {":".join(term) for term in terms if any(set(term) < whole for whole in staying)}
     return parts | {column.name for column in design if column.term in parts}
+
+
+def _separating(design: list[Column], spec: Specification) -> set[str]:
+    """Return the terms whose rows the user asked to drop, their main effects, and their columns."""
+    wholes = [set(column.pieces) for own in spec.separations for column in own.columns]
+    terms = {":".join(term) for term in spec.terms if any(set(term) <= whole for whole in wholes)}
+    return terms | {column.name for column in design if column.term in terms}
 
 
 def _spare_references(

@@ -8,9 +8,12 @@ from panelmpl._layout.layout import Layout
 
 
 class InTime:
-    """Some `rows` and their `periods`, with the `columns` of the design on them."""
+    """Some `rows` in their `periods`, by default those of `time`, with the design's `columns`."""
 
-    def __init__(self, layout: Layout, rows: Integers, periods: Array) -> None:
+    def __init__(self, layout: Layout, rows: Integers, periods: Array | None = None) -> None:
+        if periods is None:
+            assert layout.sample.periods is not None
+            periods = layout.sample.periods[rows]
         self.columns = build(layout.description.design, layout.sample.values, rows)
         self._periods = np.unique(periods, return_inverse=True)[1]
 

@@ -4,8 +4,6 @@ Such a row adds nothing to the likelihood. But it would set its column's scale, 
 other rows would seem to hold no information.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
@@ -22,6 +20,7 @@ from panelmpl._layout.rows import observations
 # In units of a covariate's usual range, and then of the linear predictor.
 _OUTLYING, _CERTAIN = 300.0, 100.0
 _PROBED_ROWS, _USUAL = 1000, 0.9
+_REASON = "predicted with certainty by an outlying covariate"
 
 
 def without_certain_rows(sample: Sample, family: Family) -> Sample:
@@ -30,11 +29,11 @@ def without_certain_rows(sample: Sample, family: Family) -> Sample:
         return sample
     try:
         with held_warnings():
-            layout = lay_out(_without(sample, suspects), family)[0]
+            layout = lay_out(sample.without(suspects, _REASON), family)[0]
             certain = suspects[_are_certain(layout, suspects)]
     except ValueError:
         return sample
-    return _without(sample, certain) if len(certain) else sample
+    return sample.without(certain, _REASON) if len(certain) else sample
 
 
 def _outlying_rows(sample: Sample) -> Integers:
@@ -60,10 +59,3 @@ def _are_certain(layout: Layout, suspects: Integers) -> Array:
     alone = Clusters(np.ones(len(suspects), dtype=np.intp))
     sides = np.sign(family.intercept_limits(family.encode(observations(sample, suspects)), alone))
     return np.asarray((sides * shifts > _CERTAIN) & ml.converged)
-
-
-def _without(sample: Sample, rows: Integers) -> Sample:
-    modelled = sample.modelled.copy()
-    modelled[rows] = False
-    excluded = sample.excluded | {"predicted with certainty by an outlying covariate": len(rows)}
-    return replace(sample, modelled=modelled, excluded=excluded)

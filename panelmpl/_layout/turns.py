@@ -9,7 +9,6 @@ from panelmpl._engine.joint.own import separating_directions
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.effects import Effects
 from panelmpl._engine.panels.pattern import sorting
-from panelmpl._families.abilities import ManyEffects
 from panelmpl._families.base import Family
 from panelmpl._input.sample import Sample
 from panelmpl._layout.further import Escape
@@ -54,7 +53,7 @@ class Turns:
         places = order[self.kept[order]]
         sizes = np.bincount(self.codes[which][places])
         codes, y = np.flatnonzero(sizes), self._y.take(places, axis=1)
-        if not which and isinstance(self.family, ManyEffects):
+        if not (which or self.family.is_censored):
             # A row that is gone counts as a cluster that never varies.
             gone = self._y[:, ~self.kept]
             everyone = Clusters(np.append(sizes[codes], np.ones(gone.shape[1], dtype=np.intp)))

@@ -12,7 +12,6 @@ from panelmpl._families.survival.likelihood import Survival
 from tests import direct
 from tests.examples import (
     EXAMPLES,
-    PanelNormal,
     allow_bias,
     assert_same,
     built_in_models,
@@ -211,7 +210,7 @@ def test_monte_carlo_errors_are_the_spread_over_seeds():
     assert not model.fit("mpl").mc_bse.any()
 
 
-@for_models(lambda example: example.model is not PanelNormal and not example.is_unbiased)
+@for_models(lambda e: not (e.is_own or e.is_unbiased or e.is_least_squares))
 def test_a_simulated_product_near_zero_makes_no_false_maximum(example):
     model = example.build()
     results, exact = model.fit("mcmpl", R=2), model.fit("mpl")

@@ -33,7 +33,7 @@ def clean_fit(name, formula="y ~ x + w"):
 
 
 def clean(example, *formula):
-    return clean_fit(example.model.__name__, *formula)
+    return clean_fit(example.name, *formula)
 
 
 FRAMES = {

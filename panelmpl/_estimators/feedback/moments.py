@@ -46,8 +46,7 @@ class _Equations:
         self._layout, self._family, self._panel = layout, layout.family, layout.panel
         self._course = course = Course(layout.panel.clusters)
         self._weights = layout.panel.clusters.weighted_rows(course.share)
-        assert layout.sample.periods is not None
-        in_time = InTime(layout, layout.rows, layout.sample.periods[layout.rows])
+        in_time = InTime(layout, layout.rows)
         self._leads = in_time.columns - course.later_mean(in_time.columns)
         self._predicted = self._leads.copy()
         reacting = np.flatnonzero(in_time.can_react)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from panelmpl._arrays import Array, Integers
+from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import Density, Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
 from panelmpl._engine.panels.clusters import Clusters
@@ -14,54 +14,33 @@ from panelmpl._families.abilities import ManyEffects, SufficientTotal
 from panelmpl._families.base import Observations
 from panelmpl._families.binary.response import BinaryResponse
 from panelmpl._families.links import Logit
-from panelmpl._families.outcomes import binary_limits, outcome_weights
+from panelmpl._families.outcomes import OutcomeSimulator, binary_limits, outcome_weights
 
 
 class Binary(BinaryResponse, ManyEffects):
-    """`y[0]` is 1 for a success and -1 for a failure; both links are symmetric.
-
-    In grouped data it is the mean of those over a row's trials, which a second line counts.
-    """
+    """`y[0]` is 1 for a success and -1 for a failure; both links are symmetric."""
 
     def encode(self, observed: Observations) -> Array:
-        return observed.with_weights(2 * observed.shares[None] - 1)
+        return 2 * observed.response[None] - 1
 
     def decode(self, y: Array, observed: Observations) -> Observations:
         return replace(observed, response=self.successes(y))
 
     def successes(self, y: Array) -> Array:
-        return np.rint(self.weighted(y, (1 + y[0]) / 2))
-
-    def row_weights(self, y: Array) -> Array | None:
-        return y[1] if len(y) > 1 else None
-
-    def ungrouped(self, y: Array, copies: Integers) -> Array:
-        is_success = Clusters(copies).places < self.successes(y).repeat(copies)
-        return np.where(is_success, 1.0, -1.0)[None]
-
-    def tallies(self, y: Array) -> dict[str, int]:
-        return {"Trials": int(y[1].sum())} if len(y) > 1 else {}
+        return np.asarray(1.0 * (y[0] > 0))
 
     def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
-        return binary_limits(clusters.max(y[0] < 1), clusters.max(y[0] > -1))
+        return binary_limits(clusters.max(y[0] < 0), clusters.max(y[0] > 0))
 
     def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
-        trials = self.row_weights(y)
-        share = (1 + clusters.mean(y[0], trials)) / 2
-        return self.link.quantile(share) - clusters.mean(eta, trials)
+        return self.link.quantile((1 + clusters.mean(y[0])) / 2) - clusters.mean(eta)
 
     def score(self, eta: Array, given: Sequence[Array]) -> tuple[Array, Array]:
-        if len(given[0]) > 1:
-            return super().score(eta, given)
         sign = given[0][0]
         at = self.link(sign * eta)
         return sign * at.slope1, at.curvature1
 
     def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
-        if len(y) > 1:
-            zero, one = (self.derivatives(outcome, indices) for outcome in self.outcomes())
-            ones = self.successes(y)
-            return {key: (y[1] - ones) * zero[key] + ones * one[key] for key in one}
         sign = y[0]
         at = self.link(sign * indices[0])
         return {
@@ -89,16 +68,7 @@ class Binary(BinaryResponse, ManyEffects):
         # The score has mean zero, which gives the chances without another evaluation.
         gap = at_ml.slope1 - at_ml.slope0
         failure, success = at_ml.slope1 / gap, -at_ml.slope0 / gap
-        threshold, trials = as_thresholds(success), self.row_weights(panel.y)
-
-        def simulate(rng: np.random.Generator, size: int, rows: slice) -> list[Array]:
-            if trials is not None:
-                shape = size, rows.stop - rows.start
-                ones = rng.binomial(trials[rows].astype(np.int64), success[rows], shape)
-                return [trials[rows] - ones, ones]
-            ones = random_bits(rng, size, rows.stop - rows.start) < threshold[rows]
-            return [~ones, ones]
-
+        simulate = self.simulator(panel.y, success)
         scores = np.array([at_ml.slope0, at_ml.slope1]) * loading
         exact = self.weighted(panel.y, scores * [failure, success])
         zero, one = outcome_weights(exact, scores, simulate, panel.clusters, draws)
@@ -112,11 +82,17 @@ class Binary(BinaryResponse, ManyEffects):
 
         return product
 
+    def simulator(self, y: Array, success: Array) -> OutcomeSimulator:
+        threshold = as_thresholds(success)
+
+        def simulate(rng: np.random.Generator, size: int, rows: slice) -> list[Mask]:
+            ones = random_bits(rng, size, rows.stop - rows.start) < threshold[rows]
+            return [~ones, ones]
+
+        return simulate
+
     def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
-        chance = self.link.cdf(indices[0])
-        if len(y) > 1:
-            return np.array([2 * (rng.binomial(y[1].astype(np.int64), chance) / y[1]) - 1, y[1]])
-        return np.where(rng.random(y.shape) < chance, 1.0, -1.0)
+        return np.where(rng.random(y.shape) < self.link.cdf(indices[0]), 1.0, -1.0)
 
 
 class StaticLogit(Binary, SufficientTotal):

@@ -40,7 +40,8 @@ class BinaryResponse(Family, DiscreteDensity):
         ]
 
     def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
-        share, trials = observed.shares, 1.0 if observed.weights is None else observed.weights
+        trials = 1.0 if observed.weights is None else observed.weights
+        share = observed.response / trials
         one, zero = self.link.cdf(indices[0]), self.link.cdf(-indices[0])
         residual, variance = share * zero - (1 - share) * one, zero * one / trials
         deviance = 2 * trials * (rel_entr(share, one) + rel_entr(1 - share, zero))

@@ -1,0 +1,105 @@
+"""`separation="drop"`, against leaving the rows and the term out by hand."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.tools.sm_exceptions import CollinearityWarning
+
+import panelmpl
+from benchmarks.designs import Trial
+from benchmarks.effects import THREE_WAY
+from tests.effects.designs import trade
+from tests.examples import EXAMPLES, allow_bias, assert_same, for_models
+
+pytestmark = allow_bias
+LOGIT, POISSON = EXAMPLES["PanelLogit"], EXAMPLES["PanelPoisson"]
+
+
+def separated(example):
+    """Where d is 1, the response is at its lowest, or there is no event."""
+    data = example.data(40, 7).assign(d=lambda d: 1 * ((d["period"] == 6) & (d["id"] % 2 == 0)))
+    name = "event" if example.kind == "time" else "y"
+    return data.assign(**{name: data[name].mask((data["d"] == 1) & data[name].notna(), 0)})
+
+
+@for_models(lambda example: example.kind != "real")
+def test_it_is_the_fit_without_those_rows(example):
+    data, options = separated(example), {"missing_formula": "0 + x"} if example.is_mnar else {}
+    with pytest.raises(panelmpl.EstimationError, match=r"'d'.*separation='drop'"):
+        example.fit(data, "y ~ x + d", **options)
+    results = example.fit(data, "y ~ x + d", separation="drop", **options)
+    if not example.is_dropout:
+        assert_same(results, example.fit(data[data["d"] == 0], "y ~ x", **options), 1e-4)
+    assert results.dropped.loc["predicted perfectly by 'd'", "rows"] == 20
+    assert "No finite estimate exists for 'd'" in results.summary().extra_txt
+    linear = pickle.loads(pickle.dumps(results)).predict(which="linear")
+    assert linear[data["d"] == 1].isna().all()
+    assert linear[(data["d"] == 0) & (data["period"] > 0) & data["y"].notna()].notna().all()
+
+
+def test_sound_data_lose_nothing():
+    assert_same(LOGIT.build(separation="drop").fit(), LOGIT.build().fit())
+    with pytest.raises(ValueError, match="separation"):
+        LOGIT.build(separation=True)
+
+
+def test_constant_clusters_lose_those_rows_too():
+    data = separated(LOGIT)
+    data.loc[data["id"] == 0, "y"] = 1
+    ours = LOGIT.build(data, "y ~ x + d", separation="drop", absorb="arm").fit("orthogonal")
+    assert_same(ours, LOGIT.build(data[data["d"] == 0], "y ~ x", absorb="arm").fit("orthogonal"))
+
+
+def test_gravity_with_a_combination_of_terms_and_effects():
+    data = trade().assign(embargo=lambda d: (d["pair"] % 9 == 1) & (d["year"] > 3))
+    data["flow"] = data["flow"].mask(data["embargo"], 0)
+    data["z"] = data["x"] + 3 * data["embargo"] + data["exporter"] * data["year"]
+    with pytest.warns(CollinearityWarning, match="Left out 'z': collinear"):
+        model = POISSON.build(data, "flow ~ x + z", "pair", absorb=THREE_WAY, separation="drop")
+    results = model.fit()
+    kept = POISSON.build(data[~data["embargo"]], "flow ~ x", "pair", absorb=THREE_WAY)
+    assert_same(results, kept.fit())
+    results.remove_data()
+    predicted = pickle.loads(pickle.dumps(results)).predict(data)
+    pd.testing.assert_series_equal(predicted.isna(), data["embargo"], check_names=False)
+
+
+@pytest.mark.parametrize("example", [LOGIT, POISSON], ids=["logit", "Poisson"])
+def test_parts_that_only_zeros_link(example):
+    data = example.data(40, 8).assign(level=lambda d: d["period"] + 8 * (d["id"] >= 20))
+    links = (data["id"] < 3) & (data["period"] == 7)
+    data.loc[links, ["level", "y"]] = 12, 0
+    results = example.fit(data, absorb="level", separation="drop")
+    assert_same(results, example.fit(data[~links], absorb="level"))
+    assert "by the absorbed effects together" in results.summary().extra_txt
+
+
+@pytest.mark.filterwarnings("ignore:Left out .* collinear")
+@pytest.mark.parametrize("visit", [0, 2, 4])
+def test_a_visit_at_which_one_arm_never_responds(visit):
+    data = Trial(200)(np.random.default_rng(1))
+    cell = (data["visit"] == visit) & (data["treated"] == 1)
+    data.loc[cell & data["y"].notna(), "y"] = 0
+    results = panelmpl.PanelLogitDropout.from_formula(
+        "y ~ C(visit) * treated", data, "id", time="visit", separation="drop"
+    ).fit()
+    assert results.converged
+    assert results.bse.max() < 2
+    assert results.params.index.str.contains(":treated").sum() == 3
+    assert results.predict()[cell].isna().all()
+    assert ("now compare only" in results.summary().extra_txt) == (visit == 0)
+
+
+def test_no_partial_effect_reaches_those_rows():
+    data = separated(LOGIT).assign(late=lambda d: d["period"] == 6, even=lambda d: 1 - d["id"] % 2)
+    effects = LOGIT.fit(data, "y ~ x + late * even", separation="drop").get_margeff()
+    assert list(effects.margeff.index) == ["x"]
+    assert "No effect for" in str(effects.summary())
+
+
+def test_a_term_that_predicts_every_row():
+    data = LOGIT.data().assign(y=lambda d: d["x"] > 0)
+    with pytest.raises(panelmpl.EstimationError, match=r"Too little is left.*'x'"):
+        LOGIT.build(data, "y ~ x", separation="drop")
