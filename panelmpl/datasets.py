@@ -6,11 +6,13 @@ import pandas as pd
 
 __all__ = [
     "load_beat_the_blues",
+    "load_cbpp",
     "load_cgd",
     "load_empl_uk",
     "load_epilepsy",
     "load_eu_trade",
     "load_hiv_mac",
+    "load_road_deaths",
     "load_toenail",
     "load_union",
     "load_wine",
@@ -174,3 +176,34 @@ def load_eu_trade() -> pd.DataFrame:
     product categories.
     """
     return _read("eu_trade")
+
+
+def load_cbpp() -> pd.DataFrame:
+    """Load the new cases of bovine pleuropneumonia in fifteen Ethiopian herds.
+
+    Returns
+    -------
+    DataFrame
+        56 rows: ``herd``, the quarter as ``period``, and the new ``cases`` among its ``cattle``.
+
+    Notes
+    -----
+    From Lesnoff and others (2004), by way of ``cbpp`` in the R package lme4 (GPL-2 or later).
+    """
+    return _read("cbpp")
+
+
+def load_road_deaths() -> pd.DataFrame:
+    """Load the road deaths in 48 American states, 1982 to 1988.
+
+    Returns
+    -------
+    DataFrame
+        ``state``, ``year``, ``deaths``, ``population``, and the ``beer_tax`` on a case.
+
+    Notes
+    -----
+    From Ruhm (1996) and Stock and Watson (2007), by way of ``Fatalities`` in the R package AER
+    (GPL-2 or 3).
+    """
+    return _read("road_deaths")

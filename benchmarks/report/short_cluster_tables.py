@@ -68,9 +68,13 @@ def toenail_errors() -> str:
     return columns(table, "parameter", "its_error", "sd")
 
 
-def dropout() -> str:
+def dropout(name: str = "dropout") -> str:
     measures = ["bias", "bias_in_SDs", "coverage", "failed", "warned"]
-    return columns(_measured("dropout"), "dropout", "estimator", "parameter", *measures)
+    return columns(_measured(name), "dropout", "estimator", "parameter", *measures)
+
+
+def ordered_dropout() -> str:
+    return dropout("ordered_dropout")
 
 
 def dropout_check() -> str:

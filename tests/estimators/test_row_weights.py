@@ -7,6 +7,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
+from panelmpl import datasets
 from tests.effects.designs import unbalanced
 from tests.examples import EXAMPLES, PLAIN, assert_same, for_models
 
@@ -48,6 +49,18 @@ def test_their_scale_does_not_matter_and_they_are_saved(example, options):
     assert abs(results.params["x"] - example.build(data, **options).fit().params["x"]) > 1e-3
     scaled = example.build(data, weights="I(1e6 * n)", **options).fit()
     assert_same(pickle.loads(pickle.dumps(scaled)), results)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("PanelNormal", [-0.8427253604, 0.3561530516]), ("PanelPoisson", [-0.348682669, 0.15648762])],
+)
+def test_road_deaths_as_in_pyfixest(name, expected):
+    """The figures are those of pyfixest 0.60, with `ssc(k_adj=False)`."""
+    data, formula = datasets.load_road_deaths(), "I(1e4 * deaths / population) ~ beer_tax"
+    model = EXAMPLES[name].build(data, formula, "state", absorb="year", weights="population")
+    results = model.fit(cov_type="cluster", cov_kwds=PLAIN)
+    assert [results.params["beer_tax"], results.bse["beer_tax"]] == pytest.approx(expected)
 
 
 def test_sigma_is_unbiased_in_pairs():

@@ -21,6 +21,7 @@ NEW_ROW = {
     "x": 0.5,
     "w": 0.1,
     "arm": "b",
+    "half": 1,
     "lag_y": 1,
     "period": 1994.5,
     "center": "F",
@@ -84,9 +85,28 @@ def fits():
     for name in ("PanelLogit", "PanelNegativeBinomial", "PanelAR1"):
         example, options = EXAMPLES[name], {"time": "period", "feedback": True}
         yield f"feedback_{name}", example.build(example.data(40, 10), "y ~ x", **options).fit()
+    yield from _with_further_effects_and_weights()
     stripped = toenail_model(missing_formula=TOENAIL_TERMS).fit()
     stripped.remove_data()
     yield "without_data", stripped
+
+
+def _with_further_effects_and_weights():
+    logit, poisson, normal = (EXAMPLES[f"Panel{name}"] for name in ("Logit", "Poisson", "Normal"))
+    data, sets = logit.data(30, 9), ["arm", "half"]
+    data["half"] = data["period"] % 2
+    yield "sets", logit.build(data, "y ~ x", absorb=sets).fit("mpl")
+    yield "dummies", logit.build(data, "y ~ x", absorb=sets).fit("orthogonal", R=20)
+    yield "slopes", logit.build(data, "y ~ x", absorb="arm", slopes="w").fit(R=20)
+    grouped = data.assign(y=data["y"] + data["half"])
+    yield "trials", logit.build(grouped, "y ~ x", trials="I(2 + period % 3)").fit("conditional")
+    separated = data.assign(y=data["y"] * (data["arm"] != "c"))
+    yield "separation", logit.build(separated, "y ~ x + arm", separation="drop").fit("mpl")
+    flows = poisson.data(30, 9).assign(half=data["half"])
+    yield "gravity", poisson.build(flows, "y ~ x", absorb=sets, weights="np.exp(w)").fit()
+    yield "few_rows", normal.build(normal.data(6, 3), "y ~ x").fit()
+    weibull = EXAMPLES["StratWeibull"]
+    yield "hidden_levels", weibull.build(weibull.data(24), "y ~ x", absorb="arm").fit("mpl")
 
 
 if __name__ == "__main__":
