@@ -58,9 +58,8 @@ def data_for(case: Case) -> pd.DataFrame:
         return inputs.trial(case.N)
     if case.tool.startswith("Strat") or case.tool in ("coxph", "PHReg"):
         return inputs.survival(case.N, case.variant)
-    return inputs.panel(
-        case.N, "PanelNormal" if case.method == "feols" else case.tool, case.variant
-    )
+    tool = "PanelNormal" if case.method == "feols" else case.tool
+    return inputs.panel(case.N, tool, case.variant)
 
 
 def fitter(case: Case) -> Callable[[pd.DataFrame], Any]:

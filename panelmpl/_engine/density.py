@@ -145,6 +145,10 @@ class DiscreteDensity(Density):
         matches = [(y[: len(outcome)] == outcome).all(axis=0) for outcome in self.outcomes()]
         return np.asarray(np.argmax(matches, axis=0))
 
+    def outcome_totals(self, y: Array) -> Array:
+        """Return the sum of the outcomes' numbers in each row: of two outcomes, the successes."""
+        return 1.0 * self.outcome_numbers(y)
+
     def outcome_terms(self, y: Array, indices: Sequence[Array]) -> list[Derivatives]:
         """Return each outcome's log-probability in its own state, with two derivatives."""
         return [self.derivatives(outcome, indices) for outcome in self.outcomes()]

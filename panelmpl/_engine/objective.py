@@ -13,6 +13,8 @@ from panelmpl._engine.panels.panel import Block, Panel
 from panelmpl._engine.threads import map_blocks
 
 _LONGEST_PREDICTION = 3.0
+# With so many rows, a last step that moves no index further than this is taken on trust.
+LARGE, LARGEST_MOVE = 400_000, 0.02
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,6 @@ from panelmpl._engine.panels.panel import Panel
 from panelmpl._errors import EstimationError, held_warnings
 from panelmpl._families.abilities import FreeBaseline, ManyEffects
 from panelmpl._families.base import Family
-from panelmpl._families.binary.grouped import grouped
 from panelmpl._families.missingness import FAR, Rays, combination_giving
 from panelmpl._input.formulas.design import build
 from panelmpl._input.sample import Sample
@@ -207,7 +206,6 @@ def lay_out(
             "missingness model. Here, give a slope to each of a few wider groups in the formula, "
             "as in C(region):year."
         )
-    family = family if sample.trials is None else grouped(family)
     needs_dummies = spec.feedback or not isinstance(family, ManyEffects)
     if sample.absorbed and needs_dummies and not sample.has_dummies:
         sample, further = with_dummies(sample, family)

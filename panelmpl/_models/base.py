@@ -72,7 +72,7 @@ class PanelModel(ProfileModel):
             endog = readers.from_arrays(
                 endog, exog, self._needs, groups=groups, offset=offset, missing=missing, **options
             )
-        family = self._family()
+        family = self._family_for(endog)
         self._set_up(without_separated_rows(without_certain_rows(endog, family), family))
 
     @classmethod
@@ -139,8 +139,11 @@ class PanelModel(ProfileModel):
     def _family(self) -> Family:
         raise NotImplementedError
 
+    def _family_for(self, sample: Sample) -> Family:
+        return self._family()
+
     def _set_up(self, sample: Sample, saved: Description | None = None) -> None:
-        layout, columns = lay_out(sample, self._family(), saved, is_final=saved is not None)
+        layout, columns = lay_out(sample, self._family_for(sample), saved, saved is not None)
         order, sample = layout.input_order, layout.sample
         rows = layout.rows[order]
         endog = pd.Series(sample.response[rows], sample.index[sample.rows[rows]])

@@ -2,8 +2,9 @@
 
 from panelmpl._families.base import Family
 from panelmpl._families.binary.complete import Binary, StaticLogit
+from panelmpl._families.binary.grouped import Grouped, GroupedLogit
 from panelmpl._families.links import Probit
-from panelmpl._input.sample import Needs
+from panelmpl._input.sample import Needs, Sample
 from panelmpl._models.base import PanelModel
 
 _NEEDS = Needs("binary", ("trials",))
@@ -73,6 +74,9 @@ class PanelLogit(PanelModel):
     def _family(self) -> Family:
         return StaticLogit()
 
+    def _family_for(self, sample: Sample) -> Family:
+        return self._family() if sample.trials is None else GroupedLogit()
+
 
 class PanelProbit(PanelModel):
     r"""Probit with an intercept per cluster.
@@ -95,3 +99,6 @@ class PanelProbit(PanelModel):
 
     def _family(self) -> Family:
         return Binary(Probit)
+
+    def _family_for(self, sample: Sample) -> Family:
+        return self._family() if sample.trials is None else Grouped(Probit)

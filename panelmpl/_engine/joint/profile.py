@@ -13,8 +13,7 @@ from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import Density, Derivatives
 from panelmpl._engine.joint.own import best_own_effects
 from panelmpl._engine.joint.system import EffectSystem
-from panelmpl._engine.objective import Objective, Point
-from panelmpl._engine.optimiser.newton import LARGE, LARGEST_MOVE
+from panelmpl._engine.objective import LARGE, LARGEST_MOVE, Objective, Point
 from panelmpl._engine.panels.panel import Block, Panel
 from panelmpl._engine.profile import ProfileLikelihood, curvatures_of, slopes_of
 from panelmpl._engine.threads import map_blocks

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.objective import Point
+from panelmpl._engine.objective import LARGE, LARGEST_MOVE, Point
 from panelmpl._engine.optimiser.subspace import Subspace
 
 # The decrement is the squared length of the next step, in standard errors.
@@ -16,7 +16,7 @@ _NEAR_TOP = 1e-6
 # A last step this short is taken on trust. It is the relative error left in the Hessian,
 # and its square is the error left in the estimates; large data are allowed the longer ones.
 _LAST_STEP, _LAST_STEP_IF_MANY, _LAST_STEP_IF_LARGE = 1e-7, 1e-4, 2e-3
-_MANY_CLUSTERS, LARGE, LARGEST_MOVE = 10_000, 400_000, 0.02
+_MANY_CLUSTERS = 10_000
 _FIRST_RADIUS = 3.0
 _MAX_HALVINGS = 30
 _ROUNDING = 1e-11

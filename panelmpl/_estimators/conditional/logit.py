@@ -13,11 +13,11 @@ import numpy as np
 from scipy.special import expit
 
 from panelmpl._arrays import Array
+from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.objective import Point, ProfiledObjective, Request
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Block
 from panelmpl._engine.profile import information_and_drift
-from panelmpl._families.binary.complete import Binary
 
 _NEGLIGIBLE = 37.0  # Terms below exp(-37) are lost in rounding.
 
@@ -25,14 +25,14 @@ _NEGLIGIBLE = 37.0  # Terms below exp(-37) are lost in rounding.
 class ConditionalLogit(ProfiledObjective):
     """The likelihood of a logit panel given each cluster's total."""
 
-    density: Binary
+    density: DiscreteDensity
 
     def _evaluate_block(
         self, block: Block, indices: list[Array], intercepts: Array, request: Request
     ) -> Point:
         panel, clusters = block.panel, block.panel.clusters
         columns, counted = panel.indices[0].columns, partial(self.density.weighted, panel.y)
-        ones, trials = self.density.successes(panel.y), self.density.row_weights(panel.y)
+        ones, trials = self.density.outcome_totals(panel.y), self.density.row_weights(panel.y)
         d = self.density.derivatives(panel.y, indices)
         information, drift = information_and_drift(panel, d)
         p = expit(indices[0])

@@ -24,9 +24,9 @@ class Binary(BinaryResponse, ManyEffects):
         return 2 * observed.response[None] - 1
 
     def decode(self, y: Array, observed: Observations) -> Observations:
-        return replace(observed, response=self.successes(y))
+        return replace(observed, response=self.outcome_totals(y))
 
-    def successes(self, y: Array) -> Array:
+    def outcome_totals(self, y: Array) -> Array:
         return np.asarray(1.0 * (y[0] > 0))
 
     def intercept_limits(self, y: Array, clusters: Clusters) -> Array:

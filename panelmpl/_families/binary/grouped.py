@@ -8,7 +8,7 @@ import numpy as np
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.density import Density, Derivatives
 from panelmpl._engine.panels.clusters import Clusters
-from panelmpl._families.base import Family, Observations
+from panelmpl._families.base import Observations
 from panelmpl._families.binary.complete import Binary, StaticLogit
 from panelmpl._families.outcomes import OutcomeSimulator, binary_limits
 
@@ -25,7 +25,7 @@ class Grouped(Binary):
     def row_weights(self, y: Array) -> Array:
         return np.asarray(y[1])
 
-    def successes(self, y: Array) -> Array:
+    def outcome_totals(self, y: Array) -> Array:
         return np.asarray(y[0])
 
     def ungrouped(self, y: Array, copies: Integers) -> Array:
@@ -66,8 +66,3 @@ class Grouped(Binary):
 
 class GroupedLogit(Grouped, StaticLogit):
     pass
-
-
-def grouped(family: Family) -> Grouped:
-    assert isinstance(family, Binary)
-    return GroupedLogit() if isinstance(family, StaticLogit) else Grouped(family.link)
