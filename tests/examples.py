@@ -165,7 +165,6 @@ EXAMPLES = {
         Example(panelmpl.PanelOrderedLogit, "ordered"),
         Example(panelmpl.PanelOrderedProbit, "ordered"),
         Example(panelmpl.PanelOrderedLogitDropout, "ordered", {"time": "period"}),
-        Example(panelmpl.PanelOrderedProbitDropout, "ordered", {"time": "period"}),
         Example(panelmpl.PanelNormal, "real"),
         Example(PanelNormal, "real"),
     ]

@@ -91,9 +91,23 @@ class OrderedDropout(Leaving):
         now, last = (self._ranks[own] for own in self._now_and_last(y))
         response = self._visit.derivatives(y[:1], indices[:-3])
         seen = _with_hazard(response, y, indices, last, now, leaves=False)
+        return self._with_leavers(seen, y, indices, len(indices))
+
+    def score(self, eta: Array, given: Sequence[Array]) -> tuple[Array, Array]:
+        y, *others = given
+        slope, curvature = self._visit.score(eta, [y, *others[:-3]])
+        d = self._with_leavers({(0,): slope, (0, 0): curvature}, y, [eta, *others], 1)
+        return d[0,], d[0, 0]
+
+    def _with_leavers(
+        self, seen: Derivatives, y: Array, indices: Sequence[Array], n_indices: int
+    ) -> Derivatives:
+        """Join the terms of the rows that were `seen` to those of the visits of leaving."""
         rows = np.flatnonzero(y[2])
         own = [index if index.shape[-1] == 1 else index[..., rows] for index in indices]
-        left = self._leaving(self._visit.outcome_terms(y, own[:-3]), y[:, rows], own, last[rows])
+        last = self._ranks[self._now_and_last(y[:, rows])[1]]
+        categories = self._visit.outcome_terms(y, own[:-3])
+        left = _mixture(self._leaving(categories, y[:, rows], own, last), n_indices)
         d = {key: seen.get(key, 0.0) * np.broadcast_to(y[1], indices[0].shape) for key in left}
         for key, value in left.items():
             d[key][..., rows] = value
@@ -101,10 +115,9 @@ class OrderedDropout(Leaving):
 
     def _leaving(
         self, categories: list[Derivatives], y: Array, indices: Sequence[Array], last: Array | float
-    ) -> Derivatives:
+    ) -> list[Derivatives]:
         pairs = zip(categories, self._ranks, strict=True)
-        parts = [_with_hazard(d, y, indices, last, now, leaves=True) for d, now in pairs]
-        return _mixture(parts, len(indices))
+        return [_with_hazard(d, y, indices, last, now, leaves=True) for d, now in pairs]
 
     def outcomes(self) -> list[Array]:
         values = [own[0] for own in self.categories]
@@ -128,7 +141,7 @@ class OrderedDropout(Leaving):
         for last in self._ranks:
             pairs = zip(categories, self._ranks, strict=True)
             terms += [_with_hazard(d, y, indices, last, now, leaves=False) for d, now in pairs]
-            terms.append(self._leaving(categories, y, indices, last))
+            terms.append(_mixture(self._leaving(categories, y, indices, last), len(indices)))
         return [*terms, {(): np.zeros(1)}]
 
     def simulator(self, y: Array, fitted: Sequence[Array]) -> OutcomeSimulator:
@@ -175,7 +188,7 @@ def _with_hazard(
 
 
 def _mixture(parts: list[Derivatives], n_indices: int) -> Derivatives:
-    """Differentiate the log of the parts' total probability, by their posterior moments."""
+    """Differentiate the log of the parts' total probability in the first `n_indices` indices."""
     logs = np.array(np.broadcast_arrays(*(part[()] for part in parts)))
     weights = np.exp(logs - (top := logs.max(axis=0)))
     weights /= (total := weights.sum(axis=0))

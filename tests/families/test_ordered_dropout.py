@@ -57,11 +57,13 @@ def test_samples_follow_the_likelihood():
     assert stats.chisquare(seen, count * chances).pvalue > 0.01
 
 
-@pytest.mark.parametrize("informative", [False, True])
-def test_two_categories_are_the_binary_model(informative):
+@pytest.mark.parametrize(("link", "informative"), [("Logit", True), ("Probit", False)])
+def test_two_categories_are_the_binary_model(link, informative):
     data = Trial(120)(np.random.default_rng(0))
-    ours = build(data, informative=informative)
-    binary = build(data, panelmpl.PanelLogitDropout, informative=informative)
+    ours, binary = (
+        build(data, getattr(panelmpl, f"Panel{kind}{link}Dropout"), informative=informative)
+        for kind in ("Ordered", "")
+    )
     for method in ("mpl", "orthogonal"):
         assert_same(ours.fit(method), binary.fit(method), 2e-3)
 

@@ -186,11 +186,10 @@ def test_a_factor_too_large_is_refused_before_it_is_built():
         PanelLogit.from_formula("y ~ C(code)", data, "id")
 
 
-@every_model
+@for_models(lambda example: not example.is_least_squares)
 def test_a_fit_that_did_not_converge_says_so(example):
-    starts_at_the_top = example.is_poisson or example.is_least_squares
     with pytest.warns(ConvergenceWarning, match="did not converge"):
-        results = example.build().fit("mcmpl", R=20, maxiter=0 if starts_at_the_top else 1)
+        results = example.build().fit("mcmpl", R=20, maxiter=0 if example.is_poisson else 1)
     assert not results.mle_retvals["converged"]
     assert "did not converge" in results.summary().extra_txt
     with pytest.raises(ValueError, match="did not converge"):

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from panelmpl import PanelOrderedProbitDropout
 from panelmpl._saving import FORMAT_VERSION
 from tests.examples import DATA, EXAMPLES, TOENAIL_TERMS, toenail_model
 from tests.families.test_delayed_entry import late
@@ -104,6 +105,9 @@ def _with_further_effects_and_weights():
     yield "separation", logit.build(separated, "y ~ x + arm", separation="drop").fit("mpl")
     flows = poisson.data(30, 9).assign(half=data["half"])
     yield "gravity", poisson.build(flows, "y ~ x", absorb=sets, weights="np.exp(w)").fit()
+    ratings = EXAMPLES["PanelOrderedLogitDropout"].data(24, 4)
+    probit = PanelOrderedProbitDropout.from_formula("y ~ x", ratings, "id", time="period")
+    yield "PanelOrderedProbitDropout_orthogonal", probit.fit(R=20)
     yield "few_rows", normal.build(normal.data(6, 3), "y ~ x").fit()
     weibull = EXAMPLES["StratWeibull"]
     yield "hidden_levels", weibull.build(weibull.data(24), "y ~ x", absorb="arm").fit("mpl")

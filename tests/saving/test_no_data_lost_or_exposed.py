@@ -67,7 +67,8 @@ def test_no_row_from_the_callers_scope_is_saved(term, predicts, rows):
     columns, polars = df.to_dict("list"), pl.DataFrame(df.to_dict("list"))  # noqa: F841
     holder, centred = SimpleNamespace(df=df), partial(less_the_mean, frame=df)  # noqa: F841
     part, options = df[:-6], {"time": "period", "offset": "I(0 * w * df.w.median())"}
-    results = PanelPoisson.from_formula(f"y ~ {term}", part, "id", **options).fit("mpl")
+    formula = f"y ~ {term}" + " + x" * ("lag" in term)
+    results = PanelPoisson.from_formula(formula, part, "id", **options).fit("mpl")
     loaded = without_data(results)
     assert stats.norm
     if predicts:
