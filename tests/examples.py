@@ -97,6 +97,10 @@ class Example:
     def is_least_squares(self):
         return self.model is panelmpl.PanelNormal
 
+    def size(self, usual):
+        """Ratings with dropout have so many outcomes that their clusters are kept short."""
+        return usual // 2 + 1 if self.is_dropout and self.kind == "ordered" else usual
+
     @property
     def weighs_rows(self):
         return self.is_poisson or self.is_least_squares

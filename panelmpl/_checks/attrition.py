@@ -10,6 +10,7 @@ import numpy as np
 
 from panelmpl._checks.added_terms import LEVEL, AddedTerms
 from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks.serial import is_sorted_by_response
 from panelmpl._estimators.findings import Kind
 from panelmpl._families.abilities import LeastSquares
 
@@ -24,6 +25,8 @@ def check(case: Case) -> Iterator[Verdict]:
     if not (isinstance(layout.family, LeastSquares) and case.fit.converged):
         return
     if not np.ptp(layout.panel.clusters.sizes) or description.specification.feedback:
+        return
+    if layout.sample.periods is None and is_sorted_by_response(layout):
         return
     rows = case.once(AddedTerms)
     is_last = np.roll(rows.clusters.places == 0, -1)

@@ -21,12 +21,9 @@ def serial_inflation(layout: Layout, point: Point, level: float) -> Array:
     The scores and the covariates are each taken as a first-order autoregression.
     """
     panel, clusters = layout.panel, layout.panel.clusters
-    order, first = _in_time(layout), layout.panel.indices[0]
-    later = np.setdiff1d(np.arange(clusters.n_rows), clusters.starts)
-    now, last = order[later], order[later - 1]
-    response, factors = layout.sample.response[layout.rows], np.ones(len(first.columns))
-    rises, falls = (response[now] > response[last]).sum(), (response[now] < response[last]).sum()
-    if max(rises, falls) >= _MOST_SORTED * (rises + falls):
+    (now, last), first = _neighbours(layout), panel.indices[0]
+    factors = np.ones(len(first.columns))
+    if is_sorted_by_response(layout):
         return factors
 
     d = layout.family.two_derivatives(panel.y, panel.values(point.x, point.intercepts))
@@ -49,9 +46,16 @@ def serial_inflation(layout: Layout, point: Point, level: float) -> Array:
     return np.asarray((1 + product) / (1 - product))
 
 
-def _in_time(layout: Layout) -> Integers:
-    """Order each cluster's rows by `time`, by their first absorbed level, or as they came."""
+def is_sorted_by_response(layout: Layout) -> bool:
+    now, last = (layout.sample.response[layout.rows[own]] for own in _neighbours(layout))
+    rises, falls = (now > last).sum(), (now < last).sum()
+    return bool(max(rises, falls) >= _MOST_SORTED * (rises + falls))
+
+
+def _neighbours(layout: Layout) -> tuple[Integers, Integers]:
+    """Return rows, and those before them: by `time`, the first absorbed set, or as they came."""
     sample, clusters = layout.sample, layout.panel.clusters
     times = next(iter(sample.absorbed), None) if sample.periods is None else sample.periods
-    owners = clusters.owners
-    return np.lexsort((layout.rows if times is None else times[layout.rows], owners))
+    order = np.lexsort((layout.rows if times is None else times[layout.rows], clusters.owners))
+    later = np.flatnonzero(clusters.places)
+    return order[later], order[later - 1]

@@ -17,7 +17,7 @@ LOGIT, WEIBULL = EXAMPLES["PanelLogit"], EXAMPLES["StratWeibull"]
 
 
 def both(example, method, data=None, **options):
-    data = example.data(60, 7) if data is None else data
+    data = example.data(60, example.size(7)) if data is None else data
     data = data.assign(level=data["period"] % 3)
     options |= {"missing_formula": "0 + x"} if example.is_mnar else {}
     models = (

@@ -73,3 +73,8 @@ def test_dropout_by_level_is_harmless():
     design = Attrition(400, 5, by_response=False)
     checks = design.build(design(np.random.default_rng(0))).fit().diagnose()
     assert checks.set_index("check").loc["attrition", "pvalue"] > 0.01
+
+
+def test_rows_sorted_by_the_response_are_no_dropout():
+    results = NORMAL.build(unbalanced(NORMAL, 1000, 5).sort_values("y")).fit()
+    assert "attrition" not in results.diagnose()["check"].tolist()

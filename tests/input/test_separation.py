@@ -92,6 +92,19 @@ def test_a_visit_at_which_one_arm_never_responds(visit):
     assert ("now compare only" in results.summary().extra_txt) == (visit == 0)
 
 
+def test_an_absorbed_visit_and_arm():
+    data = Trial(200)(np.random.default_rng(1))
+    cell = (data["visit"] == 4) & (data["treated"] == 1)
+    data.loc[cell & data["y"].notna(), "y"] = 0
+    data["x"] = data["id"] % 3 * data["visit"]
+    options = {"time": "visit", "separation": "drop"}
+    build = panelmpl.PanelLogitDropout.from_formula
+    results = build("y ~ x", data, "id", absorb="visit:treated", **options).fit(R=30)
+    expected = build("y ~ x + C(visit) * treated", data, "id", **options).fit(R=30)
+    assert results.params["x"] == pytest.approx(expected.params["x"], abs=1e-3)
+    pd.testing.assert_series_equal(results.predict(data).isna(), cell, check_names=False)
+
+
 def test_no_partial_effect_reaches_those_rows():
     data = separated(LOGIT).assign(late=lambda d: d["period"] == 6, even=lambda d: 1 - d["id"] % 2)
     effects = LOGIT.fit(data, "y ~ x + late * even", separation="drop").get_margeff()
