@@ -14,8 +14,8 @@ class Case(NamedTuple):
     variant: str = ""
 
 
-def pyfixest(N: int) -> Case:
-    return Case("pyfixest", "feglm", N)
+def pyfixest(N: int, variant: str = "") -> Case:
+    return Case("pyfixest", "feglm", N, variant)
 
 
 def glmer(N: int) -> Case:
@@ -29,11 +29,11 @@ SMALL_LOGIT, SMALL_COX = Case("ConditionalLogit", "bfgs", SMALL), Case("PHReg", 
 TARGETS = [
     (Case("PanelLogit", "mpl", LARGE), pyfixest(LARGE), 0.2),
     (Case("PanelLogit", "conditional", LARGE), CLOGIT, 0.2),
-    (Case("PanelLogit", "mpl", LARGE, "absorb"), pyfixest(LARGE), 0.3),
-    (Case("PanelLogit", "mpl", LARGE, "absorb square"), pyfixest(LARGE), 0.3),
+    (Case("PanelLogit", "mpl", LARGE, "absorb"), pyfixest(LARGE, "absorb"), 0.3),
+    (Case("PanelLogit", "mpl", LARGE, "absorb square"), pyfixest(LARGE, "absorb"), 0.3),
     *(
         (Case("PanelPoisson", "default", N, variant), Case("pyfixest", "fepois", N, variant), most)
-        for N, variant, most in [(LARGE, "gravity", 0.5), (MEDIUM, "workers", 1)]
+        for N, variant, most in [(LARGE, "gravity", 0.5), (1200, "workers", 1)]
     ),
     (Case("PanelNormal", "mcmpl", LARGE), Case("pyfixest", "feols", LARGE), 1),
     (Case("PanelLogit", "orthogonal", MEDIUM, "R=100"), glmer(MEDIUM), 1 / 15),
