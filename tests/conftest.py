@@ -14,6 +14,12 @@ matplotlib.use("Agg")
 
 # The shared tests run on fewer models in the quick run, and under the oldest dependencies.
 QUICK_MODELS = {"PanelLogit", "StratWeibull"}
+# These check numbers. What they call is tried under the oldest dependencies by the other tests.
+NUMERICAL = {
+    *("test_bootstrap", "test_likelihood_ratio", "test_default_call", "test_dependence"),
+    *("test_orthogonal", "test_two_step", "test_properties", "test_missingness"),
+    *("test_own_slopes", "test_one_set", "test_ordered_dropout"),
+}
 
 
 @pytest.fixture(autouse=True)
@@ -39,3 +45,5 @@ def pytest_collection_modifyitems(items):
         is_quick = not example or name in QUICK_MODELS or folder == "families"
         if not is_quick or item.get_closest_marker("newest_only"):
             item.add_marker(pytest.mark.slow)
+        if item.path.stem in NUMERICAL:
+            item.add_marker(pytest.mark.newest_only)
