@@ -9,7 +9,7 @@ import pandas as pd
 import panelmpl
 from benchmarks.common import Cell, intervals, run_studies
 from benchmarks.effects import THREE_WAY, Gravity, OwnTrends
-from benchmarks.studies.two_way import TwoWayPanel
+from benchmarks.studies.two_way import TwoWayPanel, fit_with_periods
 
 # What other packages report: maximum likelihood, with the plain sandwich.
 _UNCORRECTED = {"method": "profile", "cov_type": "cluster", "cov_kwds": {"small_sample": False}}
@@ -58,9 +58,7 @@ def own_trends() -> Iterator[Cell]:
 
 
 def _with_years(design: TwoWayPanel, data: pd.DataFrame) -> pd.DataFrame:
-    model = getattr(panelmpl, design.model)
-    fit = model.from_formula("y ~ x", data, "id", time="period", absorb="period").fit()
-    return intervals(fit, design.truth)
+    return intervals(fit_with_periods(design, None, data), design.truth)
 
 
 def short_with_years() -> Iterator[Cell]:

@@ -62,13 +62,15 @@ class TwoWayPanel:
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
 
 
-def _fit(design: TwoWayPanel, method: str, data: pd.DataFrame) -> panelmpl.PanelResults:
+def fit_with_periods(
+    design: TwoWayPanel, method: str | None, data: pd.DataFrame
+) -> panelmpl.PanelResults:
     model = getattr(panelmpl, design.model)
     return model.from_formula("y ~ x", data, "id", time="period", absorb="period").fit(method)
 
 
 def _with_effect(design: TwoWayPanel, method: str, data: pd.DataFrame) -> pd.DataFrame:
-    results = _fit(design, method, data)
+    results = fit_with_periods(design, method, data)
     effects = results.get_margeff()
     table = pd.DataFrame({"estimate": results.params, "std_err": results.bse})
     table.loc["effect of x"] = effects.margeff["x"], effects.margeff_se["x"]
@@ -84,7 +86,7 @@ def two_way() -> Iterator[Cell]:
 
 
 def _warned(design: TwoWayPanel, name: str, data: pd.DataFrame) -> pd.DataFrame:
-    return with_share(_fit(design, "mpl", data), name, "too short for this method")
+    return with_share(fit_with_periods(design, "mpl", data), name, "too short for this method")
 
 
 def two_way_warning() -> Iterator[Cell]:

@@ -23,7 +23,7 @@ def serial_inflation(layout: Layout, point: Point, level: float) -> Array:
     panel, clusters = layout.panel, layout.panel.clusters
     (now, last), first = _neighbours(layout), panel.indices[0]
     factors = np.ones(len(first.columns))
-    if is_sorted_by_response(layout):
+    if _are_sorted(layout, now, last):
         return factors
 
     d = layout.family.two_derivatives(panel.y, panel.values(point.x, point.intercepts))
@@ -47,8 +47,12 @@ def serial_inflation(layout: Layout, point: Point, level: float) -> Array:
 
 
 def is_sorted_by_response(layout: Layout) -> bool:
-    now, last = (layout.sample.response[layout.rows[own]] for own in _neighbours(layout))
-    rises, falls = (now > last).sum(), (now < last).sum()
+    return _are_sorted(layout, *_neighbours(layout))
+
+
+def _are_sorted(layout: Layout, now: Integers, last: Integers) -> bool:
+    response = layout.sample.response[layout.rows]
+    rises, falls = (response[now] > response[last]).sum(), (response[now] < response[last]).sum()
     return bool(max(rises, falls) >= _MOST_SORTED * (rises + falls))
 
 

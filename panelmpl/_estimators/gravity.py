@@ -15,6 +15,7 @@ from panelmpl._engine.joint.profile import JointProfile
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.optimiser.newton import Settings, ascend
 from panelmpl._engine.optimiser.search import Maximum
+from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.pattern import sorting
 from panelmpl._estimators.base import Estimator, Task
 from panelmpl._estimators.findings import Finding
@@ -104,6 +105,6 @@ def _within_part(means: Array, residuals: Array, slopes: Array, copies: Array | 
 
 def _places(parts: Integers) -> Integers:
     """Number the members of each part from zero."""
-    places, sizes = np.empty(len(parts), np.intp), np.bincount(parts)
-    places[sorting(parts)] = np.arange(len(parts)) - (sizes.cumsum() - sizes).repeat(sizes)
+    places = np.empty(len(parts), np.intp)
+    places[sorting(parts)] = Clusters(np.bincount(parts)).places
     return places

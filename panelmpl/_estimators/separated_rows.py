@@ -13,8 +13,7 @@ from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.objective import Point
 from panelmpl._engine.optimiser.curvature import Curvature
-from panelmpl._engine.optimiser.newton import Ascent, Settings
-from panelmpl._engine.optimiser.subspace import Subspace
+from panelmpl._engine.optimiser.newton import Ascent
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._errors import EstimationError, held_warnings, listing
 from panelmpl._estimators.divergence import are_involved
@@ -33,7 +32,7 @@ def without_separated_rows(sample: Sample, family: Family) -> Sample:
         return sample
     with held_warnings():
         layout = lay_out(sample, family)[0]
-        while (found := _by_terms(layout, ml := _fit(layout))) is not None:
+        while (found := _by_terms(layout, ml := layout.maximum_likelihood())) is not None:
             sample = _without(sample, family, *found)
             try:
                 layout = lay_out(sample, family)[0]
@@ -43,11 +42,6 @@ def without_separated_rows(sample: Sample, family: Family) -> Sample:
                     f"perfectly. Remove or merge that term. {error}"
                 ) from None
         return _without_false_links(sample, family, layout, ml.point)
-
-
-def _fit(layout: Layout) -> Ascent:
-    space = Subspace.whole(len(layout.start))
-    return layout.search.maximise(layout.profile, layout.start, space, Settings()).best
 
 
 def _without_false_links(sample: Sample, family: Family, layout: Layout, at: Point) -> Sample:

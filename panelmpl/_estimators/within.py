@@ -43,7 +43,7 @@ class Within(FixedEffects):
 
     def maximise(self, task: Task, objective: Objective, ml: Maximum) -> Maximum:
         assert isinstance(objective, _Restricted)
-        near, total = ml.best.point, _row_weights(task.layout).sum()
+        near, total = ml.best.point, task.layout.weights_by_row[task.layout.rows].sum()
         x = np.append(near.x[:-1], near.x[-1] * (1 - objective.lost.sum() / total) ** -0.5)
         return Maximum(ascend(objective, x, space_of(task), task.settings, near))
 
@@ -89,14 +89,9 @@ class _Restricted(Objective):
         return replace(point, scores=point.scores + np.outer(slope, lost))
 
 
-def _row_weights(layout: Layout) -> Array:
-    panel = layout.panel
-    return panel.clusters.weighted_rows(layout.family.weighted(panel.y, np.ones(len(layout.rows))))
-
-
 def _lost_to_fitting(layout: Layout) -> Array:
     """Return each cluster's weighted leverage. What is common to all is shared out by weight."""
-    panel, effects, weights = layout.panel, layout.panel.effects, _row_weights(layout)
+    panel, effects, weights = layout.panel, layout.panel.effects, layout.weights_by_row[layout.rows]
     own = (~effects.is_lacking).sum(axis=0)
     n_common = effects.rank - own.sum() + panel.n_params - 1
     if (within := layout.family.row_weights(panel.y)) is not None:

@@ -13,6 +13,7 @@ from panelmpl._engine.panels.panel import Panel
 from panelmpl._families.abilities import ForwardMoments, LeastSquares, ManyEffects
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity, Scalar
 from panelmpl._families.least_squares import within_least_squares
+from panelmpl._families.survival.location_scale import normal_terms
 
 
 class NormalResponse(Family, ForwardMoments, ManyEffects):
@@ -48,19 +49,7 @@ class NormalResponse(Family, ForwardMoments, ManyEffects):
         return self.rough_intercepts(panel.y, indices[0], panel.clusters)
 
     def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
-        sigma, one = indices[1], np.broadcast_to(1.0, np.broadcast(y[0], indices[0]).shape)
-        z = (y[0] - indices[0]) / sigma
-        square = z * z
-        d: Derivatives = {
-            (): -0.5 * square - np.log(np.sqrt(2 * np.pi) * sigma),
-            (0,): z / sigma,
-            (1,): (square - 1) / sigma,
-            (0, 0): one * (-1 / sigma**2),
-            (0, 1): z * (-2 / sigma**2),
-            (1, 1): (1 - 3 * square) / sigma**2,
-            (0, 0, 0): 0 * one,
-            (0, 0, 1): one * (2 / sigma**3),
-        }
+        d = normal_terms(y[0] - indices[0], indices[1])
         return {key: self.weighted(y, value) for key, value in d.items()}
 
     def forward_terms(self, y: Array, indices: Sequence[Array], course: Course) -> list[Array]:

@@ -145,11 +145,13 @@ class OrderedDropout(Leaving):
         return [*terms, {(): np.zeros(1)}]
 
     def simulator(self, y: Array, fitted: Sequence[Array]) -> OutcomeSimulator:
+        count = len(self.outcomes()) - 1
+
         def simulate(rng: np.random.Generator, size: int, rows: slice) -> list[Mask]:
             own = [index if len(index) == 1 else index[rows] for index in fitted]
             drawn = [uniforms(rng, size, rows.stop - rows.start) for _ in range(2)]
             numbers = self._follow(drawn, y[:, rows], own)
-            return [numbers == k for k in range(len(self.outcomes()) - 1)]
+            return [numbers == k for k in range(count)]
 
         return simulate
 

@@ -11,7 +11,9 @@ import numpy as np
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.joint.profile import profile_likelihood
 from panelmpl._engine.objective import Objective, Point
+from panelmpl._engine.optimiser.newton import Ascent, Settings
 from panelmpl._engine.optimiser.search import Search
+from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._errors import EstimationError, held_warnings
@@ -74,6 +76,11 @@ class Layout:
     @property
     def rays(self) -> Rays:
         return self.family.rays(self.panel)
+
+    def maximum_likelihood(self) -> Ascent:
+        """Fit with no user's settings, to decide which rows to keep."""
+        space = Subspace.whole(len(self.start))
+        return self.search.maximise(self.profile, self.start, space, Settings()).best
 
     def profile_at(self, params: Array) -> Point:
         return self.profile(self.to_engine(params))

@@ -7,8 +7,6 @@ other rows would seem to hold no information.
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._engine.optimiser.newton import Settings
-from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._errors import held_warnings
 from panelmpl._families.base import Family
@@ -51,8 +49,7 @@ def _outlying_rows(sample: Sample) -> Integers:
 def _are_certain(layout: Layout, suspects: Integers) -> Array:
     """Fit the other rows, and see if each suspect lies far on the side where it would want to."""
     sample, family, design = layout.sample, layout.family, layout.description.design
-    space = Subspace.whole(len(layout.start))
-    ml = layout.search.maximise(layout.profile, layout.start, space, Settings()).best
+    ml = layout.maximum_likelihood()
     slopes = (layout.to_params @ ml.point.x)[: len(design)]
     usual = np.median(slopes @ build(design, sample.values, layout.rows))
     shifts = slopes @ build(design, sample.values, suspects) - usual

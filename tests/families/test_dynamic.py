@@ -59,7 +59,7 @@ def test_evenly_spaced_waves_are_consecutive(example, recode):
     recoded = data.assign(period=recode(data["period"].to_numpy()))
     results = example.fit(recoded)
     assert_same(results, example.fit(data))
-    assert results.predict(recoded[3:4])[3] == pytest.approx(results.predict()[3], rel=1e-12)
+    assert results.predict(recoded[3:4]).equals(results.predict()[3:4])
 
 
 @dynamic_models

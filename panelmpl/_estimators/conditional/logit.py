@@ -38,7 +38,9 @@ class ConditionalLogit(ProfiledObjective):
         p = expit(indices[0])
 
         # The term at frequency zero is real; the others come in conjugate pairs.
-        terms = list(_fourier_terms(p, trials, clusters.sum(ones), information, clusters))
+        total = clusters.sum(ones)
+        period = _period(total, information, clusters.counting(trials))
+        terms = list(_fourier_terms(p, trials, total, information, period, clusters))
         mass = sum((weight.real for weight, _ in terms), np.ones(len(clusters)))
         mean, variance = counted(p) / clusters.spread(mass), -d[0, 0] / clusters.spread(mass)
         second_moment = np.zeros((len(columns), len(columns)))
@@ -57,7 +59,6 @@ class ConditionalLogit(ProfiledObjective):
             panel.hessian({(0, 0): variance}) + second_moment - clusters.weighted(centre) @ centre.T
         )
         scores = clusters.weighted(clusters.weighted_sum(columns, ones - mean))
-        period = _period(clusters.sum(ones), information, clusters.counting(trials))
         return Point(
             x=request.x,
             value=float(clusters.weighted(clusters.sum(d[()]) - np.log(mass / period)).sum()),
@@ -79,10 +80,9 @@ def _period(total: Array, variance: Array, clusters: Clusters) -> Array:
 
 
 def _fourier_terms(
-    p: Array, trials: Array | None, total: Array, variance: Array, clusters: Clusters
+    p: Array, trials: Array | None, total: Array, variance: Array, period: Array, clusters: Clusters
 ) -> Iterator[tuple[Array, Array]]:
     """Yield, per cluster, the weight of each pair of frequencies and its root of unity."""
-    period = _period(total, variance, clusters.counting(trials))
     for k in range(1, int(period.max()) // 2 + 1):
         angle = 2 * np.pi * k / period
         needed = (2 * k < period) & (variance * (1 - np.cos(angle)) < _NEGLIGIBLE)

@@ -1,7 +1,6 @@
 """Grouped binary responses. `y` has each row's successes and its trials."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -18,9 +17,6 @@ class Grouped(Binary):
 
     def encode(self, observed: Observations) -> Array:
         return observed.with_weights(observed.response[None])
-
-    def decode(self, y: Array, observed: Observations) -> Observations:
-        return replace(observed, response=y[0])
 
     def row_weights(self, y: Array) -> Array:
         return np.asarray(y[1])

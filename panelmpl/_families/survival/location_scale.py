@@ -83,7 +83,7 @@ class LogNormal(Survival):
     bias_per_censored = 0.27
 
     def event_terms(self, residual: Array, shape: Array) -> Derivatives:
-        return _normal_terms(residual, shape)
+        return normal_terms(residual, shape)
 
     def censored_terms(self, residual: Array, shape: Array) -> Derivatives:
         return _in_sigma(
@@ -113,7 +113,7 @@ class LogNormal(Survival):
         return 0.0, shape
 
 
-def _normal_terms(residual: Array, sigma: Array) -> Derivatives:
+def normal_terms(residual: Array, sigma: Array) -> Derivatives:
     """Differentiate the normal log-density in its mean and standard deviation."""
     z = residual / sigma
     kernel = [-0.5 * (z * z + np.log(2 * np.pi)), -z, np.full(z.shape, -1.0), np.zeros(z.shape)]
