@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from panelmpl._arrays import Array
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
 from panelmpl._estimators.findings import Diagnosis, Finding, Kind
 from panelmpl._estimators.fit import Fit
@@ -46,6 +47,11 @@ class Case:
     @property
     def fit(self) -> Fit:
         return self.solution.fit
+
+    @property
+    def errors(self) -> Array:
+        """The standard errors against which a shift is measured: those of all the data."""
+        return np.asarray(self.fit.bse / np.sqrt(self.layout.magnification))
 
     @property
     def estimator(self) -> Estimator:

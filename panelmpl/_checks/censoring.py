@@ -74,7 +74,7 @@ def check(case: Case) -> Iterator[Verdict]:
     if not pvalue < _LEVEL:
         yield Verdict(term=name, pvalue=pvalue)
         return
-    shift = _shift(layout, likelihood, Grouping(name, groups)) / fit.bse
+    shift = _shift(layout, likelihood, Grouping(name, groups)) / case.errors
     shift[: layout.description.n_hidden] = 0.0
     verdict = Verdict(term=name, pvalue=pvalue, shift=shift.max())
     if shift.max() > _MATTERS:

@@ -1,7 +1,8 @@
 """Tell whether the Monte Carlo MPL would be biased, before any sample is simulated.
 
 A generous rule of thumb clears most sound data at little cost. In the others the exact MPL is
-set against the consistent method.
+set against the consistent method, or its bias is simulated. But in very many clusters that would
+cost more than a needless switch, so there the rule alone decides.
 """
 
 from dataclasses import replace
@@ -16,10 +17,12 @@ from panelmpl._engine.mpl.modified import ModifiedLikelihood
 from panelmpl._engine.profile import ProfileLikelihood
 from panelmpl._errors import EstimationError
 from panelmpl._estimators.base import Estimator, Task
+from panelmpl._estimators.debiased import Debiased
 from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.modified import ExactModified, MonteCarloModified
 from panelmpl._estimators.orthogonal import OrthogonalEstimate
 from panelmpl._estimators.profile import examine, maximum_likelihood
+from panelmpl._estimators.simulated_bias import simulated_bias
 from panelmpl._estimators.two_step import TwoStep
 from panelmpl._families.abilities import KnownScoreMean
 from panelmpl._layout.layout import Layout
@@ -30,7 +33,7 @@ TOLERATED = 1 / 3
 _SIGNIFICANT, _PLAIN = 1.5, 2.5
 # How far the ends of a 95% interval move with its standard error.
 _ENDS = 1.96
-_MOST_ROWS = 30_000
+_MOST_ROWS, _MANY_CLUSTERS = 30_000, 20_000
 # The family's share of the correction is typical. These factors make it an upper bound: for the
 # rows in constant clusters, and for the bias that dropping those gives a missingness model.
 _FOR_DROPPED_ROWS, _THROUGH_MISSINGNESS = 3.0, 0.2
@@ -43,6 +46,9 @@ def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -
     layout, exact = task.layout, ExactModified()
     if no_method_is_right(layout) or (bound := _upper_bound(task)) < tolerated:
         return Verdict()
+    if has_many_clusters(layout):
+        fault = f"may leave a bias of up to {bound:.1f} standard errors in so many clusters"
+        return _too_short(Verdict(shift=bound), fault, method)
     task = task.with_dummies()
     layout = task.layout
     estimator = TwoStep(exact) if layout.description.has_missingness_intercept else exact
@@ -55,20 +61,27 @@ def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -
     assert likelihood is not None
     if not fit.converged:
         return no_estimate(method)
-    if (pair := beside_consistent(task, fit, likelihood)) is None:
+    if isinstance(method, Debiased):
+        pair, gap = None, simulated_bias(layout, options.seed).in_estimates(layout, likelihood.top)
+    elif (pair := beside_consistent(task, fit, likelihood)) is None:
         raise EstimationError(f"The {method.title} did not converge.")
-    gap = clear_gap(layout, *pair, _proof_asked(layout, method, bound))
+    else:
+        gap = clear_gap(layout, *pair, _proof_asked(layout, method, bound))
     (worst, size), names = largest(layout, gap, fit.bse), layout.description.names
     measured = Verdict(term=names[worst] * (size > 0), shift=size)
     if size >= tolerated:
         fault = f"leaves a bias of about {size:.1f} standard errors in {names[worst]!r}"
         return _too_short(measured, fault, method)
-    if not method.has_likelihood:
+    if pair is None or not method.has_likelihood:
         return measured
     ours, exact_errors = (estimate.errors(layout) for estimate in pair)
     worst, share = largest(layout, ours - exact_errors, exact_errors)
     fault = f"misjudges the standard error of {names[worst]!r} by {share:.0%}"
     return _too_short(measured, fault, method) if size + _ENDS * share >= tolerated else measured
+
+
+def has_many_clusters(layout: Layout) -> bool:
+    return len(layout.sample.labels) >= _MANY_CLUSTERS or layout.magnification > 1
 
 
 def _proof_asked(layout: Layout, method: Estimator, bound: float) -> float:
@@ -97,7 +110,8 @@ def _upper_bound(task: Task) -> float:
     """Return about the most that the bias can be, in standard errors."""
     layout, description = task.layout, task.layout.description
     if description.has_missingness_intercept:
-        task = replace(task, gamma2=float(OrthogonalEstimate.as_first_step(task).x[-1]))
+        first = None if has_many_clusters(layout) else OrthogonalEstimate.as_first_step(task)
+        task = replace(task, gamma2=0.0 if first is None else float(first.x[-1]))
     maximum = maximum_likelihood(task)
     ml, covariance = maximum.best.point, examine(layout, maximum)[0].covariance
     if not maximum.best.converged:
@@ -122,4 +136,4 @@ def _upper_bound(task: Task) -> float:
         bound += (
             _THROUGH_MISSINGNESS * (1 / kept - 1) * np.sqrt(count * description.share_incomplete)
         )
-    return float(bound)
+    return float(bound * np.sqrt(layout.magnification))

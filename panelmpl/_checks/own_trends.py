@@ -23,7 +23,7 @@ def check(case: Case) -> Iterator[Verdict]:
         return
     if (influence := _influences_on_bias(rows)) is None:
         return
-    bias, errors = influence.sum(axis=1), case.fit.bse[rows.tested]
+    bias, errors = influence.sum(axis=1), case.errors[rows.tested]
     worst, pvalue, shift, fails = worst_shift(bias, errors, rows.pvalues(influence))
     description = case.layout.description
     spec, name = description.specification, description.names[rows.tested[worst]]

@@ -20,12 +20,14 @@ from panelmpl._checks.shifted_response import shifted_responses
 from panelmpl._checks.single_event import single_event
 from panelmpl._engine.mpl.modified import ModifiedLikelihood
 from panelmpl._estimators.base import Estimator, Likelihood, Task
+from panelmpl._estimators.conditional.estimators import Conditional
+from panelmpl._estimators.debiased import Debiased
 from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.lancaster import Lancaster
 from panelmpl._estimators.modified import Modified
 from panelmpl._estimators.orthogonal import Orthogonal, OrthogonalEstimate
-from panelmpl._estimators.registry import consistent
+from panelmpl._estimators.registry import consistent, least_biased
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import lay_out_levels
 
@@ -41,6 +43,8 @@ def check(case: Case) -> Iterator[Verdict]:
     layout, fit, likelihood = case.layout, case.fit, case.likelihood
     if not (isinstance(case.estimator, Modified) and fit.converged):
         return
+    if isinstance(case.estimator, Debiased):
+        return
     assert likelihood is not None
     # An outlier also opens a gap from the other methods, but has another remedy.
     if len(steering_clusters(case)) or no_method_is_right(layout):
@@ -50,8 +54,9 @@ def check(case: Case) -> Iterator[Verdict]:
         bias, sign = _measured(layout, fit, likelihood), "+"
     else:
         bias, sign = guessed_bias(layout, fit, likelihood), ""
-    remedy = _without_consistent(layout) if method is None else use(method)
-    worst, size = largest(layout, bias, fit.bse)
+    best = least_biased(layout)
+    remedy = _without_consistent(layout) if best is None else use(best)
+    worst, size = largest(layout, bias, case.errors)
     verdict = Verdict(term=layout.description.names[worst] * (size > 0), shift=size)
     if size > 1:
         verdict = verdict.failing(
@@ -79,7 +84,7 @@ def no_method_is_right(layout: Layout) -> bool:
 
 
 def use(method: Estimator) -> Remedy:
-    other = f"method={Orthogonal.name!r} or " * (method.name != Orthogonal.name)
+    other = f"method={Orthogonal.name!r} or " * isinstance(method, Conditional)
     return Remedy(f"Use {other}{{}}.", {"method": method.name})
 
 
@@ -97,7 +102,8 @@ def guessed_bias(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array:
     description = layout.description
     size = description.n_observed / (len(description.informative) + description.n_absorbed)
     share = layout.family.bias_share(fit.params, size, description.share_incomplete)
-    assert isinstance(likelihood.objective, ModifiedLikelihood)
+    if not isinstance(likelihood.objective, ModifiedLikelihood):
+        return np.zeros(len(fit.params))
     bare = likelihood.objective.n_unadjustable
     share += _BIAS_OF_UNADJUSTED * bare / max(len(description.informative) - bare, 1)
     return np.asarray(share * np.abs(fit.params - fit.ml_params))

@@ -59,7 +59,7 @@ class Solution:
             options=options,
             covariance=errors.covariance,
             leverages=errors.leverages,
-            hessian_covariance=None if self.likelihood is None else self.fit.covariance,
+            hessian_covariance=None if self.likelihood is None else self.fit.plain_covariance,
             counts=replace(self.fit.counts, n_nests=errors.n_nests),
         )
         return replace(self, fit=fit)
@@ -92,6 +92,7 @@ class Estimator(ABC):
     needs_gamma2_held = False
     # Without this, it refuses slopes, and takes absorbed levels as parameters.
     has_joint_effects = False
+    can_subsample = False
 
     def supports(self, family: Family) -> bool:
         return True
@@ -140,5 +141,5 @@ class Estimator(ABC):
         """Yield the findings that follow from the record alone."""
         yield from ()
 
-    def monte_carlo_remedy(self, family: Family) -> str:
+    def monte_carlo_remedy(self, family: Family, options: Options) -> str:
         return "Raise R."

@@ -24,7 +24,8 @@ class Options:
 
     For sandwich errors, `nests` gives each cluster's group. If the groups do not hold whole
     clusters, `row_groups` gives each row's, with a line for each grouping if there are two.
-    `censoring_groups` has each row's, if the fit chose them and the model has none.
+    `censoring_groups` has each row's, if the fit chose them and the model has none. `subsample`
+    is the share of the clusters whose orthogonal scores are corrected, if not all are.
     """
 
     method: str
@@ -36,6 +37,7 @@ class Options:
     row_groups: Integers | None = None
     small_sample: bool = True
     censoring_groups: Integers | None = None
+    subsample: float | None = None
 
     @property
     def draws(self) -> Draws:
@@ -160,7 +162,7 @@ class Fit:
     at the end of its range has such a column too.
 
     In a two-step fit, gamma2 came from another method. `pattern_errors` are the Monte Carlo
-    errors that come from drawing patterns for the orthogonal equations, if any were drawn.
+    errors that come from drawing patterns for the orthogonal equations, or from simulating a bias.
 
     With sandwich errors, `leverages` give the degrees of freedom, and a likelihood keeps its
     `hessian_covariance`. `ml_counts` are those of the ML fit, if it used other rows.

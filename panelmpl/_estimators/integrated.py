@@ -10,7 +10,7 @@ from panelmpl._engine.integrated.likelihood import IntegratedLikelihood
 from panelmpl._engine.integrated.quadrature import FINE, Rule
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.optimiser.curvature import Curvature
-from panelmpl._engine.optimiser.newton import Ascent, Settings, ascend
+from panelmpl._engine.optimiser.newton import Ascent, Settings, ascend, uphill
 from panelmpl._engine.optimiser.search import Maximum, Search
 from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._estimators import gamma2
@@ -174,6 +174,12 @@ def fit_law(
     enough = None if near is None else lambda _, decrement: decrement < _ROUGH_DECREMENT
     top = ascend(objective, start, law, settings, near, enough)
     return top.point.advanced(top.step)
+
+
+def law_nearby(near: Point, x: Array) -> Point:
+    """Like `fit_law`, but from a point so `near` that it takes no pass over the data."""
+    moved = near.advanced(np.pad(x - near.x[: len(x)], (0, len(near.x) - len(x))))
+    return moved.advanced(uphill(moved.hessian, moved.gradient, np.eye(len(near.x))[:, len(x) :]))
 
 
 def with_starting_law(objective: IntegratedLikelihood, x: Array) -> Array:

@@ -156,6 +156,8 @@ class LancasterEstimate:
 
 
 class _Equations(Equations):
+    has_exact_slope = True
+
     def __init__(self, layout: Layout, options: Options) -> None:
         self._layout, self._options, self.panel = (
             layout,

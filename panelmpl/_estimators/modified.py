@@ -114,7 +114,7 @@ class MonteCarloModified(Modified):
         bread = Curvature.of(top.hessian, fit.free_directions, panel.clusters.n_rows).covariance
         return np.asarray(np.linalg.norm(layout.to_params @ bread @ np.hstack(list(gaps)), axis=1))
 
-    def monte_carlo_remedy(self, family: Family) -> str:
+    def monte_carlo_remedy(self, family: Family, options: Options) -> str:
         return f"Raise R{self._or_exact(family)}."
 
     def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
@@ -132,12 +132,12 @@ class MonteCarloModified(Modified):
 
 def has_orthogonal_estimator(layout: Layout) -> bool:
     is_supported = Orthogonal().supports(layout.family) or Lancaster().supports(layout.family)
-    has_feedback = layout.description.specification.feedback
-    return is_supported and not has_feedback and _has_few_effects(layout)
+    return is_supported and can_drop_joint_effects(layout)
 
 
-def _has_few_effects(layout: Layout) -> bool:
+def can_drop_joint_effects(layout: Layout) -> bool:
     """Absorbed levels must be so few that they add little bias as ordinary parameters."""
     description = layout.description
-    few = min(_MOST_LEVELS, np.sqrt(description.nobs))
-    return layout.panel.slopes is None and description.n_absorbed <= few
+    if description.specification.feedback or layout.panel.slopes is not None:
+        return False
+    return bool(description.n_absorbed <= min(_MOST_LEVELS, np.sqrt(description.nobs)))

@@ -11,11 +11,13 @@ from scipy import linalg
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.integrated.quadrature import COARSE
+from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.objective import Point
 from panelmpl._engine.optimiser.newton import ascend
 from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._engine.orthogonal.equations import OrthogonalEquations
 from panelmpl._engine.orthogonal.roots import falling_inverse, find_root
+from panelmpl._engine.orthogonal.subsampled import SubsampledEquations
 from panelmpl._errors import listing
 from panelmpl._estimators import gamma2
 from panelmpl._estimators.base import Equations, Estimator, Solution, Task
@@ -27,6 +29,7 @@ from panelmpl._estimators.integrated import (
     curvature_and_flat_directions,
     fit_law,
     integrated_likelihood,
+    law_nearby,
     posterior_intercepts,
     rough_maximum,
     starting_point,
@@ -34,10 +37,13 @@ from panelmpl._estimators.integrated import (
 from panelmpl._estimators.profile import with_likelihoods
 from panelmpl._estimators.sandwich import Errors, Sandwich
 from panelmpl._estimators.sandwich.plain import sandwich
+from panelmpl._estimators.subsample import check_subsample, obstacle, sufficient_share
 from panelmpl._families.base import Family
 from panelmpl._input.arguments import check_simulated_rows
+from panelmpl._layout.keys import cluster_keys
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import Levels
+from panelmpl._layout.setup import Setup
 
 # The draws have a stream of their own, apart from those of the Monte Carlo MPL.
 _STREAM = 2**31 - 1
@@ -71,7 +77,8 @@ class OrthogonalEstimate:
     @classmethod
     def of(cls, task: Task) -> OrthogonalEstimate:
         """The latest default estimate is kept, since other methods build on it."""
-        memo, key = task.layout.memo, (task.options.draws, task.settings.maxiter)
+        memo, options = task.layout.memo, task.options
+        key = options.draws, options.subsample, task.settings.maxiter
         if task.start is not None or task.gamma2 is not None:
             return _estimate(task)
         latest: tuple[object, OrthogonalEstimate] | None = memo.get(Orthogonal.name)
@@ -127,10 +134,18 @@ class OrthogonalEstimate:
 
 
 def _integrated_fit(task: Task) -> tuple[Point, Array]:
-    """Return a start and a law, with any directions in which the missingness model diverges.
+    """Return a start and a law, with any directions in which the missingness model diverges."""
+    if task.start is not None or task.gamma2 is not None:
+        return _fit_roughly(task)
+    memo, key = task.layout.memo, ("rough integrated", task.settings.maxiter)
+    if key not in memo:
+        memo[key] = _fit_roughly(task)
+    found: tuple[Point, Array] = memo[key]
+    return found
 
-    Neither need be exact, but a divergence shows only at the very top.
-    """
+
+def _fit_roughly(task: Task) -> tuple[Point, Array]:
+    """Nothing need be exact, but a divergence shows only at the very top."""
     likelihood = integrated_likelihood(task.layout, COARSE)
     x, space, may_diverge = starting_point(task, likelihood)
     if may_diverge:
@@ -140,14 +155,37 @@ def _integrated_fit(task: Task) -> tuple[Point, Array]:
     return rough_maximum(likelihood, x, space, task.settings), np.empty((len(task.layout.start), 0))
 
 
-def _equations_at(task: Task, integrated: Point) -> OrthogonalEquations:
-    draws = task.options.draws.branch(_STREAM)
-    return OrthogonalEquations(integrated_likelihood(task.layout), integrated.x, draws)
+def draws_and_keys(layout: Layout, options: Options) -> tuple[Draws, Array]:
+    labels = layout.sample.labels[Levels.of(layout).codes]
+    return options.draws.branch(_STREAM), cluster_keys(labels, options.seed)
+
+
+def _equations_at(task: Task, integrated: Point) -> OrthogonalEquations | SubsampledEquations:
+    layout, options = task.layout, task.options
+    if options.subsample is None:
+        draws = options.draws.branch(_STREAM)
+        return OrthogonalEquations(integrated_likelihood(layout), integrated.x, draws)
+    rough = integrated_likelihood(layout, COARSE)
+    return SubsampledEquations(
+        rough, integrated, *draws_and_keys(layout, options), options.subsample
+    )
+
+
+def quick_subsample(task: Task) -> float | None:
+    """Return the least share of the clusters that adds little to the errors, if it saves time."""
+    layout = task.layout
+    if obstacle(layout):
+        return None
+    x, (draws, keys) = _integrated_fit(task)[0].x, draws_and_keys(layout, task.options)
+    rough = integrated_likelihood(layout, COARSE)
+    return sufficient_share(layout, rough, x, draws, keys)
 
 
 def _estimate(task: Task) -> OrthogonalEstimate:
     layout, levels, p = task.layout, Levels.of(task.layout), task.layout.panel.n_params
-    check_simulated_rows(task.options.R, len(levels.rows))
+    check_simulated_rows(task.options.R, int(len(levels.rows) * (task.options.subsample or 1)))
+    if task.options.subsample:
+        check_subsample(layout, task.options.subsample)
     start, flat = _integrated_fit(task)
     x = start.x[:p]
     held = flat.T if task.gamma2 is None else np.vstack([flat.T, np.eye(p)[-1]])
@@ -170,7 +208,7 @@ def _estimate(task: Task) -> OrthogonalEstimate:
             bread @ last.simulation_variance @ bread.T if equations.is_simulated else None
         ),
         inverse_slope=bread,
-        integrated=start,
+        integrated=equations.latest if isinstance(equations, SubsampledEquations) else start,
         converged=root.converged,
         iterations=root.iterations,
     )
@@ -179,7 +217,7 @@ def _estimate(task: Task) -> OrthogonalEstimate:
 class _Equations(Equations):
     def __init__(self, task: Task) -> None:
         self._task, self._estimate = task, OrthogonalEstimate.of(task)
-        self._equations = _equations_at(task, self._estimate.integrated)
+        self._equations = _equations_at(task, _integrated_fit(task)[0])
 
     def step_from(self, space: Subspace, start: Array) -> tuple[Array, Array] | None:
         task, estimate, equations = self._task, self._estimate, self._equations
@@ -213,6 +251,7 @@ class Orthogonal(Estimator):
     title = "orthogonal estimator"
     has_likelihood = False
     integrates_levels = True
+    can_subsample = True
 
     def supports(self, family: Family) -> bool:
         return isinstance(family, DiscreteDensity)
@@ -221,9 +260,11 @@ class Orthogonal(Estimator):
         layout, options, to_params = task.layout, task.options, task.layout.to_params
         estimate = OrthogonalEstimate.of(task)
         limits, divergence = find_limits(layout, estimate.x, estimate.flat, None)
-        law = fit_law(
-            integrated_likelihood(layout), estimate.x, options.settings, estimate.integrated
-        )
+        if options.subsample is None:
+            likelihood = integrated_likelihood(layout)
+            law = fit_law(likelihood, estimate.x, options.settings, estimate.integrated)
+        else:
+            law = law_nearby(estimate.integrated, estimate.x)
         at = layout.profile(estimate.x)
         errors = estimate.errors(layout, options, at)
         fit = Fit(
@@ -259,6 +300,13 @@ class Orthogonal(Estimator):
     def equations(self, layout: Layout, fit: Fit) -> Equations:
         return _Equations(Task(layout, fit.options, fit.options.settings))
 
+    def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
+        if (share := fit.options.subsample or 1) < 1:
+            yield Finding(
+                f"For speed, the correction is taken from a random {share:.0%} of the clusters. "
+                "That adds no bias, and the errors allow for it."
+            )
+
     def is_random(self, fit: Fit) -> bool:
         return fit.pattern_errors is not None
 
@@ -266,5 +314,6 @@ class Orthogonal(Estimator):
         assert solution.fit.pattern_errors is not None
         return solution.fit.pattern_errors
 
-    def monte_carlo_remedy(self, family: Family) -> str:
-        return "The standard errors include it. Raise R to shrink it."
+    def monte_carlo_remedy(self, family: Family, options: Options) -> str:
+        what = "R" if (options.subsample or 1) == 1 else "subsample"
+        return f"The standard errors include it. Raise {what} to shrink it."

@@ -8,6 +8,7 @@ from panelmpl._arrays import Integers
 from panelmpl._errors import listing
 from panelmpl._estimators.base import Estimator
 from panelmpl._estimators.conditional.estimators import Conditional, ConditionalWithMissingness
+from panelmpl._estimators.debiased import Debiased
 from panelmpl._estimators.feedback.base import ForFeedback
 from panelmpl._estimators.feedback.jackknife import Jackknife
 from panelmpl._estimators.feedback.moments import Moments
@@ -18,6 +19,7 @@ from panelmpl._estimators.lancaster import Lancaster
 from panelmpl._estimators.modified import (
     ExactModified,
     MonteCarloModified,
+    can_drop_joint_effects,
     has_orthogonal_estimator,
 )
 from panelmpl._estimators.orthogonal import Orthogonal
@@ -47,6 +49,7 @@ _ESTIMATORS = (
     Integrated(),
     Conditional(),
     ConditionalWithMissingness(),
+    Debiased(),
     # Where these apply, they take their namesakes' places.
     *(
         kind(namesake)
@@ -134,6 +137,13 @@ def consistent(layout: Layout) -> Estimator | None:
         return None
     exact = choices.get(Conditional.name)
     return exact if isinstance(exact, Conditional) else choices[Orthogonal.name]
+
+
+def least_biased(layout: Layout) -> Estimator | None:
+    """Return the consistent method, or failing one the method that simulates the bias."""
+    if Debiased().supports(layout.family) and can_drop_joint_effects(layout):
+        return Debiased()
+    return consistent(layout)
 
 
 def groups_for_errors(

@@ -49,6 +49,10 @@ class FreeBaseline(ABC):
     def partial_likelihood(self, panel: Panel) -> Objective: ...
 
 
+class SimulatedBias:
+    """No method is free of the intercepts, but samples can be drawn to find the MPL's bias."""
+
+
 class ManyEffects:
     """With `product_along`, the MPL can adjust for absorbed sets and for slopes of the clusters."""
 

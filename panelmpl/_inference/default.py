@@ -6,13 +6,15 @@ from typing import Any
 
 from panelmpl._checks import REMAINING_BIAS, record, run_checks
 from panelmpl._checks.base import Case, Remedy, Verdict, spelled
-from panelmpl._checks.foresight import foreseen_bias, no_estimate
+from panelmpl._checks.foresight import foreseen_bias, has_many_clusters, no_estimate
 from panelmpl._checks.remaining_bias import no_method_is_right
 from panelmpl._errors import EstimationError, TooLarge
 from panelmpl._estimators.base import Estimator, Solution, Task
+from panelmpl._estimators.debiased import Debiased
 from panelmpl._estimators.feedback.base import ForFeedback
 from panelmpl._estimators.findings import Finding
-from panelmpl._estimators.registry import choose, consistent
+from panelmpl._estimators.orthogonal import quick_subsample
+from panelmpl._estimators.registry import choose, least_biased
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.statistics import SCALED, SCORE, WALD
 from panelmpl._layout.setup import Setup
@@ -55,17 +57,18 @@ class DefaultFit:
         except (EstimationError, TooLarge):
             self._other = None
         try:
+            self._task = self._hastened(self._task, self._method)
             return self._method.solve(self._task)
         except EstimationError:
-            if self._other is None:
+            if self._other is None or isinstance(self._other, Debiased):
                 raise
         self._foreseen = []
         return self._take(replace(no_estimate(self._other), check=REMAINING_BIAS))
 
     def _other_method(self) -> Estimator | None:
-        """Return the consistent method, if it can take all that the user gave."""
+        """Return the least biased method, if it can take all that the user gave."""
         layout, options = self._task.layout, self._task.options
-        if (other := consistent(layout)) is None or other.name == self._method.name:
+        if (other := least_biased(layout)) is None or other.name == self._method.name:
             return None
         # With frequency weights, "nonrobust" says what they mean, and that holds in every method.
         wants_hessian = self._given.get("cov_type") == "nonrobust" and not layout.as_repeats
@@ -90,10 +93,17 @@ class DefaultFit:
         )
         if not method.has_joint_effects:
             setup, task = setup.with_dummies(), task.with_dummies()
+        task = self._hastened(task, method)
         solution = case.with_sandwich if case and "cov_type" in changes else method.solve(task)
         self._setup, self._task, self._method = setup, task, method
         self._taken.append(verdict)
         return solution
+
+    @staticmethod
+    def _hastened(task: Task, method: Estimator) -> Task:
+        if method.can_subsample and not task.options.subsample and has_many_clusters(task.layout):
+            return replace(task, options=replace(task.options, subsample=quick_subsample(task)))
+        return task
 
     def _account(self) -> list[Finding]:
         options, taken = self._task.options, self._taken
@@ -109,6 +119,7 @@ class DefaultFit:
             kind = SCALED if self._method.has_likelihood else f"{stand_in} statistic"
             reasons.append(f"lr_test(), profile() and conf_int(method='lr') use the {kind}.")
         call = {"method": options.method, "R": options.R, "rng": options.seed}
+        call |= {"subsample": options.subsample} if options.subsample else {}
         call |= {"cov_type": options.cov_type} if options.is_robust else {}
         model = {name: chosen[name] for name in chosen.keys() & {"censoring_groups"}}
         before = f"build the model with {spelled(model)} and " * bool(model)

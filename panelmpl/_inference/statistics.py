@@ -16,6 +16,7 @@ from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.wald import Wald
 
 PLAIN, SCALED = "likelihood ratio", "likelihood ratio, scaled to the sandwich"
+WIDENED = "likelihood ratio, scaled for Monte Carlo error"
 SCORE, WALD = "robust score", "Wald"
 
 
@@ -76,7 +77,7 @@ class Ratio(Statistic):
     def _scale(self, matrix: Array, values: Array) -> float:
         fit, (contrasts, gaps) = self._fit, self._contrasts(matrix, values)
         if fit.hessian_covariance is not None and Wald(self._analysis).is_finite(contrasts).all():
-            self.kinds[SCALED] = None
+            self.kinds[SCALED if fit.options.is_robust else WIDENED] = None
             plain = _form(gaps, contrasts, fit.hessian_covariance)
             return _form(gaps, contrasts, fit.covariance) / plain if plain > 0 else 1.0
         if fit.options.is_robust:

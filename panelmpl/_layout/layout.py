@@ -28,6 +28,7 @@ from panelmpl._layout.description import Description
 from panelmpl._layout.dummies import with_dummies
 from panelmpl._layout.effects import FittedEffects
 from panelmpl._layout.informative import find_informative
+from panelmpl._layout.keys import cluster_keys
 from panelmpl._layout.parameters import Parameters
 from panelmpl._layout.rows import observations, sort_into_clusters, with_observations
 from panelmpl._layout.size import expected_bytes
@@ -45,6 +46,7 @@ class Layout:
     centred, so its `effects` exceed the user's by `centres.T @ beta`. In `memo` the
     estimators keep work that they share. `gamma2_offsets` has a known part of gamma2 for each
     cluster. `weights` has one for each of the sample's clusters, and they may count `as_repeats`.
+    If this is a sample of data too large for memory, those are `magnification` times as large.
     """
 
     sample: Sample
@@ -60,6 +62,7 @@ class Layout:
     weights: Array | None
     as_repeats: bool = False
     gamma2_offsets: Array | None = None
+    magnification: float = 1.0
     memo: dict[Hashable, Any] = field(default_factory=dict)
 
     @property
@@ -97,6 +100,13 @@ class Layout:
         groups, own = self.sample.groups, self.sample.row_weights
         weights = np.ones(len(groups)) if self.weights is None else self.weights[groups]
         return weights if own is None else weights * np.nan_to_num(own)
+
+    @property
+    def total_weight(self) -> float:
+        """That of all the clusters which have a row to model."""
+        is_present = np.bincount(self.sample.groups[self.sample.modelled]) > 0
+        weights = 1.0 if self.weights is None else self.weights[: len(is_present)]
+        return float(np.sum(is_present * weights))
 
     @property
     def ungrouped_clusters(self) -> Clusters:
@@ -138,9 +148,13 @@ class Layout:
         if max_rows is not None and len(rows) > max_rows and len(sample.labels) > fewest_clusters:
             kept = Clusters(np.bincount(sample.groups[rows])).thinned(max_rows)
             rows = rows[kept[sample.groups[rows]]]
-        columns = build(self.description.all_columns, sample.values, rows)
-        uncoded = sample.groups[rows[np.isnan(columns).any(axis=0)]]
-        return self.sorted(rows[~np.isin(sample.groups[rows], uncoded)])
+        return self.sorted(self._coded(rows))
+
+    def _coded(self, rows: Integers) -> Integers:
+        groups = self.sample.groups
+        columns = build(self.description.all_columns, self.sample.values, rows)
+        uncoded = groups[rows[np.isnan(columns).any(axis=0)]]
+        return rows[~np.isin(groups[rows], uncoded)] if len(uncoded) else rows
 
     def gamma2_offsets_of(self, rows: Integers) -> Array | None:
         return (
@@ -189,7 +203,19 @@ class Layout:
         """Lay out about `max_rows` rows' worth of the clusters, to be fitted and no more."""
         if self.sample.modelled.sum() <= max_rows:
             return self
-        rows = self.coded_clusters(max_rows, fewest_clusters=0)[0]
+        return self._of_rows(self.coded_clusters(max_rows, fewest_clusters=0)[0])
+
+    def first_by_key(self, max_rows: int) -> Layout:
+        """Like `thinned`, but any data that hold these clusters give the same ones."""
+        sample = self.sample
+        order = np.argsort(cluster_keys(sample.labels, 0))
+        sizes = np.bincount(sample.groups[sample.modelled], minlength=len(order))[order]
+        chosen = np.zeros(len(order), dtype=bool)
+        chosen[order] = sizes.cumsum() - sizes < max_rows
+        rows = self._coded(np.flatnonzero(sample.modelled & chosen[sample.groups]))
+        return self._of_rows(self.sorted(rows)[0])
+
+    def _of_rows(self, rows: Integers) -> Layout:
         sample = with_observations(self.sample, rows, observations(self.sample, rows))
         return lay_out(sample, self.family, self.description)[0]
 

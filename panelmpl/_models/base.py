@@ -33,13 +33,14 @@ from panelmpl._layout.layout import lay_out
 from panelmpl._layout.outliers import without_certain_rows
 from panelmpl._layout.setup import Setup
 from panelmpl._models.likelihood import ProfileModel
-from panelmpl._models.options import as_given, read_options, starting_point
+from panelmpl._models.options import as_given, read_options, read_subsample, starting_point
 from panelmpl._results.results import PanelResults
 
 _FIT_ARGUMENTS = (
     "method",
     "R",
     "rng",
+    "subsample",
     "cov_type",
     "cov_kwds",
     "start_params",
@@ -184,6 +185,7 @@ class PanelModel(ProfileModel):
         R: int = 500,
         rng: Any = 0,
         *,
+        subsample: float | None = None,
         cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         start_params: Any = None,
@@ -196,17 +198,23 @@ class PanelModel(ProfileModel):
 
         Parameters
         ----------
-        method : {"mcmpl", "mpl", "orthogonal", "integrated", "conditional", "profile"}, optional
+        method : {"mcmpl", "mpl", "orthogonal", "integrated", "conditional", "debiased", \
+"profile"}, optional
             The Monte Carlo modified profile likelihood, or its exact limit. For binary responses
             in short clusters, the orthogonal estimator, or the integrated likelihood with normal
             intercepts. For `PanelAR1`, ``"orthogonal"`` is Lancaster's estimator. For the static
-            logits, the conditional estimator. Or plain maximum likelihood. If none is named,
-            the fit chooses by the rule in the Notes.
+            logits, the conditional estimator. For survival laws and the negative binomial, the
+            exact MPL less its simulated bias. Or plain maximum likelihood. If none is named, the
+            fit chooses by the rule in the Notes.
         R : int
             The number of samples that ``"mcmpl"`` simulates, and that ``"orthogonal"`` does for
             a cluster with too many patterns to sum.
         rng : int, numpy.random.Generator or None
             The source of those samples. The default makes a report repeatable.
+        subsample : float, optional
+            With ``method="orthogonal"``, the share of the clusters from which the costly part of
+            the equations is taken. That is several times faster and adds no bias, but widens the
+            errors a little.
         cov_type : {"nonrobust", "cluster"}, optional
             Errors from the Hessian, or the sandwich over clusters. With a named method, the
             sandwich is the default only for a Poisson response that is not whole, and with
@@ -244,7 +252,10 @@ class PanelModel(ProfileModel):
         1. If ``"mcmpl"`` has no estimate, or would leave a bias of over a third of a standard
            error, the consistent method takes its place. That is ``"conditional"`` for
            `PanelLogit`, and ``"orthogonal"`` for the other binary and ordered models and
-           `PanelAR1`. The bias is the gap between that method and ``"mpl"``.
+           `PanelAR1`. The bias is the gap between that method and ``"mpl"``. The survival laws and
+           the negative binomial have none, and take ``"debiased"``. From 20,000 clusters on, a
+           generous bound stands in for the bias, and ``"orthogonal"`` takes the least `subsample`
+           that should widen no error by over 8%.
         2. If a sandwich error is over 1.08 times the Hessian's, and significantly so at 2%, or if
            the rows of under 100 clusters are serially correlated, or if counts are
            overdispersed, the errors are the sandwich.
@@ -261,6 +272,7 @@ class PanelModel(ProfileModel):
         reject_unknown("fit", unknown, _FIT_ARGUMENTS)
         setup, estimator = self._setup, choose(method, self._setup)
         options = read_options(setup, estimator, R, rng, cov_type, cov_kwds, maxiter)
+        options.subsample = read_subsample(subsample, estimator if method else None)
         setup = setup_for(estimator, setup).counting(options.is_robust)
         start = starting_point(setup.layout, start_params)
         with showing_progress(disp, progress) as shown, naming_the_cause(setup.layout):

@@ -1,6 +1,7 @@
 """Check the arguments of `fit`."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,19 @@ def read_options(
             raise ValueError("cov_kwds has no effect on its own. Pass cov_type='cluster' with it.")
         options.nests, options.row_groups = groups_for_errors(setup, estimator, cov_kwds["groups"])
     return options
+
+
+def read_subsample(share: Any, named: Estimator | None) -> float | None:
+    if share is None:
+        return None
+    if isinstance(share, bool) or not isinstance(share, Real) or not 0 < float(share) <= 1:
+        raise ValueError(f"subsample must be a share above 0 and up to 1, not {share!r}.")
+    if named is None or not named.can_subsample:
+        raise ValueError(
+            "subsample is for the orthogonal estimator of a binary or ordered response. Name that "
+            "method, or leave subsample out."
+        )
+    return float(share)
 
 
 class _Elided:

@@ -154,9 +154,10 @@ def _notes_on_simulation(analysis: Analysis) -> Iterator[str]:
         (pd.Series(analysis.mc_errors) / analysis.fit.bse).iloc[analysis.description.shown].max()
     )
     if share > _LARGE_SIMULATION_ERROR:
+        remedy = analysis.estimator.monte_carlo_remedy(analysis.setup.family, analysis.fit.options)
         yield (
             f"Monte Carlo error is up to {share:.1%} of a standard error, enough to move a "
-            f"borderline p-value. {analysis.estimator.monte_carlo_remedy(analysis.setup.family)}"
+            f"borderline p-value. {remedy}"
         )
 
 

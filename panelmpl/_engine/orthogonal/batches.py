@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.density import DiscreteDensity
+from panelmpl._engine.keys import KeyedStreams
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.orthogonal.cells import CellTable, Nodes
 from panelmpl._engine.orthogonal.patterns import (
@@ -50,7 +51,10 @@ class Batch:
 
 @dataclass(frozen=True)
 class Batcher:
-    """Levels have these `means` and `sd`, and patterns are drawn at the parameters `x`."""
+    """Levels have these `means` and `sd`, and patterns are drawn at the parameters `x`.
+
+    Clusters that have `keys` draw their own patterns, and are listed or not whatever the others.
+    """
 
     panel: Panel
     density: DiscreteDensity
@@ -58,13 +62,14 @@ class Batcher:
     means: Array
     sd: float
     draws: Draws
+    keys: Array | None = None
 
     def batches(self, chosen: Integers) -> Iterator[Batch]:
         clusters, count = self.panel.clusters, min(self.draws.count, _MOST_PATTERNS)
         opening = self.density.opening_states(self.panel.y)
         ends = np.stack([opening, pinned_moves(self.density, self.panel.y, clusters)])
         outcomes, kinds = self.density.outcome_numbers(self.panel.y), self._kinds(ends)
-        shared_by = np.bincount(kinds)[kinds]
+        shared_by = np.bincount(kinds)[kinds] if self.keys is None else np.ones(len(kinds), np.intp)
         for size in np.unique(clusters.sizes[chosen]):
             members = chosen[clusters.sizes[chosen] == size]
             rows = clusters.starts[members, None] + np.arange(size)
@@ -84,7 +89,7 @@ class Batcher:
 
     def _runs(self, n_clusters: int, size: int, nodes: Nodes, n_patterns: int) -> Iterator[slice]:
         n_cells, lines = size * len(self.density.outcomes()), self.panel.n_params + 2
-        each = len(nodes.weights) * (n_patterns + 30) * lines
+        each = len(nodes.weights) * (n_patterns + 30) * (lines if self.keys is None else 3)
         needed = each + n_cells * (n_patterns + len(nodes.weights) * (lines + 10))
         require_memory(
             _BYTES_FOR_A_NUMBER * needed * min(thread_count(), n_clusters),
@@ -139,6 +144,11 @@ class Batcher:
         log_mass = logsumexp(patterns.log_weights(log_probability), axis=1, keepdims=True)
         return replace(patterns, log_mass=log_mass)
 
+    def _generator(self, members: Integers) -> np.random.Generator | KeyedStreams:
+        if self.keys is None:
+            return self.draws.branch(int(members[0])).generator()
+        return KeyedStreams(self.keys[members])
+
     def _simulated(self, members: Integers, nodes: Nodes, count: int) -> Batch:
         panel, means, n = self.panel.take_clusters(members), self.means[members], len(members)
 
@@ -150,7 +160,7 @@ class Batcher:
             pins = pinned_moves(self.density, panel.y, panel.clusters).reshape(n, -1)
             drawn = draw_patterns(
                 self.density,
-                self.draws.branch(int(members[0])).generator(),
+                self._generator(members),
                 np.exp(table.cells(())),
                 self.density.opening_states(panel.y).reshape(n, -1),
                 pins,

@@ -12,7 +12,7 @@ import numpy as np
 
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import DiscreteDensity
-from panelmpl._engine.panels.panel import Panel
+from panelmpl._engine.panels.panel import Index, Panel
 from panelmpl._engine.profile import curvatures_of
 
 # Smaller weights count for nothing, and their products would be slow subnormal numbers.
@@ -85,12 +85,26 @@ class CellTable:
         n, n_nodes, n_outcomes, size = self._shape
         cells = np.zeros((n, self._panel.n_params, n_nodes, n_outcomes * size), self._precision)
         for a, index in enumerate(self._panel.indices):
-            columns = np.broadcast_to(index.columns, (len(index.columns), n * size))
-            columns = np.tile(columns.reshape(len(columns), n, size).swapaxes(0, 1), n_outcomes)
             slopes = self.cells((a,)).reshape(n, 1, n_nodes, -1)
-            cells[:, index.parameters] += columns[:, :, None].astype(self._precision) * slopes
+            cells[:, index.parameters] += self._columns(index)[:, :, None] * slopes
         scores = cells.reshape(n, -1, n_outcomes * size) @ indicators
         return np.asarray(scores.reshape(n, -1, n_nodes, indicators.shape[2]))
+
+    def mixed_scores(self, indicators: Array, posterior: Array) -> Array:
+        """Return each pattern's score averaged over its posterior, by (n, p, y)."""
+        n, n_nodes = self._shape[:2]
+        scores = np.zeros((n, self._panel.n_params, indicators.shape[2]), self._precision)
+        for a, index in enumerate(self._panel.indices):
+            by_cell = self.cells((a,)).reshape(n, n_nodes, -1).swapaxes(1, 2) @ posterior
+            by_cell *= indicators
+            scores[:, index.parameters] += self._columns(index) @ by_cell
+        return scores
+
+    def _columns(self, index: Index) -> Array:
+        """Return an index's columns by (n, p, cell)."""
+        (n, _, n_outcomes, size), count = self._shape, len(index.columns)
+        columns = np.broadcast_to(index.columns, (count, n * size)).reshape(count, n, size)
+        return np.tile(columns.swapaxes(0, 1).astype(self._precision), n_outcomes)
 
     def hessian(self, weights: Array, indicators: Array) -> Array:
         """Sum the patterns' Hessians at the nodes, with `weights` (n, k, y)."""

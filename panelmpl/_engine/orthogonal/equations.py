@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,9 +13,11 @@ from panelmpl._engine.integrated.likelihood import IntegratedLikelihood
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.orthogonal.batches import Batch, Batcher
 from panelmpl._engine.orthogonal.cells import CellTable
-from panelmpl._engine.orthogonal.projection import Moments, project
+from panelmpl._engine.orthogonal.projection import Moments, corrected_scores, project
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.threads import map_blocks
+
+Result = TypeVar("Result")
 
 # The law affects only efficiency. A narrow one would leave levels outside the nodes, and a
 # wide one would spend nodes where every pattern is constant.
@@ -47,9 +50,21 @@ class Evaluation:
 
 
 class OrthogonalEquations:
-    """The corrected scores, with the law and the draws fixed at the integrated fit `x`."""
+    """The corrected scores, with the law and the draws fixed at the integrated fit `x`.
 
-    def __init__(self, integrated: IntegratedLikelihood, x: Array, draws: Draws) -> None:
+    Clusters that are only some of the data need the `total_weight` of all, and `keys` to draw by.
+    """
+
+    has_exact_slope = True
+
+    def __init__(
+        self,
+        integrated: IntegratedLikelihood,
+        x: Array,
+        draws: Draws,
+        total_weight: float | None = None,
+        keys: Array | None = None,
+    ) -> None:
         self.panel = panel = integrated.panel
         self._density = integrated.density
         trials = self._density.row_weights(panel.y)
@@ -58,7 +73,7 @@ class OrthogonalEquations:
         self.precision, self._law = integrated.precision, np.append(x[p:-1], sd)
         self.is_dominant = dominant(panel.clusters.counting(trials))
         self._weights = panel.clusters.weighted(np.ones(len(sizes)))
-        self._ridge = 1 / self._weights.sum()
+        self._ridge = 1 / (total_weight or panel.clusters.total_weight)
         self._type = np.float32 if self._ridge >= _LEAST_RIDGE_IN_SINGLE else np.float64
 
         is_long = sizes > _LONGEST_CORRECTED
@@ -68,7 +83,8 @@ class OrthogonalEquations:
             copies = np.where(panel.clusters.spread(is_long), 1, trials).astype(np.intp)
             singles = self._density.ungrouped(panel.y, copies)
             unweighted = replace(unweighted.repeated(copies), y=singles)
-        batcher = Batcher(unweighted, self._density, x[:p], integrated.mean_levels(x), sd, draws)
+        means = integrated.mean_levels(x)
+        batcher = Batcher(unweighted, self._density, x[:p], means, sd, draws, keys)
         self._batches = list(batcher.batches(np.flatnonzero(~is_long)))
         self._long = [
             (np.flatnonzero(chosen), integrated.on_clusters(chosen))
@@ -78,14 +94,7 @@ class OrthogonalEquations:
         self.is_simulated = any(batch.is_simulated for batch in self._batches)
 
     def __call__(self, x: Array) -> Evaluation:
-        def of_batch(batch: Batch) -> tuple[Integers, Moments]:
-            table = CellTable(batch.panel, self._density, x, batch.means, batch.nodes, self._type)
-            counted = self._weights[batch.members]
-            return batch.members, project(
-                table, batch.patterns(), batch.nodes, self._ridge, counted
-            )
-
-        parts = map_blocks(of_batch, self._batches) + list(self._uncorrected(x))
+        parts = self._by_batch(project, x) + list(self._uncorrected(x))
         scores, prior = np.empty((len(x), len(self.is_dominant))), np.diag(self.precision)
         for members, moments in parts:
             scores[:, members] = moments.scores
@@ -98,6 +107,28 @@ class OrthogonalEquations:
             dominant_information=sum(dominant, 0 * prior),
             simulation_variance=sum((part.simulation_variance for _, part in parts), 0 * prior),
         )
+
+    def scores(self, x: Array) -> tuple[Array, Array]:
+        """Return an evaluation's `scores` and `simulation_variance`, and spare its slopes."""
+        scores, variance = np.empty((len(x), len(self.is_dominant))), np.zeros((len(x), len(x)))
+        for members, (own, from_draws) in self._by_batch(corrected_scores, x):
+            scores[:, members], variance = own, variance + from_draws
+        for members, moments in self._uncorrected(x):
+            scores[:, members] = moments.scores
+        return scores, variance
+
+    @property
+    def n_patterns(self) -> int:
+        """The number that an evaluation works on."""
+        return sum(len(batch.means) * batch.patterns().patterns.shape[2] for batch in self._batches)
+
+    def _by_batch(self, work: Callable[..., Result], x: Array) -> list[tuple[Integers, Result]]:
+        def of_batch(batch: Batch) -> tuple[Integers, Result]:
+            table = CellTable(batch.panel, self._density, x, batch.means, batch.nodes, self._type)
+            counted = self._weights[batch.members]
+            return batch.members, work(table, batch.patterns(), batch.nodes, self._ridge, counted)
+
+        return map_blocks(of_batch, self._batches)
 
     def _uncorrected(self, x: Array) -> Iterator[tuple[Integers, Moments]]:
         p = len(x)

@@ -13,6 +13,7 @@ import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import DiscreteDensity
+from panelmpl._engine.keys import KeyedStreams
 from panelmpl._engine.panels.clusters import Clusters
 
 
@@ -68,7 +69,7 @@ def positions_among(patterns: Array, observed: Array) -> Integers:
 
 def draw_patterns(
     density: DiscreteDensity,
-    rng: np.random.Generator,
+    rng: np.random.Generator | KeyedStreams,
     chances: Array,
     opening: Integers,
     pins: Integers,

@@ -8,6 +8,7 @@ A is the posterior over sqrt(W), and the code works with the posterior. Axes are
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,30 +51,73 @@ class Moments:
     simulation_variance: Array
 
 
+class _Regression(NamedTuple):
+    """The sum of the observed u is the combination `contrast` of all the patterns' s."""
+
+    coefficients: Array
+    pull: Array
+    residuals: Array
+    contrast: Array
+
+
+class _Mixture:
+    """The patterns' posteriors and weights. An observed one counts as its cluster does."""
+
+    def __init__(
+        self, table: CellTable, patterns: PatternSet, nodes: Nodes, counted: Array
+    ) -> None:
+        self._patterns, self._nodes, self._counted = patterns, nodes, counted
+        self.indicators = table.indicators(patterns.patterns)
+        self.posterior, log_probability = table.mix(self.indicators, nodes.weights)
+        log_weight = patterns.log_weights(log_probability)
+        self.weight = np.exp(log_weight.clip(LEAST_LOG_WEIGHT, -LEAST_LOG_WEIGHT))[:, None]
+        self.counts = np.zeros_like(self.weight)
+        np.add.at(self.counts[:, 0], patterns.observed, counted)
+
+    def regress(self, scores: Array, ridge: float) -> _Regression:
+        posterior, weight, roots = (
+            self.posterior,
+            self.weight,
+            np.sqrt(self._nodes.weights)[:, None],
+        )
+        targets = _products(posterior, np.concatenate([scores * weight, self.counts], axis=1))
+        gram = _products(posterior * weight, posterior) / (roots * roots.T)
+        solved = np.linalg.solve(gram + ridge * np.eye(len(roots)), targets / roots) / roots
+        solved = solved.astype(weight.dtype).swapaxes(1, 2)
+        coefficients, pull = solved[:, :-1], solved[:, -1:]
+        residuals = scores - coefficients @ posterior
+        return _Regression(coefficients, pull, residuals, self.counts - weight * (pull @ posterior))
+
+    def observed(self, fitted: _Regression) -> tuple[Array, Array]:
+        """Return each observed u, and their variance over draws of the patterns."""
+        cluster, pattern = self._patterns.observed
+        # Each draw moves the observed u by about its own contrast times its own u.
+        is_drawn = self._patterns.log_proposal is not None
+        moves = (fitted.residuals * fitted.contrast)[..., 1:] * is_drawn
+        variance = _products(moves, moves).sum(axis=0, dtype=float)
+        return fitted.residuals[cluster, :, pattern].T * self._counted, variance
+
+
+def corrected_scores(
+    table: CellTable, patterns: PatternSet, nodes: Nodes, ridge: float, counted: Array
+) -> tuple[Array, Array]:
+    """Return the `scores` and `simulation_variance` of `project`, at a fraction of its cost."""
+    mixture = _Mixture(table, patterns, nodes, counted)
+    scores = table.mixed_scores(mixture.indicators, mixture.posterior)
+    return mixture.observed(mixture.regress(scores, ridge))
+
+
 def project(
     table: CellTable, patterns: PatternSet, nodes: Nodes, ridge: float, counted: Array
 ) -> Moments:
-    """Each observed pattern is `counted` by its cluster's weight."""
-    indicators = table.indicators(patterns.patterns)
-    posterior, log_probability = table.mix(indicators, nodes.weights)
-    log_weight = patterns.log_weights(log_probability)
-    weight = np.exp(log_weight.clip(LEAST_LOG_WEIGHT, -LEAST_LOG_WEIGHT))[:, None]
-    counts = np.zeros_like(weight)
-    np.add.at(counts[:, 0], patterns.observed, counted)
-
+    mixture = _Mixture(table, patterns, nodes, counted)
+    indicators, posterior, weight = mixture.indicators, mixture.posterior, mixture.weight
     node_scores = table.scores(indicators)
     shares = node_scores * posterior[:, None]
     scores = shares.sum(axis=2)
-    targets = _products(posterior, np.concatenate([scores * weight, counts], axis=1))
-    roots = np.sqrt(nodes.weights)[:, None]
-    gram = _products(posterior * weight, posterior) / (roots * roots.T) + ridge * np.eye(len(roots))
-    solved = (np.linalg.solve(gram, targets / roots) / roots).astype(weight.dtype).swapaxes(1, 2)
-    coefficients, pull = solved[:, :-1], solved[:, -1:]
-    residuals = scores - coefficients @ posterior
-    # The sum of the observed u is this combination of all the patterns' s.
-    contrast = counts - weight * (pull @ posterior)
+    coefficients, pull, residuals, contrast = fitted = mixture.regress(scores, ridge)
 
-    # The derivative of that sum: through s, through A, and through the regression's weights.
+    # The derivative of the observed u: through s, through A, and through the regression's weights.
     flat = (*shares.shape[:2], -1)
     node_scores *= contrast[:, None]
     derivative = (
@@ -83,16 +127,10 @@ def project(
         - _products(residuals * weight, (pull[:, None] @ shares)[:, :, 0])
     ).sum(axis=0, dtype=float) + table.hessian(posterior * contrast, indicators)
 
-    # Each draw moves the observed u by about its own contrast times its own u.
-    moves = (residuals * contrast)[..., 1:] * (patterns.log_proposal is not None)
-    members = counts.sum(axis=2, keepdims=True)
-    cluster, pattern = patterns.observed
-    return Moments(
-        scores=residuals[cluster, :, pattern].T * counted,
-        slope=-derivative,
-        information=_products(residuals * (weight * members), scores).sum(axis=0, dtype=float),
-        simulation_variance=_products(moves, moves).sum(axis=0, dtype=float),
-    )
+    members = mixture.counts.sum(axis=2, keepdims=True)
+    information = _products(residuals * (weight * members), scores).sum(axis=0, dtype=float)
+    observed, from_draws = mixture.observed(fitted)
+    return Moments(observed, -derivative, information, from_draws)
 
 
 def _products(left: Array, right: Array) -> Array:

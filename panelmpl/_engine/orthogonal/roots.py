@@ -14,11 +14,14 @@ from panelmpl._engine.panels.panel import Panel
 _LAST_STEP = 1e-3
 # With many clusters, so is one that leaves at most about this error, in standard errors.
 _MANY, _ERROR_LEFT, _LARGEST_MOVE = 20_000, 0.03, 0.06
+# A slope that is good to 1% leaves as much of a step of this squared length.
+_LAST_ROUGH_STEP = 9.0
 _FIRST_RADIUS = 1.5
 
 
 class Evaluate(Protocol):
     panel: Panel
+    has_exact_slope: bool
 
     def __call__(self, x: Array) -> Evaluation: ...
 
@@ -54,6 +57,7 @@ def find_root(equations: Evaluate, x: Array, basis: Array, settings: Settings) -
         settings.report(f"iteration {iteration}: step of {np.sqrt(size):.2g} standard errors")
         length = float(np.linalg.norm(step))
         is_close = at.scores.shape[1] >= _MANY and length * max(np.sqrt(size), 1) < _ERROR_LEFT
+        is_close &= equations.has_exact_slope or size < _LAST_ROUGH_STEP
         if falls and (
             size < _LAST_STEP or (is_close and equations.panel.largest_move(step) < _LARGEST_MOVE)
         ):

@@ -26,6 +26,10 @@ class Clusters:
     def __len__(self) -> int:
         return len(self.sizes)
 
+    @property
+    def total_weight(self) -> float:
+        return float(len(self) if self.weights is None else self.weights.sum())
+
     def weighted(self, per_cluster: Array) -> Array:
         return per_cluster if self.weights is None else per_cluster * self.weights
 

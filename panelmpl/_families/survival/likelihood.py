@@ -11,6 +11,7 @@ from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
+from panelmpl._families.abilities import SimulatedBias
 from panelmpl._families.base import Observations
 from panelmpl._families.least_squares import within_least_squares
 from panelmpl._families.survival.failure_time import FailureTime, has_entry
@@ -25,7 +26,7 @@ from panelmpl._families.survival.score_nodes import ScoreNodes
 _LEAST_PEAK = 1.0
 
 
-class Survival(FailureTime):
+class Survival(FailureTime, SimulatedBias):
     """A failure-time law under right censoring of unknown law, and perhaps delayed entry."""
 
     has_bounded_hazard = False

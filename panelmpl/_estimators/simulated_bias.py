@@ -1,0 +1,149 @@
+"""The mean of the MPL's gradient at the true parameters, found by simulation.
+
+That mean is all the bias that the MPL leaves. It is the same for like clusters, so a sample of
+them serves. Most of a simulated gradient is the score at the true intercepts, whose mean is known
+to be zero. With that regressed out, one or two copies of the data are enough.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelmpl._arrays import Array
+from panelmpl._engine.mpl.modified import ModifiedLikelihood
+from panelmpl._engine.objective import Point
+from panelmpl._engine.optimiser.curvature import Curvature
+from panelmpl._engine.optimiser.newton import Settings
+from panelmpl._engine.optimiser.subspace import Subspace
+from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._errors import EstimationError, held_warnings
+from panelmpl._estimators.resampling import Resampler
+from panelmpl._layout.layout import Layout
+from panelmpl._parallel import replicate_rng
+
+SAMPLED_ROWS = 65_000
+# The variance that may be added, as a share of it, and what is aimed for while that is cheap.
+_MOST_ADDED, _LEAST_ADDED, _CHEAP_ROWS = 0.15, 0.02, 200_000
+_CLUSTERS_IN_TRIAL, _MOST_IN_TRIAL = 3000, 20
+
+
+@dataclass(frozen=True)
+class GradientBias:
+    """A `mean` on the user's scale, and the `covariance` of its Monte Carlo error."""
+
+    mean: Array
+    covariance: Array
+
+    def in_estimates(self, layout: Layout, top: Point) -> Array:
+        """Return the bias that follows in the maximum `top`."""
+        free, to_params = np.eye(len(top.x)), layout.to_params
+        bread = Curvature.of(top.hessian, free, layout.description.nobs).covariance
+        return np.asarray(to_params @ bread @ to_params.T @ self.mean)
+
+
+class BiasSimulation:
+    """Draws from the model that a sample of the `layout`'s clusters gives on its own."""
+
+    def __init__(self, layout: Layout, seed: int) -> None:
+        self._names, self._seed = layout.description.names, seed
+        with held_warnings():
+            self._layout = some = layout.first_by_key(SAMPLED_ROWS)
+        self._places = [self._names.index(name) for name in some.description.names]
+        rows, clusters, self._codes = some.coded_clusters()
+        self._centres = clusters.mean(some.description.indices[0].matrix(some.sample.values, rows))
+        space = Subspace.whole(len(some.start))
+        ml = some.search.maximise(some.profile, some.start, space, Settings())
+        modified = ModifiedLikelihood(some.panel, some.family, ml.best.point, None)
+        top = some.search.maximise_from_ml(modified, ml, space, Settings()).best
+        bread = Curvature.of(top.point.hessian, top.space.basis, some.description.nobs).covariance
+        self._bread = some.to_params @ bread @ some.to_params.T
+        self._ml, self._params = some.to_params @ ml.best.point.x, some.to_params @ top.point.x
+        self._resampler = Resampler(some, self._params)
+
+        # The bias depends on the true parameters, so a trial first takes it out of those.
+        count = len(self._codes)
+        self._n_tried = min(math.ceil(_CLUSTERS_IN_TRIAL / count), _MOST_IN_TRIAL)
+        mean, self._noise = _regressed(self._sums(range(self._n_tried)), len(top.point.x))
+        corrected, scalars = self._params - count * self._bread @ mean, some.description.scalars
+        if (corrected[scalars] > 0).all():
+            self._params, self._resampler = corrected, Resampler(some, corrected)
+
+    def n_samples(self, total_weight: float) -> int:
+        """Return how many keep down the variance that is added, in data of this weight."""
+        some, count = self._layout, len(self._codes)
+        shown, variance = some.description.shown, self._bread.diagonal()
+        added = np.diag(self._bread @ self._noise @ self._bread) * count / (variance + 1e-300)
+        # The median guards against a term that only a few of the sample's clusters carry.
+        each = min(added[shown].max(), 3 * np.median(added[shown]))
+        each *= total_weight / some.total_weight
+        cheap = min(each / _LEAST_ADDED, _CHEAP_ROWS / some.description.nobs)
+        return math.ceil(max(each / _MOST_ADDED, cheap, 1))
+
+    def sums(self, numbers: Iterable[int]) -> Array:
+        """Return what these samples add to a regression. Those of several runs can be summed."""
+        return self._sums(self._n_tried + number for number in numbers)
+
+    def bias(self, sums: Array, total_weight: float) -> GradientBias:
+        mean, noise = _regressed(sums, len(self._places))
+        scale = len(self._codes) * total_weight / self._layout.total_weight
+        spread = scale * np.eye(len(self._names))[:, self._places]
+        return GradientBias(spread @ mean, spread @ noise @ spread.T / sums[0, 0])
+
+    def _sums(self, numbers: Iterable[int]) -> Array:
+        lines = (self._simulated(replicate_rng(self._seed, number)) for number in numbers)
+        products = [own @ own.T for own in lines if own is not None]
+        if not products:
+            raise EstimationError(
+                "Samples drawn from the fit cannot be fitted, so its bias cannot be simulated. "
+                "Use method='mpl'."
+            )
+        return np.asarray(np.sum(products, axis=0))
+
+    def _simulated(self, rng: np.random.Generator) -> Array | None:
+        """Return a column for each cluster: 1, its scores at the truth, and its MPL gradient."""
+        some, codes = self._layout, self._codes
+        rows, y, indices = self._resampler.outcomes(rng)
+        try:
+            with held_warnings():
+                drawn = some.with_simulated(rows, y)
+        except EstimationError:
+            return None
+        places = [some.description.names.index(name) for name in drawn.description.names]
+        ml = drawn.profile_at(self._ml[places])
+        modified = ModifiedLikelihood(drawn.panel, drawn.family, ml, None)
+        at = modified(drawn.to_engine(self._params[places]), ml, rough=True, scores=True)
+        gradients = np.zeros((len(self._params), len(codes)))
+        informative = np.searchsorted(codes, drawn.description.informative)
+        gradients[np.ix_(places, informative)] = np.linalg.inv(drawn.to_params).T @ at.scores
+        lines = np.vstack([np.ones(len(codes)), self._true_scores(rows, y, indices), gradients])
+        return lines if np.isfinite(lines).all() else None
+
+    def _true_scores(self, rows: Array, y: Array, indices: list[Array]) -> Array:
+        some, codes = self._layout, self._codes
+        d, owners = some.family.derivatives(y, indices), some.sample.groups[rows]
+        clusters = Clusters(np.bincount(np.searchsorted(codes, owners), minlength=len(codes)))
+        columns = some.description.indices[0].matrix(some.sample.values, rows)
+        centred = columns - self._centres[:, np.searchsorted(codes, owners)]
+        scores = clusters.sum(np.vstack([centred * d[0,], d[0,], d[1,]])) * (clusters.sizes > 0)
+        return np.asarray(scores if some.weights is None else scores * some.weights[codes])
+
+
+def _regressed(sums: Array, count: int) -> tuple[Array, Array]:
+    """Return the intercepts of the last `count` lines on the rest, and the residual variance."""
+    scales = np.sqrt(sums.diagonal()[:-count, None]) + 1e-300
+    left, across = sums[:-count, :-count] / scales / scales.T, sums[:-count, -count:] / scales
+    fitted = np.linalg.pinv(left, 1e-10, hermitian=True) @ across
+    return fitted[0] / scales[0], (sums[-count:, -count:] - across.T @ fitted) / sums[0, 0]
+
+
+def simulated_bias(layout: Layout, seed: int) -> GradientBias:
+    if (key := ("simulated bias", seed)) not in layout.memo:
+        simulation, weight = BiasSimulation(layout, seed), layout.total_weight
+        sums = simulation.sums(range(simulation.n_samples(weight)))
+        layout.memo[key] = simulation.bias(sums, weight)
+    bias: GradientBias = layout.memo[key]
+    return bias

@@ -1,0 +1,58 @@
+"""How large a share of the clusters the orthogonal equations must correct."""
+
+import math
+
+import numpy as np
+
+from panelmpl._arrays import Array
+from panelmpl._engine.integrated.likelihood import IntegratedLikelihood
+from panelmpl._engine.montecarlo import Draws
+from panelmpl._engine.orthogonal.equations import dominant
+from panelmpl._engine.orthogonal.subsampled import SubsampledEquations
+from panelmpl._layout.keys import cluster_keys
+from panelmpl._layout.layout import Layout
+from panelmpl._layout.levels import Levels
+
+_FEWEST_CORRECTED = 1000
+# The variance that may be added, as a share of it. That widens the errors by 8%.
+_ADDED = 0.17
+_STEP = 0.05
+# With so few for each cluster, as where many clusters are alike, correcting all is quick.
+_FEW_PATTERNS = 30
+# A term that fewer clusters carry has no gap that can be measured.
+_FEWEST_CARRIERS = 20
+
+
+def obstacle(layout: Layout) -> str:
+    """Say why the clusters cannot be sampled, if they cannot."""
+    if layout.as_repeats:
+        return "frequency weights stand for clusters that would be chosen together"
+    if dominant(Levels.of(layout).panel.clusters).any():
+        return "some cluster holds over 5% of the rows"
+    return ""
+
+
+def check_subsample(layout: Layout, share: float) -> None:
+    count = round(share * len(Levels.of(layout).codes) * layout.magnification)
+    too_few = f"it leaves {count:,} clusters to correct, and the least is {_FEWEST_CORRECTED:,}"
+    if why := obstacle(layout) or too_few * (count < _FEWEST_CORRECTED):
+        raise ValueError(f"subsample={share:g} cannot be used: {why}. Leave it out.")
+
+
+def sufficient_share(
+    layout: Layout, likelihood: IntegratedLikelihood, x: Array, draws: Draws, keys: Array
+) -> float | None:
+    """Try a few clusters. Return nothing if correcting all of them is as quick."""
+    to_params, count = layout.to_params, layout.total_weight * layout.magnification
+    order = np.argsort(cluster_keys(layout.sample.labels[Levels.of(layout).codes], 0))
+    tried = np.isin(np.arange(len(keys)), order[:_FEWEST_CORRECTED])
+    likelihood = likelihood.on_clusters(tried)
+    trial = SubsampledEquations(likelihood, likelihood(x), draws, keys[tried], 1.0, count)
+    if trial.corrected.n_patterns < _FEW_PATTERNS * tried.sum():
+        return None
+    at, gaps = trial.with_gaps(x[: len(to_params)])
+    bread = to_params @ np.linalg.pinv(at.slope)
+    own, added = (bread @ at.scores) ** 2, (bread @ gaps) ** 2
+    is_measured = own.sum(axis=1) ** 2 > _FEWEST_CARRIERS * (own**2).sum(axis=1)
+    gap = (added[is_measured].sum(axis=1) / own[is_measured].sum(axis=1)).max(initial=1e-9)
+    return round(math.ceil(gap / (gap + _ADDED) / _STEP) * _STEP, 2) if is_measured.any() else 1.0
