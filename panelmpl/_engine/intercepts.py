@@ -17,7 +17,13 @@ Score = Callable[[Array, Sequence[Array]], tuple[Array, Array]]
 
 
 def solve_intercepts(
-    score: Score, eta: Array, given: Sequence[Array], clusters: Clusters, start: Array, unit: float
+    score: Score,
+    eta: Array,
+    given: Sequence[Array],
+    clusters: Clusters,
+    start: Array,
+    unit: float,
+    tolerance: float = _TOLERANCE,
 ) -> Array:
     """Return the intercepts at which each cluster's score falls through zero.
 
@@ -26,7 +32,7 @@ def solve_intercepts(
     """
     solution, current = np.empty(len(clusters)), start
     pending = np.arange(len(clusters))
-    longest, tolerance = _LONGEST_FIRST_STEP * unit, _TOLERANCE * unit
+    longest, tolerance = _LONGEST_FIRST_STEP * unit, tolerance * unit
     for count in range(1, _PLAIN_STEPS + 1):
         _, step = _newton(score, eta, given, clusters, current)
         current = current + np.minimum(np.maximum(step, -longest), longest)

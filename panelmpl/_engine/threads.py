@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from panelmpl._engine import blas
 from panelmpl._engine.progress import advance
 from panelmpl._machine import core_count
 
@@ -63,7 +64,8 @@ def map_blocks(work: Callable[[Item], Result], blocks: Sequence[Item]) -> list[R
     if len(blocks) <= 1 or (threads := thread_count()) == 1:
         return collect(map(quietly, blocks))
     abandoned = threading.Event()
-    with ThreadPoolExecutor(threads, "", setattr, (_worker, "abandoned", abandoned)) as pool:
+    pool = ThreadPoolExecutor(threads, "", setattr, (_worker, "abandoned", abandoned))
+    with blas.in_one_thread(), pool:
         try:
             return collect(map(_awaited, [pool.submit(quietly, block) for block in blocks]))
         finally:

@@ -16,7 +16,7 @@ from panelmpl._layout.levels import Levels
 _FEWEST_CORRECTED = 1000
 # The variance that may be added, as a share of it. That widens the errors by 8%.
 _ADDED = 0.17
-_STEP = 0.05
+_STEP = 0.02
 # With so few for each cluster, as where many clusters are alike, correcting all is quick.
 _FEW_PATTERNS = 30
 # A term that fewer clusters carry has no gap that can be measured.

@@ -5,6 +5,7 @@ and success (1): `slope`, `curvature` and, on request, `third`.
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -101,16 +102,22 @@ class Probit(Link):
         # The density over the probability, for the less and the more likely outcome.
         self._unlikely = np.sqrt(2 / np.pi) / special.erfcx(np.abs(eta) * np.sqrt(0.5))
         self._body = 1 - density / self._unlikely
-        likely = density / self._body
-        self._positive = eta > 0
-        self.slope1 = np.where(self._positive, likely, self._unlikely)
-        self.slope0 = -np.where(self._positive, self._unlikely, likely)
-        self.curvature0 = -self.slope0 * (self.slope0 + eta)
+        self._likely, self._positive = density / self._body, eta > 0
+        self.slope1 = np.where(self._positive, self._likely, self._unlikely)
         self.curvature1 = -self.slope1 * (self.slope1 + eta)
 
+    # A complete response needs only one side.
+    @cached_property
+    def slope0(self) -> Array:  # type: ignore[override]
+        return -np.where(self._positive, self._unlikely, self._likely)
+
+    @cached_property
+    def curvature0(self) -> Array:  # type: ignore[override]
+        return -self.slope0 * (self.slope0 + self.eta)
+
     def log_success(self) -> Array:
-        log_tail = self._log_density - np.log(self._unlikely)
-        return np.where(self._positive, np.log(self._body), log_tail)
+        logs = np.log(np.where(self._positive, self._body, self._unlikely))
+        return np.where(self._positive, logs, self._log_density - logs)
 
     def log_odds(self) -> Array:
         return np.sign(self.eta) * (np.log(self._body * self._unlikely) - self._log_density)

@@ -16,7 +16,7 @@ from panelmpl._estimators.findings import Finding
 from panelmpl._estimators.orthogonal import quick_subsample
 from panelmpl._estimators.registry import choose, least_biased
 from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.statistics import SCALED, SCORE, WALD
+from panelmpl._inference.statistics import SCALED, SCORE, WALD, WIDENED
 from panelmpl._layout.setup import Setup
 
 
@@ -118,6 +118,8 @@ class DefaultFit:
             stand_in = WALD if isinstance(self._method, ForFeedback) else SCORE
             kind = SCALED if self._method.has_likelihood else f"{stand_in} statistic"
             reasons.append(f"lr_test(), profile() and conf_int(method='lr') use the {kind}.")
+        elif isinstance(self._method, Debiased):
+            reasons.append(f"lr_test(), profile() and conf_int(method='lr') use the {WIDENED}.")
         call = {"method": options.method, "R": options.R, "rng": options.seed}
         call |= {"subsample": options.subsample} if options.subsample else {}
         call |= {"cov_type": options.cov_type} if options.is_robust else {}

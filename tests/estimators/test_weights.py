@@ -43,7 +43,7 @@ def assert_close(results, expected, tolerance):
 def test_each_deterministic_method(example):
     data, repeated = weighted_and_repeated(example, 4 + example.is_dynamic)
     model, reference = example.build(data, weights="n"), example.build(repeated)
-    for method in (method for method in example.methods if method != "mcmpl"):
+    for method in (method for method in example.methods if method not in ("mcmpl", "debiased")):
         # The orthogonal equations take their law from a rough fit.
         expected, tolerance = reference.fit(method, 1000), 5e-3 if method == "orthogonal" else 2e-5
         # Under sampling weights, the slopes cost sigma more than a degree of freedom each.

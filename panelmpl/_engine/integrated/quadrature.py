@@ -23,16 +23,18 @@ class Rule:
     """A window ends where the log of the posterior has fallen by `fall`.
 
     `spacing` is in posterior deviations. A constant cluster's posterior is wide but ends at a
-    cliff, so `cliff_spacing` limits it too, in units of the spread of one row's likelihood.
+    cliff, so `cliff_spacing` limits it too, in units of the spread of one row's likelihood. The
+    window is centred to within about the square of `tolerance`.
     """
 
     fall: float
     spacing: float
     cliff_spacing: float
+    tolerance: float
 
 
 # Their errors in a cluster's log-likelihood are about 1e-7 and 1e-3.
-FINE, COARSE = Rule(17.0, 0.95, 0.3), Rule(7.0, 1.5, 0.75)
+FINE, COARSE = Rule(17.0, 0.95, 0.3, 1e-6), Rule(7.0, 1.5, 0.75, 0.1)
 
 
 def normal_nodes(
@@ -57,7 +59,8 @@ def normal_nodes(
         slope, curvature = density.score(moved, rest)
         return slope - (moved - mean) * precision, curvature - precision
 
-    mode = solve_intercepts(penalised, eta, [eta, prior_share, *given], clusters, start, 1.0) / sd
+    extended = [eta, prior_share, *given]
+    mode = solve_intercepts(penalised, eta, extended, clusters, start, 1.0, rule.tolerance) / sd
     information = -clusters.sum(density.score(eta + clusters.spread(sd * mode), given)[1])
     spread = (1 + sd**2 * np.maximum(information, 0.0)) ** -0.5
 

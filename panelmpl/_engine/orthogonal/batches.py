@@ -89,7 +89,7 @@ class Batcher:
 
     def _runs(self, n_clusters: int, size: int, nodes: Nodes, n_patterns: int) -> Iterator[slice]:
         n_cells, lines = size * len(self.density.outcomes()), self.panel.n_params + 2
-        each = len(nodes.weights) * (n_patterns + 30) * (lines if self.keys is None else 3)
+        each = len(nodes.weights) * (n_patterns + 30) * (lines if self.keys is None else 1)
         needed = each + n_cells * (n_patterns + len(nodes.weights) * (lines + 10))
         require_memory(
             _BYTES_FOR_A_NUMBER * needed * min(thread_count(), n_clusters),
@@ -152,11 +152,14 @@ class Batcher:
     def _simulated(self, members: Integers, nodes: Nodes, count: int) -> Batch:
         panel, means, n = self.panel.take_clusters(members), self.means[members], len(members)
 
+        # Flatter weights than the law's reach the levels in its tails. Half the nodes do as well.
+        some = slice(None, None, 1 if self.keys is None else 2)
+        flatter = np.sqrt(nodes.weights[some]) / np.sqrt(nodes.weights[some]).sum()
+        sources = Nodes(nodes.offsets[some], flatter)
+
         def draw() -> PatternSet:
             """With the observed pattern among the draws, u has mean zero for any count."""
-            table = CellTable(panel, self.density, self.x, means, nodes)
-            # Flatter weights than the law's reach the levels in its tails.
-            flatter = np.sqrt(nodes.weights) / np.sqrt(nodes.weights).sum()
+            table = CellTable(panel, self.density, self.x, means, sources)
             pins = pinned_moves(self.density, panel.y, panel.clusters).reshape(n, -1)
             drawn = draw_patterns(
                 self.density,

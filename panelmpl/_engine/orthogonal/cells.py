@@ -95,6 +95,8 @@ class CellTable:
         n, n_nodes = self._shape[:2]
         scores = np.zeros((n, self._panel.n_params, indicators.shape[2]), self._precision)
         for a, index in enumerate(self._panel.indices):
+            if not len(index.columns):
+                continue
             by_cell = self.cells((a,)).reshape(n, n_nodes, -1).swapaxes(1, 2) @ posterior
             by_cell *= indicators
             scores[:, index.parameters] += self._columns(index) @ by_cell

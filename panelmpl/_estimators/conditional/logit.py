@@ -43,17 +43,20 @@ class ConditionalLogit(ProfiledObjective):
         terms = list(_fourier_terms(p, trials, total, information, period, clusters))
         mass = sum((weight.real for weight, _ in terms), np.ones(len(clusters)))
         mean, variance = counted(p) / clusters.spread(mass), -d[0, 0] / clusters.spread(mass)
-        second_moment = np.zeros((len(columns), len(columns)))
-        for weight, shift in terms:
+        moves = np.empty((2 * len(terms), clusters.n_rows))
+        for k, (weight, shift) in enumerate(terms):
             share, rotated = weight / mass, p * clusters.spread(shift)
             tilted = rotated / (1 - p + rotated)
             weighted = counted(clusters.spread(share) * tilted)
             mean += weighted.real
             variance += (weighted * (1 - tilted)).real
-            moves = counted(tilted.real - p), counted(tilted.imag.copy())
-            real, imaginary = (clusters.weighted_sum(columns, move) for move in moves)
-            totals = real + 1j * imaginary
-            second_moment += ((totals * clusters.weighted(share)) @ totals.T).real
+            # The real part of share times the square of a total is a difference of two squares.
+            root = counted((tilted - p) * clusters.spread(np.sqrt(share)))
+            moves[k], moves[len(terms) + k] = root.real, root.imag
+        totals = clusters.weighted_sum(columns, moves)
+        real, imaginary = (own.reshape(len(columns), -1) for own in np.hsplit(totals, 2))
+        counts = np.tile(clusters.weighted(np.ones(len(clusters))), len(terms))
+        second_moment = (real * counts) @ real.T - (imaginary * counts) @ imaginary.T
         centre = clusters.weighted_sum(columns, mean - counted(p))
         covariance = (
             panel.hessian({(0, 0): variance}) + second_moment - clusters.weighted(centre) @ centre.T
@@ -67,8 +70,12 @@ class ConditionalLogit(ProfiledObjective):
             intercepts=intercepts,
             information=information,
             drift=drift,
-            scores=scores if request.scores else None,
+            scores=scores,
         )
+
+    def cluster_scores(self, at: Point) -> Array:
+        """Every point has them, and one that was advanced has moved too little to matter."""
+        return super().cluster_scores(at) if at.scores is None else at.scores
 
 
 def _period(total: Array, variance: Array, clusters: Clusters) -> Array:
