@@ -10,7 +10,7 @@ from scipy import linalg
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import DiscreteDensity
-from panelmpl._engine.integrated.quadrature import COARSE
+from panelmpl._engine.integrated.quadrature import COARSE, QUICK, Rule
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.objective import Point
 from panelmpl._engine.optimiser.newton import ascend
@@ -133,20 +133,21 @@ class OrthogonalEstimate:
         return gamma2.findings(layout, fit, self.inverse_slope[-1, -1], z)
 
 
-def _integrated_fit(task: Task) -> tuple[Point, Array]:
+def _integrated_fit(task: Task, is_quick: bool = False) -> tuple[Point, Array]:
     """Return a start and a law, with any directions in which the missingness model diverges."""
+    rule = QUICK if is_quick or task.options.subsample else COARSE
     if task.start is not None or task.gamma2 is not None:
-        return _fit_roughly(task)
-    memo, key = task.layout.memo, ("rough integrated", task.settings.maxiter)
+        return _fit_roughly(task, rule)
+    memo, key = task.layout.memo, ("rough integrated", rule, task.settings.maxiter)
     if key not in memo:
-        memo[key] = _fit_roughly(task)
+        memo[key] = _fit_roughly(task, rule)
     found: tuple[Point, Array] = memo[key]
     return found
 
 
-def _fit_roughly(task: Task) -> tuple[Point, Array]:
+def _fit_roughly(task: Task, rule: Rule) -> tuple[Point, Array]:
     """Nothing need be exact, but a divergence shows only at the very top."""
-    likelihood = integrated_likelihood(task.layout, COARSE)
+    likelihood = integrated_likelihood(task.layout, rule)
     x, space, may_diverge = starting_point(task, likelihood)
     if may_diverge:
         top = ascend(integrated_likelihood(task.layout), x, space, task.settings)
@@ -165,7 +166,7 @@ def _equations_at(task: Task, integrated: Point) -> OrthogonalEquations | Subsam
     if options.subsample is None:
         draws = options.draws.branch(_STREAM)
         return OrthogonalEquations(integrated_likelihood(layout), integrated.x, draws)
-    rough = integrated_likelihood(layout, COARSE)
+    rough = integrated_likelihood(layout, QUICK)
     return SubsampledEquations(
         rough, integrated, *draws_and_keys(layout, options), options.subsample
     )
@@ -176,9 +177,8 @@ def quick_subsample(task: Task) -> float | None:
     layout = task.layout
     if obstacle(layout):
         return None
-    x, (draws, keys) = _integrated_fit(task)[0].x, draws_and_keys(layout, task.options)
-    rough = integrated_likelihood(layout, COARSE)
-    return sufficient_share(layout, rough, x, draws, keys)
+    x, rough = _integrated_fit(task, is_quick=True)[0].x, integrated_likelihood(layout, QUICK)
+    return sufficient_share(layout, rough, x, *draws_and_keys(layout, task.options))
 
 
 def _estimate(task: Task) -> OrthogonalEstimate:

@@ -7,6 +7,8 @@ import numpy as np
 from panelmpl._arrays import Array
 from panelmpl._engine.integrated.likelihood import IntegratedLikelihood
 from panelmpl._engine.montecarlo import Draws
+from panelmpl._engine.optimiser.newton import Settings, ascend
+from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._engine.orthogonal.equations import dominant
 from panelmpl._engine.orthogonal.subsampled import SubsampledEquations
 from panelmpl._layout.keys import cluster_keys
@@ -17,6 +19,7 @@ _FEWEST_CORRECTED = 1000
 # The variance that may be added, as a share of it. That widens the errors by 8%.
 _ADDED = 0.17
 _STEP = 0.02
+_STEPS, _NEAR_TOP = 5, 0.01
 # With so few for each cluster, as where many clusters are alike, correcting all is quick.
 _FEW_PATTERNS = 30
 # A term that fewer clusters carry has no gap that can be measured.
@@ -39,6 +42,10 @@ def check_subsample(layout: Layout, share: float) -> None:
         raise ValueError(f"subsample={share:g} cannot be used: {why}. Leave it out.")
 
 
+def _is_near_top(value: float, decrement: float) -> bool:
+    return decrement < _NEAR_TOP
+
+
 def sufficient_share(
     layout: Layout, likelihood: IntegratedLikelihood, x: Array, draws: Draws, keys: Array
 ) -> float | None:
@@ -47,10 +54,13 @@ def sufficient_share(
     order = np.argsort(cluster_keys(layout.sample.labels[Levels.of(layout).codes], 0))
     tried = np.isin(np.arange(len(keys)), order[:_FEWEST_CORRECTED])
     likelihood = likelihood.on_clusters(tried)
-    trial = SubsampledEquations(likelihood, likelihood(x), draws, keys[tried], 1.0, count)
+    # At their own maximum these clusters give one answer, whatever else the data hold.
+    own = ascend(likelihood, x, Subspace.whole(len(x)), Settings(_STEPS), None, _is_near_top)
+    top = own.point.advanced(own.step) if own.converged else likelihood(x)
+    trial = SubsampledEquations(likelihood, top, draws, keys[tried], 1.0, count)
     if trial.corrected.n_patterns < _FEW_PATTERNS * tried.sum():
         return None
-    at, gaps = trial.with_gaps(x[: len(to_params)])
+    at, gaps = trial.with_gaps(top.x[: len(to_params)])
     bread = to_params @ np.linalg.pinv(at.slope)
     own, added = (bread @ at.scores) ** 2, (bread @ gaps) ** 2
     is_measured = own.sum(axis=1) ** 2 > _FEWEST_CARRIERS * (own**2).sum(axis=1)

@@ -129,7 +129,7 @@ def test_ties_and_extremes_of_censoring(example):
         ),
     ]:
         model = example.build(frame, **options)
-        exact, simulated = model.fit("mpl"), model.fit(R=200)
+        exact, simulated = model.fit("mpl"), model.fit("mcmpl", R=200)
         assert (np.abs(simulated.params - exact.params) < 0.2 * exact.bse).all()
     assert_same(example.fit(data, status=None), example.fit(data.assign(event=1)))
 

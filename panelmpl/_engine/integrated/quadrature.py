@@ -34,7 +34,9 @@ class Rule:
 
 
 # Their errors in a cluster's log-likelihood are about 1e-7 and 1e-3.
-FINE, COARSE = Rule(17.0, 0.95, 0.3, 1e-6), Rule(7.0, 1.5, 0.75, 0.1)
+FINE, COARSE = Rule(17.0, 0.95, 0.3, 1e-6), Rule(7.0, 1.5, 0.75, 1e-6)
+# This one's value is not smooth in the parameters to its last digits.
+QUICK = Rule(7.0, 1.5, 0.75, 0.1)
 
 
 def normal_nodes(
