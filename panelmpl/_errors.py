@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
-_held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+_held: ContextVar[list["Held"] | None] = ContextVar("held_warnings", default=None)
 
 
 class EstimationError(ValueError):
@@ -25,10 +25,16 @@ class TooLarge(ValueError):
     """The work that was asked for is over a limit of memory or time."""
 
 
+class Held(str):
+    """The message of a warning that was not issued."""
+
+    category: type[Warning]
+
+
 @contextmanager
-def held_warnings() -> Iterator[list[str]]:
+def held_warnings() -> Iterator[list[Held]]:
     """Collect this package's warnings. Unlike `catch_warnings`, it is safe in threads."""
-    messages: list[str] = []
+    messages: list[Held] = []
     token = _held.set(messages)
     try:
         yield messages
@@ -39,7 +45,8 @@ def held_warnings() -> Iterator[list[str]]:
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the user's own line."""
     if (held := _held.get()) is not None:
-        held.append(message)
+        held.append(Held(message))
+        held[-1].category = category
         return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -28,10 +28,10 @@ from panelmpl._checks import (
 from panelmpl._checks.base import Case, Verdict
 from panelmpl._estimators.fit import Fit
 
-REMAINING_BIAS = "remaining bias"
+CONVERGENCE, REMAINING_BIAS = "convergence", "remaining bias"
 # In the order in which the user hears of them.
 _CHECKS = {
-    "convergence": convergence,
+    CONVERGENCE: convergence,
     "finite missingness model": separation,
     "outcome that happens once": single_event,
     "response among the covariates": shifted_response,

@@ -17,6 +17,7 @@ from panelmpl._estimators.modified import Modified
 from panelmpl._estimators.profile import FixedEffectsLikelihood
 from panelmpl._families.survival.failure_time import FailureTime
 from panelmpl._input.effects import name_of
+from panelmpl._input.sample import Sample
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.rows import sort_into_clusters
 
@@ -90,12 +91,22 @@ def check(case: Case) -> Iterator[Verdict]:
     yield verdict
 
 
+def named_grouping(sample: Sample, name: str) -> Grouping:
+    """Return what `name` stands for in other rows than those on which it was chosen."""
+    if name in (covariates := _covariates(sample)):
+        return Grouping(name, np.ravel(covariates[name]))
+    code, _, cut = name.rpartition(" > ")
+    return Grouping(name, covariates[code][0] > float(cut))
+
+
+def _covariates(sample: Sample) -> dict[str, Array]:
+    sets = dict(zip(map(name_of, sample.absorbed_labels), sample.absorbed, strict=True))
+    return {code: sample.values[code] for code in sample.specification.factors} | sets
+
+
 def _groupings(layout: Layout) -> Iterator[tuple[str, Array]]:
     """Yield each covariate that has few values, and the two halves of each other one."""
-    sample = layout.sample
-    sets = dict(zip(map(name_of, sample.absorbed_labels), sample.absorbed, strict=True))
-    covariates = {code: sample.values[code] for code in sample.specification.factors}
-    for code, values in (covariates | sets).items():
+    for code, values in _covariates(layout.sample).items():
         if values.ndim == 2 and len(values) > 1:
             continue
         probe = np.ravel(values)[layout.rows[:: max(len(layout.rows) // 2000, 1)]]

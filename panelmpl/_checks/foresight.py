@@ -44,6 +44,8 @@ _FOR_PERSISTENCE = 2.5
 def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -> Verdict:
     """The verdict has a problem if the consistent `method` should be used."""
     layout, exact = task.layout, ExactModified()
+    if layout.magnification > 1 and layout.description.has_missingness_intercept:
+        return _too_short(Verdict(), "takes two steps, which data in parts do not allow", method)
     if no_method_is_right(layout) or (bound := _upper_bound(task)) < tolerated:
         return Verdict()
     if has_many_clusters(layout):

@@ -9,7 +9,7 @@ import numpy as np
 
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import Density
-from panelmpl._engine.panels.panel import Block, Panel
+from panelmpl._engine.panels.panel import Block, Extent, Panel
 from panelmpl._engine.threads import map_blocks
 
 _LONGEST_PREDICTION = 3.0
@@ -39,7 +39,7 @@ class Point:
     scores: Array | None = None
     n_repaired: int = 0
     pole_distance: float = 1.0
-    panel: Panel | None = None
+    panel: Extent | None = None
     own_covariance: Array | None = None
 
     @property

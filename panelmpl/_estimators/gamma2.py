@@ -8,13 +8,13 @@ from scipy import stats
 from panelmpl._estimators.findings import Finding
 from panelmpl._estimators.fit import Fit
 from panelmpl._families.missingness import PRIOR_SD
-from panelmpl._layout.layout import Layout
+from panelmpl._layout.layout import Scaling
 
 _PRIOR_SHARE_THAT_MATTERS = 0.1
 
 
 def findings(
-    layout: Layout, fit: Fit, inverse_information: float, z: float, caveat: str = ""
+    layout: Scaling, fit: Fit, inverse_information: float, z: float, caveat: str = ""
 ) -> Iterator[Finding]:
     """`z` is gamma2 over its sampling error, which leaves out the spread of the prior."""
     description, missingness = layout.description, layout.family.missingness

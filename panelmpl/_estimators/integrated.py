@@ -22,6 +22,7 @@ from panelmpl._estimators.profile import examine, maximum_likelihood
 from panelmpl._estimators.sandwich import Sandwich
 from panelmpl._families.base import Family
 from panelmpl._families.missingness import PRIOR_SD
+from panelmpl._layout.description import Description
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import Levels
 
@@ -125,9 +126,14 @@ def integrated_likelihood(
 ) -> IntegratedLikelihood:
     levels, family = levels or Levels.of(layout), layout.family
     assert isinstance(family, DiscreteDensity)
-    precision = np.zeros(levels.panel.n_params)
-    precision[-1] = layout.description.estimates_gamma2 / PRIOR_SD**2
+    precision = prior_precision(layout.description)
     return IntegratedLikelihood(levels.panel, family, levels.predictors, precision, rule)
+
+
+def prior_precision(description: Description) -> Array:
+    return np.append(
+        np.zeros(len(description.names) - 1), description.estimates_gamma2 / PRIOR_SD**2
+    )
 
 
 def starting_point(task: Task, objective: IntegratedLikelihood) -> tuple[Array, Subspace, bool]:

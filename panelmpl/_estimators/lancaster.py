@@ -33,23 +33,44 @@ _NO_SLOPE, _STEP = 1e-7, 1e-4
 _EVALUATIONS_PER_ITERATION = 5
 
 
-class _Recentred:
+class RecentredScore:
+    """The profile score less its mean."""
+
+    def __init__(self, layout: Layout) -> None:
+        clusters, self._lags = layout.panel.clusters, layout.description.lags
+        assert layout.sample.periods is not None
+        self._layout, self._to_rho = layout, layout.to_params[self._lags, self._lags]
+        self._feedback = Feedback(clusters, layout.sample.periods[layout.rows])
+        self._weights = clusters.weighted(np.ones(len(clusters)))
+
+    def at(self, x: Array) -> Point:
+        """Return the profile likelihood's point, with the recentred scores and their derivative."""
+        point, lags = self._layout.profile(x, scores=True), self._lags
+        assert point.scores is not None
+        scores, hessian, rho = point.scores.copy(), point.hessian.copy(), self._to_rho @ x[lags]
+        scores[lags] += self._to_rho.T @ self._feedback.by_cluster(rho)
+        hessian[lags, lags] += self._to_rho.T @ self._feedback.total(rho)[1] @ self._to_rho
+        # Each intercept takes one degree of freedom from sigma.
+        scores[-1] += self._weights / x[-1]
+        hessian[-1, -1] -= self._weights.sum() / x[-1] ** 2
+        return replace(point, scores=scores, hessian=hessian)
+
+    def evaluated(self, x: Array) -> Evaluation:
+        point, nothing = self.at(x), np.zeros((len(x), len(x)))
+        assert point.scores is not None
+        total, slope = point.scores.sum(axis=1), -point.hessian
+        return Evaluation(total, point.scores, slope, slope, nothing, nothing)
+
+
+class _Recentred(RecentredScore):
     """The estimate leaves the ML fit `ml` by a `shift` of the lags, which all else follows.
 
     The shift is scaled so that the residual sum of squares grows by the factor 1 + shift @ shift.
     """
 
     def __init__(self, layout: Layout, ml: Point) -> None:
-        clusters, self._lags = layout.panel.clusters, layout.description.lags
-        assert layout.sample.periods is not None
-        self._layout, self._ml, self._to_rho = (
-            layout,
-            ml.x,
-            layout.to_params[self._lags, self._lags],
-        )
-        self.information = -ml.hessian
-        self._feedback = Feedback(clusters, layout.sample.periods[layout.rows])
-        self._weights = clusters.weighted(np.ones(len(clusters)))
+        super().__init__(layout)
+        clusters, self._ml, self.information = layout.panel.clusters, ml.x, -ml.hessian
         self._rows, self._df = self._weights @ clusters.sizes, self._weights @ (clusters.sizes - 1)
         spread = self._rows * np.linalg.inv(-ml.hessian[:-1, :-1])[self._lags]
         self._axes = np.linalg.solve(np.linalg.cholesky(spread[:, self._lags]), spread).T
@@ -71,18 +92,6 @@ class _Recentred:
     def parameters(self, shift: Array) -> Array:
         growth = np.sqrt((1 + shift @ shift) * self._rows / self._df)
         return np.append(self._ml[:-1] + self._axes @ shift, self._ml[-1] * growth)
-
-    def at(self, x: Array) -> Point:
-        """Return the profile likelihood's point, with the recentred scores and their derivative."""
-        point, lags = self._layout.profile(x, scores=True), self._lags
-        assert point.scores is not None
-        scores, hessian, rho = point.scores.copy(), point.hessian.copy(), self._to_rho @ x[lags]
-        scores[lags] += self._to_rho.T @ self._feedback.by_cluster(rho)
-        hessian[lags, lags] += self._to_rho.T @ self._feedback.total(rho)[1] @ self._to_rho
-        # Each intercept takes one degree of freedom from sigma.
-        scores[-1] += self._weights / x[-1]
-        hessian[-1, -1] -= self._weights.sum() / x[-1] ** 2
-        return replace(point, scores=scores, hessian=hessian)
 
     def with_secant(self, point: Point) -> Array:
         """Return the Hessian at a point of least slope, where it is singular.
@@ -168,10 +177,7 @@ class _Equations(Equations):
         self._has_root = LancasterEstimate.of(layout, options).is_maximum
 
     def __call__(self, x: Array) -> Evaluation:
-        point, nothing = self._score.at(x), np.zeros((len(x), len(x)))
-        assert point.scores is not None
-        total, slope = point.scores.sum(axis=1), -point.hessian
-        return Evaluation(total, point.scores, slope, self._score.information, nothing, nothing)
+        return replace(self._score.evaluated(x), information=self._score.information)
 
     def step_from(self, space: Subspace, start: Array) -> tuple[Array, Array] | None:
         if not self._has_root:

@@ -41,7 +41,7 @@ from panelmpl._estimators.subsample import check_subsample, obstacle, sufficient
 from panelmpl._families.base import Family
 from panelmpl._input.arguments import check_simulated_rows
 from panelmpl._layout.keys import cluster_keys
-from panelmpl._layout.layout import Layout
+from panelmpl._layout.layout import Layout, Scaling
 from panelmpl._layout.levels import Levels
 from panelmpl._layout.setup import Setup
 
@@ -70,7 +70,7 @@ class OrthogonalEstimate:
     prior_variance: Array
     simulation_variance: Array | None
     inverse_slope: Array
-    integrated: Point
+    integrated: Point | None
     converged: bool
     iterations: int
 
@@ -111,7 +111,7 @@ class OrthogonalEstimate:
         """The influences, scaled so that their squares sum to the variance."""
         return self.influence if self.repeats is None else self.influence / np.sqrt(self.repeats)
 
-    def identification_findings(self, layout: Layout) -> Iterator[Finding]:
+    def identification_findings(self, layout: Scaling) -> Iterator[Finding]:
         own = layout.description.of_interest
         rows = layout.to_params[own]
         variance = rows @ (self.single @ self.single.T + self.dominant_variance) @ rows.T
@@ -125,7 +125,7 @@ class OrthogonalEstimate:
                 Kind.WEAK_IDENTIFICATION,
             )
 
-    def gamma2_findings(self, layout: Layout, fit: Fit, errors: Errors) -> Iterator[Finding]:
+    def gamma2_findings(self, layout: Scaling, fit: Fit, errors: Errors) -> Iterator[Finding]:
         z, fit = (
             self.x[-1] / np.sqrt(errors.covariance[-1, -1]),
             replace(fit, leverages=errors.leverages),
@@ -133,7 +133,7 @@ class OrthogonalEstimate:
         return gamma2.findings(layout, fit, self.inverse_slope[-1, -1], z)
 
 
-def _integrated_fit(task: Task, is_quick: bool = False) -> tuple[Point, Array]:
+def integrated_fit(task: Task, is_quick: bool = False) -> tuple[Point, Array]:
     """Return a start and a law, with any directions in which the missingness model diverges."""
     rule = QUICK if is_quick or task.options.subsample else COARSE
     if task.start is not None or task.gamma2 is not None:
@@ -161,15 +161,17 @@ def draws_and_keys(layout: Layout, options: Options) -> tuple[Draws, Array]:
     return options.draws.branch(_STREAM), cluster_keys(labels, options.seed)
 
 
-def _equations_at(task: Task, integrated: Point) -> OrthogonalEquations | SubsampledEquations:
-    layout, options = task.layout, task.options
-    if options.subsample is None:
-        draws = options.draws.branch(_STREAM)
-        return OrthogonalEquations(integrated_likelihood(layout), integrated.x, draws)
-    rough = integrated_likelihood(layout, QUICK)
-    return SubsampledEquations(
-        rough, integrated, *draws_and_keys(layout, options), options.subsample
-    )
+def equations_at(
+    layout: Layout, options: Options, integrated: Point, total_weight: float | None = None
+) -> OrthogonalEquations | SubsampledEquations:
+    """A layout that is a part of the data needs the `total_weight` of all."""
+    if options.subsample:
+        rough, (draws, keys) = integrated_likelihood(layout, QUICK), draws_and_keys(layout, options)
+        return SubsampledEquations(rough, integrated, draws, keys, options.subsample, total_weight)
+    draws = options.draws.branch(_STREAM)
+    own_keys = None if total_weight is None else draws_and_keys(layout, options)[1]
+    likelihood = integrated_likelihood(layout)
+    return OrthogonalEquations(likelihood, integrated.x, draws, total_weight, own_keys)
 
 
 def quick_subsample(task: Task) -> float | None:
@@ -177,7 +179,7 @@ def quick_subsample(task: Task) -> float | None:
     layout = task.layout
     if obstacle(layout):
         return None
-    x, rough = _integrated_fit(task, is_quick=True)[0].x, integrated_likelihood(layout, QUICK)
+    x, rough = integrated_fit(task, is_quick=True)[0].x, integrated_likelihood(layout, QUICK)
     return sufficient_share(layout, rough, x, *draws_and_keys(layout, task.options))
 
 
@@ -186,13 +188,13 @@ def _estimate(task: Task) -> OrthogonalEstimate:
     check_simulated_rows(task.options.R, int(len(levels.rows) * (task.options.subsample or 1)))
     if task.options.subsample:
         check_subsample(layout, task.options.subsample)
-    start, flat = _integrated_fit(task)
+    start, flat = integrated_fit(task)
     x = start.x[:p]
     held = flat.T if task.gamma2 is None else np.vstack([flat.T, np.eye(p)[-1]])
     basis = Subspace.whole(p).where(held, held @ x).basis if len(held) else np.eye(p)
 
     task.settings.report("solving the orthogonal equations")
-    equations = _equations_at(task, start)
+    equations = equations_at(layout, task.options, start)
     root = find_root(equations, x, basis, task.settings)
     last, bread = root.at, root.inverse_slope
     return OrthogonalEstimate(
@@ -217,7 +219,7 @@ def _estimate(task: Task) -> OrthogonalEstimate:
 class _Equations(Equations):
     def __init__(self, task: Task) -> None:
         self._task, self._estimate = task, OrthogonalEstimate.of(task)
-        self._equations = _equations_at(task, _integrated_fit(task)[0])
+        self._equations = equations_at(task.layout, task.options, integrated_fit(task)[0])
 
     def step_from(self, space: Subspace, start: Array) -> tuple[Array, Array] | None:
         task, estimate, equations = self._task, self._estimate, self._equations
@@ -260,6 +262,7 @@ class Orthogonal(Estimator):
         layout, options, to_params = task.layout, task.options, task.layout.to_params
         estimate = OrthogonalEstimate.of(task)
         limits, divergence = find_limits(layout, estimate.x, estimate.flat, None)
+        assert estimate.integrated is not None
         if options.subsample is None:
             likelihood = integrated_likelihood(layout)
             law = fit_law(likelihood, estimate.x, options.settings, estimate.integrated)

@@ -19,6 +19,7 @@ from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
 from panelmpl._estimators.sandwich import Sandwich
 from panelmpl._families.abilities import FloorAtZero
+from panelmpl._families.base import Family
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
@@ -45,10 +46,16 @@ class FixedEffectsLikelihood(Likelihood):
         Without the latter, the MPL's sandwich errors of Weibull pairs would be half their size.
         """
         scores = self.objective.cluster_scores(self.top)
-        if not (slopes := self.objective.slopes_in_ml(self.top)).any():
+        if (through := self.through_ml(layout)) is None:
             return scores
+        return np.asarray(scores + through @ layout.profile.cluster_scores(self.ml))
+
+    def through_ml(self, layout: Layout) -> Array | None:
+        """Return what turns a score of the ML fit into a pull on the gradient, if it has any."""
+        if not (slopes := self.objective.slopes_in_ml(self.top)).any():
+            return None
         bread = Curvature.of(self.ml.hessian, self.ml_free, layout.description.nobs).covariance
-        return np.asarray(scores + slopes @ bread @ layout.profile.cluster_scores(self.ml))
+        return np.asarray(slopes @ bread)
 
 
 class FixedEffects(Estimator):
@@ -90,16 +97,9 @@ class FixedEffects(Estimator):
         top, covariance = maximum.best.point, curvature.covariance
         axes = maximum.best.space.basis, ml.best.space.basis
         likelihood = FixedEffectsLikelihood(objective, top, layout.search, ml.best.point, *axes)
-        params = layout.to_params @ top.x
-        if (
-            isinstance(layout.family, FloorAtZero)
-            and maximum.best.space.share_along(np.eye(len(params))[-1]) < 1e-9
-        ):
-            params[-1] = covariance[-1] = covariance[:, -1] = 0.0
-            divergence = np.column_stack([divergence, np.eye(len(params))[-1]])
         fit = Fit(
             options=options,
-            params=params,
+            params=layout.to_params @ top.x,
             limits=limits,
             divergence=divergence,
             covariance=layout.to_params @ covariance @ layout.to_params.T,
@@ -112,6 +112,7 @@ class FixedEffects(Estimator):
             ml_llf=ml.best.point.value,
             n_repaired=top.n_repaired,
         )
+        hold_at_zero(fit, layout.family, maximum.best.space)
         solution = Solution(fit, likelihood)
         return self.with_sandwich(task, solution) if options.is_robust else solution
 
@@ -191,6 +192,14 @@ class Profile(FixedEffects):
     def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
         yield from super().remarks(setup, fit)
         yield Finding("These are uncorrected ML estimates, biased when clusters are small.")
+
+
+def hold_at_zero(fit: Fit, family: Family, searched: Subspace) -> None:
+    """Record that the last parameter is at its floor, if the search ended by holding it there."""
+    last = np.eye(len(fit.params))[-1]
+    if isinstance(family, FloorAtZero) and searched.share_along(last) < 1e-9:
+        fit.params[-1] = fit.covariance[-1] = fit.covariance[:, -1] = 0.0
+        fit.divergence = np.column_stack([fit.divergence, last])
 
 
 def space_of(task: Task) -> Subspace:

@@ -25,7 +25,7 @@ from panelmpl._estimators.resampling import Resampler
 from panelmpl._layout.layout import Layout
 from panelmpl._parallel import replicate_rng
 
-SAMPLED_ROWS = 65_000
+SAMPLED_ROWS, _MEMO = 65_000, "simulated bias"
 # The variance that may be added, as a share of it, and what is aimed for while that is cheap.
 _MOST_ADDED, _LEAST_ADDED, _CHEAP_ROWS = 0.15, 0.02, 200_000
 _CLUSTERS_IN_TRIAL, _MOST_IN_TRIAL = 3000, 20
@@ -118,7 +118,10 @@ class BiasSimulation:
         at = modified(drawn.to_engine(self._params[places]), ml, rough=True, scores=True)
         gradients = np.zeros((len(self._params), len(codes)))
         informative = np.searchsorted(codes, drawn.description.informative)
-        gradients[np.ix_(places, informative)] = np.linalg.inv(drawn.to_params).T @ at.scores
+        assert at.scores is not None
+        gradients[np.ix_(np.array(places), informative)] = (
+            np.linalg.inv(drawn.to_params).T @ at.scores
+        )
         lines = np.vstack([np.ones(len(codes)), self._true_scores(rows, y, indices), gradients])
         return lines if np.isfinite(lines).all() else None
 
@@ -140,8 +143,12 @@ def _regressed(sums: Array, count: int) -> tuple[Array, Array]:
     return fitted[0] / scales[0], (sums[-count:, -count:] - across.T @ fitted) / sums[0, 0]
 
 
+def take_as_known(layout: Layout, seed: int, bias: GradientBias) -> None:
+    layout.memo[_MEMO, seed] = bias
+
+
 def simulated_bias(layout: Layout, seed: int) -> GradientBias:
-    if (key := ("simulated bias", seed)) not in layout.memo:
+    if (key := (_MEMO, seed)) not in layout.memo:
         simulation, weight = BiasSimulation(layout, seed), layout.total_weight
         sums = simulation.sums(range(simulation.n_samples(weight)))
         layout.memo[key] = simulation.bias(sums, weight)

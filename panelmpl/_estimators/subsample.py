@@ -35,10 +35,14 @@ def obstacle(layout: Layout) -> str:
     return ""
 
 
+def _n_clusters(layout: Layout) -> float:
+    return len(Levels.of(layout).codes) * layout.magnification
+
+
 def check_subsample(layout: Layout, share: float) -> None:
-    count = round(share * len(Levels.of(layout).codes) * layout.magnification)
+    count = round(share * _n_clusters(layout))
     too_few = f"it leaves {count:,} clusters to correct, and the least is {_FEWEST_CORRECTED:,}"
-    if why := obstacle(layout) or too_few * (count < _FEWEST_CORRECTED):
+    if why := obstacle(layout) or too_few * (count < _FEWEST_CORRECTED and share < 1):
         raise ValueError(f"subsample={share:g} cannot be used: {why}. Leave it out.")
 
 
@@ -51,12 +55,12 @@ def sufficient_share(
 ) -> float | None:
     """Try a few clusters. Return nothing if correcting all of them is as quick."""
     to_params, count = layout.to_params, layout.total_weight * layout.magnification
-    order = np.argsort(cluster_keys(layout.sample.labels[Levels.of(layout).codes], 0))
+    order = np.argsort(cluster_keys(layout.sample.labels[Levels.of(layout).codes]))
     tried = np.isin(np.arange(len(keys)), order[:_FEWEST_CORRECTED])
     likelihood = likelihood.on_clusters(tried)
     # At their own maximum these clusters give one answer, whatever else the data hold.
-    own = ascend(likelihood, x, Subspace.whole(len(x)), Settings(_STEPS), None, _is_near_top)
-    top = own.point.advanced(own.step) if own.converged else likelihood(x)
+    found = ascend(likelihood, x, Subspace.whole(len(x)), Settings(_STEPS), None, _is_near_top)
+    top = found.point.advanced(found.step) if found.converged else likelihood(x)
     trial = SubsampledEquations(likelihood, top, draws, keys[tried], 1.0, count)
     if trial.corrected.n_patterns < _FEW_PATTERNS * tried.sum():
         return None
@@ -65,4 +69,5 @@ def sufficient_share(
     own, added = (bread @ at.scores) ** 2, (bread @ gaps) ** 2
     is_measured = own.sum(axis=1) ** 2 > _FEWEST_CARRIERS * (own**2).sum(axis=1)
     gap = (added[is_measured].sum(axis=1) / own[is_measured].sum(axis=1)).max(initial=1e-9)
-    return round(math.ceil(gap / (gap + _ADDED) / _STEP) * _STEP, 2) if is_measured.any() else 1.0
+    share = max(gap / (gap + _ADDED), _FEWEST_CORRECTED / _n_clusters(layout))
+    return min(round(math.ceil(share / _STEP) * _STEP, 2), 1.0) if is_measured.any() else 1.0

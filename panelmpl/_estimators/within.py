@@ -93,7 +93,7 @@ def _lost_to_fitting(layout: Layout) -> Array:
     """Return each cluster's weighted leverage. What is common to all is shared out by weight."""
     panel, effects, weights = layout.panel, layout.panel.effects, layout.weights_by_row[layout.rows]
     own = (~effects.is_lacking).sum(axis=0)
-    n_common = effects.rank - own.sum() + panel.n_params - 1
+    n_common = (effects.rank - own.sum() + panel.n_params - 1) / layout.magnification
     if (within := layout.family.row_weights(panel.y)) is not None:
         inverse = inverse_and_pivots(effects.own_information(within))[0]
         own = np.einsum("abm,abm->m", inverse, effects.own_sums(effects.loadings * within**2))

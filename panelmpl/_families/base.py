@@ -143,6 +143,10 @@ class Family(Density):
         """Return the family for one data set, given all its rows, dropped clusters included."""
         return self
 
+    def for_part(self, y: Array, clusters: Clusters) -> Self:
+        """Like `for_data`, for some clusters of the data that this family is already for."""
+        return self
+
     def check(self, y: Array, informative: Array, response: str) -> None:
         """Refuse data on which the parameters mean nothing; `informative` is part of `y`."""
 

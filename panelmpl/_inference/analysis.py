@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._checks import record, run_checks
+from panelmpl._checks import run_checks
 from panelmpl._checks.base import Case
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
-from panelmpl._estimators.findings import Diagnosis, Finding, warn_of
+from panelmpl._estimators.findings import Diagnosis, Finding
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.registry import estimator_of
 from panelmpl._estimators.remarks import remarks
@@ -23,26 +24,16 @@ from panelmpl._layout.setup import Setup
 
 @dataclass
 class Analysis:
-    """The last two fields are worked out when they are first needed."""
+    """What is `known` is worked out when it is first needed.
+
+    If the rows are on other machines, `remote_effects` finds the partial effects there.
+    """
 
     setup: Setup
     fit: Fit
     known_mc_errors: Array | None = None
     known_likelihood: Likelihood | None = None
-
-    @classmethod
-    def run(cls, setup: Setup, estimator: Estimator, task: Task) -> Analysis:
-        """Fit by the method that was named, and check the fit."""
-        solution = estimator.solve(task)
-        record(solution.fit, run_checks(Case(task, estimator, solution)))
-        return cls.of(setup, solution)
-
-    @classmethod
-    def of(cls, setup: Setup, solution: Solution) -> Analysis:
-        """Warn of what the user must know."""
-        analysis = cls(setup, solution.fit, None, solution.likelihood)
-        warn_of(analysis.findings())
-        return analysis
+    remote_effects: Callable[[Any], Any] | None = None
 
     @property
     def description(self) -> Description:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from panelmpl._checks import REMAINING_BIAS, record, run_checks
+from panelmpl._checks import REMAINING_BIAS, run_checks
 from panelmpl._checks.base import Case, Remedy, Verdict, spelled
 from panelmpl._checks.foresight import foreseen_bias, has_many_clusters, no_estimate
 from panelmpl._checks.remaining_bias import no_method_is_right
@@ -15,7 +15,7 @@ from panelmpl._estimators.feedback.base import ForFeedback
 from panelmpl._estimators.findings import Finding
 from panelmpl._estimators.orthogonal import quick_subsample
 from panelmpl._estimators.registry import choose, least_biased
-from panelmpl._inference.analysis import Analysis
+from panelmpl._inference.checked import Checked
 from panelmpl._inference.statistics import SCALED, SCORE, WALD, WIDENED
 from panelmpl._layout.setup import Setup
 
@@ -30,7 +30,7 @@ class DefaultFit:
         self._taken: list[Verdict] = []
         self._foreseen: list[Verdict] = []
 
-    def run(self) -> Analysis:
+    def run(self) -> Checked:
         solution = self._sound_solution()
         while True:
             case = Case(self._task, self._method, solution, may_mend="cov_type" not in self._given)
@@ -42,9 +42,10 @@ class DefaultFit:
             replace(own, problem="", remedy=Remedy(f"Taken: {spelled(own.arguments)}."))
             for own in self._taken
         )
-        record(solution.fit, [*verdicts, *self._foreseen, *mended])
-        solution.fit.findings += self._account()
-        return Analysis.of(self._setup, solution)
+        verdicts = [*verdicts, *self._foreseen, *mended]
+        return Checked(
+            self._setup, self._task, self._method, solution, verdicts, self._account(), self._chosen
+        )
 
     def _sound_solution(self) -> Solution:
         """Return the usual method's solution, unless it is biased or there is none."""
@@ -105,21 +106,28 @@ class DefaultFit:
             return replace(task, options=replace(task.options, subsample=quick_subsample(task)))
         return task
 
+    @property
+    def _chosen(self) -> dict[str, Any]:
+        return {name: value for own in self._taken for name, value in own.arguments.items()}
+
+    def _statistic(self) -> str:
+        """Name what stands in for the plain likelihood ratio, if anything does."""
+        if not self._method.has_likelihood:
+            return f"{WALD if isinstance(self._method, ForFeedback) else SCORE} statistic"
+        if self._task.options.is_robust:
+            return SCALED
+        return WIDENED * isinstance(self._method, Debiased)
+
     def _account(self) -> list[Finding]:
-        options, taken = self._task.options, self._taken
+        options, taken, chosen = self._task.options, self._taken, self._chosen
         reasons = [
             f"{spelled(verdict.arguments)} was chosen, because {verdict.reason}."
             for verdict in taken
         ]
-        chosen = {name: value for verdict in taken for name, value in verdict.arguments.items()}
         if "method" not in chosen:
             reasons.insert(0, f"method={options.method!r} is this model's default, and was kept.")
-        if options.is_robust or not self._method.has_likelihood:
-            stand_in = WALD if isinstance(self._method, ForFeedback) else SCORE
-            kind = SCALED if self._method.has_likelihood else f"{stand_in} statistic"
+        if (kind := self._statistic()) and not self._setup.description.specification.are_divided:
             reasons.append(f"lr_test(), profile() and conf_int(method='lr') use the {kind}.")
-        elif isinstance(self._method, Debiased):
-            reasons.append(f"lr_test(), profile() and conf_int(method='lr') use the {WIDENED}.")
         call = {"method": options.method, "R": options.R, "rng": options.seed}
         call |= {"subsample": options.subsample} if options.subsample else {}
         call |= {"cov_type": options.cov_type} if options.is_robust else {}

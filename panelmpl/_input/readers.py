@@ -21,7 +21,7 @@ from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.factors import single_column
 from panelmpl._input.formulas.spelling import advice, warn_of_lost_powers
 from panelmpl._input.sample import Needs, Sample, Specification
-from panelmpl._input.time.lags import parse_with_lags
+from panelmpl._input.time.lags import Parser, parse_with_lags
 
 
 def from_formula(
@@ -30,6 +30,7 @@ def from_formula(
     subset: Any,
     scope: Mapping[str, Any],
     needs: Needs,
+    parser: Parser = Expression.parse,
     **arguments: Any,
 ) -> Sample:
     left, right = _parse(formula, "formula", data)
@@ -37,7 +38,7 @@ def from_formula(
         raise ValueError(f"The formula needs one response, as in 'y ~ x'; it is {formula!r}.")
     data = data if subset is None else data.subset(subset)
     spec = Specification(left[0][0], [term for term in right if term], formula)
-    parse = partial(parse_with_lags, data=data, scope=scope, shifts=spec.shifts)
+    parse = partial(parse_with_lags, data=data, scope=scope, shifts=spec.shifts, parser=parser)
     response = partial(single_column, parse(spec.response), data, "response")
     expressions = {code: parse(code) for term in right for code in term}
     return _read(spec, data, response, expressions, parse, needs, **arguments)

@@ -31,6 +31,7 @@ class Specification:
     was done to the data, for the summary. With `feedback`, covariates may react to the response.
     `slopes` names the covariates on which each cluster has a slope of its own. It `weighs_rows`
     if the weights vary within clusters. If it `drops_separated` rows, `separations` say which.
+    Data that `are_divided` came as a Dask DataFrame, and their rows stay on its workers.
     """
 
     response: str
@@ -55,6 +56,7 @@ class Specification:
     weighs_rows: bool = False
     drops_separated: bool = False
     separations: list[Separation] = field(default_factory=list)
+    are_divided: bool = False
 
     def without_data(self) -> Specification:
         """Return a copy whose expressions hold no data from the caller's scope."""

@@ -59,3 +59,10 @@ def varying_weights(name: object, clusters: pd.Index) -> ValueError:
         "such as a survey's longitudinal weight. PanelNormal and PanelPoisson take weights by row; "
         "if they count like rows of a binary response, pass trials=."
     )
+
+
+def fractional_frequencies() -> ValueError:
+    return ValueError(
+        "With cov_type='nonrobust' the weights count like clusters, so they must be whole "
+        "numbers. For sampling weights, leave cov_type out."
+    )

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array, Integers
+from panelmpl._engine.panels.panel import Index
 from panelmpl._input.arguments import choice
 from panelmpl._input.formulas.design import Column, build
 from panelmpl._input.sample import Specification
@@ -121,6 +122,15 @@ class Description:
 
     def position(self, name: str) -> int:
         return self.names.index(choice("name", name, self.names[self.shown]))
+
+    def scaled(
+        self, indices: Sequence[Index], matrices: Sequence[Array], to_params: Array
+    ) -> tuple[Index, ...]:
+        """Return the engine's `indices` on other rows, given each one's matrix on those."""
+        return tuple(
+            replace(index, columns=to_params[design.parameters, index.parameters].T @ matrix)
+            for index, design, matrix in zip(indices, self.indices, matrices, strict=True)
+        )
 
     def index_values(
         self, params: Array, values: Mapping[str, Array], rows: Integers

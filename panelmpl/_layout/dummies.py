@@ -21,7 +21,6 @@ def with_dummies(sample: Sample, family: Family) -> tuple[Sample, FurtherEffects
     """Return the sample without the rows of infinite levels, and what is known of its effects."""
     further = find_informative(sample, family, None).further
     assert further is not None
-    modelled, excluded = sample.modelled.copy(), dict(sample.excluded)
     remedy = (
         "Pass the set with the most levels as groups, or merge levels. Only 'profile', 'mpl' and "
         "'mcmpl' absorb any number, for complete responses without feedback."
@@ -32,15 +31,21 @@ def with_dummies(sample: Sample, family: Family) -> tuple[Sample, FurtherEffects
             f"the limit of {_MOST_DUMMIES}. {remedy}"
         )
     require_memory(
-        len(modelled) * (ROW_BYTES + CELL_BYTES * count), f"Fitting {count} absorbed levels", remedy
+        len(sample.rows) * (ROW_BYTES + CELL_BYTES * count),
+        f"Fitting {count} absorbed levels",
+        remedy,
     )
+    return as_dummies(sample, family, further), replace(further, as_dummies=True)
+
+
+def as_dummies(sample: Sample, family: Family, further: FurtherEffects) -> Sample:
+    modelled, excluded = sample.modelled.copy(), dict(sample.excluded)
     for codes, labels, limits in zip(sample.absorbed, further.sets, further.by_set, strict=True):
         rows = np.bincount(codes[modelled], minlength=len(labels))
         excluded |= lost_to_levels(family, labels, limits, rows)
         modelled &= ~np.isinf(limits)[codes]
     values = sample.values | level_values(sample.absorbed)
-    sample = replace(sample, values=values, modelled=modelled, excluded=excluded, has_dummies=True)
-    return sample, replace(further, as_dummies=True)
+    return replace(sample, values=values, modelled=modelled, excluded=excluded, has_dummies=True)
 
 
 def dummy_columns(sample: Sample, rows: Integers) -> list[Column]:

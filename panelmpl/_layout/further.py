@@ -7,7 +7,7 @@ and then every cluster's slope on each covariate. Those that were dropped keep t
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -62,6 +62,19 @@ class FurtherEffects:
     def levels_of(self, effects: Array) -> list[Array]:
         ends = np.cumsum([len(labels) for labels in self.sets])
         return np.split(effects[self.n_clusters : len(self.turns)], ends)[:-1]
+
+    def offsets_in(self, sample: Sample) -> Array:
+        """Return the part of `undetermined` that the clusters of other rows would have."""
+        rows, offsets = np.flatnonzero(sample.modelled), np.full(len(sample.labels), np.nan)
+        pairs = zip(self.levels_of(self.undetermined), sample.absorbed, strict=True)
+        offsets[sample.groups[rows]] = -sum(levels[codes[rows]] for levels, codes in pairs)
+        return offsets
+
+    def for_clusters(self, offsets: Array) -> FurtherEffects:
+        """Return the same sets beside other clusters, which have no slopes."""
+        turns = np.append(np.zeros(len(offsets), np.intp), self.turns[self.n_clusters :])
+        undetermined = np.append(offsets, self.undetermined[self.n_clusters :])
+        return replace(self, turns=turns, undetermined=undetermined)
 
     def own_of(self, effects: Array) -> Array:
         """Return a line of intercepts and one for each slope, as they are reported."""

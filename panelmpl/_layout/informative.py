@@ -37,9 +37,12 @@ class Informative:
     further: FurtherEffects | None = None
 
 
-def find_informative(sample: Sample, family: Family, weights: Array | None) -> Informative:
+def find_informative(
+    sample: Sample, family: Family, weights: Array | None, is_part: bool = False
+) -> Informative:
+    """A sample that `is_part` of larger data has their `family`, and need hold no information."""
     rows, everyone, codes = sort_into_clusters(sample, np.flatnonzero(sample.modelled), weights)
-    if everyone.sizes.max() == 1:
+    if everyone.sizes.max() == 1 and not is_part:
         raise EstimationError(
             f"Every cluster of {sample.labels.name!r} has one row to fit, and its intercept fits "
             "that row exactly. Check that groups identifies clusters, not rows."
@@ -47,14 +50,16 @@ def find_informative(sample: Sample, family: Family, weights: Array | None) -> I
     all_y = family.encode(observations(sample, rows))
     if sample.slopes is not None or (sample.absorbed and not sample.has_dummies):
         return _in_turns(sample, Turns(sample, family, rows, all_y), rows, all_y, weights)
-    family, limits = family.for_data(all_y, everyone), np.full(len(sample.labels), np.nan)
+    family = (family.for_part if is_part else family.for_data)(all_y, everyone)
+    limits = np.full(len(sample.labels), np.nan)
     limits[codes] = family.intercept_limits(all_y, everyone)
     sizes = np.bincount(sample.groups[rows], minlength=len(limits))
     dropped, (clusters, kept) = (
         _count_dropped(sample, family, limits, sizes),
         everyone.select(limits[codes] == 0),
     )
-    _require_information(sample, clusters.sizes, dropped)
+    if not is_part:
+        _require_information(sample, clusters.sizes, dropped)
     y, effects = all_y.take(kept, axis=1), FittedEffects.of(sample, rows[kept], clusters)
     return Informative(family, rows[kept], clusters, y, all_y, limits, dropped, effects)
 

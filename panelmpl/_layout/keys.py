@@ -7,8 +7,11 @@ from panelmpl._arrays import Array
 from panelmpl._engine.keys import scrambled
 
 
-def cluster_keys(labels: pd.Index, seed: int) -> Array:
-    """Equal labels have one key however they are stored, as parts of one column may differ."""
+def cluster_keys(labels: pd.Index, seed: int = -1) -> Array:
+    """Equal labels have one key however they are stored, as parts of one column may differ.
+
+    The default keys are independent of those from any seed that a user can give.
+    """
     keys = np.zeros(len(labels), np.uint64)
     for level in (labels.get_level_values(k) for k in range(labels.nlevels)):
         keys = scrambled(keys ^ _hashed(np.asarray(level)), seed)

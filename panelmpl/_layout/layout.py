@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from panelmpl._layout.columns import ColumnChooser
 from panelmpl._layout.description import Description
 from panelmpl._layout.dummies import with_dummies
 from panelmpl._layout.effects import FittedEffects
-from panelmpl._layout.informative import find_informative
+from panelmpl._layout.informative import Informative, find_informative
 from panelmpl._layout.keys import cluster_keys
 from panelmpl._layout.parameters import Parameters
 from panelmpl._layout.rows import observations, sort_into_clusters, with_observations
@@ -38,6 +38,19 @@ _LARGE_GAMMA2 = 5.0
 _FEW_REPEATS = 5
 
 
+class Scaling(Protocol):
+    """What a layout knows of its parameters, which holds without its rows."""
+
+    @property
+    def family(self) -> Family: ...
+
+    @property
+    def description(self) -> Description: ...
+
+    @property
+    def to_params(self) -> Array: ...
+
+
 @dataclass
 class Layout:
     """A sample as the engine takes it; `panel` holds the `rows` of informative clusters.
@@ -46,7 +59,7 @@ class Layout:
     centred, so its `effects` exceed the user's by `centres.T @ beta`. In `memo` the
     estimators keep work that they share. `gamma2_offsets` has a known part of gamma2 for each
     cluster. `weights` has one for each of the sample's clusters, and they may count `as_repeats`.
-    If this is a sample of data too large for memory, those are `magnification` times as large.
+    If this is a part of data too large for memory, those are `magnification` times as large.
     """
 
     sample: Sample
@@ -184,6 +197,7 @@ class Layout:
         sample = replace(self.sample, censoring_groups=groups)
         with held_warnings():
             layout = lay_out(sample, self.family, self.description, is_final=True)[0]
+        layout.magnification = self.magnification
         return layout.with_repeats() if self.as_repeats else layout
 
     def with_dummies(self, saved: Description | None = None) -> Layout:
@@ -208,7 +222,7 @@ class Layout:
     def first_by_key(self, max_rows: int) -> Layout:
         """Like `thinned`, but any data that hold these clusters give the same ones."""
         sample = self.sample
-        order = np.argsort(cluster_keys(sample.labels, 0))
+        order = np.argsort(cluster_keys(sample.labels))
         sizes = np.bincount(sample.groups[sample.modelled], minlength=len(order))[order]
         chosen = np.zeros(len(order), dtype=bool)
         chosen[order] = sizes.cumsum() - sizes < max_rows
@@ -244,14 +258,8 @@ def lay_out(
         sample, further = with_dummies(sample, family)
     weights = _sampling_weights(sample)
     found = find_informative(sample, family, weights)
-    family, rows, clusters, y, all_y = (
-        found.family,
-        found.rows,
-        found.clusters,
-        found.y,
-        found.all_y,
-    )
-    family.check(all_y, y, spec.response)
+    family, rows, clusters, y = found.family, found.rows, found.clusters, found.y
+    family.check(found.all_y, y, spec.response)
 
     seen, offset = ~np.isnan(sample.response[rows]), sample.offset[rows]
     chooser = ColumnChooser(sample, rows, earlier, is_final)
@@ -261,7 +269,6 @@ def lay_out(
         known = offset + effects.on_rows(found.effects.fitted(y[:1] - offset)[0])
     start = family.starting_values(y, response.columns, known, clusters)
     parameters = Parameters(family, chooser, response, start, family.at_risk(y))
-    placed = slice(None) if sample.groups.min() >= 0 else np.flatnonzero(sample.groups >= 0)
     description = Description(
         specification=spec,
         names=parameters.names,
@@ -270,15 +277,9 @@ def lay_out(
         estimates_gamma2=parameters.estimates_gamma2,
         has_missingness_intercept=parameters.has_missingness_intercept,
         left_out=parameters.left_out if earlier is None else earlier.left_out,
-        labels=sample.labels,
-        limits=found.limits,
-        nobs=len(rows),
-        n_observed=int((seen if sample.trials is None else sample.trials[rows]).sum()),
-        dropped=found.dropped,
         further=found.further or further,
-        tallies=family.tallies(all_y),
         categories=category_labels(spec, family.categories),
-        share_incomplete=family.share_incomplete(observations(sample, placed)),
+        **facts_of(sample, found),
     )
     indices, count = tuple(parameters.indices), len(parameters.names)
     panel = Panel(y, indices, offset, clusters, count, effects.absorbed, effects.slopes)
@@ -306,9 +307,30 @@ def lay_out(
     return layout, response.raw
 
 
+def facts_of(sample: Sample, found: Informative) -> dict[str, Any]:
+    """Return the fields of a description that count its rows and clusters."""
+    rows, trials = found.rows, sample.trials
+    placed = slice(None) if sample.groups.min() >= 0 else np.flatnonzero(sample.groups >= 0)
+    return {
+        "labels": sample.labels,
+        "limits": found.limits,
+        "nobs": len(rows),
+        "n_observed": int(
+            (~np.isnan(sample.response[rows]) if trials is None else trials[rows]).sum()
+        ),
+        "dropped": found.dropped,
+        "tallies": found.family.tallies(found.all_y),
+        "share_incomplete": found.family.share_incomplete(observations(sample, placed)),
+    }
+
+
 def _sampling_weights(sample: Sample) -> Array | None:
     """Their scale matters only to a prior and a ridge. It is kept if they may be repeats."""
     if sample.weights is None:
         return None
     mean = sample.weights[np.unique(sample.groups[sample.modelled])].mean()
-    return sample.weights / (1.0 if sample.has_whole_weights and mean <= _FEW_REPEATS else mean)
+    return sample.weights / weight_unit(mean, sample.has_whole_weights)
+
+
+def weight_unit(mean: float, are_whole: bool) -> float:
+    return 1.0 if are_whole and mean <= _FEW_REPEATS else mean

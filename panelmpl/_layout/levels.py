@@ -20,11 +20,33 @@ _CONSTANT, _COLLINEAR = 1e-12, 1e-6
 
 
 @dataclass(frozen=True)
+class Basis:
+    """Turns the clusters' traits into a constant, and lines that are orthonormal."""
+
+    means: Array
+    kept: list[int]
+    whitening: Array
+
+    @classmethod
+    def of(cls, traits: Array, sizes: Array) -> Basis:
+        """Keep the traits that vary by more than the rounding of numbers of these `sizes`."""
+        means = traits.mean(axis=1, keepdims=True)
+        lines = compress(traits - means)
+        noise = _CONSTANT * sizes + _COLLINEAR * np.linalg.norm(lines, axis=1)
+        return cls(means, *independent_columns(lines, noise, np.ones(len(traits), dtype=bool)))
+
+    def __call__(self, traits: Array) -> Array:
+        centred = (traits - self.means)[self.kept]
+        return np.vstack([np.ones(traits.shape[1]), self.whitening @ centred])
+
+
+@dataclass(frozen=True)
 class Levels:
     """A panel with the layout's parameters, on the `rows` of the clusters `codes`.
 
     A level exceeds the user's intercept by `centres.T @ beta + mean_offsets`. `predictors`
-    are orthonormal, and span a constant, the clusters' means and their initial responses.
+    are orthonormal, and span a constant, the clusters' means and their initial responses. The
+    `basis` says how they were made.
     """
 
     panel: Panel
@@ -33,6 +55,7 @@ class Levels:
     centres: Array
     mean_offsets: Array
     predictors: Array
+    basis: Basis
 
     @classmethod
     def of(cls, layout: Layout) -> Levels:
@@ -42,7 +65,9 @@ class Levels:
         return levels
 
 
-def lay_out_levels(layout: Layout, max_rows: int | None = None) -> Levels:
+def lay_out_levels(
+    layout: Layout, max_rows: int | None = None, basis: Basis | None = None
+) -> Levels:
     sample, description = layout.sample, layout.description
     rows, clusters, codes = layout.coded_clusters(max_rows)
     observed, offset = observations(sample, rows), sample.offset[rows]
@@ -61,22 +86,9 @@ def lay_out_levels(layout: Layout, max_rows: int | None = None) -> Levels:
     )
     sizes = np.concatenate([np.abs(matrix).max(axis=1) for matrix in [*exogenous, observed.lags]])
     matrices[0] = matrices[0] - clusters.spread(centres)
-    indices = tuple(
-        replace(index, columns=layout.to_params[design.parameters, index.parameters].T @ matrix)
-        for index, design, matrix in zip(
-            layout.panel.indices, description.indices, matrices, strict=True
-        )
-    )
+    indices = description.scaled(layout.panel.indices, matrices, layout.to_params)
     indices = (*indices[:-1], replace(indices[-1], offset=layout.gamma2_offsets_of(rows)))
     y, offset = layout.family.encode(observed), offset - clusters.spread(mean_offsets)
     panel = Panel(y, indices, offset, clusters, layout.panel.n_params)
-    return Levels(panel, rows, codes, centres, mean_offsets, _orthonormal(traits, sizes))
-
-
-def _orthonormal(traits: Array, sizes: Array) -> Array:
-    """Return a constant, then a basis of the traits that vary by more than rounding."""
-    centred = traits - traits.mean(axis=1, keepdims=True)
-    lines = compress(centred)
-    noise = _CONSTANT * sizes + _COLLINEAR * np.linalg.norm(lines, axis=1)
-    kept, whitening = independent_columns(lines, noise, np.ones(len(traits), dtype=bool))
-    return np.vstack([np.ones(traits.shape[1]), whitening @ centred[kept]])
+    basis = basis or Basis.of(traits, sizes)
+    return Levels(panel, rows, codes, centres, mean_offsets, basis(traits), basis)

@@ -28,8 +28,15 @@ class Setup:
         return self.kept_layout is not None
 
     def require_data(self) -> None:
-        if not self.has_data:
-            raise ValueError("This needs the data, which remove_data() discarded. Refit the model.")
+        if self.has_data:
+            return
+        if self.description.specification.are_divided:
+            raise ValueError(
+                "This needs the rows, and those of a Dask DataFrame stay on its workers. Wald "
+                "inference, ratios and predict() on new rows work without them, and get_margeff() "
+                "until the results are saved. For the rest, fit some of the clusters in pandas."
+            )
+        raise ValueError("This needs the data, which remove_data() discarded. Refit the model.")
 
     @property
     def layout(self) -> Layout:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -12,20 +12,14 @@ from patsy import EvalEnvironment
 
 from panelmpl import _saving
 from panelmpl._arrays import Array
-from panelmpl._checks.single_event import naming_the_cause
-from panelmpl._engine.optimiser.newton import Settings
 from panelmpl._engine.progress import showing_progress
 from panelmpl._errors import held_warnings
-from panelmpl._estimators.base import Task
 from panelmpl._estimators.fit import Intercepts, count_effects
-from panelmpl._estimators.registry import choose, setup_for
 from panelmpl._estimators.separated_rows import without_separated_rows
 from panelmpl._families.base import Family
-from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.default import DefaultFit
 from panelmpl._inference.prediction import Predictor
 from panelmpl._input import readers
-from panelmpl._input.arguments import reject_unknown
+from panelmpl._input.arguments import reject_unknown, seed_from
 from panelmpl._input.columns.frames import Columns, as_frame, has_index, snapshot
 from panelmpl._input.sample import Needs, Sample
 from panelmpl._layout.description import Description
@@ -33,8 +27,12 @@ from panelmpl._layout.layout import lay_out
 from panelmpl._layout.outliers import without_certain_rows
 from panelmpl._layout.setup import Setup
 from panelmpl._models.likelihood import ProfileModel
-from panelmpl._models.options import as_given, read_options, read_subsample, starting_point
+from panelmpl._models.on_dask import divided, is_on_dask
+from panelmpl._models.options import FitCall
 from panelmpl._results.results import PanelResults
+
+if TYPE_CHECKING:
+    from panelmpl._divided import Divided
 
 _FIT_ARGUMENTS = (
     "method",
@@ -54,6 +52,7 @@ class PanelModel(ProfileModel):
     """A likelihood with one intercept per cluster."""
 
     _needs: ClassVar[Needs]
+    _divided: Divided | None
     groups: pd.Index | None
 
     def __init__(
@@ -97,7 +96,8 @@ class PanelModel(ProfileModel):
             A patsy formula. The cluster intercepts replace its intercept. Given ``time``,
             ``lag(x, k=1)`` is the value of `x` k periods earlier in the row's cluster.
         data : DataFrame
-            A pandas or polars frame, or a dict of columns. It is not changed.
+            A pandas, polars or Dask frame, or a dict of columns. It is not changed. With Dask the
+            rows stay on the workers, and the other arguments must name columns.
         groups : str, list of str or array_like
             Each row's cluster: a column or index level by name, or the values. With several
             columns, each combination is a cluster.
@@ -121,6 +121,11 @@ class PanelModel(ProfileModel):
         known = ("groups", "subset", "offset", "missing", "eval_env", *cls._needs.options)
         reject_unknown(f"{cls.__name__}.from_formula", options, known)
         scope = {} if eval_env == -1 else EvalEnvironment.capture(eval_env, reference=1).namespace
+        arguments = {"groups": groups, "offset": offset, "missing": missing, **options}
+        if is_on_dask(data):
+            return cls.__new__(cls)._on(
+                divided(cls, formula, data, subset, scope, cls._needs, arguments)
+            )
         frame = snapshot(as_frame(data))
         sample = readers.from_formula(
             formula,
@@ -128,13 +133,17 @@ class PanelModel(ProfileModel):
             subset,
             scope,
             cls._needs,
-            groups=groups,
-            offset=offset,
-            missing=missing,
-            **options,
+            **arguments,
         )
         model = cls(sample)
         model.data.frame, model._setup = frame, replace(model._setup, frame=frame)
+        return model
+
+    @classmethod
+    def _on(cls, data: Divided) -> Self:
+        model = cls.__new__(cls)
+        model.__setstate__(_saving.SavedModel(data.description, None, data.attributes))
+        vars(model).update(_divided=data)
         return model
 
     def _family(self) -> Family:
@@ -155,7 +164,7 @@ class PanelModel(ProfileModel):
     def _present(self, setup: Setup, endog: Array | pd.Series, exog: Array) -> None:
         """Give the model the attributes that statsmodels' own have."""
         users, description = set(vars(self)), setup.description
-        self._setup, self.groups = setup, None
+        self._setup, self.groups, self._divided = setup, None, None
         super().__init__(endog, exog if exog.size else None, hasconst=False)
         self.data.xnames = description.names[description.shown]
         self.data.ynames = description.specification.response
@@ -270,17 +279,12 @@ class PanelModel(ProfileModel):
         A model built with ``feedback=True`` has methods of its own, and always sandwich errors.
         """
         reject_unknown("fit", unknown, _FIT_ARGUMENTS)
-        setup, estimator = self._setup, choose(method, self._setup)
-        options = read_options(setup, estimator, R, rng, cov_type, cov_kwds, maxiter)
-        options.subsample = read_subsample(subsample, estimator if method else None)
-        setup = setup_for(estimator, setup).counting(options.is_robust)
-        start = starting_point(setup.layout, start_params)
-        with showing_progress(disp, progress) as shown, naming_the_cause(setup.layout):
-            task = Task(setup.layout, options, Settings(options.maxiter, shown.report), start)
-            if method is not None:
-                return PanelResults(self, Analysis.run(setup, estimator, task))
-            given = as_given(cov_type, cov_kwds, start_params, options.maxiter)
-            return PanelResults(self, DefaultFit(setup, task, given).run())
+        seed = seed_from(rng)
+        call = FitCall(method, R, seed, subsample, cov_type, cov_kwds, start_params, maxiter)
+        with showing_progress(disp, progress) as shown:
+            if self._divided is not None:
+                return PanelResults(self, self._divided.fit(call, self._setup, shown.report))
+            return PanelResults(self, call(self._setup, shown.report).reported())
 
     def predict(
         self, params: Any, exog: Any = None, which: str | None = None, **rows: Any

@@ -1,6 +1,7 @@
-"""Check the arguments of `fit`."""
+"""Check the arguments of `fit`, and turn them into a fit."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -8,23 +9,61 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array
+from panelmpl._checks.single_event import naming_the_cause
 from panelmpl._engine.optimiser.newton import Settings
 from panelmpl._errors import listing
-from panelmpl._estimators.base import Estimator
+from panelmpl._estimators.base import Estimator, Task
 from panelmpl._estimators.fit import Options
-from panelmpl._estimators.registry import groups_for_errors
+from panelmpl._estimators.registry import choose, groups_for_errors, setup_for
 from panelmpl._families.abilities import UnbiasedProfile
 from panelmpl._families.missingness import FAR
+from panelmpl._inference.checked import Checked
+from panelmpl._inference.default import DefaultFit
 from panelmpl._input import arguments
+from panelmpl._input.weights import fractional_frequencies
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
+
+
+@dataclass(frozen=True)
+class FitCall:
+    """The arguments as the user gave them, but for `rng`, which has become a `seed`."""
+
+    method: Any
+    R: Any
+    seed: int
+    subsample: Any
+    cov_type: Any
+    cov_kwds: Mapping[str, Any] | None
+    start_params: Any
+    maxiter: Any
+
+    def __call__(self, setup: Setup, report: Callable[[str], None] = Settings.report) -> Checked:
+        estimator = choose(self.method, setup)
+        if setup.description.specification.are_divided and "groups" in (self.cov_kwds or {}):
+            raise ValueError(
+                "With a Dask DataFrame, sandwich errors are over the model's own clusters. Leave "
+                "out cov_kwds['groups'], or fit some of the wider groups in pandas."
+            )
+        options = read_options(
+            setup, estimator, self.R, self.seed, self.cov_type, self.cov_kwds, self.maxiter
+        )
+        options.subsample = read_subsample(self.subsample, estimator if self.method else None)
+        setup = setup_for(estimator, setup).counting(options.is_robust)
+        start = starting_point(setup.layout, self.start_params)
+        task = Task(setup.layout, options, Settings(options.maxiter, report), start)
+        with naming_the_cause(setup.layout):
+            if self.method is not None:
+                return Checked.by(estimator, setup, task)
+            given = as_given(self.cov_type, self.cov_kwds, self.start_params, options.maxiter)
+            return DefaultFit(setup, task, given).run()
 
 
 def read_options(
     setup: Setup,
     estimator: Estimator,
     R: Any,
-    rng: Any,
+    seed: int,
     cov_type: Any,
     cov_kwds: Mapping[str, Any] | None,
     maxiter: Any,
@@ -40,14 +79,11 @@ def read_options(
             "errors by row, give each row a label of its own in cov_kwds['groups']."
         )
     elif cov_type == "nonrobust" and not (sample.weights is None or sample.has_whole_weights):
-        raise ValueError(
-            "With cov_type='nonrobust' the weights count like clusters, so they must be whole "
-            "numbers. For sampling weights, leave cov_type out."
-        )
+        raise fractional_frequencies()
     options = Options(
         method=estimator.name,
         R=arguments.whole_number("R", R),
-        seed=arguments.seed_from(rng),
+        seed=seed,
         cov_type=arguments.choice("cov_type", cov_type, ["nonrobust", "cluster"]),
         maxiter=arguments.whole_number("maxiter", maxiter, least=0),
     )

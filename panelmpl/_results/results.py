@@ -39,8 +39,10 @@ def _residual(name: str, doc: str) -> property:
     def read(self: PanelResults) -> pd.Series:
         setup = self._analysis.setup
         # Other packages probe for residuals with hasattr, which only AttributeError answers.
-        if not setup.has_data:
-            raise AttributeError("Residuals need the data, which remove_data() discarded.")
+        try:
+            setup.require_data()
+        except ValueError as error:
+            raise AttributeError(f"There are no residuals. {error}") from None
         residuals = Predictor.of(self._analysis).residuals()
         if name not in residuals:
             raise AttributeError(
@@ -166,8 +168,13 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
         choice("method", method, ["dydx"])
         if isinstance(dummy, Mapping) and atexog is None:  # That is its place in statsmodels.
             dummy, atexog = True, dummy
-        effects = Effects(self._analysis, Request(at, atexog, bool(dummy), by))
-        return RowEffects(effects.by_row()) if at == "all" else PartialEffects(*effects.averages())
+        analysis, request = self._analysis, Request(at, atexog, bool(dummy), by)
+        if at == "all":
+            analysis.setup.require_data()
+            return RowEffects(Effects(analysis, request).by_row())
+        remote = analysis.remote_effects
+        averages = Effects(analysis, request).averages() if remote is None else remote(request)
+        return PartialEffects(*averages.with_errors(analysis.fit))
 
     def sensitivity(
         self, gamma2: Any = DEFAULT_GAMMA2, alpha: float = 0.05, by: Any = None

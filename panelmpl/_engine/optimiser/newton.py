@@ -71,7 +71,7 @@ def _is_last(point: Point, step: Array, decrement: float) -> bool:
     if is_within(_LAST_STEP if len(point.intercepts) < _MANY_CLUSTERS else _LAST_STEP_IF_MANY):
         return True
     panel = point.panel
-    if panel is None or panel.clusters.n_rows < LARGE:
+    if panel is None or panel.n_rows < LARGE:
         return False
     # The largest move takes a pass over the rows, so it comes last.
     return is_within(_LAST_STEP_IF_LARGE) and panel.largest_move(step) < LARGEST_MOVE

@@ -23,7 +23,12 @@ class Maximum:
 
 
 class Search:
-    """Newton's method from one start. A likelihood with several modes needs a subclass."""
+    """Newton's method from one start. A likelihood with several modes needs a subclass.
+
+    It `explores` a large panel on a few of its clusters first.
+    """
+
+    explores = True
 
     def maximise(
         self,
@@ -33,8 +38,9 @@ class Search:
         settings: Settings,
         near: Point | None = None,
     ) -> Maximum:
-        start, near = approach(objective, x, space, near)
-        return Maximum(ascend(objective, start, space, settings, near))
+        if self.explores:
+            x, near = approach(objective, x, space, near)
+        return Maximum(ascend(objective, x, space, settings, near))
 
     def maximise_from_ml(
         self, objective: Objective, ml: Maximum, space: Subspace, settings: Settings

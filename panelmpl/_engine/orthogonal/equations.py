@@ -85,7 +85,7 @@ class OrthogonalEquations:
             unweighted = replace(unweighted.repeated(copies), y=singles)
         means = integrated.mean_levels(x)
         batcher = Batcher(unweighted, self._density, x[:p], means, sd, draws, keys)
-        self._batches = list(batcher.batches(np.flatnonzero(~is_long)))
+        self._batches = [] if is_long.all() else list(batcher.batches(np.flatnonzero(~is_long)))
         self._long = [
             (np.flatnonzero(chosen), integrated.on_clusters(chosen))
             for chosen in (is_long & self.is_dominant, is_long & ~self.is_dominant)

@@ -8,7 +8,7 @@ import numpy as np
 from panelmpl._arrays import Array
 from panelmpl._engine.optimiser.newton import Settings, uphill
 from panelmpl._engine.orthogonal.equations import Evaluation
-from panelmpl._engine.panels.panel import Panel
+from panelmpl._engine.panels.panel import Extent
 
 # A last step of this squared length, in standard errors, is taken on trust.
 _LAST_STEP = 1e-3
@@ -20,8 +20,10 @@ _FIRST_RADIUS = 1.5
 
 
 class Evaluate(Protocol):
-    panel: Panel
     has_exact_slope: bool
+
+    @property
+    def panel(self) -> Extent: ...
 
     def __call__(self, x: Array) -> Evaluation: ...
 
@@ -56,7 +58,9 @@ def find_root(equations: Evaluate, x: Array, basis: Array, settings: Settings) -
         size = abs(float(step @ at.information @ step))
         settings.report(f"iteration {iteration}: step of {np.sqrt(size):.2g} standard errors")
         length = float(np.linalg.norm(step))
-        is_close = at.scores.shape[1] >= _MANY and length * max(np.sqrt(size), 1) < _ERROR_LEFT
+        is_close = (
+            equations.panel.n_clusters >= _MANY and length * max(np.sqrt(size), 1) < _ERROR_LEFT
+        )
         is_close &= equations.has_exact_slope or size < _LAST_ROUGH_STEP
         if falls and (
             size < _LAST_STEP or (is_close and equations.panel.largest_move(step) < _LARGEST_MOVE)

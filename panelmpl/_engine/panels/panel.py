@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -47,6 +48,18 @@ class Index:
         return np.asarray(value if self.offset is None else value + self.offset)
 
 
+class Extent(Protocol):
+    """All that a search needs to know of a panel, to tell when it may stop."""
+
+    @property
+    def n_rows(self) -> int: ...
+
+    @property
+    def n_clusters(self) -> int: ...
+
+    def largest_move(self, step: Array) -> float: ...
+
+
 @dataclass(frozen=True)
 class Panel:
     """Rows sorted into clusters.
@@ -62,6 +75,14 @@ class Panel:
     n_params: int
     absorbed: Absorbed | None = None
     slopes: Array | None = None
+
+    @property
+    def n_rows(self) -> int:
+        return self.clusters.n_rows
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.clusters)
 
     @cached_property
     def effects(self) -> Effects:

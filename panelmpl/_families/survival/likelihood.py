@@ -40,6 +40,10 @@ class Survival(FailureTime, SimulatedBias):
         family.follow_up = kind(family, y, clusters.weighted_rows(np.ones(1)))
         return family
 
+    def for_part(self, y: Array, clusters: Clusters) -> Self:
+        """Each part has its own curve of censoring. To first order their errors cancel."""
+        return self.for_data(y, clusters)
+
     def share_incomplete(self, observed: Observations) -> float:
         return self.follow_up.share_censored
 

@@ -24,9 +24,7 @@ class AtFittedIntercepts(Average):
         self._drift = placed.sum(fit.intercepts.slopes)
         self._errors = EffectErrors(layout, fit.params) if corrected else None
         self.counted, self.rows = np.flatnonzero(layout.sample.modelled), layout.rows
-        self.notes = [
-            f"Averaged over {len(self.counted)} rows, with dropped clusters counting as zero."
-        ]
+        self.notes = ["with dropped clusters counting as zero."]
         if isinstance(layout.family, DiscreteDensity):
             self.notes += [
                 f"{'Corrected' if corrected else 'Not corrected'} for estimated intercepts."

@@ -28,6 +28,7 @@ class Average(ABC):
     # Of the rows that are `counted`, all but `rows` have no effect.
     counted: Integers
     rows: Integers
+    # The first goes on from "Averaged over so many rows,".
     notes: list[str]
 
     @abstractmethod

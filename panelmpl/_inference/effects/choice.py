@@ -1,6 +1,8 @@
 """Choose how to average over the intercepts, and warn if no way is right."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
@@ -10,6 +12,7 @@ from panelmpl._engine.density import DiscreteDensity
 from panelmpl._errors import EstimationError, TooLarge, warn
 from panelmpl._estimators.base import Task
 from panelmpl._estimators.findings import Kind
+from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.integrated import Integrated
 from panelmpl._estimators.modified import Modified
 from panelmpl._estimators.registry import consistent
@@ -18,6 +21,7 @@ from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.effects.at_intercepts import AtFittedIntercepts
 from panelmpl._inference.effects.averages import Average, mean_terms
 from panelmpl._inference.effects.over_posteriors import OverPosteriors
+from panelmpl._layout.layout import Layout
 
 # At fitted intercepts, a cluster of T responses loses about 1.2 / T^2 of its effect, and more if
 # they are rare. The next figures are in standard errors.
@@ -28,7 +32,7 @@ _PLAIN_BIAS_OF_SLOPES = 0.5
 _LOSS_TO_FEEDBACK = 0.3
 
 
-def average_for(analysis: Analysis) -> Average:
+def way_to_average(analysis: Analysis) -> Callable[[Layout, Fit], Average]:
     layout, fit, estimator = analysis.setup.layout, analysis.fit, analysis.estimator
     family = layout.family
     if not mean_terms(layout, fit, np.zeros(1)):
@@ -36,12 +40,12 @@ def average_for(analysis: Analysis) -> Average:
             f"{analysis.setup.name} has no get_margeff. Compare predict() on changed rows instead."
         )
     if estimator.integrates_levels:
-        return OverPosteriors(layout, fit, isinstance(estimator, Integrated))
+        return partial(OverPosteriors, trusts_law=isinstance(estimator, Integrated))
     if isinstance(estimator, Modified | TwoStep):
         _warn_of_biased_slopes(analysis)
     # A mean that is linear or exponential in the intercept has no first-order bias from its error.
     if not (estimator.corrects_effects and isinstance(family, DiscreteDensity)):
-        return AtFittedIntercepts(layout, fit, corrected=False)
+        return partial(AtFittedIntercepts, corrected=False)
     share, strength = _loss_at_fitted_intercepts(analysis), _strength_of_slopes(analysis)
     in_errors = share * strength
     if analysis.description.specification.feedback:
@@ -49,7 +53,7 @@ def average_for(analysis: Analysis) -> Average:
     # In chains, and in short clusters, a law for the intercepts does better than an expansion.
     needs_law = family.has_lags or family.has_dropout or in_errors > _TOLERATED_LOSS
     if layout.panel.effects.are_intercepts and needs_law:
-        return OverPosteriors(layout, fit, trusts_law=False)
+        return partial(OverPosteriors, trusts_law=False)
     if in_errors > _PLAIN_LOSS:
         remedy = "Report the coefficients"
         if (method := consistent(layout)) is not None:
@@ -59,7 +63,7 @@ def average_for(analysis: Analysis) -> Average:
             f"too small by up to {share:.0%}. {remedy}.",
             SpecificationWarning,
         )
-    return AtFittedIntercepts(layout, fit, corrected=True)
+    return partial(AtFittedIntercepts, corrected=True)
 
 
 def _loss_at_fitted_intercepts(analysis: Analysis) -> float:

@@ -117,8 +117,10 @@ class Covariates:
         return {int(level): f"{code}[T.{labels[level]}]" for level in [reference, *levels]}
 
     def _with_examples(self, covariate: Covariate, values: Array) -> Covariate:
-        own = values[self._rows]
-        return replace(covariate, examples={k: self._rows[own == k][0] for k in covariate.levels})
+        own, levels = values[self._rows], list(covariate.levels)
+        rows = [self._rows[own == level][0] for level in levels]
+        found = self._sample.variables[covariate.variable or ""][rows]
+        return replace(covariate, examples=pd.Series(found, levels, found.dtype))
 
     def _of_numbers(self, covariate: Covariate, values: Array) -> Covariate:
         own = values[self._rows]

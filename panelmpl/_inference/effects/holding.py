@@ -100,7 +100,7 @@ def held_at_typical(
         is_factor = covariate.variable is None and scenario.values[covariate.name].ndim == 1
         if at == "zero":
             scenario = scenario.with_value(covariate, next(iter(covariate.levels), 0.0))
-        elif not (is_factor or covariate.examples):
+        elif not is_factor and covariate.examples is None:
             scenario = scenario.with_value(
                 covariate, typical(values, _mean if at == "mean" else _median)
             )

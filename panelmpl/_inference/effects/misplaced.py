@@ -52,9 +52,12 @@ class Misplacement:
             sum(w * function(own) for w, own in zip(self._weights, self._levels, strict=True))
         )
 
-    def shifts(self, slopes: Callable[[Array], Array], members: Array) -> Array | None:
+    def shifts(
+        self, slopes: Callable[[Array], Array], members: Array, always: bool
+    ) -> Array | None:
         """Return what to add to each category's total, by subgroup and cluster, if it is plain.
 
+        A part of the data cannot tell, so it adds it `always`.
         `slopes` takes the rows' levels, and gives their changes' derivatives in those.
         """
         clusters, predictors = self._clusters, self._predictors
@@ -72,4 +75,4 @@ class Misplacement:
         is_plain = (np.abs(totals) > _SIGNIFICANT * noise) & (
             noise > 1e-9 * np.abs(rows).sum(axis=1)
         )
-        return np.asarray(shifts) if is_plain.any() else None
+        return np.asarray(shifts) if always or is_plain.any() else None

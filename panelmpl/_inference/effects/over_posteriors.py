@@ -33,7 +33,7 @@ class OverPosteriors(Average):
         )
         self.counted = self.rows = self._levels.rows
         self.notes = [
-            f"Averaged over {len(self.rows)} rows, and over each cluster's level given its data.",
+            "and over each cluster's level given its data.",
             "That takes the levels as normal, which matters less the longer the clusters are.",
         ]
 
@@ -48,10 +48,11 @@ class OverPosteriors(Average):
         differences = [self._joined(*zip(*own, strict=True)) for own in zip(*parts, strict=True)]
         if self._misplacement is None:
             return differences
-        shifts = self._misplacement.shifts(partial(self._slopes, designs), members)
+        is_part = self._layout.magnification > 1
+        shifts = self._misplacement.shifts(partial(self._slopes, designs), members, is_part)
         if shifts is None:
             return differences
-        self.notes = [*dict.fromkeys([*self.notes, _CORRECTED])]
+        self.notes = [*dict.fromkeys([*self.notes, *[_CORRECTED] * (not is_part)])]
         return [self._shifted(*pair, members) for pair in zip(differences, shifts, strict=True)]
 
     def _slopes(self, designs: Array, levels: Array) -> Array:

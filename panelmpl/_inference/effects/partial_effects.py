@@ -1,17 +1,18 @@
 """Partial effects on the mean response, averaged over all rows or within subgroups."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._errors import listing
+from panelmpl._estimators.fit import Fit
 from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.effects.averages import Difference
-from panelmpl._inference.effects.choice import average_for
+from panelmpl._inference.effects.averages import Average, Difference
+from panelmpl._inference.effects.choice import way_to_average
 from panelmpl._inference.effects.covariates import Covariates
 from panelmpl._inference.effects.holding import held_at_typical, held_at_values
 from panelmpl._inference.effects.sampling import Sampling
@@ -19,6 +20,7 @@ from panelmpl._inference.effects.scenario import Covariate, Scenario
 from panelmpl._inference.reference import combined_df
 from panelmpl._input.new_rows.rows import Rows
 from panelmpl._layout.groupings import group_of_each_row
+from panelmpl._layout.layout import Layout
 
 _MOST_SUBGROUPS, _ROUNDING = 100, 1e-7
 _TYPICAL = {"mean": "at their means", "median": "at their medians", "zero": "at zero"}
@@ -32,25 +34,66 @@ class Request:
     by: Any
 
 
+@dataclass(frozen=True)
+class Plan:
+    """Which effects are reported, and how they are averaged. It holds for any of the clusters."""
+
+    average: Callable[[Layout, Fit], Average]
+    covariates: list[Covariate]
+
+    @classmethod
+    def of(cls, analysis: Analysis, request: Request) -> Self:
+        return cls(way_to_average(analysis), list(Covariates(analysis.setup.layout, request.dummy)))
+
+
+@dataclass(frozen=True)
+class Averages:
+    """Effects with their `gradients` in the parameters, over rows of this total `weight`.
+
+    `sampling` has the covariance between clusters, then that between each set's levels, each with
+    its degrees of freedom.
+    """
+
+    effects: pd.Series
+    gradients: Array
+    sampling: list[tuple[Array, Array]]
+    weight: float
+    n_rows: int
+    notes: list[str]
+
+    def with_errors(self, fit: Fit) -> tuple[pd.Series, Array, Array, list[str]]:
+        """Return the effects, their covariance and degrees of freedom, and notes on the method."""
+        lines = self.gradients
+        sources = [
+            *self.sampling,
+            (lines @ fit.covariance @ lines.T, fit.degrees_of_freedom(lines)),
+        ]
+        df = combined_df(*((covariance.diagonal(), own) for covariance, own in sources))
+        total = np.sum([covariance for covariance, _ in sources], axis=0)
+        first, *others = self.notes
+        return self.effects, total, df, [f"Averaged over {self.n_rows} rows, {first}", *others]
+
+
 class Effects:
-    def __init__(self, analysis: Analysis, request: Request) -> None:
+    def __init__(self, analysis: Analysis, request: Request, plan: Plan | None = None) -> None:
         layout, self._analysis, self._request = analysis.setup.layout, analysis, request
-        self._average = average_for(analysis)
+        plan = plan or Plan.of(analysis, request)
+        self._average, self._covariates = plan.average(layout, analysis.fit), plan.covariates
         self._weights = layout.weights_by_row
         self._subgroups, self._labels = self._find_subgroups()
-        finder, self._scenario = Covariates(layout, request.dummy), Scenario.observed(layout.sample)
-        self._covariates = list(finder)
+        self._scenario = Scenario.observed(layout.sample)
         self._unknown: dict[str, None] = {}
         if request.atexog is not None:
-            self._scenario = held_at_values(layout, finder, request.atexog)
+            self._scenario = held_at_values(
+                layout, Covariates(layout, request.dummy), request.atexog
+            )
         if request.at in _TYPICAL:
             self._scenario = held_at_typical(
                 self._scenario, self._covariates, request.at, self._subgroups, self._weights
             )
 
-    def averages(self) -> tuple[pd.Series, Array, Array, list[str]]:
-        """Return the effects, their covariance and degrees of freedom, and notes on the method."""
-        fit, rows, names, parts = self._analysis.fit, self._average.rows, [], []
+    def averages(self) -> Averages:
+        rows, names, parts = self._average.rows, [], []
         sampling = Sampling(self._analysis, self._average.counted, self._subgroups, self._weights)
         for name, change, length in self._differences():
             effect, influence = sampling.mean(rows, change.by_row, change.through_law)
@@ -60,13 +103,14 @@ class Effects:
             )
         index = self._index(names, self._labels if self._request.by is not None else None)
         effects, influence, gradients = (self._arranged(own) for own in zip(*parts, strict=True))
-        sources = [
-            *sampling.covariances(influence),
-            (gradients @ fit.covariance @ gradients.T, fit.degrees_of_freedom(gradients)),
-        ]
-        df = combined_df(*((covariance.diagonal(), own) for covariance, own in sources))
-        total = np.sum([covariance for covariance, _ in sources], axis=0)
-        return pd.Series(effects.ravel(), index), total, df, list(self._notes())
+        return Averages(
+            pd.Series(effects.ravel(), index),
+            gradients,
+            list(sampling.covariances(influence)),
+            float(sampling.totals.sum()),
+            len(self._average.counted),
+            list(self._notes()),
+        )
 
     def _arranged(self, parts: Sequence[Array]) -> Array:
         """Parts run by covariate, then category. Lines run by subgroup, category, covariate."""

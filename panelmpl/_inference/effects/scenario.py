@@ -21,14 +21,14 @@ class Covariate:
     """What can be set on its own: a factor, or else a `variable` that the factors `codes` follow.
 
     A discrete one has `levels`, the reference first, each with the name of its effect. If it is
-    a variable, `examples` has a row at each level. Any other moves by `step`.
+    a variable, `examples` has its value at each level. Any other moves by `step`.
     """
 
     name: str
     codes: Sequence[str]
     variable: str | None = None
     levels: Mapping[int, str] = field(default_factory=dict)
-    examples: Mapping[int, int] = field(default_factory=dict)
+    examples: pd.Series | None = None
     step: float = 0.0
 
 
@@ -58,9 +58,8 @@ class Scenario:
         rest = replace(self, shares={c: s for c, s in self.shares.items() if c is not covariate})
         if covariate.variable is None:
             return rest.with_factor(covariate.name, every_row)
-        if covariate.examples:
-            rows = pd.Series(covariate.examples).reindex(every_row).to_numpy()
-            every_row = self.sample.variables[covariate.variable][rows]
+        if covariate.examples is not None:
+            every_row = covariate.examples.reindex(every_row).array
         return rest.with_variable(covariate.variable, every_row, covariate.codes)
 
     def with_factor(self, code: str, values: Array) -> Scenario:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from panelmpl._input.columns.frames import Columns
 from panelmpl._input.columns.plain import plain
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.time.timeline import Timeline
+
+Parser = Callable[[str, Columns, Mapping[str, Any]], Expression]
 
 
 @dataclass
@@ -38,7 +40,11 @@ class Shift:
 
 
 def parse_with_lags(
-    code: str, data: Columns, scope: Mapping[str, Any], shifts: dict[str, Shift]
+    code: str,
+    data: Columns,
+    scope: Mapping[str, Any],
+    shifts: dict[str, Shift],
+    parser: Parser = Expression.parse,
 ) -> Expression:
     """Parse `code`, and add its lags to `shifts`, inner ones first."""
 
@@ -47,19 +53,20 @@ def parse_with_lags(
             if ast.unparse(call.func) != "lag":
                 return self.generic_visit(call)
             name, (inner, k) = ast.unparse(call), _arguments(call, scope)
-            shifts[name] = Shift(parse_with_lags(inner, data, scope, shifts), k)
+            shifts[name] = Shift(parse_with_lags(inner, data, scope, shifts, parser), k)
             return ast.parse(f"Q({name!r})", mode="eval").body
 
     # A function of the user's own keeps its name.
     if "lag" not in code or callable(scope.get("lag")):
-        return Expression.parse(code, data, scope)
+        return parser(code, data, scope)
     try:
         tree = ast.parse(code, mode="eval")
     except SyntaxError:
-        return Expression.parse(code, data, scope)
+        return parser(code, data, scope)
     unchanged, program = ast.unparse(tree), ast.unparse(Rewriter().visit(tree))
-    parsed = Expression.parse(code if program == unchanged else program, data, scope)
-    return replace(parsed, code=code)
+    parsed = parser(code if program == unchanged else program, data, scope)
+    parsed.code = code
+    return parsed
 
 
 def _arguments(call: ast.Call, scope: Mapping[str, Any]) -> tuple[str, int]:

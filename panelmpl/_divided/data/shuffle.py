@@ -1,0 +1,77 @@
+"""Move each cluster's rows into one part. Which part depends only on its label."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelmpl._arrays import Array
+from panelmpl._divided.data.recipe import Recipe
+from panelmpl._divided.kept import Kept
+from panelmpl._input.columns import coding
+from panelmpl._input.columns.frames import Columns
+from panelmpl._layout.keys import cluster_keys
+
+# A part has about this many cells, counting those that a fit needs beside the design.
+PART_CELLS, _CELLS_BESIDE = 25_000_000, 25
+# A column with more values than this is taken as no factor.
+_MOST_LEVELS = 500
+
+
+def into_parts(data: Any, recipe: Recipe) -> tuple[Kept, int]:
+    """Return the parts' frames, in which rows keep their order, and the number of rows."""
+    groups = recipe.arguments["groups"]
+    labels = [groups] if isinstance(groups, str) else list(groups or [])
+    # A mistake in a name is best told while all the columns are there.
+    for name in labels:
+        Columns(data._meta)[name]  # noqa: SLF001
+    used = [name for name in data.columns if str(name) in recipe.text]
+    data = _with_known_categories(data[used], labels)
+    discrete = [name for name in used if data[name].dtype.kind != "f" or f"C({name}" in recipe.text]
+    discrete = [name for name in discrete if name not in labels]
+    surveys = Kept(data[discrete or used[:1]].to_delayed()).gather(_survey)
+    n_rows, width = sum(count for count, _ in surveys), _CELLS_BESIDE
+    for name in discrete:
+        levels = set().union(*(found[name] for _, found in surveys))
+        width += len(levels) - 2 if 2 < len(levels) <= _MOST_LEVELS else 0
+    count = max(math.ceil(n_rows * width / PART_CELLS), 1) if labels else 1
+    return Kept(data.to_delayed()).regrouped(partial(_split, labels, count), count, _join), n_rows
+
+
+def _with_known_categories(data: Any, labels: list[str]) -> Any:
+    """Partitions that were read from files have categories of their own."""
+    for name, dtype in data.dtypes.items():
+        if isinstance(dtype, pd.CategoricalDtype) and not data[name].cat.known:
+            column = data[name]
+            data = data.assign(
+                **{name: column.astype(object) if name in labels else column.cat.as_known()}
+            )
+    return data
+
+
+def _survey(frame: pd.DataFrame) -> tuple[int, dict[Any, set[Any]]]:
+    distinct = {name: column.dropna().unique() for name, column in frame.items()}
+    return len(frame), {name: set(own[: _MOST_LEVELS + 1]) for name, own in distinct.items()}
+
+
+def keys_of_rows(frame: pd.DataFrame, groups: list[str]) -> Array:
+    """A row without a cluster has the highest key."""
+    codes, labels = coding.labels(Columns(frame).resolve_labels(groups, "groups"))
+    return np.asarray(np.append(cluster_keys(labels), ~np.uint64(0))[codes])
+
+
+def _split(groups: list[str], count: int, frame: pd.DataFrame) -> list[pd.DataFrame]:
+    if count == 1 or frame.empty:
+        return [frame] * count
+    parts = (keys_of_rows(frame, groups) >> np.uint64(32)).astype(np.int64) * count >> 32
+    order = np.argsort(parts.astype(np.min_scalar_type(count)), kind="stable")
+    ends = np.cumsum(np.bincount(parts, minlength=count))
+    return [frame.take(rows) for rows in np.split(order, ends[:-1])]
+
+
+def _join(pieces: list[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat([piece for piece in pieces if len(piece)] or pieces[:1])

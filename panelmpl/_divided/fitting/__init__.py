@@ -1,0 +1,1 @@
+"""Solve for the parameters from sums over the parts."""
