@@ -123,9 +123,7 @@ class PanelModel(ProfileModel):
         scope = {} if eval_env == -1 else EvalEnvironment.capture(eval_env, reference=1).namespace
         arguments = {"groups": groups, "offset": offset, "missing": missing, **options}
         if is_on_dask(data):
-            return cls.__new__(cls)._on(
-                divided(cls, formula, data, subset, scope, cls._needs, arguments)
-            )
+            return cls._on(divided(cls, formula, data, subset, scope, cls._needs, arguments))
         frame = snapshot(as_frame(data))
         sample = readers.from_formula(
             formula,

@@ -34,7 +34,7 @@ class SubsampledEquations:
         share: float,
         total_weight: float | None = None,
     ) -> None:
-        self.panel, self.precision, p = integrated.panel, integrated.precision, len(top.x)
+        self.panel, self.precision = integrated.panel, integrated.precision
         self._integrated, self.latest, self._share = integrated, top, share
         self._chosen, self.is_dominant = are_within(keys, share), np.zeros(len(keys), dtype=bool)
         self._of_chosen = integrated.on_clusters(self._chosen)
@@ -46,10 +46,6 @@ class SubsampledEquations:
             keys[self._chosen],
         )
         self.is_simulated = share < 1 or self.corrected.is_simulated
-        # Like u, s must not move with the law.
-        own, law = slice(self.panel.n_params), slice(self.panel.n_params, p)
-        follows = top.hessian[own, law] @ np.linalg.pinv(top.hessian[law, law], hermitian=True)
-        self._net_of_law = np.hstack([np.eye(self.panel.n_params), -follows])
 
     def __call__(self, x: Array) -> Evaluation:
         return self.with_gaps(x)[0]
@@ -59,21 +55,26 @@ class SubsampledEquations:
         with_law = np.append(x, self.latest.x[len(x) :])
         near = self.latest if len(self.latest.intercepts) else None
         point = self._integrated(with_law, near, scores=True)
-        self.latest, scores = replace(point, scores=None), self._net_of_law @ point.scores
+        net_of_law = _net_of_law(point.hessian, len(x))
+        self.latest, scores = replace(point, scores=None), net_of_law @ point.scores
         exact = None if self.corrected.is_simulated else self.corrected(x)
         corrected, from_draws = (exact.scores, 0.0) if exact else self.corrected.scores(x)
         gaps = (corrected - scores[:, self._chosen]) / self._share
         scores[:, self._chosen] += gaps
         if exact:
-            lost = (self._slope(self._of_chosen(with_law)) - exact.slope) / self._share
+            of_chosen = -net_of_law @ self._of_chosen(with_law).hessian[:, : len(x)]
+            lost = (of_chosen - exact.slope) / self._share
         else:
             # The gap is what the regression took out of s. With patterns too many to list, its
             # variance is within 1% of the slope that is lost, and far cheaper.
             lost = self._share * gaps @ gaps.T
-        slope = self._slope(point) - lost
+        slope = -net_of_law @ point.hessian[:, : len(x)] - lost
         noise = (1 - self._share) * gaps @ gaps.T + from_draws / self._share
         total = scores.sum(axis=1) - self.precision * x
         return Evaluation(total, scores, slope, slope, 0 * slope, noise), gaps
 
-    def _slope(self, point: Point) -> Array:
-        return np.asarray(-self._net_of_law @ point.hessian[:, : self.panel.n_params])
+
+def _net_of_law(hessian: Array, p: int) -> Array:
+    """Return what combines the integrated scores into an s that, like u, ignores the law."""
+    follows = hessian[:p, p:] @ np.linalg.pinv(hessian[p:, p:], hermitian=True)
+    return np.hstack([np.eye(p), -follows])
