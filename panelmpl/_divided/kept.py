@@ -5,8 +5,6 @@ Every task is a pure function of others, so Dask can redo those of a worker that
 
 from __future__ import annotations
 
-import os
-import pickle
 import re
 import shutil
 import tempfile
@@ -16,40 +14,14 @@ from functools import partial
 from operator import getitem
 from typing import Any
 
-import cloudpickle
 import dask
 from dask.base import get_scheduler
 from dask.threaded import get as in_threads
 
+from panelmpl._divided.boxes import InMemory, OnDisk, opened
 from panelmpl._engine import blas
 from panelmpl._engine.progress import advance
 from panelmpl._errors import Held, held_warnings, warn
-
-
-class _InMemory:
-    """Dask spills by size, and cannot see the arrays inside our classes."""
-
-    def __init__(self, value: Any) -> None:
-        buffers: list[pickle.PickleBuffer] = []
-        rest = cloudpickle.dumps(value, 5, buffer_callback=buffers.append)
-        self._value, self._size = value, len(rest) + sum(own.raw().nbytes for own in buffers)
-
-    def __sizeof__(self) -> int:
-        return self._size
-
-    def read(self) -> Any:
-        return self._value
-
-
-class _OnDisk:
-    def __init__(self, folder: str, value: Any) -> None:
-        handle, self._path = tempfile.mkstemp(dir=folder)
-        with os.fdopen(handle, "wb") as file:
-            cloudpickle.dump(value, file, 5)
-
-    def read(self) -> Any:
-        with open(self._path, "rb") as file:
-            return pickle.load(file)
 
 
 class Kept:
@@ -84,14 +56,14 @@ class Kept:
         A use that `is_last` lets go of each value as soon as it has served.
         """
         kept, store = self._successor()
-        task = dask.delayed(partial(_performed, work, store), name=None, pure=False)
+        task = dask.delayed(partial(_performed, InMemory(work), store))
         beside = ([None] * len(self) if own is None else own._items for own in others)  # noqa: SLF001
         tasks = [task(*items) for items in zip(self._items, *beside, strict=True)]
         handles = self._started([_item(own, k) for own in tasks for k in (0, 1)])
         del tasks
         if is_last:
             self._items.clear()
-        kept._items, reports = handles[::2], self._awaited(handles[1::2])  # noqa: SLF001
+        kept._items, reports = handles[::2], list(map(opened, self._awaited(handles[1::2])))  # noqa: SLF001
         _relay([held for _, held in reports])
         return kept, [report for report, _ in reports]
 
@@ -108,10 +80,10 @@ class Kept:
         """Return an empty one, and what stores its values for as long as it lives."""
         kept = Kept([], self._scheduler)
         if self._client is not None:
-            return kept, _InMemory
+            return kept, InMemory
         folder = tempfile.mkdtemp(prefix="panelmpl-")
         weakref.finalize(kept, shutil.rmtree, folder, ignore_errors=True)
-        return kept, partial(_OnDisk, folder)
+        return kept, partial(OnDisk, folder)
 
     def _started(self, tasks: list[Any]) -> list[Any]:
         if self._client is not None:
@@ -133,14 +105,10 @@ def _item(task: Any, number: int) -> Any:
     return dask.delayed(getitem)(task, number)
 
 
-def _read(item: Any) -> Any:
-    return item.read() if isinstance(item, _InMemory | _OnDisk) else item
-
-
-def _performed(work: Callable[..., Any], store: Callable[[Any], Any], *items: Any) -> Any:
+def _performed(work: InMemory, store: Callable[[Any], Any], *items: Any) -> Any:
     with held_warnings() as held:
-        value, report = work(*map(_read, items))
-    return None if value is None else store(value), (report, held)
+        value, report = work.read()(*map(opened, items))
+    return None if value is None else store(value), InMemory((report, held))
 
 
 def _keeping_nothing(work: Callable[..., Any], *values: Any) -> tuple[None, Any]:
@@ -152,11 +120,11 @@ def _reporting_nothing(work: Callable[..., Any], *values: Any) -> tuple[Any, Non
 
 
 def _pieces(split: Callable[[Any], list[Any]], store: Callable[[Any], Any], item: Any) -> list[Any]:
-    return [store(piece) for piece in split(_read(item))]
+    return [store(piece) for piece in split(opened(item))]
 
 
 def _joined(join: Callable[[list[Any]], Any], *pieces: Any) -> Any:
-    return join([_read(piece) for piece in pieces])
+    return join([opened(piece) for piece in pieces])
 
 
 def _relay(by_part: Sequence[Iterable[Held]]) -> None:

@@ -10,7 +10,8 @@ from scipy import linalg
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import DiscreteDensity
-from panelmpl._engine.integrated.quadrature import COARSE, QUICK, Rule
+from panelmpl._engine.integrated.likelihood import IntegratedLikelihood
+from panelmpl._engine.integrated.quadrature import COARSE, FINE, QUICK, Rule
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.objective import Point
 from panelmpl._engine.optimiser.newton import ascend
@@ -156,7 +157,15 @@ def _fit_roughly(task: Task, rule: Rule) -> tuple[Point, Array]:
     return rough_maximum(likelihood, x, space, task.settings), np.empty((len(task.layout.start), 0))
 
 
-def draws_and_keys(layout: Layout, options: Options) -> tuple[Draws, Array]:
+def _for_keyed_draws(layout: Layout, rule: Rule) -> IntegratedLikelihood:
+    """A cluster's draws are dealt to its rows in turn, so those get an order of their own."""
+    levels, family = Levels.of(layout), layout.family
+    if not (family.has_lags or family.has_dropout):
+        levels = replace(levels, panel=levels.panel.sorted_within(layout.fingerprints(levels.rows)))
+    return integrated_likelihood(layout, rule, levels)
+
+
+def _draws_and_keys(layout: Layout, options: Options) -> tuple[Draws, Array]:
     labels = layout.sample.labels[Levels.of(layout).codes]
     return options.draws.branch(_STREAM), cluster_keys(labels, options.seed)
 
@@ -166,12 +175,13 @@ def equations_at(
 ) -> OrthogonalEquations | SubsampledEquations:
     """A layout that is a part of the data needs the `total_weight` of all."""
     if options.subsample:
-        rough, (draws, keys) = integrated_likelihood(layout, QUICK), draws_and_keys(layout, options)
-        return SubsampledEquations(rough, integrated, draws, keys, options.subsample, total_weight)
+        rough, keyed = _for_keyed_draws(layout, QUICK), _draws_and_keys(layout, options)
+        return SubsampledEquations(rough, integrated, *keyed, options.subsample, total_weight)
     draws = options.draws.branch(_STREAM)
-    own_keys = None if total_weight is None else draws_and_keys(layout, options)[1]
-    likelihood = integrated_likelihood(layout)
-    return OrthogonalEquations(likelihood, integrated.x, draws, total_weight, own_keys)
+    if total_weight is None:
+        return OrthogonalEquations(integrated_likelihood(layout), integrated.x, draws)
+    likelihood, keys = _for_keyed_draws(layout, FINE), _draws_and_keys(layout, options)[1]
+    return OrthogonalEquations(likelihood, integrated.x, draws, total_weight, keys)
 
 
 def quick_subsample(task: Task) -> float | None:
@@ -179,8 +189,8 @@ def quick_subsample(task: Task) -> float | None:
     layout = task.layout
     if obstacle(layout):
         return None
-    x, rough = integrated_fit(task, is_quick=True)[0].x, integrated_likelihood(layout, QUICK)
-    return sufficient_share(layout, rough, x, *draws_and_keys(layout, task.options))
+    x, rough = integrated_fit(task, is_quick=True)[0].x, _for_keyed_draws(layout, QUICK)
+    return sufficient_share(layout, rough, x, *_draws_and_keys(layout, task.options))
 
 
 def _estimate(task: Task) -> OrthogonalEstimate:

@@ -220,14 +220,25 @@ class Layout:
         return self._of_rows(self.coded_clusters(max_rows, fewest_clusters=0)[0])
 
     def first_by_key(self, max_rows: int) -> Layout:
-        """Like `thinned`, but any data that hold these clusters give the same ones."""
+        """Like `thinned`, but any data that hold these clusters give the same rows in one order."""
         sample = self.sample
         order = np.argsort(cluster_keys(sample.labels))
         sizes = np.bincount(sample.groups[sample.modelled], minlength=len(order))[order]
         chosen = np.zeros(len(order), dtype=bool)
         chosen[order] = sizes.cumsum() - sizes < max_rows
         rows = self._coded(np.flatnonzero(sample.modelled & chosen[sample.groups]))
-        return self._of_rows(self.sorted(rows)[0])
+        return self._of_rows(self.sorted(self._by_values(rows))[0])
+
+    def _by_values(self, rows: Integers) -> Integers:
+        return rows[np.lexsort((self.fingerprints(rows), self.sample.response[rows]))]
+
+    def fingerprints(self, rows: Integers) -> Array:
+        """Return a number for each row, which differs if its covariates do."""
+        lines = [
+            self.sample.offset[rows],
+            *build(self.description.all_columns, self.sample.values, rows),
+        ]
+        return np.asarray(sum(np.sin(k) * line for k, line in enumerate(lines, start=1)))
 
     def _of_rows(self, rows: Integers) -> Layout:
         sample = with_observations(self.sample, rows, observations(self.sample, rows))

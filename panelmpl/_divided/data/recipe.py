@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
@@ -12,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from panelmpl._divided.boxes import copied
 from panelmpl._divided.kept import Kept
 from panelmpl._errors import held_warnings
 from panelmpl._input import readers
@@ -139,14 +139,14 @@ def _shown_to(
             found = recipe.with_expressions(frame)[1]
             learnt = {code: type(found[code].transforms[len(before[code])])() for code in codes}
         # A task that is run again must find its input as it was.
-        learnt = deepcopy(learnt)
+        learnt = copied(learnt)
         listening = {code: [*before[code], _Listener(learnt[code])] for code in codes}
         replace(recipe, transforms={**recipe.transforms, **listening}).read(frame)
     return learnt
 
 
 def _finished(learnt: dict[str, Any]) -> dict[str, Any]:
-    learnt = deepcopy(learnt)
+    learnt = copied(learnt)
     for transform in learnt.values():
         transform.memorize_finish()
     return learnt

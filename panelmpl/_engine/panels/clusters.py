@@ -99,6 +99,12 @@ class Clusters:
         """The number of rows before each one in its cluster."""
         return np.arange(self.n_rows) - self.spread(self.starts)
 
+    def order_within(self, rows: Array) -> Integers:
+        """Return the positions that sort each cluster's values."""
+        if self._size:
+            return np.ravel(np.argsort(self._folded(rows)) + self.starts[:, None])
+        return np.lexsort((rows, self.owners))
+
     def earlier_sum(self, rows: Array) -> Array:
         before = np.cumsum(rows, axis=-1) - rows
         return np.asarray(before - self.spread(self.first(before)))

@@ -106,6 +106,9 @@ class Panel:
     def select(self, chosen: Mask) -> Panel:
         return self._take(*self.clusters.select(chosen))
 
+    def sorted_within(self, values: Array) -> Panel:
+        return self._take(self.clusters, self.clusters.order_within(values))
+
     def repeated(self, copies: Integers) -> Panel:
         rows = np.arange(self.clusters.n_rows).repeat(copies)
         return self._take(self.clusters.counting(copies), rows)

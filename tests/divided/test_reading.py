@@ -1,0 +1,129 @@
+"""A Dask DataFrame is read as its rows would be in one frame, or is refused."""
+
+import gc
+import subprocess
+import sys
+import tempfile
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
+
+from panelmpl import EstimationError
+from tests.divided.frames import LOGIT, assert_near, both, scattered
+from tests.examples import EXAMPLES, allow_bias
+
+pytestmark = [allow_bias, pytest.mark.usefixtures("small_parts")]
+DATA = LOGIT.data(1200, 4)
+
+
+def cubed(values):
+    return values**3
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ standardize(x) * center(cubed(center(w)))", {}),
+        ("y ~ bs(x, df=4) + C(arm, Treatment('b'))", {}),
+        ("y ~ x + w + standardize(lag(w))", {"time": "period", "offset": "center(x) / 2"}),
+        ("y ~ x", {"groups": ["fixed", "id"], "trials": "I(1 + period)"}),
+    ],
+)
+def test_formulas(formula, options):
+    options = {"groups": "id"} | options
+    models = [LOGIT.model.from_formula(formula, own, **options) for own in (scattered(DATA), DATA)]
+    ours, expected = (model.fit("profile") for model in models)
+    assert_near(ours, expected)
+    np.testing.assert_allclose(ours.predict(DATA[:40]), expected.predict(DATA[:40]), atol=1e-5)
+
+
+def test_parquet_files_with_categories_of_their_own_and_gaps(tmp_path):
+    data = DATA.assign(id="c" + DATA["id"].astype(str)).sort_values("arm", ascending=False)
+    data.loc[::97, "id"] = data.loc[::89, "arm"] = data.loc[::83, "x"] = np.nan
+    for k, rows in enumerate(np.array_split(np.arange(len(data)), 3)):
+        data.iloc[rows].astype({"arm": "category"}).to_parquet(
+            tmp_path / f"{k}.parquet", index=False
+        )
+    frame = dd.read_parquet(tmp_path)
+    models = (
+        LOGIT.build(own, "y ~ x + arm", subset=own["w"] < 2)
+        for own in (frame, frame.compute().reset_index(drop=True))
+    )
+    ours, expected = (model.fit("conditional") for model in models)
+    assert_near(ours, expected)
+    pd.testing.assert_series_equal(
+        ours.group_effects, expected.group_effects, atol=1e-5, check_index_type=False
+    )
+
+
+def test_the_clusters_may_be_the_index():
+    model = LOGIT.build(dd.from_pandas(DATA.set_index("id"), 3))
+    assert_near(model.fit("profile"), LOGIT.build(DATA).fit("profile"))
+
+
+def test_each_warning_comes_once():
+    with pytest.warns((ValueWarning, CollinearityWarning)) as caught:
+        LOGIT.build(scattered(DATA), "y ~ np.log(x + 2) + fixed")
+    undefined, absorbed = (str(own.message) for own in caught)
+    assert "undefined" in undefined and "In one of 2 parts" in undefined
+    assert "Left out 'fixed'" in absorbed
+    assert caught[0].filename.endswith("examples.py")
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ I(x - x.mean())", {}, "depends on other rows"),
+        ("y ~ x.rank()", {}, "depends on other rows"),
+        ("y ~ xx", {}, "no column 'xx'"),
+        ("y ~ x", {"groups": "idd"}, "Did you mean 'id'"),
+        ("y ~ x", {"groups": DATA["id"].to_numpy()}, "groups must name a column"),
+        ("y ~ x", {"groups": "fixed"}, "only if none has over 1%"),
+        ("y ~ x", {"subset": [1, 2]}, "subset must be a mask made from it"),
+        ("y ~ x", {"slopes": "w"}, "slopes is not available"),
+        ("y ~ x", {"feedback": True, "time": "period"}, "feedback is not available"),
+        ("y ~ x", {"separation": "drop"}, "separation is not available"),
+        ("y ~ x", {"absorb": "I(id % 200)"}, "the limit is 100"),
+        ("y ~ lag(x)", {"time": "I(2 * period + (id == 7) * (period == 3))"}, "length of a period"),
+    ],
+)
+def test_a_model_that_is_refused(formula, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        LOGIT.build(scattered(DATA), formula, **options)
+
+
+def test_a_fit_that_is_refused():
+    model = LOGIT.build(scattered(DATA))
+    with pytest.raises(ValueError, match="'integrated' cannot fit this model"):
+        model.fit("integrated")
+    with pytest.raises(ValueError, match="over the model's own clusters"):
+        model.fit(cov_type="cluster", cov_kwds={"groups": "fixed"})
+    with pytest.raises(ValueError, match="by is not available"):
+        model.fit().get_margeff(by="arm")
+    mnar = EXAMPLES["PanelLogitMNAR"]
+    with pytest.raises(ValueError, match="'mpl' cannot fit this model"):
+        both(mnar, mnar.data(1200, 3), "y ~ w", missing_formula="x")[0].fit("mpl", 20)
+
+
+def test_separation_in_all_the_data_is_an_error():
+    data = DATA.assign(y=DATA["y"] * (DATA["arm"] != "c"))
+    with pytest.raises(EstimationError, match=r"No finite estimate exists for 'arm\[T.c\]'"):
+        LOGIT.build(scattered(data), "y ~ x + arm").fit()
+
+
+def test_the_local_scheduler_leaves_no_files(monkeypatch, tmp_path):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    results = LOGIT.build(scattered(DATA)).fit()
+    assert list(tmp_path.iterdir())
+    del results
+    gc.collect()
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.newest_only
+def test_dask_is_not_imported_unasked():
+    script = "import sys, panelmpl; print('dask' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"
