@@ -54,6 +54,24 @@ def default_call_boundaries() -> str:
     return _by_cell("default_call_boundaries", [*_DESIGN, "correlation"], _DEFAULT_CALL)
 
 
+def large_samples() -> str:
+    errors = read("large_errors").set_index([*_DESIGN, "intercepts"])["bias"]
+
+    def others(cell: pd.DataFrame) -> object:
+        return next(iter(cell["coverage"].drop(["x", "switched"])), "")
+
+    measures = {
+        "x": _coverage("x"),
+        "lag, shape or alpha": others,
+        "bias in x": lambda cell: f"{cell.loc['x', 'bias'] / cell.loc['x', 'sd']:z.2f}".replace(
+            "-", "−"
+        ),
+        "errors wider by": lambda cell: f"{errors[tuple(cell[errors.index.names].iloc[0])]:z.1%}",
+        **{name: _DEFAULT_CALL[name] for name in ("warned", "samples")},
+    }
+    return _by_cell("large_coverage", [*_DESIGN, "intercepts"], measures)
+
+
 def weighted_tests() -> str:
     measures = {"coverage": _coverage("x"), "rejected": _share("rejected")}
     return _by_cell("weighted_tests", [*_DESIGN, "estimator"], measures)

@@ -13,89 +13,24 @@ import time
 import warnings
 from collections.abc import Callable
 from importlib.util import find_spec
-from typing import Any
 
 import pandas as pd
-import statsmodels.api as sm
-from statsmodels.discrete.conditional_models import ConditionalLogit
 
-import panelmpl
 from benchmarks import peers
 from benchmarks.common import RESULTS
-from benchmarks.effects import THREE_WAY
 from benchmarks.report.markdown import read
-from benchmarks.speed import inputs
-from benchmarks.speed.cases import ALL, COMPARED, SMALL, Case
+from benchmarks.speed.cases import ALL, COMPARED, DEFAULT_CALLS, SMALL, Case
+from benchmarks.speed.fits import BINARY, data_for, fitter
 
-BINARY, SURVIVAL = "y ~ " + " + ".join(inputs.COVARIATES), "time ~ x1 + x2"
-FLOWS = "y ~ x + z1"
 IN_R = {
     "clogit": ("survival", f"clogit({BINARY} + strata(id), d)"),
     "coxph": ("survival", "coxph(Surv(time, event) ~ x1 + x2 + strata(id), d)"),
     "glmer": ("lme4", f"glmer({BINARY} + (1 | id), d, binomial)"),
 }
-_OPTIONS = {
-    "intercept": {"missing_formula": "x"},
-    "informative": {"informative": True},
-    "absorb": {"absorb": "level"},
-    "slopes": {"slopes": "period"},
-    "weights": {"weights": "I(1.5 + id % 3)"},
-    "entry": {"entry": "entry"},
-    "lags=2": {"lags": 2},
-}
 # Short cases are repeated for about this long.
 _SECONDS, _MOST_RUNS = 3.0, 7
 # A shared machine's speed drifts, so cases that are compared take turns, unless they are very long.
 _ROUNDS, _VERY_LONG = 3, 60
-
-
-def data_for(case: Case) -> pd.DataFrame:
-    if "gravity" in case.variant:
-        return inputs.gravity(case.N * inputs.SIZE)
-    if "workers" in case.variant:
-        return inputs.linked(case.N, case.variant)
-    if "trial" in case.variant:
-        return inputs.trial(case.N)
-    if case.tool.startswith("Strat") or case.tool in ("coxph", "PHReg"):
-        return inputs.survival(case.N, case.variant)
-    tool = "PanelNormal" if case.method == "feols" else case.tool
-    return inputs.panel(case.N, tool, case.variant)
-
-
-def fitter(case: Case) -> Callable[[pd.DataFrame], Any]:
-    tool, words = case.tool, case.variant.split()
-    if "gravity" in words or "workers" in words:
-        return _absorbing(tool, THREE_WAY if "gravity" in words else ["level"])
-    if tool == "pyfixest":
-        import pyfixest
-
-        if case.method == "feols":
-            return lambda d: pyfixest.feols(f"{BINARY} | id", d, vcov="iid").se()
-        return lambda d: pyfixest.feglm(f"{BINARY} | id", d, family="logit", vcov="iid").se()
-    if tool == "ConditionalLogit":
-        return lambda d: ConditionalLogit.from_formula(f"{BINARY} - 1", d, groups="id").fit().bse
-    if tool == "PHReg":
-        return lambda d: sm.PHReg.from_formula(SURVIVAL, d, status="event", strata="id").fit().bse
-    formula = BINARY + " + C(level)" * ("C(level)" in words)
-    options = {name: value for word in words for name, value in _OPTIONS.get(word, {}).items()}
-    if tool.startswith("Strat"):
-        formula, options["status"] = SURVIVAL, "event"
-    elif "trial" in words:
-        formula, options["time"] = "y ~ visit + visit:treated + visit:age", "visit"
-    elif any(part in tool for part in ("Dynamic", "AR1", "Dropout")):
-        options["time"] = "period"
-    model, R = getattr(panelmpl, tool), next((int(w[2:]) for w in words if "R=" in w), 500)
-    return lambda d: model.from_formula(formula, d, "id", **options).fit(case.method, R).bse
-
-
-def _absorbing(tool: str, sets: list[str]) -> Callable[[pd.DataFrame], Any]:
-    if tool == "pyfixest":
-        import pyfixest
-
-        formula = f"{FLOWS} | " + " + ".join(["id", *sets]).replace(":", "^")
-        return lambda d: pyfixest.fepois(formula, d, vcov={"CRV1": "id"}).se()
-    build = getattr(panelmpl, tool).from_formula
-    return lambda d: build(FLOWS, d, "id", absorb=sets).fit(cov_type="cluster").bse
 
 
 def _timer_in_r(case: Case, path: str) -> Callable[[], float]:
@@ -118,6 +53,8 @@ def measure_here(case: Case) -> list[float]:
     warnings.simplefilter("ignore")
     warm_up = case._replace(N=SMALL, variant=case.variant.replace("uneven", ""))
     fit(data_for(warm_up))  # Imports and compilation.
+    if case in (own for own, _ in DEFAULT_CALLS):
+        warnings.simplefilter("error")
     while sum(times) < _SECONDS and len(times) < _MOST_RUNS:
         start = time.perf_counter()
         fit(data)

@@ -25,6 +25,28 @@ def glmer(N: int) -> Case:
 COXPH, CLOGIT = Case("coxph", "efron", LARGE), Case("clogit", "exact", LARGE)
 SMALL_LOGIT, SMALL_COX = Case("ConditionalLogit", "bfgs", SMALL), Case("PHReg", "breslow", SMALL)
 
+# The default call, and the most that its time may be over that of pyfixest's one-way logit.
+DEFAULT_CALLS = [
+    (Case(model, "default", LARGE, variant), most)
+    for model, variant, most in [
+        ("PanelLogit", "", 0.25),
+        ("PanelProbit", "", 1.5),
+        ("DynamicPanelLogit", "", 1.5),
+        ("PanelOrderedLogit", "", 4),
+        ("PanelLogitMNAR", "intercept", 4),
+        ("PanelLogitDropout", "", 4),
+        ("PanelLogit", "absorb clustered", 1),
+        ("StratWeibull", "", 2),
+        ("PanelNegativeBinomial", "", 2),
+    ]
+]
+ON_DASK = [
+    *(case for case, _ in DEFAULT_CALLS),
+    Case("PanelLogitMNAR", "default", LARGE),
+    Case("PanelPoisson", "default", LARGE, "weights"),
+    *(Case(model, "default", LARGE) for model in ("PanelNormal", "PanelAR1", "StratCox")),
+]
+
 # Each of our fits, its peer, and the most that the ratio of their times may be.
 TARGETS = [
     (Case("PanelLogit", "mpl", LARGE), pyfixest(LARGE), 0.2),
@@ -98,5 +120,6 @@ def tenfold(case: Case) -> Case:
     return case._replace(N=10 * case.N)
 
 
-COMPARED = list(dict.fromkeys(case for ours, peer, _ in TARGETS for case in (peer, ours)))
+_PAIRS = [*((pyfixest(LARGE), own) for own, _ in DEFAULT_CALLS), *(own[1::-1] for own in TARGETS)]
+COMPARED = list(dict.fromkeys(case for pair in _PAIRS for case in pair))
 ALL = list(dict.fromkeys([*COMPARED, *SCALED, *map(tenfold, SCALED), *OTHERS]))

@@ -12,13 +12,13 @@ COVARIATES = ["x", "z1", "z2", "z3", "z4"]
 SIZE = 10
 
 
-def panel(n_clusters: int, tool: str, variant: str) -> pd.DataFrame:
+def panel(n_clusters: int, tool: str, variant: str, seed: int = 1) -> pd.DataFrame:
     """Return the paper's binary design with four more normal covariates, and a response for `tool`.
 
     An `uneven` panel has a tenth of its rows in one cluster and the rest in pairs. There are 30
     levels, or in a `square` panel as many as clusters. They have effects if they are absorbed.
     """
-    rng, n_rows = np.random.default_rng(1), n_clusters * SIZE
+    rng, n_rows = np.random.default_rng(seed), n_clusters * SIZE
     ids, periods = np.divmod(np.arange(n_rows), round(n_rows**0.5) if "square" in variant else SIZE)
     data = pd.DataFrame(rng.standard_normal((n_rows, 5)), columns=COVARIATES)
     data["x"] -= 0.35

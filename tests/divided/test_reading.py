@@ -87,7 +87,7 @@ def test_each_warning_comes_once():
         ("y ~ x", {"feedback": True, "time": "period"}, "feedback is not available"),
         ("y ~ x", {"separation": "drop"}, "separation is not available"),
         ("y ~ x", {"absorb": "I(id % 200)"}, "the limit is 100"),
-        ("y ~ lag(x)", {"time": "I(2 * period + (id == 7) * (period == 3))"}, "length of a period"),
+        ("y ~ lag(x)", {"time": "I(2 * period - (id == 7) * (period == 3))"}, "length of a period"),
     ],
 )
 def test_a_model_that_is_refused(formula, options, message):
