@@ -18,7 +18,8 @@ _SHAPE, _ALPHA, _LEVELS = 1.5, 0.5, 30
 class Large:
     """N clusters of T rows, with a slope of 0.5 on a standard normal x.
 
-    Survival times have a shape of 1.5, and about 40% are censored. Counts have a mean of about 4,
+    Survival times have a shape of 1.5, and about 40% are censored at the usual `follow_up`.
+    Counts have a mean of about 4,
     and alpha is 0.5. A logit has 30 levels with effects of their own.
     """
 
@@ -26,6 +27,7 @@ class Large:
     N: int
     T: int
     intercepts: str = "normal"
+    follow_up: float = 1.5
 
     @property
     def slopes(self) -> dict[str, float]:
@@ -47,7 +49,7 @@ class Large:
             time = np.exp(index) * rng.weibull(_SHAPE, x.shape)
         else:
             time = np.exp(index + rng.logistic(size=x.shape) / _SHAPE)
-        limit = rng.exponential(1.5, x.shape)
+        limit = rng.exponential(self.follow_up, x.shape)
         return long(x=x, y=np.minimum(time, limit), event=time <= limit)
 
     def build(self, data: pd.DataFrame) -> Any:

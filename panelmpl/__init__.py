@@ -23,9 +23,10 @@ from panelmpl._models.survival import (
     StratLogNormal,
     StratWeibull,
 )
+from panelmpl._results.comparison import compare
 from panelmpl._results.results import PanelResults
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ClusterModel",
@@ -52,6 +53,7 @@ __all__ = [
     "StratLogLogistic",
     "StratLogNormal",
     "StratWeibull",
+    "compare",
     "complete_panel",
     "datasets",
     "simulation",

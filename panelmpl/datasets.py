@@ -6,6 +6,7 @@ import pandas as pd
 
 __all__ = [
     "load_beat_the_blues",
+    "load_castle",
     "load_cbpp",
     "load_cgd",
     "load_empl_uk",
@@ -176,6 +177,22 @@ def load_eu_trade() -> pd.DataFrame:
     product categories.
     """
     return _read("eu_trade")
+
+
+def load_castle() -> pd.DataFrame:
+    """Load the homicide rates of American states, some of which passed a castle-doctrine law.
+
+    Returns
+    -------
+    DataFrame
+        50 states from 2000 to 2010: ``state``, ``year``, ``homicides`` for each 100,000 people,
+        and ``law``, the year in which the law took effect. It is NaN in the 29 states with none.
+
+    Notes
+    -----
+    From Cheng and Hoekstra (2013), by way of ``castle`` in the package causaldata (MIT).
+    """
+    return _read("castle")
 
 
 def load_cbpp() -> pd.DataFrame:

@@ -40,18 +40,26 @@ def dask_speed() -> Iterator[dict[str, Any]]:
     for count, runs in [(LARGE, 5), (HUGE, 2)]:
         data = data_for(Case("PanelLogit", "default", count))
         seconds = min(_timed(data)[0] for _ in range(runs))
-        yield {"where": "in memory", "rows": len(data), "seconds": seconds}
+        yield {"where": "a sorted frame in memory", "rows": len(data), "seconds": seconds}
     del data
     settings = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": "4GB"}
     with tempfile.TemporaryDirectory() as folder:
         _write(Path(folder))
+        start = time.perf_counter()
+        _timed(pd.concat(map(pd.read_parquet, sorted(Path(folder).glob("0-*"))), ignore_index=True))
+        seconds = time.perf_counter() - start
+        yield {
+            "where": "ten of the files, in memory",
+            "rows": HUGE * inputs.SIZE,
+            "seconds": seconds,
+        }
         cluster = LocalCluster(n_workers=2, threads_per_worker=1, **settings)
         with cluster, Client(cluster) as client:
             workers = client.scheduler_info()["workers"].keys()
             seconds, results = _timed(dd.read_parquet(folder))
             assert client.scheduler_info()["workers"].keys() == workers, "A worker was restarted."
     print(results.summary())
-    yield {"where": "two workers of 4 GB", "rows": _BLOCKS * HUGE * inputs.SIZE, "seconds": seconds}
+    yield {"where": "all fifty, on Dask", "rows": _BLOCKS * HUGE * inputs.SIZE, "seconds": seconds}
 
 
 def dask_agreement() -> Iterator[dict[str, Any]]:

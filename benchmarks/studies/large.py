@@ -62,5 +62,23 @@ def large_errors() -> Iterator[Cell]:
         yield _labels(design), design, estimators, {"widening": 0.0}, 4
 
 
+def debiased_in_fewer() -> Iterator[Cell]:
+    """Where a heavier censoring brings the same switch in far fewer clusters."""
+    for design in [
+        Large("StratWeibull", 1500, 4, follow_up=0.3),
+        Large("StratLogLogistic", 300, 4, follow_up=0.3),
+        Large("StratLogLogistic", 150, 8, "skewed", follow_up=0.1),
+        Large("PanelNegativeBinomial", 3000, 2),
+    ]:
+        labels = _labels(design) | {"follow_up": str(design.follow_up)}
+        yield (
+            labels,
+            design,
+            {"default": partial(_default, design)},
+            design.slopes | {"switched": 0.0},
+            200,
+        )
+
+
 if __name__ == "__main__":
-    run_studies([large_errors, large_coverage], __doc__)
+    run_studies([large_errors, large_coverage, debiased_in_fewer], __doc__)

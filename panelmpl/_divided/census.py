@@ -18,7 +18,7 @@ _FEWEST_CLUSTERS = 100
 
 @dataclass(frozen=True)
 class Census:
-    """`reach` is the most that a unit of each parameter moves any row's index.
+    """`reach` is the most that a step of unit length moves any row's index.
 
     `order` sorts the clusters of one part after another by their labels.
     """
@@ -27,15 +27,14 @@ class Census:
     n_read: int
     total_weight: float
     longest: int
-    reach: Array
+    reach: float
     order: Integers | None = None
 
     @classmethod
     def of(cls, layout: Layout) -> Census:
-        reach, sample = np.zeros(layout.panel.n_params), layout.sample
-        for index in layout.panel.indices:
-            sizes = np.maximum(index.columns.max(1, initial=0), -index.columns.min(1, initial=0))
-            reach[index.parameters] = np.maximum(reach[index.parameters], sizes / index.unit)
+        sample, indices = layout.sample, layout.panel.indices
+        squares = (np.einsum("kn,kn->n", own.columns, own.columns) / own.unit**2 for own in indices)
+        reach = float(np.sqrt(np.max([own.max(initial=0) for own in squares])))
         longest = int(np.bincount(sample.groups[sample.modelled]).max())
         return cls(layout.description, len(sample.rows), layout.total_weight, longest, reach)
 
@@ -66,7 +65,7 @@ class Census:
         )
         weight, reach = (
             sum(own.total_weight for own in parts),
-            np.max([own.reach for own in parts], 0),
+            np.max([own.reach for own in parts]),
         )
         return cls(description, sum(sizes), weight, max(own.longest for own in parts), reach, order)
 
@@ -77,7 +76,7 @@ class Census:
                 f"DataFrame is fitted in parts only if none has over {1 / _FEWEST_CLUSTERS:.0%}. "
                 "Check groups, and look for a code that stands for an unknown cluster."
             )
-        if np.isnan(self.reach).any():
+        if np.isnan(self.reach):
             raise EstimationError(
                 f"A rare level of one of {listing(self.description.specification.factors)} is not "
                 "in the sample from which the columns were chosen. Merge rare levels."
@@ -95,7 +94,7 @@ class Census:
         return len(self.description.labels)
 
     def largest_move(self, step: Array) -> float:
-        return float(self.reach @ np.abs(step))
+        return self.reach * float(np.linalg.norm(step))
 
 
 def all_dropped(parts: Iterable[Mapping[str, tuple[int, int]]]) -> dict[str, tuple[int, int]]:

@@ -19,7 +19,7 @@ from dask.base import get_scheduler
 from dask.threaded import get as in_threads
 
 from panelmpl._divided.boxes import InMemory, OnDisk, opened
-from panelmpl._engine import blas
+from panelmpl._engine import allocator, blas
 from panelmpl._engine.progress import advance
 from panelmpl._errors import Held, held_warnings, warn
 
@@ -35,8 +35,9 @@ class Kept:
     def __len__(self) -> int:
         return len(self._items)
 
-    def __getitem__(self, number: int) -> Kept:
-        return Kept([self._items[number]], self._scheduler, self._owner or self)
+    def __getitem__(self, some: int | slice) -> Kept:
+        items = self._items[some] if isinstance(some, slice) else [self._items[some]]
+        return Kept(items, self._scheduler, self._owner or self)
 
     def __mul__(self, count: int) -> Kept:
         return Kept(self._items * count, self._scheduler, self._owner or self)
@@ -106,7 +107,7 @@ def _item(task: Any, number: int) -> Any:
 
 
 def _performed(work: InMemory, store: Callable[[Any], Any], *items: Any) -> Any:
-    with held_warnings() as held:
+    with held_warnings() as held, allocator.keeping_freed_memory():
         value, report = work.read()(*map(opened, items))
     return None if value is None else store(value), InMemory((report, held))
 
@@ -124,7 +125,7 @@ def _pieces(split: Callable[[Any], list[Any]], store: Callable[[Any], Any], item
 
 
 def _joined(join: Callable[[list[Any]], Any], *pieces: Any) -> Any:
-    return join([opened(piece) for piece in pieces])
+    return InMemory(join([opened(piece) for piece in pieces]))
 
 
 def _relay(by_part: Sequence[Iterable[Held]]) -> None:

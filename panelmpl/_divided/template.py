@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from panelmpl._arrays import Array
 from panelmpl._checks.censoring import named_grouping
@@ -53,6 +54,8 @@ class Template:
         return np.asarray(np.linalg.solve(self.to_params, params), dtype=float)
 
     def lay_out(self, sample: Sample) -> Layout:
+        """The sample may be `packed`."""
+        sample = unpacked(sample)
         if self.censoring is not None:
             sample = replace(sample, censoring_groups=named_grouping(sample, self.censoring).codes)
         weights = None if sample.weights is None else sample.weights / self.weight_unit
@@ -82,3 +85,17 @@ class Template:
         if self.basis is not None:
             layout.memo["levels"] = lay_out_levels(layout, basis=self.basis)
         return layout
+
+
+def packed(sample: Sample) -> Sample:
+    """Leave out what is quick to make again, which is a third of the memory."""
+    offset = sample.offset if sample.offset.any() else np.zeros(0)
+    return replace(
+        sample, index=pd.RangeIndex(len(sample.index)), rows=np.zeros(0, np.intp), offset=offset
+    )
+
+
+def unpacked(sample: Sample) -> Sample:
+    count = len(sample.groups)
+    offset = sample.offset if len(sample.offset) else np.zeros(count)
+    return replace(sample, rows=np.arange(count).clip(max=len(sample.index) - 1), offset=offset)

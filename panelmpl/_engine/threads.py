@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from panelmpl._engine import blas
+from panelmpl._engine import allocator, blas
 from panelmpl._engine.progress import advance
 from panelmpl._machine import core_count
 
@@ -20,9 +20,7 @@ _MOST_THREADS, _SECONDS_ASLEEP = 8, 0.2
 _SHARES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "BLIS_NUM_THREADS", "NUMBA_NUM_THREADS")
 _worker = threading.local()
 
-# Until it has freed one large block, glibc hands every temporary array of over 128 kB back to
-# the system and faults it in again, which doubles the time of a fit on blocks of that size.
-np.empty(2**22 - 2**10)
+allocator.raise_threshold()
 
 
 def thread_count() -> int:

@@ -45,6 +45,10 @@ class Finding:
     message: str
     kind: Kind = Kind.NOTE
 
+    @property
+    def is_warning(self) -> bool:
+        return self.kind is not Kind.NOTE
+
 
 @dataclass(frozen=True)
 class Diagnosis:
@@ -59,5 +63,5 @@ class Diagnosis:
 
 def warn_of(findings: Iterable[Finding]) -> None:
     for finding in findings:
-        if finding.kind is not Kind.NOTE:
+        if finding.is_warning:
             warn(finding.message, _CATEGORIES.get(finding.kind, SpecificationWarning))

@@ -24,8 +24,9 @@ class Options:
 
     For sandwich errors, `nests` gives each cluster's group. If the groups do not hold whole
     clusters, `row_groups` gives each row's, with a line for each grouping if there are two.
-    `censoring_groups` has each row's, if the fit chose them and the model has none. `subsample`
-    is the share of the clusters whose orthogonal scores are corrected, if not all are.
+    `groups_name` names their columns. `censoring_groups` has each row's, if the fit chose them and
+    the model has none. `subsample` is the share of the clusters whose orthogonal scores are
+    corrected, if not all are.
     """
 
     method: str
@@ -38,6 +39,7 @@ class Options:
     small_sample: bool = True
     censoring_groups: Integers | None = None
     subsample: float | None = None
+    groups_name: str = ""
 
     @property
     def draws(self) -> Draws:

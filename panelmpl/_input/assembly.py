@@ -20,6 +20,7 @@ from panelmpl._input.formulas.factors import Factor, is_missing, single_column
 from panelmpl._input.responses import read_response
 from panelmpl._input.sample import Needs, Sample, Specification
 from panelmpl._input.subsets import warn_of_longer_lags
+from panelmpl._input.time.events import add_events
 from panelmpl._input.time.joins import joined
 from panelmpl._input.time.lags import add_shifts
 from panelmpl._input.time.periods import Clock
@@ -54,6 +55,10 @@ class Assembly:
         groups, labels = coding.labels(columns["groups"])
         timeline = _place_in_time(spec, groups, columns.get("time"), self.needs.has_schedule)
         unshifted = {} if timeline is None else add_shifts(spec.shifts, self.data, timeline)
+        if timeline is not None and not self.needs.has_schedule:
+            self._add_events(timeline)
+            # An event needs no order, so its clusters may have many rows in a period.
+            timeline = None if timeline.has_repeats else timeline
         self._read_arguments(self.given)
         kind = "count" if "trials" in columns else self.needs.response
         y, n_rows = read_response(kind, response(), spec.response, spec), len(groups)
@@ -118,7 +123,12 @@ class Assembly:
         if clock is not None:
             timeline = Timeline(sample.groups, sample.periods, trial.index, clock)
             sample.unshifted = add_shifts(self.spec.shifts, trial, timeline)
+            self._add_events(timeline)
         return trial
+
+    def _add_events(self, timeline: Timeline) -> None:
+        assert self.spec.clock is not None
+        self.spec.notes += add_events(self.spec.events, self.data, timeline, self.spec.clock)
 
     def _read_covariates(self, sample: Sample, expressions: list[Expression]) -> None:
         self._lacks("groups", sample.groups < 0)
@@ -256,15 +266,17 @@ def _censoring_groups(column: pd.Series) -> Integers:
 def _place_in_time(
     spec: Specification, groups: Integers, time: pd.Series | None, has_schedule: bool
 ) -> Timeline | None:
-    if time is None and spec.shifts:
+    calls = [*spec.shifts, *spec.events]
+    if time is None and calls:
         raise TypeError(
-            f"{listing(spec.shifts)} needs to know each row's period. Pass that column as time=."
+            f"{listing(calls)} needs to know each row's period. Pass that column as time=."
         )
-    if time is None or (has_schedule and not spec.shifts):
+    if time is None or (has_schedule and not calls):
         return None
     spec.clock = clock_of_visits(time) if has_schedule else Clock.learn(time, groups)
     timeline = Timeline(groups, spec.clock.periods(time), time.index, spec.clock)
-    timeline.require_distinct()
+    if not spec.events or spec.shifts or spec.needs_order or has_schedule:
+        timeline.require_distinct()
     return timeline
 
 

@@ -11,6 +11,7 @@ import patsy
 
 from panelmpl._input.arguments import choice, flag, whole_number
 from panelmpl._input.assembly import Assembly
+from panelmpl._input.calls import Parser, parse_in_time
 from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns, as_frame, has_index
 from panelmpl._input.columns.plain import as_array
@@ -21,7 +22,6 @@ from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.factors import single_column
 from panelmpl._input.formulas.spelling import advice, warn_of_lost_powers
 from panelmpl._input.sample import Needs, Sample, Specification
-from panelmpl._input.time.lags import Parser, parse_with_lags
 
 
 def from_formula(
@@ -38,7 +38,7 @@ def from_formula(
         raise ValueError(f"The formula needs one response, as in 'y ~ x'; it is {formula!r}.")
     data = data if subset is None else data.subset(subset)
     spec = Specification(left[0][0], [term for term in right if term], formula)
-    parse = partial(parse_with_lags, data=data, scope=scope, shifts=spec.shifts, parser=parser)
+    parse = partial(parse_in_time, data=data, scope=scope, spec=spec, parser=parser)
     response = partial(single_column, parse(spec.response), data, "response")
     expressions = {code: parse(code) for term in right for code in term}
     return _read(spec, data, response, expressions, parse, needs, **arguments)
@@ -61,7 +61,7 @@ def from_arrays(endog: Any, exog: Any, needs: Needs, **arguments: Any) -> Sample
     name = "y" if response.name == "endog" else str(response.name)
     spec = Specification(name, [(name,) for name in names], array_columns=list(frame.columns))
     expressions = {name: Expression.of_column(name) for name in names}
-    parse = partial(parse_with_lags, data=data, scope={}, shifts=spec.shifts)
+    parse = partial(parse_in_time, data=data, scope={}, spec=spec)
     return _read(spec, data, lambda: response, expressions, parse, needs, **arguments)
 
 

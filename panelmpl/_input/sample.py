@@ -12,6 +12,7 @@ from panelmpl._input.formulas.design import Term
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.factors import Factor
 from panelmpl._input.separation import Separation
+from panelmpl._input.time.events import Event
 from panelmpl._input.time.lags import Shift
 from panelmpl._input.time.periods import Clock
 
@@ -26,12 +27,12 @@ class Specification:
     column or columns, or to None if they came as values; `computed` has those that are
     expressions. `ones` says how each binary column wrote 1. If the data had no index, a Series
     is matched to their rows `by_position`. Missingness is `informative` if gamma2 is estimated.
-    The model builds `n_lags` lags of the response, and `shifts` are the formulas' calls of lag().
-    An ordered categorical is read as places among its `response_levels`. `notes` say what
-    was done to the data, for the summary. With `feedback`, covariates may react to the response.
-    `slopes` names the covariates on which each cluster has a slope of its own. It `weighs_rows`
-    if the weights vary within clusters. If it `drops_separated` rows, `separations` say which.
-    Data that `are_divided` came as a Dask DataFrame, and their rows stay on its workers.
+    The model builds `n_lags` lags of the response. `shifts` are the formulas' calls of lag(), and
+    `events` those of event(). An ordered categorical is read as places among its `response_levels`.
+    `notes` say what was done to the data, for the summary. With `feedback`, covariates may react
+    to the response. `slopes` names the covariates on which each cluster has a slope of its own. It
+    `weighs_rows` if the weights vary within clusters. If it `drops_separated` rows, `separations`
+    say which. Data that `are_divided` came as a Dask DataFrame, and stay on its workers.
     """
 
     response: str
@@ -57,6 +58,7 @@ class Specification:
     drops_separated: bool = False
     separations: list[Separation] = field(default_factory=list)
     are_divided: bool = False
+    events: dict[str, Event] = field(default_factory=dict)
 
     def without_data(self) -> Specification:
         """Return a copy whose expressions hold no data from the caller's scope."""
@@ -70,6 +72,10 @@ class Specification:
             shifts={
                 name: replace(shift, expression=shift.expression.without_data())
                 for name, shift in self.shifts.items()
+            },
+            events={
+                name: replace(own, first=own.first.without_data())
+                for name, own in self.events.items()
             },
         )
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from patsy import EvalEnvironment
 from panelmpl import _saving
 from panelmpl._arrays import Array
 from panelmpl._engine.progress import showing_progress
-from panelmpl._errors import held_warnings
+from panelmpl._errors import held_warnings, listing
 from panelmpl._estimators.fit import Intercepts, count_effects
 from panelmpl._estimators.separated_rows import without_separated_rows
 from panelmpl._families.base import Family
@@ -94,7 +94,8 @@ class PanelModel(ProfileModel):
         ----------
         formula : str
             A patsy formula. The cluster intercepts replace its intercept. Given ``time``,
-            ``lag(x, k=1)`` is the value of `x` k periods earlier in the row's cluster.
+            ``lag(x, k=1)`` is the value of `x` k periods earlier in the row's cluster, and
+            ``event(first, ref=-1, window=None)`` has a dummy for each period since `first`.
         data : DataFrame
             A pandas, polars or Dask frame, or a dict of columns. It is not changed. With Dask the
             rows stay on the workers, and the other arguments must name columns.
@@ -139,10 +140,10 @@ class PanelModel(ProfileModel):
 
     @classmethod
     def _on(cls, data: Divided) -> Self:
-        model = cls.__new__(cls)
+        model: Any = cls.__new__(cls)
         model.__setstate__(_saving.SavedModel(data.description, None, data.attributes))
-        vars(model).update(_divided=data)
-        return model
+        model._divided = data  # noqa: SLF001
+        return cast(Self, model)
 
     def _family(self) -> Family:
         raise NotImplementedError
@@ -168,6 +169,18 @@ class PanelModel(ProfileModel):
         self.data.ynames = description.specification.response
         self.formula, self.nparams = description.specification.formula, len(self.data.xnames)
         self._built = {*vars(self), "_built"} - users
+
+    def __repr__(self) -> str:
+        if "_setup" not in vars(self):
+            return super().__repr__()
+        description = self._setup.description
+        spec, kept = description.specification, len(description.informative)
+        what = spec.formula or f"{spec.response} on {listing(self.data.xnames)}"
+        given = [f"{role.split()[0]}={own!r}" for role, own in spec.arguments.items() if own]
+        return (
+            f"<{type(self).__name__}: {', '.join([what, *given])}; {description.nobs:,} rows in "
+            f"{kept:,} informative clusters of {len(description.labels):,}; see fit()>"
+        )
 
     def __getstate__(self) -> _saving.ModelState:
         own = {name: value for name, value in vars(self).items() if name not in self._built}

@@ -95,7 +95,12 @@ def read_options(
     if cov_kwds and "groups" in cov_kwds:
         if cov_type != "cluster":
             raise ValueError("cov_kwds has no effect on its own. Pass cov_type='cluster' with it.")
-        options.nests, options.row_groups = groups_for_errors(setup, estimator, cov_kwds["groups"])
+        options.nests, options.row_groups = groups_for_errors(
+            setup, estimator, given := cov_kwds["groups"]
+        )
+        names = given if isinstance(given, list | tuple) and len(given) <= 2 else [given]
+        names = [own if isinstance(own, str) else getattr(own, "name", None) for own in names]
+        options.groups_name = " and ".join(map(str, names)) if all(names) else ""
     return options
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import cycle, zip_longest
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +16,7 @@ from panelmpl._inference.survival.curves import SurvivalCurves
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_CURVES = 12
+_MOST_CURVES, _LONGEST_ARM = 12, 24
 
 
 def figure_and_axes(
@@ -45,7 +45,13 @@ def as_written(figure: Figure, axes: Sequence[Any]) -> Figure:
     """Keep matplotlib from reading a label such as "$10k-$20k" as mathematics."""
     for panel in axes:
         legend = panel.get_legend()
-        texts = [panel.title, panel.xaxis.label, panel.yaxis.label, *panel.get_xticklabels()]
+        texts = [
+            panel.title,
+            panel.xaxis.label,
+            panel.yaxis.label,
+            *panel.get_xticklabels(),
+            *panel.get_yticklabels(),
+        ]
         for text in texts + (legend.get_texts() if legend else []):
             if "$" in text.get_text() and "\\mathdefault" not in text.get_text():
                 text.set_parse_math(False)
@@ -96,9 +102,11 @@ def plot_survival(
         curves = list(
             source.by_first_covariate() if exog is None else source.with_bands(exog, groups, alpha)
         )
-    figure, (panel,) = figure_and_axes(ax, 1)
+    figure, (panel,) = figure_and_axes(ax, 1, (6.4, 4.2 + 0.2 * min(len(curves), _MOST_CURVES)))
+    colours = {}
     for (label, (curve, *band)), observed in zip_longest(curves, steps):
         (line,) = panel.plot(source.times, curve, label=label)
+        colours[label] = line.get_color()
         if band:
             panel.fill_between(source.times, *band, color=line.get_color(), alpha=0.15, linewidth=0)
         if observed is not None:
@@ -111,4 +119,28 @@ def plot_survival(
     )
     if len(curves) <= _MOST_CURVES:
         panel.legend(frameon=False)
+    ticks = [
+        tick for tick in panel.get_xticks() if source.times.min() <= tick <= source.times.max()
+    ]
+    if 0 < len(counts := source.at_risk(np.array(ticks))) <= _MOST_CURVES:
+        _write_at_risk(panel, ticks, counts, colours)
     return as_written(figure, [panel])
+
+
+def _write_at_risk(
+    panel: Any, ticks: Sequence[float], counts: Mapping[str, Any], colours: Mapping[str, Any]
+) -> None:
+    """The table hangs under the axis, so that it follows any `ax` that a user gave."""
+
+    def write(text: str, x: float, line: int, scale: str, **style: Any) -> None:
+        offset, place = (-22 * (scale != "data"), -44 - 13 * line), (scale, "axes fraction")
+        style |= {"fontsize": "small", "annotation_clip": False, "parse_math": False}
+        panel.annotate(text, (x, 0), offset, place, "offset points", **style)
+
+    write("At risk", 0, 0, "axes fraction", ha="right", fontweight="bold")
+    for line, (name, own) in enumerate(counts.items(), start=1):
+        colour = colours.get(name, "black")
+        short = name if len(name) <= _LONGEST_ARM else "…" + name[1 - _LONGEST_ARM :]
+        write(short, 0, line, "axes fraction", ha="right", color=colour)
+        for tick, count in zip(ticks, own, strict=True):
+            write(f"{count:,.0f}", tick, line, "data", ha="center", color=colour)

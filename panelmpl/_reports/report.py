@@ -14,6 +14,7 @@ from statsmodels.iolib.table import SimpleTable
 from panelmpl._reports.tables import Table
 
 _WIDTH = 78
+_HTML_RULE = "padding: 0; border-top: 1px solid"
 _LATEX = str.maketrans(
     {c: f"\\{c}" for c in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -21,8 +22,24 @@ _LATEX = str.maketrans(
 )
 
 
+class Displayed:
+    """In a notebook or in IPython, this shows its summary."""
+
+    def summary(self) -> Any:
+        raise NotImplementedError
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().as_html())
+
+    def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:
+        printer.text(str(self.summary()))
+
+
 class Report(summary.Summary):
-    """A statsmodels summary: a title, facts in two columns, tables and notes."""
+    """A statsmodels summary: a title, facts in two columns, tables and notes.
+
+    A row of empty cells is a rule across its table.
+    """
 
     def __init__(
         self, title: str, facts: Sequence[tuple[str, str]], tables: list[Table], notes: list[str]
@@ -58,13 +75,13 @@ class Report(summary.Summary):
 
         own = [widths_of(part) for part in parts]
         total = max([_WIDTH, *(sum(widths) + 2 * (len(widths) - 1) for widths in own)])
-        text = [self._heading.center(total).rstrip(), "=" * total]
+        text = [self._heading.center(total).rstrip()] * bool(self._heading) + ["=" * total]
         for part, widths in zip(parts, own, strict=True):
             spare = total - sum(widths) - 2 * (len(widths) - 1)
             second = spare // 2 if not part.header and len(widths) > 2 else 0
             widths[0] += spare - second
             widths[min(2, len(widths) - 1)] += second
-            lines = [_aligned(line, widths, part.alignments) for line in part.lines]
+            lines = [_aligned(line, widths, part.alignments) or "-" * total for line in part.lines]
             text += [lines[0], "-" * total, *lines[1:]] if part.header else lines
             text.append("=" * total)
         for k, note in enumerate((self.extra_txt or "").splitlines(), start=1):
@@ -75,31 +92,26 @@ class Report(summary.Summary):
 
     def as_html(self) -> str:
         """Return the report as HTML."""
-        text = []
+        # The classes keep a notebook from reading "$10k-$20k" as mathematics.
+        text = ['<div class="tex2jax_ignore mathjax_ignore">']
         for part in self._parts:
             text.append('<table class="simpletable">')
-            if len(text) == 1:
+            if len(text) == 2 and self._heading:
                 text.append(f"<caption>{html.escape(self._heading)}</caption>")
-            for line in part.lines:
-                tags = [
-                    "th" if line is part.header or side == "l" else "td" for side in part.alignments
-                ]
-                cells = (
-                    f"<{tag}>{html.escape(cell)}</{tag}>"
-                    for tag, cell in zip(tags, line, strict=True)
-                )
-                text.append(f"<tr>{''.join(cells)}</tr>")
-            text.append("</table>")
-        return "\n".join(
-            text + [f"<p>{html.escape(note)}</p>" for note in (self.extra_txt or "").splitlines()]
-        )
+            text += [*(_html_row(line, part) for line in part.lines), "</table>"]
+        notes = [f"<p>{html.escape(note)}</p>" for note in (self.extra_txt or "").splitlines()]
+        return "\n".join([*text, *notes, "</div>"])
 
     def as_latex(self) -> str:
         """Return the report as LaTeX; it needs the booktabs package."""
-        text = [r"\begin{center}", rf"\textbf{{{self._heading.translate(_LATEX)}}}", ""]
+        text = [r"\begin{center}"]
+        text += [rf"\textbf{{{self._heading.translate(_LATEX)}}}", ""] * bool(self._heading)
         for part in self._parts:
             lines = [
-                " & ".join(cell.translate(_LATEX) for cell in line) + r" \\" for line in part.lines
+                " & ".join(cell.translate(_LATEX) for cell in line) + r" \\"
+                if any(line)
+                else r"\midrule"
+                for line in part.lines
             ]
             lines = [lines[0], r"\midrule", *lines[1:]] if part.header else lines
             text += [rf"\begin{{tabular}}{{{part.alignments}}}", r"\toprule", *lines]
@@ -150,6 +162,15 @@ def _from_frame(frame: pd.DataFrame, settings: Mapping[str, Any]) -> SimpleTable
     rows = [[shown(value) for value in row] for row in frame.itertuples(index=labelled)]
     header = [""] * labelled + [str(name) for name in frame.columns]
     return Table(header if settings.get("header", True) else [], rows).as_simple_table()
+
+
+def _html_row(line: list[str], table: Table) -> str:
+    cells = []
+    for cell, side in zip(line, table.alignments, strict=True):
+        tag = "th" if line is table.header or side == "l" else "td"
+        style = f"text-align: {'left' if side == 'l' else 'right'}" if any(line) else _HTML_RULE
+        cells.append(f'<{tag} style="{style}">{html.escape(cell)}</{tag}>')
+    return f"<tr>{''.join(cells)}</tr>"
 
 
 def _widths(lines: list[list[str]]) -> list[int]:

@@ -79,13 +79,20 @@ def bootstrap_report(bootstrap: Bootstrap, alpha: float) -> Report:
     return Report("Parametric bootstrap", facts, [Table(header, rows)], notes)
 
 
+def untested(analysis: Analysis) -> list[str]:
+    """Return the parameters whose test of zero would mislead. Zero is no value for a shape."""
+    description = analysis.description
+    return (
+        description.names[description.scalars]
+        + description.names[analysis.estimator.untested(analysis.setup)]
+    )
+
+
 def _coefficients(analysis: Analysis, xname: Sequence[str] | None, alpha: float) -> pd.DataFrame:
     names = ["Coef.", "Std.Err.", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     frame = wald.coefficients(analysis, alpha).set_axis(names, axis=1)
     setup, estimator = analysis.setup, analysis.estimator
-    # Zero is no value for a shape.
-    frame.iloc[setup.description.scalars, 2:4] = np.nan
-    frame.iloc[estimator.untested(setup), 2:4] = np.nan
+    frame.loc[untested(analysis), names[2:4]] = np.nan
     shown = setup.description.shown
     if np.isfinite(analysis.df_inference[shown]).any():
         frame = frame.rename(columns={"z": "t", "P>|z|": "P>|t|"}).assign(df=analysis.df_inference)
@@ -192,7 +199,7 @@ def _notes_on_data(analysis: Analysis) -> Iterator[str]:
     yield from analysis.setup.family.notes
     if spec.clock is not None and (spec.n_lags or spec.shifts):
         yield f"The lag is {spec.clock.period}."
-    elif spec.clock is not None and not (spec.feedback or further):
+    elif spec.clock is not None and not (spec.feedback or further or spec.events):
         yield f"time only orders rows. For its effects, add C({spec.clock.name}) or a trend."
     if "trials" in spec.arguments:
         yield f"{spec.response} counts the successes in {spec.arguments['trials'] or 'the'} trials."

@@ -3,11 +3,11 @@
 import pandas as pd
 
 from panelmpl._inference.bootstrap import Bootstrap
-from panelmpl._reports.report import Report
+from panelmpl._reports.report import Displayed, Report
 from panelmpl._reports.summary import bootstrap_report
 
 
-class BootstrapResults:
+class BootstrapResults(Displayed):
     """Bias-corrected estimates from a parametric bootstrap.
 
     Attributes

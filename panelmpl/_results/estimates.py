@@ -1,5 +1,7 @@
 """The labelled estimates and counts of a fit."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from panelmpl._families.abilities import FreeBaseline
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.reference import pvalues
 from panelmpl._input.effects import name_of
+from panelmpl._reports import comparison, for_maketables
 
 
 class Estimates(LikelihoodModelResults):
@@ -24,14 +27,6 @@ class Estimates(LikelihoodModelResults):
     @property
     def _names(self) -> list[str]:
         return self._analysis.description.names[self._analysis.description.shown]
-
-    @staticmethod
-    def _analysis_of(other: Any, argument: str) -> Analysis:
-        if not isinstance(other, Estimates):
-            raise TypeError(
-                f"{argument} must be the results of a fit. For constraints, use lr_test()."
-            )
-        return other._analysis  # noqa: SLF001
 
     def _labelled(self, values: Array) -> pd.Series:
         return pd.Series(values[self._analysis.description.shown], self._names, copy=True)
@@ -59,6 +54,8 @@ class Estimates(LikelihoodModelResults):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values, from Student's t on `df_inference`."""
+        # This is what maketables asks for first.
+        for_maketables.introduce(Estimates, analysis_of)
         return pd.Series(pvalues(self.tvalues, self.df_inference.to_numpy()), self._names)
 
     @property
@@ -194,8 +191,24 @@ class Estimates(LikelihoodModelResults):
         sets = [pd.Series(own, labels.to_flat_index(), name="effect") for own, labels in pairs]
         return pd.concat(sets, keys=map(name_of, further.sets), names=["set", "level"])
 
+    @property
+    def default_model_infos(self) -> dict[str, Callable[[Any], str]]:
+        """The rows that statsmodels' ``summary_col`` puts under the estimates by default."""
+        traits = comparison.traits(self._analysis)
+        return {label: partial(_constant, value) for label, value in traits.items()}
+
     def initialize(self, *args: Any, **kwargs: Any) -> None:
         """Not available: results do not change."""
         raise NotImplementedError(
             "Results cannot be re-initialised. Call fit() on the model instead."
         )
+
+
+def analysis_of(other: Any, argument: str) -> Analysis:
+    if not isinstance(other, Estimates):
+        raise TypeError(f"{argument} must be the results of a fit. For constraints, use lr_test().")
+    return other._analysis  # noqa: SLF001
+
+
+def _constant(value: str, results: Any) -> str:
+    return value

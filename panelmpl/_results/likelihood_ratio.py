@@ -9,7 +9,7 @@ from panelmpl._inference.nesting import nesting_constraints
 from panelmpl._inference.statistics import PLAIN
 from panelmpl._inference.wald import coefficients
 from panelmpl._input.arguments import choice, significance
-from panelmpl._results.estimates import Estimates
+from panelmpl._results.estimates import Estimates, analysis_of
 
 
 class Comparison(tuple[float, float, int]):
@@ -66,7 +66,7 @@ class LikelihoodRatioInference(Estimates):
         df : int
         """
         ratios = LikelihoodRatios(self._analysis)
-        smaller = self._analysis_of(restricted, "restricted")
+        smaller = analysis_of(restricted, "restricted")
         held = nesting_constraints(self._analysis.setup, smaller.setup)
         test = ratios.test_in_engine_units(*held)
         comparison = Comparison((test.statistic, test.pvalue, test.df))

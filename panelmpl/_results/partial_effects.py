@@ -7,11 +7,11 @@ import pandas as pd
 
 from panelmpl._arrays import Array
 from panelmpl._inference.reference import critical_value, pvalues
-from panelmpl._reports.report import Report
+from panelmpl._reports.report import Displayed, Report
 from panelmpl._reports.tables import coefficient_table
 
 
-class PartialEffects:
+class PartialEffects(Displayed):
     """Average partial effects on the mean, or on the probability of a 1 or of each category.
 
     Attributes

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
@@ -20,19 +20,17 @@ from panelmpl._inference.sensitivity import DEFAULT_GAMMA2, sensitivity_table
 from panelmpl._inference.survival.curves import SurvivalCurves
 from panelmpl._input.arguments import choice, seed_from, whole_number
 from panelmpl._layout.layout import Layout
-from panelmpl._reports import plots, summary, trial_plots
-from panelmpl._reports.report import FrameReport, Report
+from panelmpl._reports import summary
+from panelmpl._reports.report import Displayed, FrameReport, Report
 from panelmpl._results.bootstrap import BootstrapResults
 from panelmpl._results.likelihood_ratio import LikelihoodRatioInference
 from panelmpl._results.partial_effects import PartialEffects, RowEffects
+from panelmpl._results.plots import Plots
 from panelmpl._results.ratios import Ratios
 from panelmpl._results.sensitivity import SensitivityTable
 from panelmpl._results.wald import WaldInference
 from panelmpl._saving import unpickling
 from panelmpl._saving.files import replace_file
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def _residual(name: str, doc: str) -> property:
@@ -58,7 +56,9 @@ def _layout_of(model: Any, censoring_groups: Any, has_dummies: bool) -> Layout:
     return (setup.with_dummies() if has_dummies else setup).censored_by(censoring_groups).layout
 
 
-class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapper):
+class PanelResults(
+    Ratios, WaldInference, LikelihoodRatioInference, Plots, Displayed, ResultsWrapper
+):
     """The outcome of `fit`, labelled with pandas.
 
     Row-wise outputs have a value for every input row, in the input's order. It is NaN
@@ -301,39 +301,6 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
         """
         return summary.frame_report(self._analysis, yname, xname, title, alpha, float_format)
 
-    def plot_profile(
-        self, names: Any = None, compare: Any = None, *, alpha: float = 0.05, ax: Any = None
-    ) -> Figure:
-        """Draw relative log-likelihoods, with their likelihood-ratio intervals.
-
-        Parameters
-        ----------
-        names : str or list of str, optional
-            The parameters; by default those of the response model.
-        compare : PanelResults, str or a list of them, optional
-            Other fits to draw, or methods by which to fit this model.
-        alpha : float
-            One minus the level of the intervals.
-        ax : Axes or a list of them, optional
-            One for each parameter.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        description, options = self._analysis.description, self._analysis.fit.options
-        if names is None:
-            names = description.names[description.of_interest]
-        others = (
-            [] if compare is None else compare if isinstance(compare, list | tuple) else [compare]
-        )
-        fits = [
-            self.model.fit(o, options.R, options.seed) if isinstance(o, str) else o for o in others
-        ]
-        names = [names] if isinstance(names, str) else list(names)
-        analyses = [self._analysis_of(fit, "compare") for fit in [self, *fits]]
-        return plots.plot_profiles(analyses, names, alpha, ax)
-
     def survival_curves(
         self,
         exog: Any = None,
@@ -374,57 +341,6 @@ class PanelResults(Ratios, WaldInference, LikelihoodRatioInference, ResultsWrapp
         """
         curves = SurvivalCurves(self._analysis, times)
         return curves.average(exog, groups, alpha) if average else curves.of_rows(exog, groups)
-
-    def plot_survival(
-        self,
-        exog: Any = None,
-        *,
-        by: Any = None,
-        groups: Any = None,
-        times: Any = None,
-        alpha: float | None = 0.05,
-        ax: Any = None,
-    ) -> Figure:
-        """Draw fitted survival curves.
-
-        Parameters
-        ----------
-        exog : DataFrame, optional
-            Rows to draw a curve for, as in `survival_curves`. By default the curves of the model's
-            own rows are averaged, by the first covariate if it is a factor or has up to
-            four values.
-        by : str or array_like, optional
-            A column such as the arm. The corrected average of each of its values is drawn over
-            the Kaplan-Meier curve, of the first event if events recur.
-        groups : optional
-            As in `predict`.
-        times : array_like, optional
-            The grid; by default from zero to the longest time.
-        alpha : float or None
-            One minus the level of the bands for `exog` or `by`; None for no bands.
-        ax : Axes, optional
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return plots.plot_survival(self._analysis, exog, groups, by, times, alpha, ax)
-
-    def plot_missing(self, by: Any = None, *, ax: Any = None) -> Figure:
-        """Draw the patterns of attended and missed visits, a line for each subject.
-
-        Parameters
-        ----------
-        by : str or array_like, optional
-            A column that is constant within clusters, such as the arm.
-        ax : Axes or a list of them, optional
-            One for each level of `by`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return trial_plots.plot_missing(self._analysis, by, ax)
 
     def remove_data(self) -> None:
         """Discard every row of the data. The model that was fitted keeps its own.

@@ -20,6 +20,7 @@ from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.factors import Factor
 from panelmpl._input.sample import Sample, Specification
 from panelmpl._input.separation import Separation
+from panelmpl._input.time.events import Event
 from panelmpl._input.time.lags import Shift
 from panelmpl._input.time.periods import Clock
 from panelmpl._layout.description import Description, IndexDesign
@@ -36,6 +37,7 @@ _RECORDS: dict[str, Any] = {
     "description": Description,
     "diagnosis": Diagnosis,
     "escape": Escape,
+    "event": Event,
     "expression": Expression,
     "factor": Factor,
     "finding": Finding,

@@ -14,7 +14,7 @@ from panelmpl._saving.encoding import State, decode, encode
 from panelmpl._saving.unpickling import as_lost, load
 from panelmpl._saving.values import Encoded
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def up_to_date(state: State) -> State:
@@ -159,9 +159,15 @@ def _from_format_3(state: State) -> State:
     return state | {"description": ("description", description), "sample": (tag, sample)}
 
 
+def _from_format_4(state: State) -> State:
+    """Format 5 only added fields, whose defaults say what format 4 meant."""
+    return state
+
+
 # Each step takes the state of the version that it is filed under to the next version.
 _STEPS: dict[int, Callable[[State], State]] = {
     1: _from_format_1,
     2: _from_format_2,
     3: _from_format_3,
+    4: _from_format_4,
 }

@@ -23,15 +23,17 @@ def repeated(model, results):
 
 
 # The probits and the other laws differ from these only in their densities.
-@for_models(lambda e: not (e.is_own or any(w in e.name for w in ("Probit", "StratLog", "Gamma"))))
+@for_models(
+    lambda e: not (e.is_own or any(w in e.name for w in ("Probit", "StratLog", "Gamma", "MNAR")))
+)
 def test_the_default_call(example):
     data = example.data(1400, 3 if example.kind == "ordered" else 4)
     divided, whole = both(example, data)
     ours = divided.fit()
     expected = repeated(whole, ours)
     # A pilot this small has a rough law, and each part a rough curve of censoring.
-    is_rough = ours.method == "debiased" or (ours.method == "orthogonal" and example.kind != "real")
-    assert_near(ours, expected, *((0.15, 0.06) if is_rough else ()))
+    is_random = bool(ours.mc_bse.any()) or (ours.method == "orthogonal" and example.kind != "real")
+    assert_near(ours, expected, *((0.15, 0.06) if is_random else ()))
     assert ours.aic == pytest.approx(expected.aic, rel=1e-4)
     assert "in parts" in ours.summary().extra_txt
     assert ours.diagnose()["check"][0] == "convergence"
@@ -60,6 +62,16 @@ def test_a_named_method_with_weights_and_sandwich_errors(name, method, tolerance
     assert ours.cov_type == "cluster"
     assert_near(ours, expected, tolerance, 0.03)
     assert ours.aic == pytest.approx(expected.aic)
+
+
+def test_responses_missing_not_at_random():
+    mnar = EXAMPLES["PanelLogitMNAR"]
+    divided, whole = both(mnar, mnar.data(1400, 4), "y ~ x + w", missing_formula="x")
+    assert divided.fit().method == "orthogonal"
+    ours, expected = divided.fit("orthogonal"), whole.fit("orthogonal")
+    assert_near(ours, expected, 0.05, 0.02)
+    assert ours.aic == pytest.approx(expected.aic, rel=1e-4)
+    assert "(missing completely at random): p = " in ours.summary().extra_txt
 
 
 @pytest.mark.parametrize("method", ["conditional", "orthogonal"])
@@ -142,6 +154,11 @@ def test_what_works_without_the_rows(n_clusters, tmp_path):
         for refused in (results.predict, results.bootstrap, lambda: results.lr_test("x")):  # noqa: B023
             with pytest.raises(ValueError, match="stay on its workers"):
                 refused()
+
+
+def test_many_parts():
+    ours, expected = (model.fit("conditional") for model in both(LOGIT, LOGIT.data(9000, 4)))
+    assert_near(ours, expected)
 
 
 def test_the_partitions_do_not_matter():

@@ -16,7 +16,7 @@ from tests.divided.frames import LOGIT, assert_near, both, scattered
 from tests.examples import EXAMPLES, allow_bias
 
 pytestmark = [allow_bias, pytest.mark.usefixtures("small_parts")]
-DATA = LOGIT.data(1200, 4)
+DATA = LOGIT.data(1200, 4).assign(first=lambda d: d["fixed"].where(d["fixed"].between(1, 3)))
 
 
 def cubed(values):
@@ -29,6 +29,7 @@ def cubed(values):
         ("y ~ standardize(x) * center(cubed(center(w)))", {}),
         ("y ~ bs(x, df=4) + C(arm, Treatment('b'))", {}),
         ("y ~ x + w + standardize(lag(w))", {"time": "period", "offset": "center(x) / 2"}),
+        ("y ~ x + event(first, window=(-2, 1))", {"time": "period"}),
         ("y ~ x", {"groups": ["fixed", "id"], "trials": "I(1 + period)"}),
     ],
 )
@@ -87,7 +88,7 @@ def test_each_warning_comes_once():
         ("y ~ x", {"feedback": True, "time": "period"}, "feedback is not available"),
         ("y ~ x", {"separation": "drop"}, "separation is not available"),
         ("y ~ x", {"absorb": "I(id % 200)"}, "the limit is 100"),
-        ("y ~ lag(x)", {"time": "I(2 * period - (id == 7) * (period == 3))"}, "length of a period"),
+        ("y ~ x", {"time": "I(2 * period - (id == 7) * (period == 3))"}, "length of a period"),
     ],
 )
 def test_a_model_that_is_refused(formula, options, message):

@@ -8,6 +8,7 @@ import sys
 import warnings
 from pathlib import Path
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
@@ -23,6 +24,7 @@ NEW_ROW = {
     "w": 0.1,
     "arm": "b",
     "half": 1,
+    "first": 3,
     "lag_y": 1,
     "period": 1994.5,
     "center": "F",
@@ -87,6 +89,7 @@ def fits():
         example, options = EXAMPLES[name], {"time": "period", "feedback": True}
         yield f"feedback_{name}", example.build(example.data(40, 10), "y ~ x", **options).fit()
     yield from _with_further_effects_and_weights()
+    yield from _with_events_and_many_clusters()
     stripped = toenail_model(missing_formula=TOENAIL_TERMS).fit()
     stripped.remove_data()
     yield "without_data", stripped
@@ -111,6 +114,16 @@ def _with_further_effects_and_weights():
     yield "few_rows", normal.build(normal.data(6, 3), "y ~ x").fit()
     weibull = EXAMPLES["StratWeibull"]
     yield "hidden_levels", weibull.build(weibull.data(24), "y ~ x", absorb="arm").fit("mpl")
+
+
+def _with_events_and_many_clusters():
+    logit = EXAMPLES["PanelLogit"]
+    data = logit.data(40).assign(first=lambda d: d["fixed"].where(d["fixed"] > 2))
+    yield "event", logit.build(data, "y ~ event(first, window=(-2, 1))", time="period").fit("mpl")
+    yield "dask", logit.build(dd.from_pandas(data, 2), "y ~ x + arm").fit("conditional")
+    subsampled = logit.build(logit.data(1100, 3), "y ~ x").fit("orthogonal", subsample=0.95)
+    subsampled.remove_data()
+    yield "subsample", subsampled
 
 
 if __name__ == "__main__":

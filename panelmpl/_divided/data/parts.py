@@ -16,7 +16,7 @@ from panelmpl._divided.data.pilot import pilot_rows
 from panelmpl._divided.data.recipe import Recipe
 from panelmpl._divided.data.shuffle import into_parts
 from panelmpl._divided.kept import Kept
-from panelmpl._divided.template import Template
+from panelmpl._divided.template import Template, packed, unpacked
 from panelmpl._errors import held_warnings
 from panelmpl._input.sample import Sample
 from panelmpl._layout.description import Description
@@ -98,7 +98,9 @@ def _read(
     present = np.flatnonzero(np.bincount(sample.groups[sample.modelled]))
     weight = len(present) if sample.weights is None else sample.weights[present].sum()
     are_whole = sample.weights is None or sample.has_whole_weights
-    return (sample, frame[chosen]), _Reading(traits_of(sample), len(present), weight, are_whole)
+    return (packed(sample), frame[chosen]), _Reading(
+        traits_of(sample), len(present), weight, are_whole
+    )
 
 
 def _for_pilot(read: tuple[Sample, pd.DataFrame]) -> list[pd.DataFrame]:
@@ -121,8 +123,8 @@ def _pilot(
 
 
 def _coded(template: Template, read: tuple[Sample, pd.DataFrame]) -> tuple[Sample, Census]:
-    sample = recoded(read[0], template.description)
+    sample = recoded(unpacked(read[0]), template.description)
     sample = without_certain_rows(sample, template.family)
     if template.description.further is not None:
         sample = as_dummies(sample, template.family, template.description.further)
-    return sample, Census.of(template.lay_out(sample))
+    return packed(sample), Census.of(template.lay_out(sample))

@@ -70,7 +70,7 @@ def _traits(values: Array, rows: Integers, clusters: Clusters) -> Iterator[Integ
         return
     for line in values:
         # A covariate that moves from one row to the next almost everywhere has no rare kind.
-        if (np.diff(line[rows[:_PROBED_ROWS]]) != 0).mean() < _DENSE:
+        if np.count_nonzero(np.diff(probe := line[rows[:_PROBED_ROWS]])) < _DENSE * len(probe):
             yield _signs(line[rows], clusters, np.ones(len(rows), dtype=bool))
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from panelmpl._arrays import Array
 from panelmpl._divided.data.recipe import Recipe
 from panelmpl._divided.kept import Kept
+from panelmpl._errors import held_warnings
 from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns
 from panelmpl._layout.keys import cluster_keys
@@ -23,7 +24,7 @@ _MOST_LEVELS = 500
 
 
 def into_parts(data: Any, recipe: Recipe) -> tuple[Kept, int]:
-    """Return the parts' frames, in which rows keep their order, and the number of rows."""
+    """Return the parts' frames and the number of rows. A cluster's rows keep their order."""
     groups = recipe.arguments["groups"]
     labels = [groups] if isinstance(groups, str) else list(groups or [])
     # A mistake in a name is best told while all the columns are there.
@@ -39,7 +40,8 @@ def into_parts(data: Any, recipe: Recipe) -> tuple[Kept, int]:
         levels = set().union(*(found[name] for _, found in surveys))
         width += len(levels) - 2 if 2 < len(levels) <= _MOST_LEVELS else 0
     count = max(math.ceil(n_rows * width / PART_CELLS), 1) if labels else 1
-    return Kept(data.to_delayed()).regrouped(partial(_split, labels, count), count, _join), n_rows
+    join = partial(_join, labels if count > 1 else [])
+    return Kept(data.to_delayed()).regrouped(partial(_split, labels, count), count, join), n_rows
 
 
 def _with_known_categories(data: Any, labels: list[str]) -> Any:
@@ -58,20 +60,29 @@ def _survey(frame: pd.DataFrame) -> tuple[int, dict[Any, set[Any]]]:
     return len(frame), {name: set(own[: _MOST_LEVELS + 1]) for name, own in distinct.items()}
 
 
-def keys_of_rows(frame: pd.DataFrame, groups: list[str]) -> Array:
-    """A row without a cluster has the highest key."""
-    codes, labels = coding.labels(Columns(frame).resolve_labels(groups, "groups"))
-    return np.asarray(np.append(cluster_keys(labels), ~np.uint64(0))[codes])
+def _keys_of_rows(frame: pd.DataFrame, groups: list[str]) -> Array:
+    column = Columns(frame).resolve_labels(groups, "groups")
+    if column.dtype.kind in "iu":
+        return cluster_keys(pd.Index(column))
+    with held_warnings():
+        codes, labels = coding.labels(column)
+    return np.asarray(np.append(cluster_keys(labels), np.uint64(0))[codes])
 
 
 def _split(groups: list[str], count: int, frame: pd.DataFrame) -> list[pd.DataFrame]:
     if count == 1 or frame.empty:
         return [frame] * count
-    parts = (keys_of_rows(frame, groups) >> np.uint64(32)).astype(np.int64) * count >> 32
+    parts = (_keys_of_rows(frame, groups) >> np.uint64(32)).astype(np.int64) * count >> 32
     order = np.argsort(parts.astype(np.min_scalar_type(count)), kind="stable")
     ends = np.cumsum(np.bincount(parts, minlength=count))
     return [frame.take(rows) for rows in np.split(order, ends[:-1])]
 
 
-def _join(pieces: list[pd.DataFrame]) -> pd.DataFrame:
-    return pd.concat([piece for piece in pieces if len(piece)] or pieces[:1])
+def _join(groups: list[str], pieces: list[pd.DataFrame]) -> pd.DataFrame:
+    """Every pass over a part is quicker if its rows are sorted into their clusters."""
+    frame = pd.concat([piece for piece in pieces if len(piece)] or pieces[:1])
+    if not groups:
+        return frame
+    with held_warnings():
+        codes = coding.labels(Columns(frame).resolve_labels(groups, "groups"))[0]
+    return frame.take(np.argsort(codes, kind="stable"))

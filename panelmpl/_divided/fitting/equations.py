@@ -7,8 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from panelmpl._arrays import Array
-from panelmpl._divided.fitting.pilot import without_clusters
-from panelmpl._divided.fitting.sums import Clustered, Job, profile
+from panelmpl._divided.fitting.sums import Clustered, Job, empty_point, profile
 from panelmpl._divided.template import Template
 from panelmpl._engine.integrated.quadrature import QUICK
 from panelmpl._engine.objective import Objective, Point
@@ -30,7 +29,7 @@ from panelmpl._input.sample import Sample
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import Levels
 
-_LONGEST_STEP = 1.0
+_LONGEST_STEP, _LAST_STEP, _MOST_STEPS = 1.0, 0.07, 4
 
 
 class _Summed:
@@ -111,13 +110,17 @@ def by_equations(job: Job) -> Fit:
 
 
 def _integrated_fit(job: Job, x: Array) -> Point:
-    """The law affects only efficiency, and one step brings it close to that of a fit in memory."""
+    """The law affects only efficiency, and a step or two bring it close to a fit in memory's."""
     job.settings.report("maximising the integrated likelihood")
-    total = job.summed(_integrated, has_law=True)(x)
     free = linalg.block_diag(job.pilot.space.basis, np.eye(len(x) - len(job.pilot.x)))
-    point = Point(**{own.name: getattr(total, own.name) for own in fields(Point)})
-    step = uphill(point.hessian, point.gradient, free)
-    return without_clusters(point.advanced(step * min(1.0, _LONGEST_STEP / np.linalg.norm(step))))
+    for _ in range(_MOST_STEPS):
+        total = job.summed(_integrated, has_law=True)(x)
+        step = uphill(total.hessian, total.gradient, free)
+        length = float(np.linalg.norm(step))
+        x = x + step * min(1.0, _LONGEST_STEP / length)
+        if length < _LAST_STEP:
+            break
+    return empty_point(x)
 
 
 def _integrated(layout: Layout, ml: None) -> Objective:

@@ -32,10 +32,8 @@ def by_likelihood(job: Job, pilot_layout: Kept) -> Fit:
         bias = _simulated_bias(job, pilot_layout) if isinstance(method, Debiased) else None
         make = partial(_objective, method, options, bias, weight)
         job.settings.report(f"maximising the {method.name} likelihood")
-        objective, start = (
-            job.summed(make, ml.point, options.is_robust),
-            ml.point.x + pilot.x - pilot.ml_x,
-        )
+        start = job.head_start(make, ml.point, ml.point.x + pilot.x - pilot.ml_x, pilot.space)
+        objective = job.summed(make, ml.point, options.is_robust)
         top = job.maximise(objective, start, pilot.space, ml.point)
 
     x, curvature = top.point.x, job.covariance(top)

@@ -16,7 +16,7 @@ from panelmpl._divided.kept import Kept
 from panelmpl._divided.template import Template
 from panelmpl._engine.objective import Objective, Point, join_points
 from panelmpl._engine.optimiser.curvature import Curvature
-from panelmpl._engine.optimiser.newton import Ascent, Settings
+from panelmpl._engine.optimiser.newton import Ascent, Settings, uphill
 from panelmpl._engine.optimiser.search import NonNegativeSearch, Search
 from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, count_effects
@@ -24,6 +24,7 @@ from panelmpl._families.abilities import FloorAtZero
 from panelmpl._input.sample import Sample
 from panelmpl._layout.layout import Layout
 
+_THINNING, _DAMPING = 12, 1e-3
 # From a part's layout and its share of the ML fit, if that is known.
 MakeObjective = Callable[[Layout, Any], Objective]
 
@@ -75,6 +76,18 @@ class Job:
             return Total(**vars(total), shares=shares)
 
         return evaluate
+
+    def head_start(self, make: MakeObjective, ml: Point, x: Array, space: Subspace) -> Array:
+        """Step on a few parts, less the error that they show for the ML fit. That saves a pass."""
+        few, shares = slice(len(self.parts) // _THINNING), shares_of(ml)
+        if not few.stop or shares is None:
+            return x
+        job, near = replace(self, parts=self.parts[few]), replace(ml, shares=shares[few])  # type: ignore[call-arg]
+        own, of_ml = job.summed(make, near)(x, near), job.summed(profile)(ml.x, near)
+        # Where the few know nothing, as of a rare level, the step is zero.
+        damping = np.diag(ml.hessian.diagonal()) * _DAMPING
+        steps = [uphill(at.hessian + damping, at.gradient, space.basis) for at in (own, of_ml)]
+        return np.asarray(x + steps[0] - steps[1]) if own.is_valid else x
 
     def maximise(self, objective: Any, x: Array, space: Subspace, near: Point | None) -> Ascent:
         has_floor = isinstance(self.pilot.template.family, FloorAtZero)
@@ -162,7 +175,8 @@ def _share(
     layout, point = template.lay_out(sample), empty_point(x)
     if len(layout.rows):
         objective = make(layout, None if ml is None or ml_x is None else at(ml_x, ml))
-        point = replace(objective(x, near, scores=scores), panel=None)
+        point = objective(x, near, scores=scores)
+        point = replace(point, panel=None, scores=point.scores if scores else None)
     return point, without_clusters(point)
 
 

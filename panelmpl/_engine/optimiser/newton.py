@@ -17,6 +17,8 @@ _NEAR_TOP = 1e-6
 # and its square is the error left in the estimates; large data are allowed the longer ones.
 _LAST_STEP, _LAST_STEP_IF_MANY, _LAST_STEP_IF_LARGE = 1e-7, 1e-4, 2e-3
 _MANY_CLUSTERS = 10_000
+# In more rows still, so short a step is many standard errors, and leaves a hundredth of one.
+_HUGE, _MOST_SLACK = 10_000_000, 10.0
 _FIRST_RADIUS = 3.0
 _MAX_HALVINGS = 30
 _ROUNDING = 1e-11
@@ -65,8 +67,8 @@ def uphill(hessian: Array, gradient: Array, basis: Array) -> Array:
 
 
 def _is_last(point: Point, step: Array, decrement: float) -> bool:
-    def is_within(longest: float) -> bool:
-        return float(np.sqrt(step @ step)) < longest and decrement < 1e4 * longest
+    def is_within(longest: float, slack: float = 1.0) -> bool:
+        return float(np.sqrt(step @ step)) < longest and decrement < 1e4 * longest * slack
 
     if is_within(_LAST_STEP if len(point.intercepts) < _MANY_CLUSTERS else _LAST_STEP_IF_MANY):
         return True
@@ -74,7 +76,8 @@ def _is_last(point: Point, step: Array, decrement: float) -> bool:
     if panel is None or panel.n_rows < LARGE:
         return False
     # The largest move takes a pass over the rows, so it comes last.
-    return is_within(_LAST_STEP_IF_LARGE) and panel.largest_move(step) < LARGEST_MOVE
+    slack = min(max(panel.n_rows / _HUGE, 1.0), _MOST_SLACK)
+    return is_within(_LAST_STEP_IF_LARGE, slack) and panel.largest_move(step) < LARGEST_MOVE
 
 
 def ascend(

@@ -41,6 +41,7 @@ class SurvivalCurves:
         self.times = np.atleast_1d(np.asarray(times, dtype=float))
         if self.times.ndim > 1 or not (np.isfinite(self.times) & (self.times >= 0)).all():
             raise ValueError("times must be one list of finite numbers, none of them negative.")
+        self._arms: dict[str, Mask] = {}
         self._index = pd.Index(self.times, name=analysis.description.specification.response)
 
     def of_rows(self, exog: Any, groups: Any) -> pd.DataFrame:
@@ -109,6 +110,7 @@ class SurvivalCurves:
             elif len(values) == 1 and len(np.unique(values[0, sample.modelled])) <= 4:
                 by = np.array([f"{code} = {value:g}" for value in values[0]], dtype=object)
         arms = np.unique(by[self._is_first])
+        self._arms = {str(arm): by == arm for arm in arms}
         tables = {arm: self._of_own_rows(by == arm, f" of {arm}", first_rows=True) for arm in arms}
         self._doubts.of_plain_mean(pd.concat(tables), "Pass by=, which draws")
         return ((str(arm), [table["mean"]]) for arm, table in tables.items())
@@ -127,8 +129,24 @@ class SurvivalCurves:
                     "fixed for each subject."
                 )
             name = f"{labels.name} = {label}"
+            self._arms[name] = arms == arm
             table = self._of_own_rows(arms == arm, f" of {name}", first_rows=True)
             yield (name, _with_band(table, alpha)), self._kaplan_meier(arms == arm).steps
+
+    def at_risk(self, times: Array) -> dict[str, Array]:
+        """Count those who await their first event, in each arm that has been drawn or in all."""
+        if not self._setup.has_data:
+            return {}
+        layout, sample = self._setup.layout, self._setup.layout.sample
+        entry = np.zeros(len(sample.rows)) if sample.entry is None else sample.entry
+        counts = layout.weights_by_row if layout.as_repeats else np.ones(len(entry))
+        # At time zero, all who start then are at risk.
+        spans = [(entry < max(time, 1e-300)) & (time <= sample.response) for time in times]
+        arms = self._arms or {"all rows": sample.modelled}
+        return {
+            name: np.array([counts[rows & self._marks[1] & span].sum() for span in spans])
+            for name, rows in arms.items()
+        }
 
     def _kaplan_meier(self, chosen: Mask) -> KaplanMeier:
         return KaplanMeier(self._setup.layout, self._marks[1] & chosen)

@@ -11,6 +11,7 @@ import pandas as pd
 from panelmpl._arrays import Array
 from panelmpl._input.formulas import gaps, operations
 from panelmpl._input.formulas.scope import MOST_CONSTANTS, is_code
+from panelmpl._input.formulas.syntax import tree_of
 
 _OPERATIONS = (ast.Call, ast.Attribute, ast.Subscript, ast.BinOp, ast.UnaryOp, ast.Compare)
 # Their parts cannot be evaluated on their own.
@@ -49,7 +50,7 @@ class Evaluation(ast.NodeTransformer):
         self._names = self._scope | self._rows
 
     def run(self, program: str) -> Any:
-        tree = ast.parse(program, mode="eval").body
+        tree = tree_of(program)
         for call in _calls(tree):
             # A column may be called Q, C or I, like the functions.
             if isinstance(call.func, ast.Name) and call.func.id in self._rows.keys() & self._scope:

@@ -19,6 +19,7 @@ from panelmpl._input.formulas import spelling
 from panelmpl._input.formulas.evaluation import Evaluation, NotFitted
 from panelmpl._input.formulas.operations import agree
 from panelmpl._input.formulas.scope import holds_rows, is_code, is_setting
+from panelmpl._input.formulas.syntax import tree_of
 
 _PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _PROBED_ROWS = 200
@@ -66,7 +67,7 @@ class Expression:
     def parse(cls, code: str, data: Columns, scope: Mapping[str, Any]) -> Expression:
         """Sort the names in `code` into data columns and things from the caller's scope."""
         try:
-            nodes = list(ast.walk(ast.parse(code, mode="eval")))
+            nodes = list(ast.walk(tree_of(code)))
         except SyntaxError:
             nodes = []
         if not nodes or spelling.dotted_columns(code, data):
@@ -97,7 +98,7 @@ class Expression:
     def learn(self, data: Columns) -> Value:
         """Evaluate on the rows to fit, and find out whether new rows can be coded alike."""
         value = self.evaluate(data, learning=True)
-        needed = set(_names_outside(ast.parse(self.program, mode="eval"), self.constants))
+        needed = set(_names_outside(tree_of(self.program), self.constants))
         # A frame from the caller's scope belongs to these rows alone.
         self.namespace = {
             name: Lost(name) if holds_rows(item, len(data.frame)) else item

@@ -25,7 +25,7 @@ class NewLags:
     time: Callable[[], pd.Series]
 
     def supply(self, names: Iterable[str]) -> None:
-        """Add to the data those of `names` that are lags."""
+        """Add to the data those of `names` that are lags, or periods since an event."""
         spec, sample = self.spec, self.sample
         for name in (name for name in names if name not in self.data):
             if name in spec.lags:
@@ -36,6 +36,10 @@ class NewLags:
                 is_given = all(column in self.data for column in shift.expression.columns)
                 fitted = None if sample is None else pd.Series(sample.unshifted[name])
                 self._add(name, shift.k, shift.source(self.data) if is_given else None, fitted)
+            elif event := spec.events.get(name):
+                assert spec.clock is not None
+                starts = event.starts(self.data, spec.clock)
+                self.data.put(name, event.levels(starts, spec.clock.periods(self.time())))
 
     def _add(self, name: str, k: int, own: pd.Series | None, fitted: pd.Series | None) -> None:
         try:

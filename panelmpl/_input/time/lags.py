@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +15,6 @@ from panelmpl._input.columns.frames import Columns
 from panelmpl._input.columns.plain import plain
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.time.timeline import Timeline
-
-Parser = Callable[[str, Columns, Mapping[str, Any]], Expression]
 
 
 @dataclass
@@ -39,37 +37,7 @@ class Shift:
         return value.columns[0]
 
 
-def parse_with_lags(
-    code: str,
-    data: Columns,
-    scope: Mapping[str, Any],
-    shifts: dict[str, Shift],
-    parser: Parser = Expression.parse,
-) -> Expression:
-    """Parse `code`, and add its lags to `shifts`, inner ones first."""
-
-    class Rewriter(ast.NodeTransformer):
-        def visit_Call(self, call: ast.Call) -> Any:
-            if ast.unparse(call.func) != "lag":
-                return self.generic_visit(call)
-            name, (inner, k) = ast.unparse(call), _arguments(call, scope)
-            shifts[name] = Shift(parse_with_lags(inner, data, scope, shifts, parser), k)
-            return ast.parse(f"Q({name!r})", mode="eval").body
-
-    # A function of the user's own keeps its name.
-    if "lag" not in code or callable(scope.get("lag")):
-        return parser(code, data, scope)
-    try:
-        tree = ast.parse(code, mode="eval")
-    except SyntaxError:
-        return parser(code, data, scope)
-    unchanged, program = ast.unparse(tree), ast.unparse(Rewriter().visit(tree))
-    parsed = parser(code if program == unchanged else program, data, scope)
-    parsed.code = code
-    return parsed
-
-
-def _arguments(call: ast.Call, scope: Mapping[str, Any]) -> tuple[str, int]:
+def lag_arguments(call: ast.Call, scope: Mapping[str, Any]) -> tuple[str, int]:
     given = dict(zip("xk", call.args, strict=False)) | {k.arg or "": k.value for k in call.keywords}
     if "x" not in given or given.keys() - {"x", "k"} or len(call.args) > 2:
         raise ValueError(f"Cannot read {ast.unparse(call)!r}. Write lag(x) or lag(x, k).")

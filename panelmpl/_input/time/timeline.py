@@ -26,6 +26,10 @@ class Timeline:
         self.keys = groups[self.order] + 1j * periods[self.order]
         self._repeats = np.append(np.diff(self.keys) == 0, False)
 
+    @property
+    def has_repeats(self) -> bool:
+        return bool(self._repeats.any())
+
     def require_distinct(self, among: Integers | slice = slice(None)) -> None:
         places = np.arange(len(self._repeats))[among]
         if self._repeats[places].any():

@@ -1,0 +1,140 @@
+"""`event(first)` in a formula: a factor whose levels are the periods since a treatment began."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from panelmpl._arrays import Array
+from panelmpl._errors import listing, warn
+from panelmpl._input.columns.frames import Columns
+from panelmpl._input.formulas.expressions import Expression
+from panelmpl._input.time.periods import Clock
+from panelmpl._input.time.timeline import Timeline
+
+_ARGUMENTS = ("first", "ref", "window")
+# A date further from the data than this many times their span is likely a code.
+_FAR = 10
+
+
+@dataclass
+class Event:
+    """The `references` and the never treated share a level. A `window` pools what lies beyond."""
+
+    first: Expression
+    references: list[int]
+    window: list[int] | None
+
+    @classmethod
+    def parse(
+        cls, call: ast.Call, parse: Callable[[str], Expression], scope: Mapping[str, Any]
+    ) -> Event:
+        given = dict(zip(_ARGUMENTS, call.args, strict=False)) | {
+            k.arg or "": k.value for k in call.keywords
+        }
+        usage = f"Cannot read {ast.unparse(call)!r}. Write event(first, ref=-1, window=(-4, 4))"
+        if "first" not in given or given.keys() - {*_ARGUMENTS} or len(call.args) > len(_ARGUMENTS):
+            raise ValueError(f"{usage}.")
+        first = parse(ast.unparse(given.pop("first")))
+        try:
+            settings = {name: eval(ast.unparse(own), {}, scope) for name, own in given.items()}
+        except NameError as error:
+            raise ValueError(f"{usage}: {error}.") from None
+        references, window = np.ravel(settings.get("ref", -1)), settings.get("window")
+        ends = np.ravel([0, 0] if window is None else window)
+        if not (references.dtype.kind == ends.dtype.kind == "i" and len(ends) == 2):
+            raise ValueError(f"{usage}, with whole numbers of periods.")
+        if window is None:
+            return cls(first, references.tolist(), None)
+        if ends[0] >= ends[1] or (references != references.clip(*ends)).any():
+            raise ValueError(f"{usage}, with a window from low to high that holds ref.")
+        return cls(first, references.tolist(), ends.tolist())
+
+    def program(self, name: str) -> str:
+        return f"C(Q({name!r}), Treatment({self.references[0]}))"
+
+    def starts(self, data: Columns, clock: Clock, learning: bool = False) -> Array:
+        """Return the period in which each row's treatment begins; NaN if it never does."""
+        first = (self.first.learn if learning else self.first.evaluate)(data).columns[0]
+        first = first.rename(self.first.code).mask(
+            first == np.inf if first.dtype.kind == "f" else first.isna()
+        )
+        if first.isna().all():
+            return np.full(len(first), np.nan)
+        starts = clock.periods(first)
+        if len(unplaced := first[np.isnan(starts) & first.notna()].unique()):
+            raise ValueError(
+                f"{first.name!r} has the value {listing(unplaced)}, which is not one of "
+                f"{clock.name!r}. Give the first treated period, or NaN for the never treated."
+            )
+        return starts
+
+    def since(self, starts: Array, periods: Array) -> Array:
+        """A treatment that begins between two waves counts from the later one."""
+        since = np.floor(periods - starts)
+        return np.asarray(since if self.window is None else since.clip(*self.window))
+
+    def levels(self, starts: Array, periods: Array) -> pd.Categorical:
+        since = self.since(starts, periods)
+        is_reference = np.isin(since, self.references) | (np.isnan(starts) & ~np.isnan(periods))
+        codes, levels = pd.factorize(np.where(is_reference, self.references[0], since), sort=True)
+        return pd.Categorical.from_codes(codes, levels.astype(np.int64))
+
+
+def add_events(
+    events: Mapping[str, Event], data: Columns, timeline: Timeline, clock: Clock
+) -> list[str]:
+    """Give the rows to fit their periods since each event, and return notes for the summary."""
+    notes: list[str] = []
+    for name, event in events.items():
+        starts = event.starts(data, clock, learning=True)
+        _check(event, starts, timeline, clock)
+        data.put(name, event.levels(starts, timeline.periods))
+        notes += _notes(name, event, starts, clock)
+    return notes
+
+
+def _check(event: Event, starts: Array, timeline: Timeline, clock: Clock) -> None:
+    name, periods, rows = event.first.code, timeline.periods, timeline.order
+    by_cluster = pd.Series(np.nan_to_num(starts[rows], nan=np.inf)).groupby(timeline.groups[rows])
+    if not timeline.has_repeats and (count := int((by_cluster.min() < by_cluster.max()).sum())):
+        raise ValueError(
+            f"{name!r} changes within {count} clusters. It must hold the first treated period in "
+            "all of a cluster's rows, the earlier ones too, and NaN if it is never treated."
+        )
+    low, high = np.nanmin(periods), np.nanmax(periods)
+    is_far = np.abs(starts - (low + high) / 2) > _FAR * (high - low + 1)
+    if is_far.any() or (
+        low > 0 and clock.unit == "unit" and not clock.origin and (starts == 0).any()
+    ):
+        warn(
+            f"{name!r} has zeros, or values far outside those of {clock.name!r}, and they are "
+            "taken as dates of treatment. If they stand for the never treated, set them to NaN.",
+            ValueWarning,
+        )
+    since = event.since(starts, periods)
+    if absent := [k for k in event.references if not (since == k).any()]:
+        raise ValueError(
+            f"No treated cluster is seen {listing(absent)} periods from {name!r}, a period being "
+            f"{clock.period}. Check that both are in one unit, or choose another ref."
+        )
+
+
+def _notes(name: str, event: Event, starts: Array, clock: Clock) -> Iterator[str]:
+    pooled = " Each end of the window takes all the periods beyond it." * bool(event.window)
+    yield (
+        f"{name} counts periods from the first treated one, a period being {clock.period}. Effects "
+        f"are against period {' and '.join(map(str, event.references))}.{pooled}"
+    )
+    if (count := len(np.unique(starts[~np.isnan(starts)]))) > 1:
+        yield (
+            f"Treatment begins in {count} different periods, and one path of effects is assumed "
+            "for all these cohorts. If theirs differ, the estimates mix them, and even earlier "
+            "periods can show an effect. To check, interact the term with a split of the cohorts."
+        )

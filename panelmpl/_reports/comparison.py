@@ -1,0 +1,64 @@
+"""What tells one fit from another in a table of several."""
+
+from collections.abc import Iterator, Sequence
+
+from panelmpl._inference.analysis import Analysis
+from panelmpl._input.effects import name_of
+
+LABELS = ("Model", "Method", "Effects", "Standard errors", "Rows", "Clusters")
+
+
+def traits(analysis: Analysis) -> dict[str, str]:
+    counts, effects = analysis.fit.counts, ", ".join(effects_of(analysis))
+    values = analysis.setup.name, method_of(analysis), effects, errors_of(analysis)
+    return dict(zip(LABELS, [*values, str(counts.n_rows), str(counts.n_clusters)], strict=True))
+
+
+def method_of(analysis: Analysis) -> str:
+    spec = analysis.description.specification
+    return (
+        analysis.fit.options.method
+        + ", feedback" * spec.feedback
+        + ", weighted" * ("weights" in spec.arguments)
+    )
+
+
+def effects_of(analysis: Analysis) -> list[str]:
+    description = analysis.description
+    clusters, further = name_of(description.labels), description.further
+    sets = [] if further is None else list(map(name_of, further.sets))
+    return [clusters, *sets, *(f"{clusters} × {name}" for name in description.specification.slopes)]
+
+
+def errors_of(analysis: Analysis) -> str:
+    if not analysis.is_robust:
+        return "Hessian"
+    fit = analysis.fit
+    if fit.counts.n_nests is None:
+        return f"by {name_of(analysis.description.labels)}"
+    return (
+        f"by {fit.options.groups_name}"
+        if fit.options.groups_name
+        else f"by {fit.counts.n_nests} groups"
+    )
+
+
+def distinct_labels(fits: Sequence[Analysis]) -> list[str]:
+    """Name each fit by the traits in which they differ, or failing those by its place."""
+    each = [{"Response": fit.description.specification.response} | traits(fit) for fit in fits]
+    phrases = {"Effects": "effects of {}", "Standard errors": "errors {}"}
+    differing = [key for key in list(each[0])[:-2] if len({own[key] for own in each}) > 1]
+    labels = [
+        "; ".join(phrases.get(key, "{}").format(own[key]) for key in differing) for own in each
+    ]
+    labels = [label.replace("errors Hessian", "Hessian errors") for label in labels]
+    if len(set(labels)) == len(labels):
+        return labels
+    return [f"({k}) {label}".strip() for k, label in enumerate(labels, 1)]
+
+
+def cautions(analysis: Analysis) -> Iterator[str]:
+    """Yield the fit's warnings, and what a reader would miss among its rows."""
+    yield from (own.message for own in analysis.findings() if own.is_warning)
+    if left_out := analysis.description.left_out:
+        yield f"Left out as constant or collinear: {', '.join(left_out)}."
