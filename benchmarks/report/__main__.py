@@ -27,6 +27,14 @@ _MODULES = (
     speed_tables,
 )
 _TABLES = {name: value for module in _MODULES for name, value in vars(module).items()}
+_FIGURES = (
+    "hiv_profile",
+    "cgd_curves",
+    "tipping_point",
+    "event_study",
+    "forest",
+    "bias_and_coverage",
+)
 _MARKED = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
@@ -40,10 +48,8 @@ def refreshed(page: Path) -> str:
 def main() -> None:
     for page in PAGES:
         page.write_text(refreshed(page), "utf-8")
-    figures.hiv_profile().savefig(DOCS / "figures/hiv_profile.png", dpi=110)
-    figures.cgd_curves().savefig(DOCS / "figures/cgd_curves.png", dpi=110)
-    figures.tipping_point().savefig(DOCS / "figures/tipping_point.png", dpi=110)
-    figures.bias_and_coverage().savefig(DOCS / "figures/bias_and_coverage.png", dpi=110)
+    for name in _FIGURES:
+        getattr(figures, name)().savefig(DOCS / f"figures/{name}.png", dpi=110)
 
 
 if __name__ == "__main__":

@@ -72,6 +72,39 @@ def large_samples() -> str:
     return _by_cell("large_coverage", [*_DESIGN, "intercepts"], measures)
 
 
+def debiased_in_fewer() -> str:
+    def last(cell: pd.DataFrame) -> object:
+        return cell["coverage"].drop(["x", "switched"]).iloc[0]
+
+    measures = {"x": _coverage("x"), "shape or alpha": last}
+    measures |= {name: _DEFAULT_CALL[name] for name in ("switched", "warned", "samples")}
+    table = _by_cell("debiased_in_fewer", [*_DESIGN, "intercepts", "follow_up"], measures)
+    return table.replace("follow_up", "follow up")
+
+
+def overview() -> str:
+    rows = []
+    for study, link in [
+        ("default_call", "[sound](default-call.md#short-clusters)"),
+        ("large_coverage", "[sound, large](default-call.md#very-many-clusters)"),
+    ]:
+        table = read(study).query("parameter in ['x', 'lag_y', 'shape', 'alpha']")
+        for design, covered in table.groupby(_DESIGN, sort=False)["coverage"].min().items():
+            rows.append([*design, link, covered, 1 - covered])
+    broken = read("broken_assumptions").groupby([*_DESIGN, "variant"], sort=False)
+    for (*design, variant), cell in broken:
+        shares = cell.set_index("parameter")["bias"]
+        rows.append(
+            [
+                *design,
+                f"[{variant}](assumptions.md#the-checks)",
+                shares["covered"],
+                shares["quiet miss"],
+            ]
+        )
+    return markdown([*_DESIGN, "design", "coverage", "quiet misses"], rows)
+
+
 def weighted_tests() -> str:
     measures = {"coverage": _coverage("x"), "rejected": _share("rejected")}
     return _by_cell("weighted_tests", [*_DESIGN, "estimator"], measures)

@@ -1,11 +1,13 @@
 """The figures of the manual."""
 
+from functools import partial
+
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.report.tables import beside_the_paper
-from panelmpl import PanelLogitDropout, StratWeibull, datasets
+from panelmpl import PanelLogit, PanelLogitDropout, PanelNormal, StratWeibull, datasets
 
 PANELS = {
     1: "Logit, MCAR",
@@ -40,6 +42,27 @@ def tipping_point() -> Figure:
         missing_formula="treated",
     )
     return model.fit().sensitivity([-np.inf, -2, 0, 2, 4, np.inf], by="treated").plot()
+
+
+def event_study() -> Figure:
+    formula, options = (
+        "np.log(homicides) ~ event(law, window=(-4, 3))",
+        {"time": "year", "absorb": "year"},
+    )
+    model = PanelNormal.from_formula(formula, datasets.load_castle(), "state", **options)
+    return model.fit(cov_type="cluster").plot_event_study()
+
+
+def forest() -> Figure:
+    build = partial(
+        PanelLogit.from_formula, "union ~ married + lwage", datasets.load_union(), "person"
+    )
+    fits = {
+        "ML": build().fit("profile", cov_type="cluster"),
+        "Corrected": build().fit(),
+        "With years": build(absorb="year").fit(cov_type="cluster"),
+    }
+    return fits["ML"].plot_coefficients(compare=fits)
 
 
 def bias_and_coverage() -> Figure:

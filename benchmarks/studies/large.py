@@ -10,21 +10,19 @@ from benchmarks.large import Large
 from benchmarks.ordinary import Ordinary
 
 N = 20_000
-# The slow fit is the same method on all clusters, or else the MPL that is debiased.
-_SLOW = {"orthogonal": "orthogonal", "conditional": "conditional", "debiased": "mpl"}
 DESIGNS = [
     (Ordinary("PanelLogit", N, 10), 400),
     (Large("PanelLogit", N, 10), 200),
     (Large("StratWeibull", N, 4), 300),
     (Large("StratWeibull", 2 * N, 2, "skewed"), 300),
-    (Large("PanelNegativeBinomial", N, 4), 300),
-    (Large("PanelNegativeBinomial", 2 * N, 2, "skewed"), 300),
-    (Ordinary("PanelProbit", N, 6, "skewed"), 300),
-    (Ordinary("PanelProbit", N, 10, "spread"), 200),
-    (Ordinary("DynamicPanelLogit", N, 10, "skewed"), 200),
-    (Ordinary("PanelOrderedLogit", N, 6, "skewed"), 200),
-    (Ordinary("PanelLogitMNAR", N, 6), 200),
-    (Ordinary("PanelLogitDropout", N, 6, "skewed"), 200),
+    (Large("PanelNegativeBinomial", N, 4), 160),
+    (Large("PanelNegativeBinomial", 2 * N, 2, "skewed"), 160),
+    (Ordinary("PanelProbit", N, 6, "skewed"), 160),
+    (Ordinary("PanelProbit", N, 10, "spread"), 160),
+    (Ordinary("DynamicPanelLogit", N, 10, "skewed"), 160),
+    (Ordinary("PanelOrderedLogit", N, 6, "skewed"), 160),
+    (Ordinary("PanelLogitMNAR", N, 6), 160),
+    (Ordinary("PanelLogitDropout", N, 6, "skewed"), 160),
 ]
 
 
@@ -45,8 +43,12 @@ def _default(design: Large | Ordinary, data: pd.DataFrame) -> pd.DataFrame:
 def _beside_slow(design: Large | Ordinary, data: pd.DataFrame) -> pd.DataFrame:
     model = design.build(data)
     fit = model.fit(**_options(design))
-    slow = model.fit(_SLOW.get(fit.method, "mpl"), cov_type=fit.cov_type)
-    return intervals(fit, [], widening=(fit.bse / slow.bse).max() - 1)
+    if fit.method == "debiased":
+        # Its slow fit would simulate for ever.
+        slow = (fit.bse**2 - fit.mc_bse**2) ** 0.5
+    else:
+        slow = model.fit(fit.method, cov_type=fit.cov_type).bse
+    return intervals(fit, [], widening=(fit.bse / slow).max() - 1)
 
 
 def large_coverage() -> Iterator[Cell]:

@@ -12,7 +12,9 @@ from panelmpl._layout.in_time import InTime
 from panelmpl._layout.visit_order import visit_numbers
 
 _MOST_ROWS, _MOST_COVARIATES = 30_000, 25
+# In typical clusters' information. A few large counts would otherwise leave no power.
 _HEAVIEST = 2.0
+# Over all the covariates together.
 LEVEL = 0.002
 TINY = 1e-300
 

@@ -19,6 +19,7 @@ from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import Levels, lay_out_levels
 
 _MOST_ROWS, _DRAWS = 30_000, 100
+# A law this narrow suggests totals that vary less than any law allows.
 _LEVEL, _SMALL_SD = 0.005, 0.1
 
 

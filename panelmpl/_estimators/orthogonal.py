@@ -48,6 +48,7 @@ from panelmpl._layout.setup import Setup
 
 # The draws have a stream of their own, apart from those of the Monte Carlo MPL.
 _STREAM = 2**31 - 1
+# For the first of two steps, where fewer draws only add a little to the error of gamma2.
 _MOST_DRAWN_ROWS, _FEWEST_DRAWS = 25_000_000, 50
 # The inverse slope is about the variance, unless only the ridge keeps the equations alive.
 _MOST_RATIO_TO_VARIANCE = 8.0

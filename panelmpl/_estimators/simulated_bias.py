@@ -25,7 +25,9 @@ from panelmpl._estimators.resampling import Resampler
 from panelmpl._layout.layout import Layout
 from panelmpl._parallel import replicate_rng
 
-SAMPLED_ROWS, _MEMO = 65_000, "simulated bias"
+_MEMO = "simulated bias"
+# The pilot of a fit in parts must hold this many.
+SAMPLED_ROWS = 65_000
 # The variance that may be added, as a share of it, and what is aimed for while that is cheap.
 _MOST_ADDED, _LEAST_ADDED, _CHEAP_ROWS = 0.15, 0.02, 200_000
 _CLUSTERS_IN_TRIAL, _MOST_IN_TRIAL = 3000, 20

@@ -120,7 +120,7 @@ def _integrated_fit(job: Job, x: Array) -> Point:
         x = x + step * min(1.0, _LONGEST_STEP / length)
         if length < _LAST_STEP:
             break
-    return empty_point(x)
+    return replace(empty_point(x), hessian=total.hessian)
 
 
 def _integrated(layout: Layout, ml: None) -> Objective:

@@ -35,7 +35,7 @@ class SubsampledEquations:
         total_weight: float | None = None,
     ) -> None:
         self.panel, self.precision = integrated.panel, integrated.precision
-        self._integrated, self.latest, self._share = integrated, top, share
+        self._integrated, self._top, self.latest, self._share = integrated, top, top, share
         self._chosen, self.is_dominant = are_within(keys, share), np.zeros(len(keys), dtype=bool)
         self._of_chosen = integrated.on_clusters(self._chosen)
         self.corrected = OrthogonalEquations(
@@ -52,7 +52,9 @@ class SubsampledEquations:
 
     def with_gaps(self, x: Array) -> tuple[Evaluation, Array]:
         """Also return what each chosen cluster adds to its s."""
-        with_law = np.append(x, self.latest.x[len(x) :])
+        # Away from the best law for x, the curvature in a weakly identified parameter is erratic.
+        top, p = self._top, len(x)
+        with_law = np.append(x, top.x[p:] + (x - top.x[:p]) @ _net_of_law(top.hessian, p)[:, p:])
         near = self.latest if len(self.latest.intercepts) else None
         point = self._integrated(with_law, near, scores=True)
         net_of_law = _net_of_law(point.hessian, len(x))
