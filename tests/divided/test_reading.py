@@ -82,6 +82,7 @@ def test_each_warning_comes_once():
         ("y ~ xx", {}, "no column 'xx'"),
         ("y ~ x", {"groups": "idd"}, "Did you mean 'id'"),
         ("y ~ x", {"groups": DATA["id"].to_numpy()}, "groups must name a column"),
+        ("y ~ x", {"groups": None}, "Pass groups"),
         ("y ~ x", {"groups": "fixed"}, "only if none has over 1%"),
         ("y ~ x", {"subset": [1, 2]}, "subset must be a mask made from it"),
         ("y ~ x", {"slopes": "w"}, "slopes is not available"),

@@ -26,22 +26,31 @@ _MOST_LEVELS = 500
 def into_parts(data: Any, recipe: Recipe) -> tuple[Kept, int]:
     """Return the parts' frames and the number of rows. A cluster's rows keep their order."""
     groups = recipe.arguments["groups"]
-    labels = [groups] if isinstance(groups, str) else list(groups or [])
+    if not groups:
+        raise TypeError("Pass groups, the name of the column that holds each row's cluster.")
+    labels = [groups] if isinstance(groups, str) else list(groups)
     # A mistake in a name is best told while all the columns are there.
     for name in labels:
         Columns(data._meta)[name]  # noqa: SLF001
     used = [name for name in data.columns if str(name) in recipe.text]
     data = _with_known_categories(data[used], labels)
-    discrete = [name for name in used if data[name].dtype.kind != "f" or f"C({name}" in recipe.text]
-    discrete = [name for name in discrete if name not in labels]
+    discrete = [name for name in used if name not in labels and _may_be_factor(data[name], recipe)]
     surveys = Kept(data[discrete or used[:1]].to_delayed()).gather(_survey)
     n_rows, width = sum(count for count, _ in surveys), _CELLS_BESIDE
     for name in discrete:
         levels = set().union(*(found[name] for _, found in surveys))
         width += len(levels) - 2 if 2 < len(levels) <= _MOST_LEVELS else 0
-    count = max(math.ceil(n_rows * width / PART_CELLS), 1) if labels else 1
+    count = max(math.ceil(n_rows * width / PART_CELLS), 1)
     join = partial(_join, labels if count > 1 else [])
     return Kept(data.to_delayed()).regrouped(partial(_split, labels, count), count, join), n_rows
+
+
+def _may_be_factor(column: Any, recipe: Recipe) -> bool:
+    name, absorbed = str(column.name), str(recipe.arguments.get("absorb"))
+    is_time = name == recipe.arguments.get("time") and "event(" in recipe.text
+    return (
+        column.dtype.kind not in "fiu" or f"C({name}" in recipe.text or name in absorbed or is_time
+    )
 
 
 def _with_known_categories(data: Any, labels: list[str]) -> Any:
