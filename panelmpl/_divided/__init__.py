@@ -60,12 +60,7 @@ class Divided:
         job = Job(parts.samples, parts.census, weight, pilot, settings)
         fit = by_likelihood(job, layout) if pilot.method.has_likelihood else by_equations(job)
         _add_findings(fit, pilot, parts.census, parts.n_in_pilot)
-        with np.errstate(all="ignore"):
-            errors = (
-                pilot.mc_errors / pilot.fit.bse * fit.bse
-                if fit.pattern_errors is None
-                else fit.pattern_errors
-            )
+        errors = pilot.monte_carlo_errors(fit)
         effects = partial(effects_in_parts, parts.samples, parts.pilot, pilot.template, fit)
         analysis = Analysis(setup, fit, errors, remote_effects=effects)
         warn_of(analysis.findings())

@@ -35,7 +35,7 @@ def effects_in_parts(
 
 
 def _of_analysis(request: Request, analysis: Analysis) -> Averages:
-    return Effects(analysis, request).averages()
+    return Effects(analysis, request).with_bends()
 
 
 def _plan(fit: Fit, request: Request, pilot: Setup) -> Plan:

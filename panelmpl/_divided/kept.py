@@ -23,6 +23,8 @@ from panelmpl._engine import allocator, blas
 from panelmpl._engine.progress import advance
 from panelmpl._errors import Held, held_warnings, warn
 
+_PARTICULARS = re.compile(r"\(first at index.*?\)|(?<= )\d[\d,]*(?= )|(?<=row)s")
+
 
 class Kept:
     """A value for each part of the data, or the partitions of a Dask collection."""
@@ -64,7 +66,8 @@ class Kept:
         del tasks
         if is_last:
             self._items.clear()
-        kept._items, reports = handles[::2], list(map(opened, self._awaited(handles[1::2])))  # noqa: SLF001
+        kept._items = handles[::2]  # noqa: SLF001
+        reports = list(map(opened, self._awaited(handles[1::2])))
         _relay([held for _, held in reports])
         return kept, [report for report, _ in reports]
 
@@ -130,7 +133,9 @@ def _joined(join: Callable[[list[Any]], Any], *pieces: Any) -> Any:
 
 def _relay(by_part: Sequence[Iterable[Held]]) -> None:
     """Issue each warning once, though its counts and examples differ between the parts."""
-    alike = {re.sub(r"\(.*|[\d,.]+|s\b", "", own): own for held in by_part for own in held}
-    where = f" (In one of {len(by_part)} parts of the data.)" * (len(by_part) > 1)
-    for message in alike.values():
-        warn(message + where, message.category)
+    if len(by_part) == 1:
+        for message in by_part[0]:
+            warn(message, message.category)
+        return
+    for message in {_PARTICULARS.sub("", own): own for held in by_part for own in held}.values():
+        warn(f"{message} (In one of {len(by_part)} parts of the data.)", message.category)

@@ -24,9 +24,12 @@ class PartialEffects(Displayed):
 
     # Effects that an earlier release pickled have none.
     df_inference: Any = np.inf
+    _sides: Any = None
 
-    def __init__(self, effects: pd.Series, covariance: Array, df: Array, notes: list[str]) -> None:
-        self.margeff, self._notes = effects, notes
+    def __init__(
+        self, effects: pd.Series, covariance: Array, df: Array, notes: list[str], sides: Array
+    ) -> None:
+        self.margeff, self._notes, self._sides = effects, notes, sides
         self.margeff_cov = pd.DataFrame(covariance, effects.index, effects.index)
         self.margeff_se = pd.Series(np.sqrt(covariance.diagonal()), effects.index)
         self.df_inference = pd.Series(df, effects.index)
@@ -34,9 +37,14 @@ class PartialEffects(Displayed):
         self.pvalues = pd.Series(pvalues(self.tvalues, df), effects.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return Wald intervals at the level 1 - `alpha`, in the columns 0 and 1."""
-        reach = critical_value(alpha, self.df_inference) * self.margeff_se
-        return pd.DataFrame({0: self.margeff - reach, 1: self.margeff + reach})
+        """Return intervals at the level 1 - `alpha`, in the columns 0 and 1.
+
+        They are Wald's, unless the slopes are so uncertain that an effect is far from linear in
+        them. Each end then follows the effect to where the slopes' own interval ends.
+        """
+        below, above = [self.margeff_se] * 2 if self._sides is None else self._sides
+        z = critical_value(alpha, self.df_inference)
+        return pd.DataFrame({0: self.margeff - z * below, 1: self.margeff + z * above})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the effects, errors, tests and intervals, in statsmodels' columns."""

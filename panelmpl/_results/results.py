@@ -173,7 +173,7 @@ class PanelResults(
             analysis.setup.require_data()
             return RowEffects(Effects(analysis, request).by_row())
         remote = analysis.remote_effects
-        averages = Effects(analysis, request).averages() if remote is None else remote(request)
+        averages = Effects(analysis, request).with_bends() if remote is None else remote(request)
         return PartialEffects(*averages.with_errors(analysis.fit))
 
     def sensitivity(

@@ -93,3 +93,21 @@ def test_effects_of_biased_slopes_warn():
     results = design.build(design(np.random.default_rng(0))).fit("mpl")
     with pytest.warns(SpecificationWarning, match="The partial effects share that bias"):
         results.get_margeff()
+
+
+def test_an_interval_follows_an_effect_that_bends():
+    data = EXAMPLES["PanelLogit"].data(25, 4)
+    results = EXAMPLES["PanelLogit"].build(data, "y ~ I(x > 0)").fit("profile")
+    effects, (low, high) = results.get_margeff(), results.conf_int().iloc[0]
+    assert "bend" in effects.summary().extra_txt
+
+    def effect_at(slope):
+        on, off = (results.model.predict([slope], data.assign(x=x)) for x in (1, -1))
+        return (on - off).mean()
+
+    middle = effects.margeff.item()
+    arms = np.abs(effects.conf_int().iloc[0].to_numpy() - middle)
+    direct = np.abs([effect_at(low) - middle, effect_at(high) - middle])
+    assert arms[0] > 1.15 * arms[1]
+    # The interval also allows for the sampling of the clusters.
+    np.testing.assert_allclose(arms, direct, rtol=0.15)

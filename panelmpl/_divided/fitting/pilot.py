@@ -96,6 +96,13 @@ class Pilot:
     def space(self) -> Subspace:
         return holding(self.template.to_engine(self.divergence), self.x)
 
+    @np.errstate(all="ignore")
+    def monte_carlo_errors(self, fit: Fit) -> Array:
+        """As a share of the standard errors, those of the MPL are the same in data of any size."""
+        if fit.pattern_errors is not None:
+            return fit.pattern_errors
+        return np.asarray(self.mc_errors / self.fit.bse * fit.bse)
+
     def allow_for_leverage(self, fit: Fit, ml_variances: Array) -> None:
         """An estimate that rests on few clusters in all the data has most of those here."""
         with np.errstate(all="ignore"):

@@ -1,7 +1,7 @@
 """Partial effects on the mean response, averaged over all rows or within subgroups."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from panelmpl._errors import listing
 from panelmpl._estimators.fit import Fit
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.effects.averages import Average, Difference
+from panelmpl._inference.effects.bends import stretches
 from panelmpl._inference.effects.choice import way_to_average
 from panelmpl._inference.effects.covariates import Covariates
 from panelmpl._inference.effects.holding import held_at_typical, held_at_values
@@ -24,6 +25,9 @@ from panelmpl._layout.layout import Layout
 
 _MOST_SUBGROUPS, _ROUNDING = 100, 1e-7
 _TYPICAL = {"mean": "at their means", "median": "at their medians", "zero": "at zero"}
+_BENDS = (
+    "The slopes are so uncertain that some effects bend with them. Those intervals follow that."
+)
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ class Averages:
     """Effects with their `gradients` in the parameters, over rows of this total `weight`.
 
     `sampling` has the covariance between clusters, then that between each set's levels, each with
-    its degrees of freedom.
+    its degrees of freedom. `stretches` are as in `bends`.
     """
 
     effects: pd.Series
@@ -60,9 +64,13 @@ class Averages:
     weight: float
     n_rows: int
     notes: list[str]
+    stretches: Array | float = 1.0
 
-    def with_errors(self, fit: Fit) -> tuple[pd.Series, Array, Array, list[str]]:
-        """Return the effects, their covariance and degrees of freedom, and notes on the method."""
+    def with_errors(self, fit: Fit) -> tuple[pd.Series, Array, Array, list[str], Array]:
+        """Return the effects, their covariance and degrees of freedom, and notes on the method.
+
+        The last item has the errors that set the lower and the upper ends of the intervals.
+        """
         lines = self.gradients
         sources = [
             *self.sampling,
@@ -71,13 +79,16 @@ class Averages:
         df = combined_df(*((covariance.diagonal(), own) for covariance, own in sources))
         total = np.sum([covariance for covariance, _ in sources], axis=0)
         first, *others = self.notes
-        return self.effects, total, df, [f"Averaged over {self.n_rows} rows, {first}", *others]
+        notes = [f"Averaged over {self.n_rows} rows, {first}", *others]
+        notes += [_BENDS] * bool(np.any(self.stretches != 1))
+        added = (np.ones((2, 1)) * self.stretches**2 - 1) * sources[-1][0].diagonal()
+        return self.effects, total, df, notes, np.sqrt(total.diagonal() + added)
 
 
 class Effects:
     def __init__(self, analysis: Analysis, request: Request, plan: Plan | None = None) -> None:
         layout, self._analysis, self._request = analysis.setup.layout, analysis, request
-        plan = plan or Plan.of(analysis, request)
+        self._plan = plan = plan or Plan.of(analysis, request)
         self._average, self._covariates = plan.average(layout, analysis.fit), plan.covariates
         self._weights = layout.weights_by_row
         self._subgroups, self._labels = self._find_subgroups()
@@ -91,6 +102,18 @@ class Effects:
             self._scenario = held_at_typical(
                 self._scenario, self._covariates, request.at, self._subgroups, self._weights
             )
+
+    def with_bends(self) -> Averages:
+        analysis, found = self._analysis, self.averages()
+
+        def at(fit: Fit) -> Array:
+            moved = Effects(Analysis(analysis.setup, fit), self._request, self._plan)
+            return np.asarray(moved.averages().effects)
+
+        effects, layout = found.effects.to_numpy(), analysis.setup.layout
+        return replace(
+            found, stretches=stretches(layout, analysis.fit, effects, found.gradients, at)
+        )
 
     def averages(self) -> Averages:
         rows, names, parts = self._average.rows, [], []
