@@ -89,8 +89,9 @@ def overview() -> str:
         ("large_coverage", "[sound, large](default-call.md#very-many-clusters)"),
     ]:
         table = read(study).query("parameter in ['x', 'lag_y', 'shape', 'alpha']")
-        for design, covered in table.groupby(_DESIGN, sort=False)["coverage"].min().items():
-            rows.append([*design, link, covered, 1 - covered])
+        for design, cell in table.groupby(_DESIGN, sort=False):
+            covered, quiet = cell["coverage"].min(), 1 - (cell["warned"] / cell["used"]).max()
+            rows.append([*design, link, covered, min(1 - covered, quiet)])
     broken = read("broken_assumptions").groupby([*_DESIGN, "variant"], sort=False)
     for (*design, variant), cell in broken:
         shares = cell.set_index("parameter")["bias"]

@@ -14,7 +14,7 @@ DESIGNS = [
     (Ordinary("PanelLogit", N, 10), 400),
     (Large("PanelLogit", N, 10), 200),
     (Large("StratWeibull", N, 4), 300),
-    (Large("StratWeibull", 2 * N, 2, "skewed"), 300),
+    (Large("StratWeibull", 2 * N, 2, "skewed"), 160),
     (Large("PanelNegativeBinomial", N, 4), 160),
     (Large("PanelNegativeBinomial", 2 * N, 2, "skewed"), 160),
     (Ordinary("PanelProbit", N, 6, "skewed"), 160),

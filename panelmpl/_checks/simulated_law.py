@@ -8,8 +8,9 @@ from panelmpl._estimators.debiased import Debiased
 from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.simulated_bias import simulated_bias
 
-# About the most that is left of the bias if the intercepts are far from normal, by simulation.
-_LEFT = 0.15
+# About the most that is left of the bias, as in pairs with skewed intercepts, by simulation. The
+# next figure is in standard errors, and a 95% interval then covers 91%.
+_LEFT, _TOLERATED = 0.15, 0.6
 
 
 def check(case: Case) -> Iterator[Verdict]:
@@ -20,7 +21,7 @@ def check(case: Case) -> Iterator[Verdict]:
     removed = simulated_bias(layout, fit.options.seed).in_estimates(layout, case.likelihood.top)
     worst, size = largest(layout, removed, case.errors)
     verdict = Verdict(term=layout.description.names[worst], shift=_LEFT * size)
-    if verdict.shift > 1:
+    if verdict.shift > _TOLERATED:
         other = "PanelPoisson" if "rate" in layout.family.ratios else "StratCox"
         verdict = verdict.failing(
             Kind.REMAINING_BIAS,

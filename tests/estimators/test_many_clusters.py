@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from benchmarks.large import Large
 from benchmarks.ordinary import Ordinary
@@ -65,7 +66,9 @@ def test_a_subsample_that_is_refused(method, share, message):
 def test_the_simulated_bias_is_the_mpls(model, name):
     design = Large(model, 36_000, 2, "skewed")
     built = design.build(design(np.random.default_rng(0)))
-    modified, debiased = built.fit("mpl"), built.fit("debiased")
+    modified = built.fit("mpl")
+    with pytest.warns(SpecificationWarning, match="15% of it may be left"):
+        debiased = built.fit("debiased")
     assert abs(modified.params[name] - design.slopes[name]) > 2.5 * modified.bse[name]
     assert abs(debiased.params[name] - design.slopes[name]) < 2 * debiased.bse[name]
     assert (debiased.mc_bse > 0).all()

@@ -154,8 +154,10 @@ def test_the_errors_use_the_derivative(name, method):
         ).averages()
 
     params, covariance = analysis.fit.params, analysis.fit.covariance
-    slopes = approx_fprime(params, lambda p: effects(params=p)[0].to_numpy(), 1e-3, centered=True)
-    through_params = effects()[1] - effects(covariance=0 * covariance)[1]
+    slopes = approx_fprime(
+        params, lambda p: effects(params=p).effects.to_numpy(), 1e-3, centered=True
+    )
+    through_params = (gradients := effects().gradients) @ covariance @ gradients.T
     np.testing.assert_allclose(through_params, slopes @ covariance @ slopes.T, rtol=5e-3, atol=1e-7)
 
 

@@ -6,7 +6,7 @@ import pytest
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from benchmarks.ordinary import Ordinary
-from tests.examples import allow_bias, for_models, static_binary_models
+from tests.examples import EXAMPLES, allow_bias, for_models, static_binary_models
 
 pytestmark = allow_bias
 
