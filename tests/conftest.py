@@ -18,7 +18,7 @@ QUICK_MODELS = {"PanelLogit", "StratWeibull"}
 NUMERICAL = {
     *("test_bootstrap", "test_likelihood_ratio", "test_default_call", "test_dependence"),
     *("test_orthogonal", "test_two_step", "test_properties", "test_missingness"),
-    *("test_own_slopes", "test_one_set", "test_ordered_dropout"),
+    *("test_own_slopes", "test_one_set", "test_ordered_dropout", "test_fits"),
 }
 
 

@@ -27,6 +27,7 @@ from panelmpl._divided.template import Template
 from panelmpl._engine.optimiser.newton import Settings
 from panelmpl._estimators.findings import Finding, Kind, warn_of
 from panelmpl._estimators.fit import Fit
+from panelmpl._estimators.orthogonal import Orthogonal
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.checked import Checked
 from panelmpl._input.weights import fractional_frequencies
@@ -89,7 +90,8 @@ def _add_findings(fit: Fit, pilot: Pilot, census: Census, n_in_pilot: int) -> No
         fit.findings.append(
             Finding(
                 f"{census.description.names[-1]} is infinite in a sample of the clusters and was "
-                "held there, though all the data may give a finite value. Use method='orthogonal'.",
+                "held there, though all the data may give a finite value. Use "
+                f"method={Orthogonal.name!r}.",
                 Kind.WEAK_IDENTIFICATION,
             )
         )

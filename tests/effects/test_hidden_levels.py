@@ -38,7 +38,7 @@ def assert_shown(ours, expected, tolerance=1e-4):
 @every_model
 def test_every_model_and_method(example):
     joint = {"profile", "mpl", "mcmpl"} if has_many_effects(example) else {"profile", "mpl"}
-    for method in sorted(set(example.methods) - joint):
+    for method in sorted(set(example.methods) - joint - {"debiased"}):
         ours, expected, data = both(example, method)
         assert_shown(ours, expected, 2e-3)
         levels = [0, *expected.params.filter(like="level")]
@@ -47,6 +47,11 @@ def test_every_model_and_method(example):
         np.testing.assert_allclose(ours.predict(data), expected.predict(data), 5e-3, 2e-3)
         assert "level =" not in str(ours.summary())
         assert "level are absorbed" in ours.summary().extra_txt
+
+
+def test_the_simulated_bias_differs_only_by_its_draws():
+    ours, expected, _ = both(EXAMPLES["PanelNegativeBinomial"], "debiased")
+    assert ((ours.params - expected.params[ours.params.index]).abs() < 4 * ours.mc_bse).all()
 
 
 @pytest.mark.parametrize(("example", "method"), [(LOGIT, "conditional"), (WEIBULL, "mpl")])

@@ -70,7 +70,8 @@ def test_the_simulated_bias_is_the_mpls(model, name):
     with pytest.warns(SpecificationWarning, match="15% of it may be left"):
         debiased = built.fit("debiased")
     assert abs(modified.params[name] - design.slopes[name]) > 2.5 * modified.bse[name]
-    assert abs(debiased.params[name] - design.slopes[name]) < 2 * debiased.bse[name]
+    left = 0.15 * abs(debiased.params[name] - modified.params[name])
+    assert abs(debiased.params[name] - design.slopes[name]) < left + 2 * debiased.bse[name]
     assert (debiased.mc_bse > 0).all()
     plain = debiased._analysis.fit.plain_covariance.diagonal()
     np.testing.assert_allclose(debiased.bse**2, plain + debiased.mc_bse**2)

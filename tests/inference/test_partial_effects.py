@@ -109,5 +109,5 @@ def test_an_interval_follows_an_effect_that_bends():
     arms = np.abs(effects.conf_int().iloc[0].to_numpy() - middle)
     direct = np.abs([effect_at(low) - middle, effect_at(high) - middle])
     assert arms[0] > 1.15 * arms[1]
-    # The interval also allows for the sampling of the clusters.
-    np.testing.assert_allclose(arms, direct, rtol=0.15)
+    # The sampling of the clusters adds the same variance to both arms.
+    assert np.diff(arms**2).item() == pytest.approx(np.diff(direct**2).item(), rel=0.2)

@@ -49,7 +49,7 @@ class Pilot:
         if not isinstance(method, FixedEffects | Orthogonal | Lancaster):
             raise ValueError(
                 f"method={method.name!r} cannot fit this model to a Dask DataFrame of several "
-                "parts. Leave method out, or use 'orthogonal'."
+                f"parts. Leave method out, or use {Orthogonal.name!r}."
             )
         layout, fit, likelihood = task.layout, solution.fit, solution.likelihood
         template = replace(

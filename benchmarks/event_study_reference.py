@@ -1,4 +1,4 @@
-"""Write event_study.json with pyfixest: `python tests/data/event_study.py`."""
+"""Write the tests' event_study.json with pyfixest."""
 
 import json
 from pathlib import Path
@@ -17,4 +17,5 @@ fits = {
     "poisson": pyfixest.fepois(f"homicides ~ {right}", data, iwls_tol=1e-12),
 }
 values = {name: {"coef": list(fit.coef()), "se": list(fit.se())} for name, fit in fits.items()}
-Path(__file__).with_suffix(".json").write_text(json.dumps(values, indent=1) + "\n")
+path = Path(__file__).parents[1] / "tests/data/event_study.json"
+path.write_text(json.dumps(values, indent=1) + "\n")
