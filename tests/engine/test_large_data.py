@@ -85,11 +85,7 @@ def peak_of(work):
 def test_one_huge_cluster_among_small_ones(example, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     # The MNAR model's integrated fit is slow, and the next test measures it.
-    elsewhere = {
-        "profile",
-        *["mpl"] * ("debiased" in example.methods),
-        *["integrated"] * example.is_mnar,
-    }
+    elsewhere = {"profile", *["integrated"] * example.is_mnar}
     methods = [method for method in example.methods if method not in elsewhere]
     model, n_rows = with_one_huge_cluster(example)
     converged, peak = peak_of(lambda: [model.fit(method, R=10).converged for method in methods])

@@ -149,15 +149,12 @@ def test_the_errors_use_the_derivative(name, method):
         if "params" in changes and method in ("mpl", "profile"):
             layout = analysis.setup.layout
             changes["intercepts"] = Intercepts.at(layout.profile_at(changes["params"]), layout)
-        return Effects(
-            Analysis(analysis.setup, replace(analysis.fit, **changes)), request
-        ).averages()
+        fit = replace(analysis.fit, **changes)
+        return Effects(Analysis(analysis.setup, fit), request).averages().with_errors(fit)
 
     params, covariance = analysis.fit.params, analysis.fit.covariance
-    slopes = approx_fprime(
-        params, lambda p: effects(params=p).effects.to_numpy(), 1e-3, centered=True
-    )
-    through_params = (gradients := effects().gradients) @ covariance @ gradients.T
+    slopes = approx_fprime(params, lambda p: effects(params=p)[0].to_numpy(), 1e-3, centered=True)
+    through_params = effects()[1] - effects(covariance=0 * covariance)[1]
     np.testing.assert_allclose(through_params, slopes @ covariance @ slopes.T, rtol=5e-3, atol=1e-7)
 
 

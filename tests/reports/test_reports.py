@@ -2,6 +2,7 @@
 
 from html.parser import HTMLParser
 
+import maketables
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -105,6 +106,12 @@ def test_stargazer(fits):
     for text in (Stargazer(fits).render_html(), Stargazer(fits).render_latex()):
         assert f"{fits[2].params['treatment']:.3f}" in text
         assert f"({fits[0].bse['month']:.3f})" in text
+
+
+def test_maketables(fits):
+    text = maketables.ETable(fits).df.to_string()
+    assert f"{fits[2].params['treatment']:.3f}" in text
+    assert "805" in text
 
 
 @pytest.mark.slow
