@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from panelmpl._checks import CONVERGENCE, convergence
+from panelmpl._checks import CONVERGENCE, convergence, record
 from panelmpl._divided.census import Census
 from panelmpl._divided.data.parts import Parts, SetUp
 from panelmpl._divided.data.recipe import Recipe
@@ -83,9 +83,10 @@ def _fit_pilot(call: Call, template: Template, setup: Setup) -> tuple[Layout, Pi
 def _add_findings(fit: Fit, pilot: Pilot, census: Census, n_in_pilot: int) -> None:
     # A pilot that did not converge was not checked.
     fit.converged = fit.converged and pilot.fit.converged
-    verdict = replace(convergence.verdict_on(fit), check=CONVERGENCE)
-    fit.diagnoses = [verdict.diagnosis, *pilot.fit.diagnoses]
-    fit.findings += [*[verdict.finding] * bool(verdict.problem), *pilot.fit.findings]
+    fit.diagnoses = []
+    record(fit, [replace(convergence.verdict_on(fit), check=CONVERGENCE)])
+    fit.diagnoses += pilot.fit.diagnoses
+    fit.findings += pilot.fit.findings
     if census.description.estimates_gamma2 and np.isinf(fit.limits[-1]):
         fit.findings.append(
             Finding(

@@ -130,9 +130,10 @@ class BiasSimulation:
     def _true_scores(self, rows: Array, y: Array, indices: list[Array]) -> Array:
         some, codes = self._layout, self._codes
         d, owners = some.family.derivatives(y, indices), some.sample.groups[rows]
-        clusters = Clusters(np.bincount(np.searchsorted(codes, owners), minlength=len(codes)))
+        places = np.searchsorted(codes, owners)
+        clusters = Clusters(np.bincount(places, minlength=len(codes)))
         columns = some.description.indices[0].matrix(some.sample.values, rows)
-        centred = columns - self._centres[:, np.searchsorted(codes, owners)]
+        centred = columns - self._centres[:, places]
         scores = clusters.sum(np.vstack([centred * d[0,], d[0,], d[1,]])) * (clusters.sizes > 0)
         return np.asarray(scores if some.weights is None else scores * some.weights[codes])
 

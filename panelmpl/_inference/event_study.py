@@ -19,7 +19,6 @@ class EventStudy:
     `test` says whether all those before the treatment are zero.
     """
 
-    name: str
     event: Event
     paths: dict[str, pd.DataFrame]
     test: str
@@ -55,7 +54,7 @@ def _each(analysis: Analysis, table: pd.DataFrame) -> Iterator[EventStudy]:
         }
         earlier = [k for own in places.values() for period, k in own.items() if period < 0]
         if paths:
-            yield EventStudy(code, event, paths, _test(analysis, earlier))
+            yield EventStudy(event, paths, _test(analysis, earlier))
 
 
 def _test(analysis: Analysis, places: list[int]) -> str:

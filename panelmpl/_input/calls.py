@@ -26,6 +26,8 @@ def parse_in_time(
     inner = partial(parse_in_time, data=data, scope=scope, spec=spec, parser=parser)
     # A function of the user's own keeps its name.
     ours = [name for name in ("lag", "event") if name in code and not callable(scope.get(name))]
+    if not ours:
+        return parser(code, data, scope)
 
     class Rewriter(ast.NodeTransformer):
         def visit_Call(self, call: ast.Call) -> Any:

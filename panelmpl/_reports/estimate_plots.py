@@ -76,7 +76,7 @@ def _shared_ratio(fits: Sequence[Analysis], names: list[str]) -> str:
     for fit in fits:
         if set(names) & set(fit.description.names[len(fit.description.design) :]):
             return ""
-    kinds = (kind for kind in fits[0].setup.family.ratios)
+    kinds = fits[0].setup.family.ratios
     return next(
         (kind for kind in kinds if all(kind in own.setup.family.ratios for own in fits)), ""
     )

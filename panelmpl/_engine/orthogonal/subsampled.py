@@ -57,20 +57,20 @@ class SubsampledEquations:
         with_law = np.append(x, top.x[p:] + (x - top.x[:p]) @ _net_of_law(top.hessian, p)[:, p:])
         near = self.latest if len(self.latest.intercepts) else None
         point = self._integrated(with_law, near, scores=True)
-        net_of_law = _net_of_law(point.hessian, len(x))
+        net_of_law = _net_of_law(point.hessian, p)
         self.latest, scores = replace(point, scores=None), net_of_law @ point.scores
         exact = None if self.corrected.is_simulated else self.corrected(x)
         corrected, from_draws = (exact.scores, 0.0) if exact else self.corrected.scores(x)
         gaps = (corrected - scores[:, self._chosen]) / self._share
         scores[:, self._chosen] += gaps
         if exact:
-            of_chosen = -net_of_law @ self._of_chosen(with_law).hessian[:, : len(x)]
+            of_chosen = -net_of_law @ self._of_chosen(with_law).hessian[:, :p]
             lost = (of_chosen - exact.slope) / self._share
         else:
             # The gap is what the regression took out of s. With patterns too many to list, its
             # variance is within 1% of the slope that is lost, and far cheaper.
             lost = self._share * gaps @ gaps.T
-        slope = -net_of_law @ point.hessian[:, : len(x)] - lost
+        slope = -net_of_law @ point.hessian[:, :p] - lost
         noise = (1 - self._share) * gaps @ gaps.T + from_draws / self._share
         total = scores.sum(axis=1) - self.precision * x
         return Evaluation(total, scores, slope, slope, 0 * slope, noise), gaps
