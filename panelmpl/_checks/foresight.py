@@ -39,6 +39,8 @@ _MOST_ROWS, _MANY_CLUSTERS = 30_000, 20_000
 _FOR_DROPPED_ROWS, _THROUGH_MISSINGNESS = 3.0, 0.2
 # An autoregression's share grows as its lags' coefficients come to sum to one.
 _FOR_PERSISTENCE = 2.5
+# In a chain, a bound of this many times the tolerated bias means that the bias is over it.
+_SURE_IN_A_CHAIN = 3.0
 
 
 def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -> Verdict:
@@ -74,6 +76,9 @@ def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -
     if size >= tolerated:
         fault = f"leaves a bias of about {size:.1f} standard errors in {names[worst]!r}"
         return _too_short(measured, fault, method)
+    # There a small gap is chance, and comes in the very samples whose lag is furthest too low.
+    if _is_chain(layout) and bound >= _SURE_IN_A_CHAIN * tolerated:
+        return _too_short(measured, "biases a lag in clusters as short as these", method)
     if pair is None or not method.has_likelihood:
         return measured
     ours, exact_errors = (estimate.errors(layout) for estimate in pair)
@@ -86,11 +91,14 @@ def has_many_clusters(layout: Layout) -> bool:
     return len(layout.sample.labels) >= _MANY_CLUSTERS or layout.magnification > 1
 
 
+def _is_chain(layout: Layout) -> bool:
+    return layout.family.has_lags and isinstance(layout.family, DiscreteDensity)
+
+
 def _proof_asked(layout: Layout, method: Estimator, bound: float) -> float:
     """Return how many of its own errors a gap must be, to count as more than chance."""
-    # In a chain, the fits that would pass are those whose lag is most biased.
-    is_chain = layout.family.has_lags and isinstance(layout.family, DiscreteDensity)
-    if method.has_likelihood or is_chain:
+    # With lags, the fits that would pass are those whose lag is most biased or least stable.
+    if method.has_likelihood or layout.family.has_lags:
         return 0.0
     # With missing responses, chance alone often opens a gap as large as the one tolerated.
     is_unlikely = layout.family.models_missingness and bound < 2 * TOLERATED
