@@ -39,8 +39,8 @@ class Ordinary:
 
     `missing` is "at random" for holes in 15% of the rows, or "paper" for an MNAR model with no
     intercept. Other MNAR designs miss a row with the log-odds -2 + 0.5 x + 1.5 y, and in the
-    dropout designs -2.5 + 1.5 times the last response. A dynamic design has run for ten periods.
-    With a `correlation`, both x and the errors follow an autoregression.
+    dropout designs -2.5 + 1.5 times the last response, scaled to end at 1. A dynamic design has
+    run for ten periods. With a `correlation`, both x and the errors follow an autoregression.
     """
 
     model: str
@@ -100,7 +100,7 @@ class Ordinary:
     def _lost(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         chance = rng.random(y.shape)
         if "Dropout" in self.model:
-            leaves = chance < expit(-2.5 + 1.5 * np.roll(y, 1, axis=1))
+            leaves = chance < expit(-2.5 + 1.5 * np.roll(y, 1, axis=1) / y.max())
             return (leaves * np.arange(self.T)).cumsum(axis=1) > 0
         if "MNAR" in self.model:
             return chance < expit(

@@ -44,9 +44,9 @@ def _cell(design: Ordinary, nrep: int) -> Cell:
 def default_call() -> Iterator[Cell]:
     """Every model in small, middling and large panels of short clusters."""
     for model in MODELS:
-        for N, T, nrep in [(50, 3, 600), (300, 6, 300), (5000, 3, 100)]:
+        for N, T, nrep in [(50, 3, 800), (300, 6, 400), (5000, 3, 300)]:
             yield _cell(Ordinary(model, N, T), nrep)
-    for N, nrep in [(50, 1000), (200, 1000), (5000, 300)]:
+    for N, nrep in [(50, 1000), (200, 1000), (5000, 400)]:
         yield _cell(Ordinary("PanelLogit", N, 2), nrep)
 
 
@@ -67,6 +67,8 @@ def default_call_further() -> Iterator[Cell]:
     yield _cell(Ordinary("PanelLogitMNAR", 100, 10, missing="paper"), 300)
     for N, T in [(100, 6), (500, 4)]:
         yield _cell(Ordinary("PanelAR1", N, T, lag=0.9), 500)
+    for model, N in [("PanelOrderedLogitDropout", 50), ("PanelOrderedProbitDropout", 200)]:
+        yield _cell(Ordinary(model, N, 3), 300)
 
 
 def default_call_boundaries() -> Iterator[Cell]:
@@ -75,8 +77,8 @@ def default_call_boundaries() -> Iterator[Cell]:
         ("PanelLogit", [(100, 12), (100, 6), (300, 6)]),
         ("PanelProbit", [(100, 12), (100, 6), (300, 8)]),
         ("PanelOrderedLogit", [(50, 12), (100, 8)]),
-        ("DynamicPanelLogit", [(30, 30), (100, 12)]),
-        ("PanelAR1", [(50, 20), (100, 8)]),
+        ("DynamicPanelLogit", [(30, 30), (100, 12), (50, 6)]),
+        ("PanelAR1", [(50, 20), (100, 8), (50, 4)]),
     ]:
         for N, T in sizes:
             yield _cell(Ordinary(model, N, T), 600)

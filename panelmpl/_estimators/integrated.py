@@ -174,6 +174,9 @@ def fit_law(
 ) -> Point:
     """Return the maximum over the law's parameters, with the others held at `x`."""
     start = with_starting_law(objective, x) if near is None else np.append(x, near.x[len(x) :])
+    if near is None and len(clusters := objective.panel.clusters) > _MANY_CLUSTERS:
+        few = objective.on_clusters(clusters.thinned(clusters.n_rows // _THINNING))
+        start = fit_law(few, x, settings).x.copy()
     start[-1] = max(abs(start[-1]), _LEAST_STARTING_SD)
     law = Subspace(start, np.eye(len(start))[:, len(x) :])
     # From a rough fit one step is enough for the intercepts; a likelihood needs all its digits.

@@ -4,6 +4,7 @@ Each is chi-squared under its constraints, and is zero at the estimates.
 """
 
 from abc import ABC, abstractmethod
+from typing import Self
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, InvalidTestWarning
@@ -38,6 +39,11 @@ class Statistic(ABC):
     def other_modes(self) -> list[Array]:
         """Return parameters away from the estimates at which the statistic may be small."""
         return []
+
+    def quietly(self) -> Self:
+        """For a use that does no harm if the statistic is rough."""
+        self._has_warned = True
+        return self
 
     def _contrasts(self, matrix: Array, values: Array) -> tuple[Array, Array]:
         """Return the constraints on the user's scale, and how far the estimates are from them."""

@@ -40,7 +40,7 @@ class PartialEffects(Displayed):
         """Return intervals at the level 1 - `alpha`, in the columns 0 and 1.
 
         They are Wald's, unless the slopes are so uncertain that an effect is far from linear in
-        them. Each end then follows the effect to where the slopes' own interval ends.
+        them. An end then moves out to the effect where the slopes' own interval ends.
         """
         below, above = [self.margeff_se] * 2 if self._sides is None else self._sides
         z = critical_value(alpha, self.df_inference)

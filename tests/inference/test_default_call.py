@@ -72,6 +72,17 @@ def test_short_clusters_get_the_consistent_method_and_no_simulation(design, meth
         assert abs(results.params[name] - value) < 3 * results.bse[name]
 
 
+@pytest.mark.parametrize(
+    "design",
+    [Ordinary("DynamicPanelProbit", 80, 3), Ordinary("PanelAR1", 100, 6, lag=0.9)],
+    ids=lambda design: design.model,
+)
+@pytest.mark.filterwarnings("ignore:The clusters seem to have trends")
+def test_no_sample_keeps_a_biased_lag_by_chance(design):
+    samples = (design(np.random.default_rng(seed)) for seed in range(12))
+    assert {design.build(data).fit().method for data in samples} == {"orthogonal"}
+
+
 @switched
 @pytest.mark.slow
 def test_every_member_answers_after_a_switch(design, method):

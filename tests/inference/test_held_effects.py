@@ -9,6 +9,7 @@ from scipy.special import expit
 from statsmodels.tools.numdiff import approx_fprime
 
 from benchmarks.designs import LaggedPanel
+from benchmarks.ordinary import Ordinary, long
 from panelmpl._estimators.fit import Intercepts
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.effects.partial_effects import Effects, Request
@@ -89,22 +90,35 @@ def test_held_variables_run_through_every_term():
 
 
 @binary_models
-@pytest.mark.parametrize("method", ["mpl", "orthogonal"])
+@pytest.mark.parametrize("method", ["mpl", "integrated"])
 def test_subgroups_add_up(example, method):
     data = example.data(80)
     results = example.build(data).fit(method, R=30)
     whole, rows = results.get_margeff(), results.get_margeff("all").margeff
+    np.testing.assert_allclose(rows.mean(), whole.margeff)
     for by in ("fixed", "arm"):
-        parts = results.get_margeff(by=by)
-        means = rows.groupby(data[by]).mean()
-        np.testing.assert_allclose(parts.margeff, means.to_numpy().ravel(), atol=1e-10)
+        parts, means = results.get_margeff(by=by), rows.groupby(data[by]).mean()
+        # Unless the law is trusted, each subgroup is corrected for its own departure from it.
+        allowed = 1e-10 if method == "integrated" else parts.margeff_se
+        assert (np.abs(parts.margeff - means.to_numpy().ravel()) < allowed).all()
         shares = rows["x"].groupby(data[by]).count() / rows["x"].count()
         weights = np.kron(shares, np.eye(rows.shape[1]))
         np.testing.assert_allclose(weights @ parts.margeff, whole.margeff)
         errors = np.sqrt(np.diag(weights @ parts.margeff_cov @ weights.T))
         np.testing.assert_allclose(errors, whole.margeff_se, rtol=0.02)
-    assert parts.margeff["b", "x"] == pytest.approx(means.loc["b", "x"])
+    assert list(parts.margeff.index) == list(means.stack().index)
     assert "arm = b: x" in str(parts.summary())
+
+
+def test_a_subgroup_with_levels_of_its_own():
+    rng, arm = np.random.default_rng(0), np.arange(6000)[:, None] % 2
+    x = rng.normal(size=(6000, 2))
+    chance = expit(2 * arm + rng.normal(0, 0.5, arm.shape) + x)
+    data = long(y=1 * (rng.random(x.shape) < chance), x=x, arm=arm)
+    effects = LOGIT.build(data, "y ~ x").fit().get_margeff(by="arm")
+    truth = [np.mean((chance * (1 - chance))[own::2]) for own in (0, 1)]
+    assert (np.abs(effects.margeff - truth) < 2 * effects.margeff_se).all()
+    assert (effects.margeff_se < 0.01).all()
 
 
 def test_means_are_taken_within_subgroups():
@@ -133,7 +147,7 @@ def test_subgroups_of_visits_that_have_no_row(example):
     ("name", "method"),
     [
         ("PanelProbitMNAR", "integrated"),
-        ("DynamicPanelLogit", "orthogonal"),
+        ("DynamicPanelLogit", "integrated"),
         ("PanelAR1", "mpl"),
         ("PanelOrderedProbit", "integrated"),
         ("PanelOrderedLogit", "profile"),
@@ -143,10 +157,20 @@ def test_subgroups_of_visits_that_have_no_row(example):
 @pytest.mark.slow
 def test_the_errors_use_the_derivative(name, method):
     results = EXAMPLES[name].build(formula="y ~ x * w").fit(method)
-    analysis, request = results._analysis, Request("mean", {"w": 1}, True, "arm")
+    assert_errors_use_the_derivative(results, Request("mean", {"w": 1}, True, "arm"), 5e-3)
+
+
+def test_the_correction_of_the_law_has_its_derivative_on_average():
+    design = Ordinary("PanelLogit", 3000, 2, "trend")
+    results = design.build(design(np.random.default_rng(0))).fit("orthogonal")
+    assert_errors_use_the_derivative(results, Request("overall", None, True, None), 0.04)
+
+
+def assert_errors_use_the_derivative(results, request, tolerance):
+    analysis = results._analysis
 
     def effects(**changes):
-        if "params" in changes and method in ("mpl", "profile"):
+        if "params" in changes and results.method in ("mpl", "profile"):
             layout = analysis.setup.layout
             changes["intercepts"] = Intercepts.at(layout.profile_at(changes["params"]), layout)
         fit = replace(analysis.fit, **changes)
@@ -155,7 +179,7 @@ def test_the_errors_use_the_derivative(name, method):
     params, covariance = analysis.fit.params, analysis.fit.covariance
     slopes = approx_fprime(params, lambda p: effects(params=p)[0].to_numpy(), 1e-3, centered=True)
     through_params = effects()[1] - effects(covariance=0 * covariance)[1]
-    np.testing.assert_allclose(through_params, slopes @ covariance @ slopes.T, rtol=5e-3, atol=1e-7)
+    np.testing.assert_allclose(through_params, slopes @ covariance @ slopes.T, tolerance, 1e-7)
 
 
 @dynamic_models

@@ -6,6 +6,7 @@ import pytest
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from benchmarks.ordinary import Ordinary
+from panelmpl._inference.reference import critical_value
 from tests.examples import EXAMPLES, allow_bias, for_models, static_binary_models
 
 pytestmark = allow_bias
@@ -81,6 +82,13 @@ def test_effects_in_very_short_clusters(T, method):
     assert abs(effects.margeff["x"] - design.effects["x"]) < 2.5 * effects.margeff_se["x"] < 0.02
 
 
+def test_levels_that_the_normal_law_misplaces():
+    design = Ordinary("PanelLogit", 30_000, 2, "trend")
+    effects = design.build(design(np.random.default_rng(0))).fit().get_margeff()
+    # The plain average over posteriors is too low by 0.007.
+    assert abs(effects.margeff["x"] - design.effects["x"]) < 1.5 * effects.margeff_se["x"] < 0.005
+
+
 def test_singletons_have_effects_too():
     design = Ordinary("PanelLogit", 4000, 3, "normal")
     data = design(np.random.default_rng(0)).query("id < 1000 or t == 0")
@@ -98,16 +106,20 @@ def test_effects_of_biased_slopes_warn():
 def test_an_interval_follows_an_effect_that_bends():
     data = EXAMPLES["PanelLogit"].data(25, 4)
     results = EXAMPLES["PanelLogit"].build(data, "y ~ I(x > 0)").fit("profile")
-    effects, (low, high) = results.get_margeff(), results.conf_int().iloc[0]
+    effects, low = results.get_margeff(), results.conf_int(method="lr").iloc[0, 0]
     assert "bend" in effects.summary().extra_txt
 
     def effect_at(slope):
         on, off = (results.model.predict([slope], data.assign(x=x)) for x in (1, -1))
         return (on - off).mean()
 
-    middle = effects.margeff.item()
-    arms = np.abs(effects.conf_int().iloc[0].to_numpy() - middle)
-    direct = np.abs([effect_at(low) - middle, effect_at(high) - middle])
-    assert arms[0] > 1.15 * arms[1]
+    middle, slope = effects.margeff.item(), results.params.item()
+    below, above = np.abs(effects.conf_int().iloc[0] - middle)
+    tangent = 1.96 * results.bse.item() * (effect_at(slope + 1e-4) - middle) / 1e-4
+    assert below > 1.1 * above
+    assert above == pytest.approx(
+        critical_value(0.05, effects.df_inference.item()) * effects.margeff_se.item()
+    )
     # The sampling of the clusters adds the same variance to both arms.
-    assert np.diff(arms**2).item() == pytest.approx(np.diff(direct**2).item(), rel=0.2)
+    sampling = above**2 - tangent**2
+    assert below == pytest.approx(np.sqrt(sampling + (effect_at(low) - middle) ** 2), 0.05)

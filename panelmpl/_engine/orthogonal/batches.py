@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -27,8 +26,6 @@ from panelmpl._engine.panels.panel import Panel
 from panelmpl._engine.threads import thread_count
 from panelmpl._memory import require_memory
 
-_REACH = 4.5  # In standard deviations of the law.
-_SPACING = 1.2  # In those of the narrowest posterior that a cluster can have.
 # More patterns than this would cost memory and gain nothing that shows.
 _MOST_PATTERNS = 20_000
 # About the count of numbers that a batch works on. Each batch has its own stream of draws.
@@ -73,7 +70,8 @@ class Batcher:
         for size in np.unique(clusters.sizes[chosen]):
             members = chosen[clusters.sizes[chosen] == size]
             rows = clusters.starts[members, None] + np.arange(size)
-            nodes, is_listed = self._nodes(size), np.zeros(len(members), dtype=bool)
+            nodes = Nodes.normal(self.sd, size * self.density.row_information)
+            is_listed = np.zeros(len(members), dtype=bool)
             affordable = np.minimum(count * shared_by[members], _MOST_PATTERNS)
             for line, own in _group_lines(np.hstack([*ends[:, rows]])):
                 spells = line.reshape(2, size)
@@ -98,12 +96,6 @@ class Batcher:
         )
         step = max(_BATCH_SIZE // each, 1)
         return (slice(start, start + step) for start in range(0, n_clusters, step))
-
-    def _nodes(self, size: int) -> Nodes:
-        narrowest = (1 + self.sd**2 * size * self.density.row_information) ** -0.5
-        standard = np.linspace(-_REACH, _REACH, math.ceil(2 * _REACH / (_SPACING * narrowest)) + 1)
-        weights = np.exp(-(standard**2) / 2)
-        return Nodes(self.sd * standard, weights / weights.sum())
 
     def _kinds(self, ends: Integers) -> Integers:
         """Number the clusters so that those with the same law of patterns share a number.

@@ -5,18 +5,23 @@ p for parameters. A cell is one outcome of one row, and a pattern has one cell i
 So a pattern's log-likelihood, or its score, is a matrix product with its cells' indicators.
 """
 
+import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import DiscreteDensity
+from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Index, Panel
 from panelmpl._engine.profile import curvatures_of
 
 # Smaller weights count for nothing, and their products would be slow subnormal numbers.
 LEAST_LOG_WEIGHT = -27.0
+_REACH = 4.5  # In standard deviations of the law.
+_SPACING = 1.2  # In those of the narrowest posterior that a cluster can have.
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,23 @@ class Nodes:
 
     offsets: Array
     weights: Array
+
+    @classmethod
+    def normal(cls, sd: float, information: float) -> Self:
+        """Return nodes for clusters that have at most this much information on their level."""
+        narrowest = (1 + sd**2 * information) ** -0.5
+        standard = np.linspace(-_REACH, _REACH, math.ceil(2 * _REACH / (_SPACING * narrowest)) + 1)
+        weights = np.exp(-(standard**2) / 2)
+        return cls(sd * standard, weights / weights.sum())
+
+
+def one_outcome_a_row(panel: Panel, density: DiscreteDensity, unneeded: Mask) -> Panel:
+    """Return a panel with no weights, and a row for each trial of the clusters that are needed."""
+    unweighted = replace(panel, clusters=Clusters(panel.clusters.sizes))
+    if (trials := density.row_weights(panel.y)) is None:
+        return unweighted
+    copies = np.where(panel.clusters.spread(unneeded), 1, trials).astype(np.intp)
+    return replace(unweighted.repeated(copies), y=density.ungrouped(panel.y, copies))
 
 
 class CellTable:

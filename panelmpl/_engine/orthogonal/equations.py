@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
@@ -12,7 +12,7 @@ from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.integrated.likelihood import IntegratedLikelihood
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.orthogonal.batches import Batch, Batcher
-from panelmpl._engine.orthogonal.cells import CellTable
+from panelmpl._engine.orthogonal.cells import CellTable, one_outcome_a_row
 from panelmpl._engine.orthogonal.projection import Moments, corrected_scores, project
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.threads import map_blocks
@@ -78,11 +78,7 @@ class OrthogonalEquations:
 
         is_long = sizes > _LONGEST_CORRECTED
         # Like clusters share one table, whatever their weights.
-        unweighted = replace(panel, clusters=Clusters(panel.clusters.sizes))
-        if trials is not None:
-            copies = np.where(panel.clusters.spread(is_long), 1, trials).astype(np.intp)
-            singles = self._density.ungrouped(panel.y, copies)
-            unweighted = replace(unweighted.repeated(copies), y=singles)
+        unweighted = one_outcome_a_row(panel, self._density, is_long)
         means = integrated.mean_levels(x)
         batcher = Batcher(unweighted, self._density, x[:p], means, sd, draws, keys)
         self._batches = [] if is_long.all() else list(batcher.batches(np.flatnonzero(~is_long)))

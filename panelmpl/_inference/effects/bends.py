@@ -2,6 +2,8 @@
 
 A probability saturates, so a large estimate has a small standard error, and its Wald interval
 misses on that side. So each effect is taken again at the two ends of the parameters' own interval.
+That one is lopsided the other way, so its ends are those of the likelihood ratio. An arm is only
+ever lengthened, since shorter ones covered worse in simulations.
 """
 
 from collections.abc import Callable
@@ -12,9 +14,10 @@ import numpy as np
 from panelmpl._arrays import Array
 from panelmpl._engine.density import DiscreteDensity
 from panelmpl._estimators.fit import Fit
-from panelmpl._layout.layout import Layout
+from panelmpl._inference.analysis import Analysis
+from panelmpl._inference.statistics import statistic_for
 
-_REACH = 1.96
+_REACH, _MOST_SKEW = 1.96, 1.4
 # In units of the linear predictor for each standard error, and as a share of the interval's arms.
 _LEAST_MOVE, _LEAST_BEND = 0.15, 0.1
 # The rows, times the square of the number of effects.
@@ -22,10 +25,10 @@ _MOST_WORK = 5_000_000
 
 
 def stretches(
-    layout: Layout, fit: Fit, effects: Array, gradients: Array, at: Callable[[Fit], Array]
+    analysis: Analysis, effects: Array, gradients: Array, at: Callable[[Fit], Array]
 ) -> Array:
     """Return how much further than its tangent each effect moves, downward and upward."""
-    found = np.ones((2, len(effects)))
+    layout, fit, found = analysis.setup.layout, analysis.fit, np.ones((2, len(effects)))
     if not isinstance(layout.family, DiscreteDensity):
         return found
     if len(layout.sample.rows) * len(effects) ** 2 > _MOST_WORK:
@@ -37,11 +40,28 @@ def stretches(
         if layout.panel.indices[0].value(layout.to_engine(step)).std() < _LEAST_MOVE:
             continue
         with np.errstate(all="ignore"):
-            ends = [at(_moved(fit, side * _REACH * step))[k] for side in (-1, 1)]
+            reaches = _reaches(analysis, gradient / np.sqrt(variance))
+            ends = [at(_moved(fit, reach * step))[k] for reach in reaches]
         own = (ends - effects[k]) / (np.array([-1, 1]) * _REACH * np.sqrt(variance))
-        if (own > 0).all() and np.abs(own - 1).max() > _LEAST_BEND:
-            found[:, k] = own
+        if (own > 0).all() and own.max() > 1 + _LEAST_BEND:
+            found[:, k] = np.maximum(own, 1)
     return found
+
+
+def _reaches(analysis: Analysis, contrast: Array) -> Array:
+    """Return about where the interval of a `contrast` with a unit error ends, from its estimate.
+
+    The root of the statistic is nearly linear, so its value at Wald's end tells how far to go.
+    """
+    wald, line = np.array([-_REACH, _REACH]), contrast[None] @ analysis.setup.layout.to_params
+    try:
+        statistic = statistic_for(analysis).quietly()
+    except ValueError:
+        return wald
+    roots = np.sqrt([statistic(line, contrast[None] @ analysis.fit.params + end) for end in wald])
+    return np.asarray(
+        wald * np.nan_to_num(_REACH / roots, nan=1.0).clip(1 / _MOST_SKEW, _MOST_SKEW)
+    )
 
 
 def _moved(fit: Fit, step: Array) -> Fit:

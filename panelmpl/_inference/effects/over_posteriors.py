@@ -1,20 +1,25 @@
-"""Changes averaged over each cluster's level, given its data and a normal law."""
+"""Changes averaged over each cluster's level, given its data and a normal law.
 
-from collections.abc import Iterator, Sequence
-from functools import partial
+A fit that does not trust that law adds a shift, which takes the law's pull out of the average.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._engine.integrated.likelihood import Posterior
+from panelmpl._engine.orthogonal.totals import Unshrinking, unshrinking
+from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.threads import map_blocks
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.integrated import LawGivenParameters, fit_law, integrated_likelihood
 from panelmpl._inference.effects.averages import Average, Difference, direct_gradients, mean_terms
-from panelmpl._inference.effects.misplaced import Misplacement
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import Levels
 
-_CORRECTED = "The levels go with the covariates in a way that the law misses. That is corrected."
+_TRUSTED = "That takes the levels as normal, which matters less the longer the clusters are."
+_FREED = "That starts from a normal law, and is corrected for what the data say against it."
 
 
 class OverPosteriors(Average):
@@ -23,18 +28,12 @@ class OverPosteriors(Average):
         self._likelihood = integrated_likelihood(layout)
         self._top = fit_law(self._likelihood, layout.to_engine(fit.params), fit.options.settings)
         self._law = LawGivenParameters.at(self._top, layout)
-        self._law_scores = self._likelihood.cluster_scores(self._top)[len(fit.params) :]
-        self._misplacement = (
-            None
-            if trusts_law
-            else Misplacement(
-                self._likelihood, self._top, self._law_scores[0], layout.repeats(self._levels.codes)
-            )
-        )
+        self._scores = self._likelihood.cluster_scores(self._top)
+        self._unshrinking = [] if trusts_law else unshrinking(self._likelihood, self._top.x)
         self.counted = self.rows = self._levels.rows
         self.notes = [
             "and over each cluster's level given its data.",
-            "That takes the levels as normal, which matters less the longer the clusters are.",
+            _FREED if self._unshrinking else _TRUSTED,
         ]
 
     def differences(self, before: Array, after: Array, members: Array) -> list[Difference]:
@@ -45,43 +44,22 @@ class OverPosteriors(Average):
                 first = everyone.starts[posterior.span.start]
                 rows = slice(first, first + posterior.panel.clusters.n_rows)
                 parts.append(list(self._within(posterior, designs[..., rows], members[:, rows])))
-        differences = [self._joined(*zip(*own, strict=True)) for own in zip(*parts, strict=True)]
-        if self._misplacement is None:
-            return differences
-        is_part = self._layout.magnification > 1
-        shifts = self._misplacement.shifts(partial(self._slopes, designs), members, is_part)
-        if shifts is None:
-            return differences
-        self.notes = [*dict.fromkeys([*self.notes, *[_CORRECTED] * (not is_part)])]
-        return [self._shifted(*pair, members) for pair in zip(differences, shifts, strict=True)]
+        shifts, slopes = self._shifts(designs, members, len(parts[0]))
+        by_category = (zip(*own, strict=True) for own in zip(*parts, strict=True))
+        return [
+            self._joined(
+                np.concatenate(rows), sum(direct, slope), np.sum(indirect, 0), shift, members
+            )
+            for (rows, direct, indirect), shift, slope in zip(
+                by_category, shifts, slopes, strict=True
+            )
+        ]
 
-    def _slopes(self, designs: Array, levels: Array) -> Array:
-        """Return each change's derivative in the level. Lags are put at their means."""
-        designs, lags = designs.copy(), self._layout.description.lags
-        designs[:, lags] *= np.ptp(designs[:, lags], axis=2, keepdims=True) < 1e-3
-        base, slopes = levels + self._levels.panel.offset, self._fit.params[: designs.shape[1]]
-        old, new = (mean_terms(self._layout, self._fit, base + slopes @ own) for own in designs)
-        return np.array([after[0,] - before[0,] for before, after in zip(old, new, strict=True)])
-
-    def _shifted(self, difference: Difference, shifts: Array, members: Array) -> Difference:
-        """The rows share their subgroup's total shift in proportion to their own changes."""
-        sizes = np.abs(difference.by_row) + 1e-300
-        added = sizes * (shifts.sum(axis=1) / (members @ sizes + 1e-300) @ (members > 0))
-        through_law = np.array(difference.through_law)
-        through_law[:, self._levels.codes] += shifts - self._levels.panel.clusters.sum(
-            members * added
-        )
-        return Difference(difference.by_row + added, difference.gradient, through_law)
-
-    def _within(
-        self, posterior: Posterior, designs: Array, members: Array
+    def _changes(
+        self, base: Array, weights: Array, designs: Array
     ) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield the rows' changes, and their totals' gradients: direct, and by the posterior."""
-        clusters, params = posterior.panel.clusters, self._fit.params
-        base, weights = (
-            clusters.spread(posterior.levels) + posterior.panel.offset,
-            clusters.spread(posterior.weights),
-        )
+        """Yield the rows' changes at each node, their slopes in the level, and mean gradients."""
+        params = self._fit.params
         sides = (
             mean_terms(self._layout, self._fit, base + params[: len(own)] @ own) for own in designs
         )
@@ -92,21 +70,60 @@ class OverPosteriors(Average):
             earlier, later = (
                 direct_gradients(*pair, len(params)) for pair in zip(averaged, designs, strict=True)
             )
-            change, by_level = new[()] - old[()], new[0,] - old[0,]
+            yield new[()] - old[()], new[0,] - old[0,], later - earlier
+
+    def _within(
+        self, posterior: Posterior, designs: Array, members: Array
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield the rows' changes, and their totals' gradients: direct, and by the posterior."""
+        clusters, p = posterior.panel.clusters, len(self._fit.params)
+        base = clusters.spread(posterior.levels) + posterior.panel.offset
+        weights = clusters.spread(posterior.weights)
+        for change, by_level, gradients in self._changes(base, weights, designs):
             indirect = np.array(
                 [posterior.mean_gradients(clusters.sum(change * own)).sum(1) for own in members]
             )
             moved = (posterior.levels_by_law * clusters.sum(by_level * own) for own in members)
-            indirect[:, len(params) :] += [posterior.mean(own).sum(axis=1) for own in moved]
-            yield (change * weights).sum(axis=0), members @ (later - earlier).T, indirect
+            indirect[:, p:] += [posterior.mean(own).sum(axis=1) for own in moved]
+            yield (change * weights).sum(axis=0), members @ gradients.T, indirect
+
+    def _shifts(self, designs: Array, members: Array, n_categories: int) -> tuple[Array, Array]:
+        """Return what unshrinking adds, by category, subgroup and cluster, and direct gradients.
+
+        It must have mean zero, so any lags that follow the responses are put at their means.
+        """
+        panel, lags, designs = self._levels.panel, self._layout.description.lags, designs.copy()
+        designs[:, lags] *= np.ptp(designs[:, lags], axis=2, keepdims=True) < 1e-3
+        shifts = np.zeros((n_categories, len(members), len(panel.clusters)))
+
+        def add(some: Unshrinking) -> Array:
+            clusters, slopes = Clusters(panel.clusters.sizes[some.members]), []
+            rows = clusters.spread(panel.clusters.starts[some.members]) + clusters.places
+            base, weights = clusters.spread(some.levels), clusters.spread(some.weights)
+            changes = self._changes(base + panel.offset[rows], weights, designs[..., rows])
+            for own, (change, _, gradients) in zip(shifts, changes, strict=True):
+                own[:, some.members] = clusters.sum((change * weights).sum(0) * members[:, rows])
+                slopes.append(members[:, rows] @ gradients.T)
+            return np.array(slopes)
+
+        none = np.zeros((*shifts.shape[:2], len(self._fit.params)))
+        return shifts, sum(map_blocks(add, self._unshrinking), none)
 
     def _joined(
-        self, by_row: Sequence[Array], direct: Sequence[Array], indirect: Sequence[Array]
+        self, by_row: Array, direct: Array, indirect: Array, shifts: Array, members: Array
     ) -> Difference:
-        own, by_law = np.hsplit(np.sum(indirect, axis=0), [len(self._fit.params)])
+        """The rows share their subgroup's total shift in proportion to their own changes."""
+        clusters, p = self._levels.panel.clusters, len(self._fit.params)
+        sizes = np.abs(by_row) + 1e-300
+        added = sizes * (shifts.sum(axis=1) / (members @ sizes + 1e-300) @ (members > 0))
+        # The added weights have mean zero at any parameters, so the scores give their mean slope.
+        unweighted = self._scores / clusters.weighted(np.ones(len(clusters)))
+        own, by_law = np.hsplit(indirect - shifts @ unweighted.T, [p])
         through_law = np.zeros((len(own), len(self._layout.sample.labels)))
-        through_law[:, self._levels.codes] = by_law @ self._law.covariance @ self._law_scores
-        gradient = np.linalg.solve(
-            self._layout.to_params.T, (own + by_law @ self._law.slopes.T).T
-        ).T
-        return Difference(np.concatenate(by_row), np.sum(direct, axis=0) + gradient, through_law)
+        through_law[:, self._levels.codes] = (
+            by_law @ self._law.covariance @ self._scores[p:]
+            + shifts
+            - clusters.sum(members * added)
+        )
+        gradient = np.linalg.solve(self._layout.to_params.T, (own + by_law @ self._law.slopes.T).T)
+        return Difference(by_row + added, direct + gradient.T, through_law)

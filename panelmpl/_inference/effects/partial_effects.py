@@ -110,10 +110,8 @@ class Effects:
             moved = Effects(Analysis(analysis.setup, fit), self._request, self._plan)
             return np.asarray(moved.averages().effects)
 
-        effects, layout = found.effects.to_numpy(), analysis.setup.layout
-        return replace(
-            found, stretches=stretches(layout, analysis.fit, effects, found.gradients, at)
-        )
+        arms = stretches(analysis, found.effects.to_numpy(), found.gradients, at)
+        return replace(found, stretches=arms)
 
     def averages(self) -> Averages:
         rows, names, parts = self._average.rows, [], []
