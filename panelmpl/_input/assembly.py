@@ -111,7 +111,10 @@ class Assembly:
         self.data = trial = Scheduled(
             self.data, columns["groups"], columns["time"], np.isnan(sample.response)
         )
-        columns.update({role: trial.filled(column) for role, column in columns.items()})
+        # A weight is the subject's own, even if all the others have the same.
+        columns.update(
+            {role: trial.filled(own, role != "weights") for role, own in columns.items()}
+        )
         for role in roles_of("absorb", columns):
             # Neither the subject nor the visit sets a combination such as arm:visit.
             if trial.are_names(self.given[role]):

@@ -52,10 +52,10 @@ class Scheduled(Columns):
             self._plain[name] = self.filled(self._given[name])
         return self._plain[name]
 
-    def filled(self, column: pd.Series) -> pd.Series:
+    def filled(self, column: pd.Series, by_visit: bool = True) -> pd.Series:
         rows = np.full(len(self.index), -1)
         rows[: self.n_given] = np.where(column.isna(), -1, np.arange(self.n_given))
-        for key in (self._subject, self.visit):
+        for key in (self._subject, self.visit)[: 1 + by_visit]:
             donors = donor_rows(column, key[: self.n_given])
             if donors is not None:
                 rows = np.where((rows < 0) & self._to_fill, donors[key], rows)
