@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Each of pytest's workers has one core, on which BLAS's own threads would only wait for each other.
@@ -33,6 +34,11 @@ def at_most_two_threads(monkeypatch):
     """Memory grows with the threads, so a test that wants more asks for them."""
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     monkeypatch.setattr("panelmpl._engine.threads._MOST_THREADS", 2)
+
+
+def pytest_collection_finish():
+    """What is loaded by now stays to the end, so the collector need not search it again."""
+    gc.freeze()
 
 
 @pytest.hookimpl(tryfirst=True)

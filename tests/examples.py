@@ -57,8 +57,8 @@ class Example:
     kind: str
     options: dict = field(default_factory=dict)
 
-    def data(self, n_clusters=60, size=6, seed=3):
-        rng = np.random.default_rng(seed)
+    def data(self, n_clusters=60, size=None, seed=3):
+        rng, size = np.random.default_rng(seed), size or self.size(6)
         ids, periods = np.divmod(np.arange(n_clusters * size), size)
         x, w = rng.normal(size=(2, len(ids)))
         eta = rng.normal(0, 0.7, n_clusters)[ids] + 0.7 * x - 0.3 * w
@@ -74,7 +74,8 @@ class Example:
             frailty = rng.gamma(2, 1 / 2, len(ids)) if "Negative" in self.model.__name__ else 1
             return frame.assign(y=1.0 * rng.poisson(np.exp(eta + 0.5) * frailty))
         if self.kind == "ordered":
-            y = 1.0 * np.digitize(eta + rng.logistic(size=len(ids)), [-1, 0.3, 1.5])
+            cuts = [-0.7, 1.0] if self.is_dropout else [-1, 0.3, 1.5]
+            y = 1.0 * np.digitize(eta + rng.logistic(size=len(ids)), cuts)
         else:
             y = 1.0 * (rng.random(len(ids)) < expit(eta))
         if self.is_dropout:
@@ -98,7 +99,7 @@ class Example:
         return self.model is panelmpl.PanelNormal
 
     def size(self, usual):
-        """Ratings with dropout have so many outcomes that their clusters are kept short."""
+        """Ratings with dropout have so many outcomes that their clusters and scale are short."""
         return usual // 2 + 1 if self.is_dropout and self.kind == "ordered" else usual
 
     @property
@@ -175,18 +176,29 @@ EXAMPLES = {
 }
 
 
-def for_models(wanted=lambda example: True):
-    chosen = {name: example for name, example in EXAMPLES.items() if wanted(example)}
+# Each shares all its code with another model, but for a link or a density that has its own tests.
+TWINS = {
+    *("PanelProbit", "PanelProbitMNAR", "PanelProbitDropout", "PanelOrderedProbit"),
+    *("DynamicPanelLogit", "StratLogLogistic"),
+}
+
+
+def for_models(wanted=lambda example: True, twins=True):
+    chosen = {name: e for name, e in EXAMPLES.items() if wanted(e) and (twins or name not in TWINS)}
     return pytest.mark.parametrize("example", chosen.values(), ids=chosen)
 
 
-every_model = for_models()
+every_model, each_family = for_models(), for_models(twins=False)
 ONE_OF_EACH_KIND = {
     *("PanelLogit", "StratWeibull", "PanelLogitMNAR", "PanelLogitDropout", "DynamicPanelProbit"),
     *("PanelOrderedLogit", "PanelPoisson", "PanelAR1", "OwnNormal"),
 }
 # For what the link or the law has no part in, such as the reading of the data.
 each_kind = for_models(lambda example: example.name in ONE_OF_EACH_KIND)
+# Between them, these read a status, a time, and responses that are missing or that end.
+each_reader = for_models(
+    lambda e: e.name in ("StratWeibull", "PanelAR1", "PanelLogitMNAR", "PanelLogitDropout")
+)
 built_in_models = for_models(lambda example: not example.is_own)
 binary_models = for_models(lambda example: example.kind == "binary" and not example.is_dropout)
 corrected_models = for_models(lambda e: not (e.is_unbiased or e.is_least_squares))

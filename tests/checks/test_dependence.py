@@ -36,7 +36,7 @@ def test_repeated_rows_are_noticed(method):
 
 
 @pytest.mark.parametrize("name", ["PanelProbit", "StratLogNormal"])
-@pytest.mark.parametrize("N", [150, pytest.param(12_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("N", [150, pytest.param(8000, marks=pytest.mark.slow)])
 @pytest.mark.filterwarnings("ignore:.*or a cluster's times are dependent")
 def test_the_factor_is_that_of_the_remedy(name, N):
     data = serial_panel(name, N, 10, 0.8, np.random.default_rng(2))

@@ -5,10 +5,10 @@ import pytest
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelmpl import PanelResults
-from tests.examples import DATA, allow_bias, every_model, union_model
+from tests.examples import DATA, allow_bias, each_family, union_model
 
 
-@every_model
+@each_family
 @allow_bias
 def test_passed_checks_are_listed_and_outlive_the_data(example):
     results = example.fit(example.data(30))

@@ -1,8 +1,6 @@
 """A Dask DataFrame is read as its rows would be in one frame, or is refused."""
 
 import gc
-import subprocess
-import sys
 import tempfile
 
 import dask.dataframe as dd
@@ -123,9 +121,3 @@ def test_the_local_scheduler_leaves_no_files(monkeypatch, tmp_path):
     del results
     gc.collect()
     assert not list(tmp_path.iterdir())
-
-
-@pytest.mark.newest_only
-def test_dask_is_not_imported_unasked():
-    script = "import sys, panelmpl; print('dask' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"

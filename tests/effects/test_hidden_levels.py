@@ -10,7 +10,7 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import CollinearityWarning, SpecificationWarning
 
 from tests.effects.designs import has_many_effects, unbalanced
-from tests.examples import EXAMPLES, allow_bias, assert_same, every_model
+from tests.examples import EXAMPLES, allow_bias, assert_same, each_family
 
 pytestmark = allow_bias
 LOGIT, WEIBULL = EXAMPLES["PanelLogit"], EXAMPLES["StratWeibull"]
@@ -35,7 +35,7 @@ def assert_shown(ours, expected, tolerance=1e-4):
     assert (ours.nobs, ours.df_resid) == (expected.nobs, expected.df_resid)
 
 
-@every_model
+@each_family
 def test_every_model_and_method(example):
     joint = {"profile", "mpl", "mcmpl"} if has_many_effects(example) else {"profile", "mpl"}
     for method in sorted(set(example.methods) - joint - {"debiased"}):

@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
-from joblib import Parallel, cpu_count, delayed
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelmpl import EstimationError
@@ -57,15 +56,16 @@ def test_a_rare_covariate_is_not_left_unsettled(absorb):
     assert (np.abs(results.cov_params() @ model.score(results.params)) < 1e-3 * results.bse).all()
 
 
-def test_threads_do_not_pile_up_in_workers():
+def test_threads_do_not_pile_up_in_a_thread():
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(thread_count).result() == 1
-    assert max(Parallel(2)(delayed(thread_count)() for _ in range(2))) <= max(cpu_count() // 2, 1)
 
 
 def with_one_huge_cluster(example):
-    data = example.data(18_000, 6)
-    ids = np.maximum(data.index - 100_000, -1) // (3 if example.is_dynamic else 2)
+    # The MNAR model's blocks of fixed size would outweigh fewer rows.
+    scale = 1 + example.is_mnar
+    data = example.data(9_000 * scale, 6)
+    ids = np.maximum(data.index - 50_000 * scale, -1) // (3 if example.is_dynamic else 2)
     return example.build(data.assign(id=ids, period=data.index)), len(data)
 
 

@@ -15,6 +15,7 @@ from tests.examples import (
     allow_bias,
     assert_same,
     built_in_models,
+    each_family,
     every_model,
     for_models,
     likelihood_of,
@@ -114,7 +115,7 @@ def test_derivatives_of_the_modified_likelihood(example, R):
     np.testing.assert_allclose(point.hessian, bend, atol=5e-4 * np.abs(bend).max())
 
 
-@every_model
+@each_family
 def test_arrays_give_the_same_as_formulas(example):
     data = example.data()
     options = {role: data[name].to_numpy() for role, name in example.options.items()}

@@ -34,7 +34,7 @@ def test_row_order_and_labels_do_not_matter(example, seed):
     assert_same(quiet_fit(example, relabelled), quiet_fit(example, data))
 
 
-@built_in_models
+@for_models(lambda e: not e.is_own, twins=False)
 @seeded(2)
 @given(seed=seeds, power=st.floats(-6, 6), sign=st.sampled_from([-1, 1]))
 def test_rescaling_changes_one_coefficient(example, seed, power, sign):
@@ -55,7 +55,7 @@ def test_rescaling_changes_one_coefficient(example, seed, power, sign):
         np.testing.assert_allclose(scaled.group_effects, expected, atol=1e-4)
 
 
-@for_models(lambda example: not (example.is_mnar or example.is_cox))
+@for_models(lambda example: not (example.is_mnar or example.is_cox), twins=False)
 @seeded(2)
 @given(seed=seeds, size=st.floats(0, 1e4))
 def test_a_constant_per_cluster_moves_only_the_intercepts(example, seed, size):

@@ -13,8 +13,9 @@ from tests.examples import (
     PLAIN,
     allow_bias,
     assert_same,
+    dropout_models,
+    each_family,
     each_kind,
-    every_model,
     for_models,
 )
 
@@ -28,7 +29,7 @@ LOGIT = EXAMPLES["PanelLogit"]
 
 
 def weighted_and_repeated(example, size=5):
-    data = example.data(70, size)
+    data = example.data(70, example.size(size))
     data["n"] = np.random.default_rng(0).integers(0, 4, 70)[data["id"]]
     copies = [data[data["n"] > k].assign(id=data["id"] + 100 * k) for k in range(3)]
     return data, pd.concat(copies, ignore_index=True)
@@ -39,7 +40,7 @@ def assert_close(results, expected, tolerance):
     np.testing.assert_allclose(results.params / errors, expected.params / errors, atol=tolerance)
 
 
-@every_model
+@each_family
 def test_each_deterministic_method(example):
     data, repeated = weighted_and_repeated(example, 4 + example.is_dynamic)
     model, reference = example.build(data, weights="n"), example.build(repeated)
@@ -100,7 +101,7 @@ def test_the_profile_fit_equals_a_weighted_glm():
     np.testing.assert_allclose(results.params, glm.fit().params[-2:], rtol=1e-6)
 
 
-@for_models(lambda example: example.kind != "time" and not example.is_own)
+@for_models(lambda example: example.kind != "time" and not example.is_own, twins=False)
 def test_partial_effects(example):
     data, repeated = weighted_and_repeated(example, 4 + example.is_dynamic)
     method = "profile" if example.is_dropout else "mpl"
@@ -123,6 +124,15 @@ def test_survival_with_entry_and_its_curves():
     assert len(results.plot_survival(by="arm").axes[0].lines) == 6
 
 
+@dropout_models
+def test_a_leaver_with_no_weight_does_not_get_the_others(example):
+    data = example.data().assign(n=2.0)
+    leaver = data["id"] == data.loc[data["y"].isna(), "id"].iloc[0]
+    results = example.fit(data.assign(n=data["n"].mask(leaver)), weights="n")
+    assert_same(results, example.fit(data[~leaver], weights="n"))
+    assert results.dropped.loc["missing n", "rows"] == leaver.sum()
+
+
 def test_ways_to_give_them():
     data, _ = weighted_and_repeated(LOGIT)
     expected, by_cluster = LOGIT.fit(data, weights="n"), data.groupby("id")["n"].first()
@@ -134,11 +144,11 @@ def test_ways_to_give_them():
     )
 
 
-@every_model
+@each_family
 def test_bad_weights(example):
     data = example.data().assign(n=1.5)
     for weights, message in [
-        (data["n"].mask(data["id"] == 2, -1), "is negative in 6 rows"),
+        (data["n"].mask(data["id"] == 2, -1), f"is negative in {example.size(6)} rows"),
         (data["n"].mask(data["id"] == 2, np.inf), "is infinite"),
         (0 * data["n"], "No rows are left"),
         ({0: 1.0}, "no entry for the cluster 1"),

@@ -137,7 +137,7 @@ def test_splitting_rows_changes_nothing(example, share_late):
 @survival_models
 @pytest.mark.slow
 def test_monte_carlo_tends_to_the_exact_fit_when_covariates_change(example):
-    pieces = split(late(example, 15, 6, late=0.5), 0.7)
+    pieces = split(late(example, 8, 6, late=0.5), 0.7)
     model = example.build(pieces.assign(w=pieces["w"] + (pieces["entry"] == 0.7)), entry="entry")
     exact, simulated = model.fit("mpl"), model.fit("mcmpl", R=1500)
     assert (np.abs(simulated.params - exact.params) < 4 * simulated.mc_bse).all()

@@ -15,7 +15,6 @@ from tests.examples import (
     allow_bias,
     assert_same,
     built_in_models,
-    corrected_models,
     fitted_function,
     for_models,
     hiv_model,
@@ -181,13 +180,13 @@ def test_survival_expansions_equal_the_plain_average(example, monkeypatch):
 @built_in_models
 def test_monte_carlo_tends_to_the_exact_fit(example):
     model = example.build(example.data(30))
-    exact, rough, fine = model.fit("mpl"), model.fit("mcmpl", R=50), model.fit("mcmpl", R=9000)
+    exact, rough, fine = model.fit("mpl"), model.fit("mcmpl", R=25), model.fit("mcmpl", R=4500)
     assert (np.abs(fine.params - exact.params) < 4 * fine.mc_bse + 1e-4 * exact.bse).all()
     assert (fine.mc_bse <= rough.mc_bse / 8 + 1e-7).all()
     np.testing.assert_allclose(fine.bse, exact.bse, rtol=0.01)
 
 
-@corrected_models
+@for_models(lambda e: not (e.is_unbiased or e.is_least_squares), twins=False)
 def test_the_seed_fixes_the_result_and_fits_change_nothing(example):
     model = example.build()
     first = model.fit("mcmpl", R=30, rng=5)

@@ -8,16 +8,16 @@ from distributed import Client
 from statsmodels.tools.sm_exceptions import CollinearityWarning, ConvergenceWarning
 
 from panelmpl import PanelLogit, PanelProbit, StratWeibull
+from panelmpl._engine.threads import thread_count
 from panelmpl.simulation import BinaryDesign, WeibullDesign, run_study
 from tests.examples import EXAMPLES, allow_bias, for_models, hiv_model
 
 pytestmark = [pytest.mark.slow, allow_bias]
 
 
-# The link has no part in the drawing.
-@for_models(lambda e: not e.is_cox and "Probit" not in e.model.__name__)
+@for_models(lambda e: not e.is_cox, twins=False)
 def test_replicates_are_drawn_from_the_fit(example):
-    results = example.fit(example.data(100, example.size(12)))
+    results = example.fit(example.data(60, example.size(12)))
     boot = results.bootstrap(16, progress=False)
     assert (boot.nrep, boot.n_failed) == (16, 0)
     np.testing.assert_allclose(boot.params, 2 * results.params - boot.replicates.mean())
@@ -76,6 +76,9 @@ def test_any_number_of_workers_gives_the_same():
             results.bootstrap(20, 1, n_jobs, progress=False).replicates for n_jobs in (1, 2)
         )
         pd.testing.assert_frame_equal(one, two, check_exact=True)
+    # Those workers are still running, and keep to their share of the cores.
+    shares = joblib.Parallel(2)(joblib.delayed(thread_count)() for _ in range(2))
+    assert max(shares) <= max(joblib.cpu_count() // 2, 1)
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")

@@ -16,7 +16,6 @@ from panelmpl._inference.effects.partial_effects import Effects, Request
 from tests.examples import (
     EXAMPLES,
     allow_bias,
-    binary_models,
     dropout_models,
     dynamic_models,
     for_models,
@@ -89,7 +88,7 @@ def test_held_variables_run_through_every_term():
         assert effects.to_dict() == pytest.approx(expected(*values), rel=1e-3), arguments
 
 
-@binary_models
+@for_models(lambda e: e.kind == "binary" and not e.is_dropout, twins=False)
 @pytest.mark.parametrize("method", ["mpl", "integrated"])
 def test_subgroups_add_up(example, method):
     data = example.data(80)

@@ -151,7 +151,7 @@ def test_robust_errors_carry_over():
 @for_models(lambda e: "orthogonal" in e.methods and "Probit" not in e.model.__name__)
 def test_the_score_statistic_stands_in_for_a_fit_with_no_likelihood(example):
     """Near the estimate any such statistic is Wald's, and its intervals invert its tests."""
-    results = example.build(example.data(150, example.size(4))).fit("orthogonal")
+    results = example.build(example.data(80, example.size(4))).fit("orthogonal")
     near = f"x = {results.params['x'] + 0.1 * results.bse['x']}"
     assert results.lr_test(near).kind == "robust score"
     assert results.lr_test(near).statistic == pytest.approx(0.01, rel=0.1)

@@ -1,5 +1,7 @@
 """Effects through expressions are those of the equivalent plain formula, or are refused."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,12 +9,19 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from benchmarks.ordinary import Ordinary
 from panelmpl._inference.reference import critical_value
-from tests.examples import EXAMPLES, allow_bias, for_models, static_binary_models
+from tests.examples import EXAMPLES, allow_bias, for_models
 
 pytestmark = allow_bias
+static_families = for_models(lambda e: e.name in ("PanelLogit", "PanelLogitMNAR"))
 
 
-def effects(example, formula, method="mpl"):
+def effects(example, formula):
+    return effects_in(example.name, formula)
+
+
+@cache
+def effects_in(name, formula):
+    example = EXAMPLES[name]
     data, rng = example.data(150), np.random.default_rng(0)
     data = data.assign(age=rng.integers(55, 75, len(data)), d=rng.integers(0, 2, len(data)))
     data = data.assign(
@@ -22,11 +31,11 @@ def effects(example, formula, method="mpl"):
     data = data.assign(filled=data["z"].fillna(0), gap=data["z"].isna())
     data["above"] = 1 * (data["x"] > data["near"])
     options = {"missing_formula": "0 + x"} if example.is_mnar else {}
-    results = example.build(data, f"y ~ {formula}", **options).fit(method, R=20)
+    results = example.build(data, f"y ~ {formula}", **options).fit("mpl")
     return results.get_margeff().summary_frame().iloc[:, :2]
 
 
-@for_models(lambda example: example.model.__name__ in ("PanelLogit", "PanelProbitMNAR"))
+@static_families
 @pytest.mark.parametrize(
     ("formula", "plain"),
     [
@@ -48,7 +57,7 @@ def test_equivalent_formulas(example, formula, plain):
     np.testing.assert_allclose(ours, expected, rtol=2e-3, atol=1e-6)
 
 
-@static_binary_models
+@static_families
 @pytest.mark.parametrize(
     ("formula", "reason"),
     [
@@ -63,7 +72,7 @@ def test_refusals(example, formula, reason):
         effects(example, formula)
 
 
-@static_binary_models
+@static_families
 def test_levels_are_compared_with_the_reference(example):
     first, second = (
         effects(example, f"x + {term}")["dy/dx"] for term in ("arm", "C(arm, Treatment('b'))")

@@ -12,7 +12,7 @@ from tests.examples import (
     TOENAIL_TERMS,
     allow_bias,
     assert_identical,
-    every_model,
+    each_family,
     hiv_model,
     survival_models,
     toenail_model,
@@ -102,7 +102,7 @@ def test_probability_of_being_missing():
     assert table["se"].gt(0).sum() == 805
 
 
-@every_model
+@each_family
 def test_new_rows_use_the_training_encoding(example):
     data = example.data()
     results = example.fit(

@@ -8,7 +8,7 @@ from tests.examples import (
     PLAIN,
     TOENAIL_TERMS,
     allow_bias,
-    every_model,
+    each_family,
     hiv_model,
     likelihood_of,
     toenail_model,
@@ -63,7 +63,7 @@ def test_sandwich_equals_statsmodels(pair, coarse):
     np.testing.assert_allclose(results.bse, expected.bse[results.params.index] * factor, rtol=1e-5)
 
 
-@every_model
+@each_family
 def test_cluster_scores_balance_and_agree_with_the_hessian(example):
     model = example.build(example.data(400))
     plain, robust = model.fit("mcmpl", R=20), model.fit("mcmpl", R=20, cov_type="cluster")

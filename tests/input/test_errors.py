@@ -161,7 +161,11 @@ def test_wrong_arguments(example):
         (lambda: example.model("y ~ x", data, "id"), TypeError, "from_formula"),
         (lambda: example.build(groups=None), TypeError, "groups is required"),
         (lambda: example.build(groups="ID"), ValueError, "no column 'ID'"),
-        (lambda: example.build(groups=[1, 2]), ValueError, "one value for each of the 360 rows"),
+        (
+            lambda: example.build(groups=[1, 2]),
+            ValueError,
+            f"one value for each of the {60 * example.size(6)} rows",
+        ),
         (
             lambda: example.build(groups=data["id"].set_axis(data.index + 1)),
             ValueError,

@@ -18,6 +18,7 @@ from tests.examples import (
     allow_bias,
     assert_same,
     each_kind,
+    each_reader,
     for_models,
     mnar_models,
     survival_models,
@@ -54,7 +55,7 @@ FRAMES = {
 }
 
 
-@each_kind
+@each_reader
 def test_kinds_of_frame(example):
     expected = clean(example)
     for name, change in FRAMES.items():
@@ -100,7 +101,7 @@ def test_binary_codings(example):
         assert f"{column} = {one}" in results.summary().extra_txt
 
 
-@for_models(lambda example: example.kind == "binary")
+@for_models(lambda example: example.kind == "binary", twins=False)
 def test_a_missing_response_stays_missing_inside_an_expression(example):
     data = example.data()
     data.loc[::11, "y"] = np.nan
@@ -118,7 +119,7 @@ def test_a_missing_response_stays_missing_inside_an_expression(example):
 
 
 # Under dropout, a last visit with no subject or time would turn a completer into a leaver.
-@for_models(lambda example: not example.is_dropout)
+@for_models(lambda example: not example.is_dropout, twins=False)
 def test_one_mask_for_everything_missing(example):
     data = example.data(80).astype({"id": float, "period": float}).assign(shift=0.0)
     last = data.index[data["period"] == 5]
@@ -144,7 +145,7 @@ def test_one_mask_for_everything_missing(example):
         example.build(broken, missing="raise")
 
 
-@for_models(lambda example: not example.is_mnar)
+@for_models(lambda example: not example.is_mnar, twins=False)
 def test_missing_covariates_inside_expressions(example):
     data = example.data()
     data.loc[17, "w"] = np.nan
@@ -206,7 +207,7 @@ def test_absorbed_columns_in_the_shipped_data():
     ]
 
 
-@for_models(lambda example: example.kind != "real")
+@for_models(lambda example: example.kind != "real", twins=False)
 def test_a_level_seen_only_in_dropped_clusters(example):
     data = example.data()
     data.loc[data["id"] == 0, "event" if example.kind == "time" else "y"] = 0

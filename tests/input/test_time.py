@@ -8,7 +8,13 @@ import pytest
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl import PanelLogit
-from tests.examples import EXAMPLES, allow_bias, assert_same, dynamic_models, every_model
+from tests.examples import (
+    EXAMPLES,
+    allow_bias,
+    assert_same,
+    dynamic_models,
+    each_family,
+)
 
 pytestmark = allow_bias
 
@@ -25,7 +31,7 @@ def gapped(example):
     return data.sample(frac=1 if example.is_dropout else 0.9, random_state=0)
 
 
-@every_model
+@each_family
 @pytest.mark.filterwarnings("ignore:.*hides missingness")
 def test_in_every_model(example):
     data, options = gapped(example), {"missing_formula": "0 + x"} if example.is_mnar else {}

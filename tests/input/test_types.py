@@ -17,6 +17,7 @@ from tests.examples import (
     assert_same,
     dynamic_models,
     each_kind,
+    each_reader,
     for_models,
     survival_models,
 )
@@ -26,7 +27,7 @@ LOGIT = EXAMPLES["PanelLogit"]
 BIG = 10**17
 
 
-@each_kind
+@each_reader
 def test_large_labels_with_one_missing(example):
     data = example.data()
     ids, rest = [None] + [BIG + k for k in data["id"][1:]], data.drop(columns="id")

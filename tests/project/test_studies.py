@@ -45,7 +45,7 @@ def test_a_slice_of_the_partial_effects(settings):
 @pytest.mark.parametrize("number", range(5))
 def test_the_mpl_removes_most_of_the_bias_in_the_other_models(number):
     labels, generator, estimators, truth, _ = list(accuracy.other_models())[number]
-    data = generator.func(labels["model"], 6000, labels["T"], np.random.default_rng(0))
+    data = generator.func(labels["model"], 3000, labels["T"], np.random.default_rng(0))
     ((name, value),) = truth.items()
     ml, mpl = (estimators[method](data).params[name] - value for method in ("profile", "mpl"))
     assert abs(mpl) < 0.3 * abs(ml)

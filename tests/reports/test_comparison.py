@@ -68,9 +68,10 @@ def test_other_packages_show_the_same_rows(fits):
 
 
 @pytest.mark.newest_only
-def test_maketables_may_be_imported_after_the_fit():
+def test_a_fit_imports_no_dask_and_maketables_may_come_after_it():
     script = (
-        "from tests.examples import hiv_model; fit = hiv_model().fit('mpl'); import maketables;"
+        "from tests.examples import hiv_model; fit = hiv_model().fit('mpl');"
+        "import sys; assert 'dask' not in sys.modules; import maketables;"
         "print(maketables.ETable([fit]).df.index.get_level_values(1).tolist()[2:])"
     )
     printed = subprocess.check_output([sys.executable, "-c", script], text=True)

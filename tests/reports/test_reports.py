@@ -18,7 +18,7 @@ from tests.examples import (
     TOENAIL_TERMS,
     allow_bias,
     allow_far_gamma2,
-    every_model,
+    each_family,
     hiv_model,
     toenail_model,
     union_model,
@@ -60,7 +60,7 @@ def test_the_summary_has_what_a_report_needs(fits):
     }
 
 
-@every_model
+@each_family
 def test_every_form_shows_the_estimates(example):
     results = example.fit()
     shown = f"{results.params['x']:.4f}"

@@ -17,6 +17,7 @@ from tests.examples import (
     ROOT,
     allow_bias,
     assert_identical,
+    each_family,
     every_model,
     hiv_model,
 )
@@ -31,7 +32,7 @@ def options(example):
     return {"missing_formula": "0 + x"} if example.is_mnar else {}
 
 
-@every_model
+@each_family
 def test_a_pickle_keeps_everything(example):
     data = example.data(40).set_index(["id", "period"])
     results = example.build(data, FORMULA, **options(example)).fit("mcmpl", R=30)
@@ -106,7 +107,7 @@ def test_a_later_format_is_refused():
         _saving.open_results(state)
 
 
-@every_model
+@each_family
 def test_remove_data_leaves_no_row(example):
     data = example.data(40).rename(index="row {}".format).assign(secret="confidential")
     model = example.build(data, FORMULA, **options(example))
