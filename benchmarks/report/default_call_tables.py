@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import pandas as pd
 
 from benchmarks.report.markdown import columns, markdown, read
@@ -41,6 +42,11 @@ _DEFAULT_CALL = {
 }
 
 
+def _beside_x(cell: pd.DataFrame) -> object:
+    """Return the coverage of the lag, the shape or alpha, if the model has one."""
+    return next(iter(cell["coverage"].drop(["x", "switched"])), "")
+
+
 def default_call() -> str:
     return _by_cell("default_call", _DESIGN, _DEFAULT_CALL)
 
@@ -54,15 +60,29 @@ def default_call_boundaries() -> str:
     return _by_cell("default_call_boundaries", [*_DESIGN, "correlation"], _DEFAULT_CALL)
 
 
+def default_call_pooled() -> str:
+    """Each size of panel over all the models, which leaves far less Monte Carlo error."""
+    rows = []
+    for (N, T), cells in read("default_call").groupby(["N", "T"], sort=False):
+        names, used = cells["parameter"], cells["used"]
+        shares = [
+            np.average(cells.loc[chosen, column], weights=used[chosen])
+            for chosen, column in [
+                (names.isin(["x", "lag_y"]), "coverage"),
+                (names.str.startswith("effect"), "coverage"),
+                (names == "rejected", "bias"),
+            ]
+        ]
+        rows.append([N, T, *shares, int(used[names == "x"].sum())])
+    return markdown(["N", "T", "slopes", "effects", "rejected", "samples"], rows)
+
+
 def large_samples() -> str:
     errors = read("large_errors").set_index([*_DESIGN, "intercepts"])["bias"]
 
-    def others(cell: pd.DataFrame) -> object:
-        return next(iter(cell["coverage"].drop(["x", "switched"])), "")
-
     measures = {
         "x": _coverage("x"),
-        "lag, shape or alpha": others,
+        "lag, shape or alpha": _beside_x,
         "bias in x": lambda cell: f"{cell.loc['x', 'bias'] / cell.loc['x', 'sd']:z.2f}".replace(
             "-", "−"
         ),
@@ -73,10 +93,7 @@ def large_samples() -> str:
 
 
 def debiased_in_fewer() -> str:
-    def last(cell: pd.DataFrame) -> object:
-        return cell["coverage"].drop(["x", "switched"]).iloc[0]
-
-    measures = {"x": _coverage("x"), "shape or alpha": last}
+    measures = {"x": _coverage("x"), "shape or alpha": _beside_x}
     measures |= {name: _DEFAULT_CALL[name] for name in ("switched", "warned", "samples")}
     table = _by_cell("debiased_in_fewer", [*_DESIGN, "intercepts", "follow_up"], measures)
     return table.replace("follow_up", "follow up")

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.special import expit
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from benchmarks.assumptions import Reacting
@@ -86,10 +87,14 @@ def test_short_clusters_warn_or_are_refused():
         fit(Reacting("PanelLogit", 200, 3))
 
 
-def test_partial_effects_warn_where_their_bias_matters():
-    results = fit(Reacting("PanelLogit", 6000, 10, reaction=0.0))
-    with pytest.warns(SpecificationWarning, match="Under feedback, partial effects"):
-        results.get_margeff()
+@pytest.mark.filterwarnings("ignore:The clusters are too short")
+@pytest.mark.parametrize(("T", "absorb"), [(8, None), (20, "t")])
+def test_partial_effects_are_as_right_as_the_slope(T, absorb):
+    design = Reacting("PanelLogit", 30_000 // T, T)
+    data, levels = draw(design), np.random.default_rng(0).normal(size=design.N)
+    chance, results = expit(levels[data["id"]] + 0.5 * data["x"]), fit(design, absorb=absorb)
+    ratio = results.get_margeff().margeff["x"] / results.params["x"]
+    assert ratio == pytest.approx(np.mean(chance * (1 - chance)), rel=0.015)
 
 
 def test_a_random_walk_has_weak_instruments():

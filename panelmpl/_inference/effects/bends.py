@@ -53,15 +53,15 @@ def _reaches(analysis: Analysis, contrast: Array) -> Array:
 
     The root of the statistic is nearly linear, so its value at Wald's end tells how far to go.
     """
-    wald, line = np.array([-_REACH, _REACH]), contrast[None] @ analysis.setup.layout.to_params
+    fit, wald = analysis.fit, np.array([-_REACH, _REACH])
+    line = contrast[None] @ analysis.setup.layout.to_params
     try:
         statistic = statistic_for(analysis).quietly()
+        roots = np.sqrt([statistic(line, contrast[None] @ fit.params + end) for end in wald])
     except ValueError:
         return wald
-    roots = np.sqrt([statistic(line, contrast[None] @ analysis.fit.params + end) for end in wald])
-    return np.asarray(
-        wald * np.nan_to_num(_REACH / roots, nan=1.0).clip(1 / _MOST_SKEW, _MOST_SKEW)
-    )
+    factors = np.nan_to_num(_REACH / roots, nan=1.0)
+    return np.asarray(wald * factors.clip(1 / _MOST_SKEW, _MOST_SKEW))
 
 
 def _moved(fit: Fit, step: Array) -> Fit:

@@ -28,8 +28,6 @@ from panelmpl._layout.layout import Layout
 _LOSS = 2.0
 _TOLERATED_LOSS, _PLAIN_LOSS = 0.3, 1.0
 _PLAIN_BIAS_OF_SLOPES = 0.5
-# Under feedback a level's law is only rough. By simulation, an effect loses about this over T.
-_LOSS_TO_FEEDBACK = 0.3
 
 
 def way_to_average(analysis: Analysis) -> Callable[[Layout, Fit], Average]:
@@ -46,14 +44,14 @@ def way_to_average(analysis: Analysis) -> Callable[[Layout, Fit], Average]:
     # A mean that is linear or exponential in the intercept has no first-order bias from its error.
     if not (estimator.corrects_effects and isinstance(family, DiscreteDensity)):
         return partial(AtFittedIntercepts, corrected=False)
-    share, strength = _loss_at_fitted_intercepts(analysis), _strength_of_slopes(analysis)
-    in_errors = share * strength
-    if analysis.description.specification.feedback:
-        _warn_of_feedback(_LOSS_TO_FEEDBACK * np.sqrt(share / _LOSS), strength)
+    share = _loss_at_fitted_intercepts(analysis)
+    in_errors = share * _strength_of_slopes(analysis)
+    has_feedback = analysis.description.specification.feedback
     # In chains, and in short clusters, a law for the intercepts does better than an expansion.
-    needs_law = family.has_lags or family.has_dropout or in_errors > _TOLERATED_LOSS
+    needs_law = family.has_lags or family.has_dropout or has_feedback or in_errors > _TOLERATED_LOSS
     if layout.panel.effects.are_intercepts and needs_law:
-        return partial(OverPosteriors, trusts_law=False)
+        # The correction for the law holds the covariates fixed, and so is wrong if they react.
+        return partial(OverPosteriors, trusts_law=has_feedback)
     if in_errors > _PLAIN_LOSS:
         remedy = "Report the coefficients"
         if (method := consistent(layout)) is not None:
@@ -82,15 +80,6 @@ def _strength_of_slopes(analysis: Analysis) -> float:
     fit, own = analysis.fit, slice(analysis.description.n_hidden, len(analysis.description.design))
     slopes, covariance = fit.params[own], fit.plain_covariance[own, own]
     return float(np.sqrt(abs(slopes @ np.linalg.solve(covariance, slopes))))
-
-
-def _warn_of_feedback(share: float, strength: float) -> None:
-    if share * strength > _PLAIN_LOSS:
-        warn(
-            "Under feedback, partial effects in clusters this short may be too small by about "
-            f"{share:.0%}, which here can exceed a standard error. Report the coefficients.",
-            SpecificationWarning,
-        )
 
 
 def _warn_of_biased_slopes(analysis: Analysis) -> None:
