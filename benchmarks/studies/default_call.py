@@ -17,6 +17,12 @@ MODELS = (
 )
 _SHARES = ("rejected", "switched", "sandwich")
 _TOP_CATEGORY = 3
+# The usual number of samples left these too close to an end of their target to tell.
+_NEAR_THE_EDGE = {
+    ("PanelAR1", 50): 4000,
+    ("PanelLogit", 50): 2000,
+    ("PanelProbitDropout", 50): 2000,
+}
 
 
 def _measured(design: Ordinary, data: pd.DataFrame) -> pd.DataFrame:
@@ -45,7 +51,7 @@ def default_call() -> Iterator[Cell]:
     """Every model in small, middling and large panels of short clusters."""
     for model in MODELS:
         for N, T, nrep in [(50, 3, 800), (300, 6, 400), (5000, 3, 300)]:
-            yield _cell(Ordinary(model, N, T), nrep)
+            yield _cell(Ordinary(model, N, T), _NEAR_THE_EDGE.get((model, N), nrep))
     for N, nrep in [(50, 1000), (200, 1000), (5000, 400)]:
         yield _cell(Ordinary("PanelLogit", N, 2), nrep)
 
@@ -68,7 +74,7 @@ def default_call_further() -> Iterator[Cell]:
     for N, T in [(100, 6), (500, 4)]:
         yield _cell(Ordinary("PanelAR1", N, T, lag=0.9), 500)
     for model, N in [("PanelOrderedLogitDropout", 50), ("PanelOrderedProbitDropout", 200)]:
-        yield _cell(Ordinary(model, N, 3), 300)
+        yield _cell(Ordinary(model, N, 3), 200)
 
 
 def default_call_boundaries() -> Iterator[Cell]:

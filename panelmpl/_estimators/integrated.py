@@ -1,5 +1,6 @@
 """The correlated random-effects likelihood, in which the clusters' levels are normal."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -170,15 +171,19 @@ def rough_maximum(objective: Objective, x: Array, space: Subspace, settings: Set
 
 
 def fit_law(
-    objective: IntegratedLikelihood, x: Array, settings: Settings, near: Point | None = None
+    objective: IntegratedLikelihood,
+    x: Array,
+    settings: Settings,
+    near: Point | None = None,
+    also: Sequence[int] = (),
 ) -> Point:
-    """Return the maximum over the law's parameters, with the others held at `x`."""
+    """Return the maximum over the law's parameters and those `also`, with the rest held at `x`."""
     start = with_starting_law(objective, x) if near is None else np.append(x, near.x[len(x) :])
     if near is None and len(clusters := objective.panel.clusters) > _MANY_CLUSTERS:
         few = objective.on_clusters(clusters.thinned(clusters.n_rows // _THINNING))
-        start = fit_law(few, x, settings).x.copy()
+        start = fit_law(few, x, settings, also=also).x.copy()
     start[-1] = max(abs(start[-1]), _LEAST_STARTING_SD)
-    law = Subspace(start, np.eye(len(start))[:, len(x) :])
+    law = Subspace(start, np.eye(len(start))[:, [*also, *range(len(x), len(start))]])
     # From a rough fit one step is enough for the intercepts; a likelihood needs all its digits.
     enough = None if near is None else lambda _, decrement: decrement < _ROUGH_DECREMENT
     top = ascend(objective, start, law, settings, near, enough)
@@ -218,17 +223,22 @@ def curvature_and_flat_directions(layout: Layout, best: Ascent) -> tuple[Curvatu
 
 @dataclass(frozen=True)
 class LawGivenParameters:
-    """The covariance of the law's estimates given the others, and their slopes in those."""
+    """The covariance of the law's estimates given the others, and their slopes in those.
 
+    It is over the parameters that are `free`: the law's, after any that were fitted with it.
+    """
+
+    free: list[int]
     covariance: Array
     slopes: Array
 
     @classmethod
-    def at(cls, point: Point, layout: Layout) -> "LawGivenParameters":
+    def at(cls, point: Point, layout: Layout, also: Sequence[int] = ()) -> "LawGivenParameters":
         p = layout.panel.n_params
-        basis = np.eye(len(point.x) - p)
-        covariance = Curvature.of(point.hessian[p:, p:], basis, layout.description.nobs).covariance
-        return cls(covariance, point.hessian[:p, p:] @ covariance)
+        free = [*also, *range(p, len(point.x))]
+        hessian, basis = point.hessian[:, free], np.eye(len(free))
+        covariance = Curvature.of(hessian[free], basis, layout.description.nobs).covariance
+        return cls(free, covariance, hessian[:p] @ covariance)
 
 
 def posterior_intercepts(layout: Layout, point: Point) -> Intercepts:

@@ -98,6 +98,17 @@ def test_levels_that_the_normal_law_misplaces():
     assert abs(effects.margeff["x"] - design.effects["x"]) < 1.5 * effects.margeff_se["x"] < 0.005
 
 
+def test_the_missingness_of_all_clusters_counts_after_the_mpl():
+    design = Ordinary("PanelLogitMNAR", 3000, 3)
+    model = design.build(design(np.random.default_rng(1)))
+    # Here an effect grows about as that power of its slope.
+    ours, expected = (
+        fit.get_margeff().margeff["x"] / fit.params["x"] ** 0.75
+        for fit in (model.fit("mpl"), model.fit("orthogonal"))
+    )
+    assert ours == pytest.approx(expected, rel=0.01)
+
+
 def test_singletons_have_effects_too():
     design = Ordinary("PanelLogit", 4000, 3, "normal")
     data = design(np.random.default_rng(0)).query("id < 1000 or t == 0")

@@ -51,7 +51,7 @@ def way_to_average(analysis: Analysis) -> Callable[[Layout, Fit], Average]:
     needs_law = family.has_lags or family.has_dropout or has_feedback or in_errors > _TOLERATED_LOSS
     if layout.panel.effects.are_intercepts and needs_law:
         # The correction for the law holds the covariates fixed, and so is wrong if they react.
-        return partial(OverPosteriors, trusts_law=has_feedback)
+        return partial(OverPosteriors, trusts_law=has_feedback, refitted=_of_missingness(layout))
     if in_errors > _PLAIN_LOSS:
         remedy = "Report the coefficients"
         if (method := consistent(layout)) is not None:
@@ -62,6 +62,14 @@ def way_to_average(analysis: Analysis) -> Callable[[Layout, Fit], Average]:
             SpecificationWarning,
         )
     return partial(AtFittedIntercepts, corrected=True)
+
+
+def _of_missingness(layout: Layout) -> range:
+    """Return the terms that a fit to the informative clusters gets wrong for the others."""
+    description = layout.description
+    return range(
+        description.of_interest.stop, len(description.names) - description.estimates_gamma2
+    )
 
 
 def _loss_at_fitted_intercepts(analysis: Analysis) -> float:

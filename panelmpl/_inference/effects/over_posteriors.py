@@ -3,7 +3,7 @@
 A fit that does not trust that law adds a shift, which takes the law's pull out of the average.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -23,11 +23,16 @@ _FREED = "That starts from a normal law, and is corrected for what the data say 
 
 
 class OverPosteriors(Average):
-    def __init__(self, layout: Layout, fit: Fit, trusts_law: bool) -> None:
+    """The parameters that are `refitted` are fitted again with the law."""
+
+    def __init__(
+        self, layout: Layout, fit: Fit, trusts_law: bool, refitted: Sequence[int] = ()
+    ) -> None:
         self._layout, self._levels, self._fit = layout, Levels.of(layout), fit
         self._likelihood = integrated_likelihood(layout)
-        self._top = fit_law(self._likelihood, layout.to_engine(fit.params), fit.options.settings)
-        self._law = LawGivenParameters.at(self._top, layout)
+        x, settings = layout.to_engine(fit.params), fit.options.settings
+        self._top = fit_law(self._likelihood, x, settings, also=refitted)
+        self._law = LawGivenParameters.at(self._top, layout, refitted)
         self._scores = self._likelihood.cluster_scores(self._top)
         self._unshrinking = [] if trusts_law else unshrinking(self._likelihood, self._top.x)
         self.counted = self.rows = self._levels.rows
@@ -118,10 +123,11 @@ class OverPosteriors(Average):
         added = sizes * (shifts.sum(axis=1) / (members @ sizes + 1e-300) @ (members > 0))
         # The added weights have mean zero at any parameters, so the scores give their mean slope.
         unweighted = self._scores / clusters.weighted(np.ones(len(clusters)))
-        own, by_law = np.hsplit(indirect - shifts @ unweighted.T, [p])
+        indirect, free = indirect - shifts @ unweighted.T, self._law.free
+        own, by_law = indirect[:, :p], indirect[:, free]
         through_law = np.zeros((len(own), len(self._layout.sample.labels)))
         through_law[:, self._levels.codes] = (
-            by_law @ self._law.covariance @ self._scores[p:]
+            by_law @ self._law.covariance @ self._scores[free]
             + shifts
             - clusters.sum(members * added)
         )
