@@ -54,6 +54,9 @@ def _reaches(analysis: Analysis, contrast: Array) -> Array:
     The root of the statistic is nearly linear, so its value at Wald's end tells how far to go.
     """
     fit, wald = analysis.fit, np.array([-_REACH, _REACH])
+    # Its function has a maximum nested in it, which in so few data can take minutes to give up.
+    if fit.is_two_step:
+        return wald
     line = contrast[None] @ analysis.setup.layout.to_params
     try:
         statistic = statistic_for(analysis).quietly()
