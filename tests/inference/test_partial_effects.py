@@ -109,6 +109,12 @@ def test_the_missingness_of_all_clusters_counts_after_the_mpl():
     assert ours == pytest.approx(expected, rel=0.01)
 
 
+def test_missing_responses_keep_long_clusters_from_the_expansion():
+    design = Ordinary("PanelLogitMNAR", 30, 20)
+    effects = design.build(design(np.random.default_rng(0))).fit("mpl").get_margeff()
+    assert "given its data" in " ".join(effects.summary().extra_txt.split())
+
+
 def test_singletons_have_effects_too():
     design = Ordinary("PanelLogit", 4000, 3, "normal")
     data = design(np.random.default_rng(0)).query("id < 1000 or t == 0")

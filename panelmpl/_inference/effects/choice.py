@@ -47,8 +47,9 @@ def way_to_average(analysis: Analysis) -> Callable[[Layout, Fit], Average]:
     share = _loss_at_fitted_intercepts(analysis)
     in_errors = share * _strength_of_slopes(analysis)
     has_feedback = analysis.description.specification.feedback
-    # In chains, and in short clusters, a law for the intercepts does better than an expansion.
-    needs_law = family.has_lags or family.has_dropout or has_feedback or in_errors > _TOLERATED_LOSS
+    # Only in long clusters of plain rows does an expansion do as well as a law for the intercepts.
+    is_plain = not (family.has_lags or family.has_dropout or family.models_missingness)
+    needs_law = not is_plain or has_feedback or in_errors > _TOLERATED_LOSS
     if layout.panel.effects.are_intercepts and needs_law:
         # The correction for the law holds the covariates fixed, and so is wrong if they react.
         return partial(OverPosteriors, trusts_law=has_feedback, refitted=_of_missingness(layout))
