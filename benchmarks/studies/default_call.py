@@ -18,10 +18,12 @@ MODELS = (
 _SHARES = ("rejected", "switched", "sandwich")
 _TOP_CATEGORY = 3
 # The usual number of samples left these too close to an end of their target to tell.
-_NEAR_THE_EDGE = {
-    ("PanelAR1", 50): 4000,
-    ("PanelLogit", 50): 2000,
-    ("PanelProbitDropout", 50): 2000,
+_MORE_SAMPLES = {
+    Ordinary("PanelAR1", 50, 3): 4000,
+    Ordinary("PanelLogit", 50, 3): 2000,
+    Ordinary("PanelProbitDropout", 50, 3): 2000,
+    Ordinary("PanelOrderedLogit", 200, 5, missing="at random"): 1200,
+    Ordinary("PanelLogit", 2000, 2, "spread"): 1000,
 }
 
 
@@ -44,6 +46,7 @@ def _cell(design: Ordinary, nrep: int) -> Cell:
     labels = {name: str(value) for name, value in asdict(design).items()}
     effects = {f"effect of {name}": value for name, value in design.effects.items()}
     truth = design.slopes | effects | dict.fromkeys(_SHARES, 0.0)
+    nrep = _MORE_SAMPLES.get(design, nrep)
     return labels, design, {"default": partial(_measured, design)}, truth, nrep
 
 
@@ -51,7 +54,7 @@ def default_call() -> Iterator[Cell]:
     """Every model in small, middling and large panels of short clusters."""
     for model in MODELS:
         for N, T, nrep in [(50, 3, 800), (300, 6, 400), (5000, 3, 300)]:
-            yield _cell(Ordinary(model, N, T), _NEAR_THE_EDGE.get((model, N), nrep))
+            yield _cell(Ordinary(model, N, T), nrep)
     for N, nrep in [(50, 1000), (200, 1000), (5000, 400)]:
         yield _cell(Ordinary("PanelLogit", N, 2), nrep)
 
