@@ -89,7 +89,7 @@ def test_held_variables_run_through_every_term():
 
 
 @for_models(lambda e: e.kind == "binary" and not e.is_dropout, twins=False)
-@pytest.mark.parametrize("method", ["mpl", "integrated"])
+@pytest.mark.parametrize("method", ["mpl", "orthogonal", "integrated"])
 def test_subgroups_add_up(example, method):
     data = example.data(80)
     results = example.build(data).fit(method, R=30)
@@ -106,6 +106,8 @@ def test_subgroups_add_up(example, method):
         errors = np.sqrt(np.diag(weights @ parts.margeff_cov @ weights.T))
         np.testing.assert_allclose(errors, whole.margeff_se, rtol=0.02)
     assert list(parts.margeff.index) == list(means.stack().index)
+    if method == "integrated":
+        assert parts.margeff["b", "x"] == pytest.approx(means.loc["b", "x"])
     assert "arm = b: x" in str(parts.summary())
 
 
