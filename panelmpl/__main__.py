@@ -6,7 +6,7 @@ from panelmpl._errors import held_warnings
 
 def _main() -> None:
     formula, toenail = "severe ~ month + month:treatment", datasets.load_toenail()
-    # The published missingness model misfits. The summary's notes say so.
+    # Both toenail fits warn, and their summaries' notes say why.
     with held_warnings():
         published = PanelLogitMNAR.from_formula(formula, toenail, groups="patient").fit("mcmpl")
     print(published.summary(title="Toenail trial, as published"), end="\n\n")
@@ -14,7 +14,8 @@ def _main() -> None:
     model = PanelLogitMNAR.from_formula(
         formula, toenail, groups="patient", missing_formula="month + month:treatment"
     )
-    results = model.fit(method="mcmpl", R=500, cov_type="cluster")
+    with held_warnings():
+        results = model.fit(method="mcmpl", R=500, cov_type="cluster")
     print(results.summary(title="Toenail trial, with an intercept for missingness"), end="\n\n")
 
     hiv = StratWeibull.from_formula(

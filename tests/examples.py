@@ -19,7 +19,7 @@ FROM_R = json.loads((DATA / "from_r.json").read_text())
 TOENAIL_TERMS = "month + month:treatment"
 # The sandwich of other packages.
 PLAIN = {"small_sample": False}
-_SMALL_ERRORS = "ignore:The standard errors are too small"
+_DEPENDENT = "ignore:The standard errors are too small", "ignore:Shocks seem to persist"
 
 
 # The samples here are small, so a fit may rightly warn of its bias in a test of something else.
@@ -29,9 +29,10 @@ allow_bias = pytest.mark.filterwarnings(
     "ignore:With an intercept in the missingness model",
     "ignore:The counts are overdispersed",
     "ignore:The survival times do not follow this law",
-    _SMALL_ERRORS,
+    *_DEPENDENT,
 )
-allow_dependence = pytest.mark.filterwarnings(_SMALL_ERRORS)
+allow_dependence = pytest.mark.filterwarnings(*_DEPENDENT)
+allow_persistence = pytest.mark.filterwarnings(_DEPENDENT[1])
 allow_shared_gaps = pytest.mark.filterwarnings("ignore:No cluster is seen between")
 allow_far_gamma2 = pytest.mark.filterwarnings("ignore:At gamma2 = ")
 

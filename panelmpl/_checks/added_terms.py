@@ -56,6 +56,7 @@ class AddedTerms:
         times = visit_numbers(sample, rows, clusters)[0] if periods is None else periods[rows]
         order = np.lexsort((times, sample.groups[rows]))
         self.in_time, self.times = InTime(layout, rows[order], times[order]), times[order]
+        self.is_observed = ~np.isnan(sample.response[rows[order]])
         self.given = self.in_time.columns[: description.lags.start]
         candidates = np.flatnonzero(self.in_time.can_react[: len(self.given)])
         self.tested = candidates[candidates >= description.n_hidden][:_MOST_COVARIATES]
@@ -66,7 +67,7 @@ class AddedTerms:
         point = profile_likelihood(panel, layout.family)(layout.to_engine(case.fit.params))
         d = layout.family.two_derivatives(panel.y, panel.values(point.x, point.intercepts))
         curvature = np.broadcast_to(np.abs(d[0, 0]), order.shape)
-        self._scores = clusters.weighted_rows(d[0,][order])
+        self.scores = clusters.weighted_rows(d[0,][order])
         self.weights = clusters.weighted_rows(curvature[order]) + TINY
         # Where a few clusters hold most of the information, as large counts do, no test has power.
         held = clusters.sum(self.weights) / self._repeats
@@ -82,7 +83,7 @@ class AddedTerms:
         lines, scales = self.standardised(np.vstack([added, others]))
         information = lines * (self.weights * self.clusters.spread(self._tempered)) @ lines.T
         bread = np.linalg.pinv(information, 1e-9, hermitian=True)
-        scores = self.clusters.weighted_sum(lines, self._scores) * self._tempered
+        scores = self.clusters.weighted_sum(lines, self.scores) * self._tempered
         lags = scores[len(scores) - n_lags :]
         lags -= np.average(lags / self._repeats, 1, self._repeats, keepdims=True) * self._repeats
         influence = bread @ scores / scales

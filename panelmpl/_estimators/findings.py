@@ -33,6 +33,7 @@ class Kind(Enum):
     SINGLE_EVENT = "single event"
     FEEDBACK = "feedback"
     OWN_TRENDS = "own trends"
+    PERSISTENCE = "persistence"
 
 
 _CATEGORIES = {Kind.NOT_CONVERGED: ConvergenceWarning, Kind.SEPARATION: PerfectSeparationWarning}

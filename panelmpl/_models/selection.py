@@ -47,13 +47,18 @@ class PanelLogitMNAR(PanelModel):
 
     Examples
     --------
+    >>> import warnings
     >>> from panelmpl import datasets
     >>> terms = "month + month:treatment"
     >>> model = PanelLogitMNAR.from_formula(
     ...     f"severe ~ {terms}", datasets.load_toenail(), groups="patient", missing_formula=terms
     ... )
-    >>> print(model.fit(method="mcmpl", R=500, cov_type="cluster").params["month"].round(2))
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     fit = model.fit(method="mcmpl", R=500, cov_type="cluster")
+    >>> print(fit.params["month"].round(2))
     -0.38
+    >>> print(str(caught[0].message).split(",")[0])
+    Shocks seem to persist from one row to the next
     """
 
     _needs = Needs("binary", ("missing_formula",))

@@ -12,6 +12,7 @@ import panelmpl
 from benchmarks.designs import LateEntry
 from benchmarks.studies.dependence import serial_panel
 from panelmpl import PanelLogit, PanelPoisson, PanelProbit, StratLogLogistic
+from tests.examples import allow_persistence
 
 pytestmark = pytest.mark.filterwarnings("ignore:The clusters are too short")
 
@@ -37,6 +38,7 @@ def test_repeated_rows_are_noticed(method):
 
 @pytest.mark.parametrize("name", ["PanelProbit", "StratLogNormal"])
 @pytest.mark.parametrize("N", [150, pytest.param(8000, marks=pytest.mark.slow)])
+@allow_persistence
 @pytest.mark.filterwarnings("ignore:.*or a cluster's times are dependent")
 def test_the_factor_is_that_of_the_remedy(name, N):
     data = serial_panel(name, N, 10, 0.8, np.random.default_rng(2))

@@ -5,6 +5,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from benchmarks.assumptions import Reacting
 from benchmarks.ordinary import Ordinary
 from panelmpl import PanelLogit
+from tests.examples import allow_persistence
 
 REACTS = "'x' seems to react to earlier responses.*feedback=True"
 
@@ -37,6 +38,7 @@ def test_the_order_of_the_rows_does_not_matter():
     assert ours["pvalue"] == pytest.approx(shuffled["pvalue"], rel=1e-4)
 
 
+@allow_persistence
 def test_shocks_that_persist_are_not_feedback():
     design = Ordinary("PanelLogit", 2000, 8, correlation=0.6)
     assert row(model(design, time="t").fit("conditional", cov_type="cluster"))["remedy"] == ""

@@ -12,7 +12,13 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelmpl import PanelLogit, PanelLogitMNAR
 from panelmpl.simulation import BinaryDesign
-from tests.examples import EXAMPLES, TOENAIL_TERMS, fitted_function, toenail_model
+from tests.examples import (
+    EXAMPLES,
+    TOENAIL_TERMS,
+    allow_persistence,
+    fitted_function,
+    toenail_model,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped .* groups")
 
@@ -46,6 +52,7 @@ def test_thousands_of_rows_give_the_noncentral_hypergeometric():
         )
 
 
+@allow_persistence
 def test_toenail():
     results = toenail_model(missing_formula=TOENAIL_TERMS).fit("conditional")
     assert [*results.params[:2].round(3), *results.bse[:2].round(3)] == [

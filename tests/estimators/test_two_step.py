@@ -11,7 +11,7 @@ from benchmarks.designs import ShortPanel
 from benchmarks.studies.short_clusters import build
 from panelmpl import PanelLogitMNAR, PanelProbitMNAR, PanelResults
 from panelmpl._parallel import replicate_rng
-from tests.examples import DATA, TOENAIL_TERMS, allow_dependence, toenail_model
+from tests.examples import DATA, TOENAIL_TERMS, allow_dependence, allow_persistence, toenail_model
 
 
 @pytest.fixture(scope="module")
@@ -21,6 +21,7 @@ def model():
 
 
 @pytest.mark.parametrize("kind", [PanelLogitMNAR, PanelProbitMNAR])
+@allow_persistence
 def test_the_main_call_on_toenail(kind):
     model = toenail_model(kind, missing_formula=TOENAIL_TERMS)
     with pytest.warns(SpecificationWarning, match="'month:treatment' should be about 1.9 times"):

@@ -2,8 +2,10 @@
 
 import ast
 import re
+import warnings
 
 import pytest
+from statsmodels.tools.sm_exceptions import ModelWarning
 
 import panelmpl
 from tests.examples import ROOT
@@ -32,10 +34,14 @@ def to_the_last_digit(word):
 def test_examples(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    namespace = {"__name__": "__main__"}
-    for code, printed in EXAMPLE.findall(page.read_text("utf-8")):
-        exec(compile(code, page.name, "exec"), namespace)
-        assert words(capsys.readouterr().out) == words(printed, to_the_last_digit)
+    namespace, text = {"__name__": "__main__"}, page.read_text("utf-8")
+    with warnings.catch_warnings(record=True, action="always", category=ModelWarning) as caught:
+        for code, printed in EXAMPLE.findall(text):
+            exec(compile(code, page.name, "exec"), namespace)
+            assert words(capsys.readouterr().out) == words(printed, to_the_last_digit)
+    # A page must quote any warning that its reader will meet.
+    openings = {" ".join(str(warning.message).split()[:4]) for warning in caught}
+    assert [opening for opening in openings if opening not in text] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
