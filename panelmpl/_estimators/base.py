@@ -66,7 +66,14 @@ class Solution:
 
 
 class Equations(ABC):
-    """The estimating equations of a fit that maximised nothing."""
+    """The estimating equations of a fit that maximised nothing.
+
+    If a step's covariance takes the model as correct, `plain_covariance` is that at the estimate.
+    They are `outdated` if they only repeat the tests of an earlier release.
+    """
+
+    plain_covariance: Array | None = None
+    outdated = False
 
     @abstractmethod
     def step_from(self, space: Subspace, start: Array) -> tuple[Array, Array] | None:

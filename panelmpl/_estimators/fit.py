@@ -168,6 +168,7 @@ class Fit:
 
     With sandwich errors, `leverages` give the degrees of freedom, and a likelihood keeps its
     `hessian_covariance`. `ml_counts` are those of the ML fit, if it used other rows.
+    A fit that was saved before format 6 `has_earlier_score_test`, if it has any.
     """
 
     options: Options
@@ -190,6 +191,7 @@ class Fit:
     hessian_covariance: Array | None = None
     ml_counts: Counts | None = None
     diagnoses: list[Diagnosis] = field(default_factory=list)
+    has_earlier_score_test: bool = False
 
     @property
     def reported(self) -> Array:

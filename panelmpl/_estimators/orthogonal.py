@@ -16,7 +16,7 @@ from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.objective import Point
 from panelmpl._engine.optimiser.newton import ascend
 from panelmpl._engine.optimiser.subspace import Subspace
-from panelmpl._engine.orthogonal.equations import OrthogonalEquations
+from panelmpl._engine.orthogonal.equations import Evaluation, OrthogonalEquations
 from panelmpl._engine.orthogonal.roots import falling_inverse, find_root
 from panelmpl._engine.orthogonal.subsampled import SubsampledEquations
 from panelmpl._errors import listing
@@ -228,28 +228,53 @@ def _estimate(task: Task) -> OrthogonalEstimate:
 
 
 class _Equations(Equations):
+    """A step is measured by the equations' slope.
+
+    Their own sandwich would be smallest in the samples whose estimate is furthest from zero,
+    since those lack the rare clusters that go against the slope.
+    """
+
     def __init__(self, task: Task) -> None:
         self._task, self._estimate = task, OrthogonalEstimate.of(task)
         self._equations = equations_at(task.layout, task.options, integrated_fit(task)[0])
+        self.plain_covariance = self._for_user(self._estimate.inverse_slope)
 
     def step_from(self, space: Subspace, start: Array) -> tuple[Array, Array] | None:
-        task, estimate, equations = self._task, self._estimate, self._equations
-        firm, within = _firm(Subspace.whole(len(start)), estimate.flat), _firm(space, estimate.flat)
-        root = find_root(equations, start, within, task.settings)
+        task, flat = self._task, self._estimate.flat
+        firm, within = _firm(Subspace.whole(len(start)), flat), _firm(space, flat)
+        root = find_root(self._equations, start, within, task.settings)
         if (bread := falling_inverse(root.at.slope, firm) if root.converged else None) is None:
             return None
-        at, counts = root.at, equations.panel.clusters.weighted(np.ones(len(estimate.codes)))
+        step = task.layout.to_params @ bread @ root.at.total
+        return step, self._for_user(self._covariance(root.at, bread))
+
+    def _covariance(self, at: Evaluation, bread: Array) -> Array:
+        return bread
+
+    def _for_user(self, covariance: Array) -> Array:
+        to_params = self._task.layout.to_params
+        return to_params @ (covariance + covariance.T) @ to_params.T / 2
+
+
+class _EarlierEquations(_Equations):
+    """Those of a fit that was saved before format 6, which keeps its numbers."""
+
+    outdated = True
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.plain_covariance = None
+
+    def _covariance(self, at: Evaluation, bread: Array) -> Array:
+        options, estimate, equations = self._task.options, self._estimate, self._equations
+        counts = equations.panel.clusters.weighted(np.ones(len(estimate.codes)))
         # Away from the estimate the scores have a mean, which is no part of their variance.
-        scores = at.scores - np.outer(at.scores.sum(axis=1), counts / counts.sum())
-        influence, nests = bread @ scores, task.options.nests_of(estimate.codes)
-        covariance = bread * equations.precision @ bread.T
-        if estimate.is_dominant.any() and not task.options.is_robust:
-            others = replace(estimate, influence=influence).single[:, ~estimate.is_dominant]
-            covariance += others @ others.T + bread @ at.dominant_information @ bread.T
-        else:
-            covariance += sandwich(influence, nests, estimate.repeats)
-        to_params = task.layout.to_params
-        return to_params @ bread @ at.total, to_params @ covariance @ to_params.T
+        influence = bread @ (at.scores - np.outer(at.scores.sum(axis=1), counts / counts.sum()))
+        prior = bread * equations.precision @ bread.T
+        if options.is_robust or not estimate.is_dominant.any():
+            return prior + sandwich(influence, options.nests_of(estimate.codes), estimate.repeats)
+        others = replace(estimate, influence=influence).single[:, ~estimate.is_dominant]
+        return prior + others @ others.T + bread @ at.dominant_information @ bread.T
 
 
 def _firm(space: Subspace, flat: Array) -> Array:
@@ -312,7 +337,8 @@ class Orthogonal(Estimator):
         return Solution(with_likelihoods(task, fit, at, held))
 
     def equations(self, layout: Layout, fit: Fit) -> Equations:
-        return _Equations(Task(layout, fit.options, fit.options.settings))
+        task = Task(layout, fit.options, fit.options.settings)
+        return _EarlierEquations(task) if fit.has_earlier_score_test else _Equations(task)
 
     def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
         if (share := fit.options.subsample or 1) < 1:

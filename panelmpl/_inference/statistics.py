@@ -50,6 +50,11 @@ class Statistic(ABC):
         contrasts = np.linalg.solve(self._layout.to_params.T, matrix.T).T
         return contrasts, matrix @ self._layout.to_engine(self.params) - values
 
+    def _to_own_errors(self, gaps: Array, contrasts: Array, plain: Array) -> float:
+        """Return the fit's Wald statistic over that from the `plain` covariance."""
+        below = _form(gaps, contrasts, plain)
+        return _form(gaps, contrasts, self._fit.covariance) / below if below > 0 else 1.0
+
     def _warn_once(self, message: str, category: type[Warning]) -> None:
         if not self._has_warned:
             self._has_warned = True
@@ -84,8 +89,7 @@ class Ratio(Statistic):
         fit, (contrasts, gaps) = self._fit, self._contrasts(matrix, values)
         if fit.hessian_covariance is not None and Wald(self._analysis).is_finite(contrasts).all():
             self.kinds[SCALED if fit.options.is_robust else WIDENED] = None
-            plain = _form(gaps, contrasts, fit.hessian_covariance)
-            return _form(gaps, contrasts, fit.covariance) / plain if plain > 0 else 1.0
+            return self._to_own_errors(gaps, contrasts, fit.hessian_covariance)
         if fit.options.is_robust:
             why = (
                 "this fit was saved by an earlier release. Refit it"
@@ -130,8 +134,9 @@ class Ratio(Statistic):
 class Score(Statistic):
     """The generalised score statistic: how far from zero the equations are under the constraints.
 
-    It is the Wald statistic of one Newton step out of them, with the sandwich taken there. Where
-    the equations have no such root, the fit's own Wald statistic takes its place.
+    It is the Wald statistic of one Newton step out of them. If that takes the model as correct, it
+    is scaled as a `Ratio` is. Where the equations have no such root, or do not fall across the
+    constraints, the fit's own Wald statistic takes its place.
     """
 
     precision = 1e-3
@@ -154,11 +159,23 @@ class Score(Statistic):
         start = fit.params - across @ np.linalg.lstsq(contrasts @ across, gaps, rcond=None)[0]
         space = Subspace.whole(len(start)).where(matrix, values)
         found = self._equations.step_from(space, space.nearest(self._layout.to_engine(start)))
-        if found is None:
+        plain = self._equations.plain_covariance
+        if found is None or not all(_is_positive(contrasts, own) for own in (found[1], plain)):
             self.kinds[WALD] = None
             return _form(gaps, contrasts, fit.covariance)
         self.kinds[SCORE] = None
-        return _form(contrasts @ found[0], contrasts, found[1])
+        if self._equations.outdated and np.isfinite(fit.degrees_of_freedom(contrasts)).any():
+            self._warn_once(
+                "This fit was saved by an earlier release, whose score test rejects too often in "
+                "so few clusters. Refit it, or use Wald inference.",
+                InvalidTestWarning,
+            )
+        scale = 1.0 if plain is None else self._to_own_errors(gaps, contrasts, plain)
+        return scale * _form(contrasts @ found[0], contrasts, found[1])
+
+
+def _is_positive(contrasts: Array, covariance: Array | None) -> bool:
+    return covariance is None or np.linalg.eigvalsh(contrasts @ covariance @ contrasts.T)[0] > 0
 
 
 def _form(gaps: Array, contrasts: Array, covariance: Array) -> float:

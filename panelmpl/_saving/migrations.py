@@ -14,7 +14,7 @@ from panelmpl._saving.encoding import State, decode, encode
 from panelmpl._saving.unpickling import as_lost, load
 from panelmpl._saving.values import Encoded
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 def up_to_date(state: State) -> State:
@@ -164,10 +164,18 @@ def _from_format_4(state: State) -> State:
     return state
 
 
+def _from_format_5(state: State) -> State:
+    """In format 5, a discrete model's score test took the sandwich under its constraints."""
+    if "fit" not in state:
+        return state
+    return state | {"fit": ("fit", state["fit"][1] | {"has_earlier_score_test": encode(True)})}
+
+
 # Each step takes the state of the version that it is filed under to the next version.
 _STEPS: dict[int, Callable[[State], State]] = {
     1: _from_format_1,
     2: _from_format_2,
     3: _from_format_3,
     4: _from_format_4,
+    5: _from_format_5,
 }

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from benchmarks.ordinary import Ordinary
 from panelmpl import EstimationError, PanelLogit, PanelLogitMNAR, PanelProbit, datasets
 from panelmpl.simulation import BinaryDesign
 from tests.examples import (
@@ -146,6 +147,16 @@ def test_robust_errors_carry_over():
     assert robust.lr_test(f"lwage = {robust.conf_int(method='lr').loc['lwage', 0]}").pvalue == (
         pytest.approx(0.05, abs=1e-4)
     )
+
+
+def test_the_score_test_is_not_lopsided_in_few_clusters():
+    """The sandwich under the constraint would put its root 0.15 above Wald's, on average."""
+    design, gaps = Ordinary("PanelProbit", 50, 3), []
+    for seed in range(40):
+        results = design.build(design(np.random.default_rng(seed))).fit("orthogonal")
+        z = (results.params["x"] - 0.6) / results.bse["x"]
+        gaps.append(np.sign(z) * np.sqrt(results.lr_test("x = 0.6").statistic) - z)
+    assert np.mean(gaps) == pytest.approx(0, abs=0.05)
 
 
 @for_models(lambda e: "orthogonal" in e.methods and "Probit" not in e.model.__name__)

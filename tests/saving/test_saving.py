@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from statsmodels.iolib.smpickle import load_pickle
+from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 from panelmpl import PanelLogit, PanelResults, _saving
 from tests.examples import (
@@ -73,6 +74,7 @@ FOLDERS = [DATA / "saved", *(DATA / "saved").glob("oldest")]
     "path", [p for folder in FOLDERS for p in sorted(folder.glob("*.pickle"))], ids=lambda p: p.stem
 )
 @pytest.mark.filterwarnings("ignore:The likelihood ratio takes the model as correct")
+@pytest.mark.filterwarnings("ignore:This fit was saved by an earlier release")
 @pytest.mark.slow
 def test_files_saved_by_earlier_releases(path):
     """These files are never regenerated: a change that fails here needs a migration."""
@@ -82,6 +84,14 @@ def test_files_saved_by_earlier_releases(path):
         assert np.isinf(observed["df"]).all()
     for name, values in expected.items():
         np.testing.assert_allclose(observed[name], values, rtol=1e-5, atol=1e-7, err_msg=name)
+
+
+def test_an_earlier_score_test_warns_in_few_clusters_until_it_is_refitted():
+    saved = PanelResults.load(DATA / "saved/format5_PanelProbit_orthogonal.pickle")
+    with pytest.warns(InvalidTestWarning, match="saved by an earlier release.*Refit"):
+        earlier = pickle.loads(pickle.dumps(saved)).lr_test("x = 0")
+    refitted = saved.model.fit("orthogonal", R=20).lr_test("x = 0")
+    assert refitted.statistic != pytest.approx(earlier.statistic, rel=0.01)
 
 
 @every_model
