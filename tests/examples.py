@@ -180,7 +180,7 @@ EXAMPLES = {
 # Each shares all its code with another model, but for a link or a density that has its own tests.
 TWINS = {
     *("PanelProbit", "PanelProbitMNAR", "PanelProbitDropout", "PanelOrderedProbit"),
-    *("DynamicPanelLogit", "StratLogLogistic"),
+    *("DynamicPanelLogit", "StratLogLogistic", "StratLogNormal"),
 }
 
 

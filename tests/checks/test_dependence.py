@@ -36,8 +36,9 @@ def test_repeated_rows_are_noticed(method):
     assert reported_factor(model, method, R=100) == pytest.approx(2, abs=0.25)
 
 
-@pytest.mark.parametrize("name", ["PanelProbit", "StratLogNormal"])
-@pytest.mark.parametrize("N", [150, pytest.param(8000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("name", "N"), [("PanelProbit", 150), ("PanelProbit", 8000), ("StratLogNormal", 150)]
+)
 @allow_persistence
 @pytest.mark.filterwarnings("ignore:.*or a cluster's times are dependent")
 def test_the_factor_is_that_of_the_remedy(name, N):

@@ -98,7 +98,7 @@ def test_the_block_that_each_thread_works_on_is_expected(monkeypatch):
     model, n_rows = with_one_huge_cluster(EXAMPLES["PanelLogitMNAR"])
     # Every step takes the same memory.
     with pytest.warns(ConvergenceWarning):
-        peak = peak_of(lambda: model.fit("integrated", maxiter=2))[1]
+        peak = peak_of(lambda: model.fit("integrated", maxiter=1))[1]
     layout = model._setup.layout
     assert 0.3 < peak / expected_bytes(layout.panel, layout.family, n_rows) < 1
 

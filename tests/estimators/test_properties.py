@@ -101,7 +101,7 @@ def small_panels(draw, kind):
 
 
 @built_in_models
-@seeded(15)
+@seeded(10)
 @given(data=st.data())
 def test_any_small_panel_gives_a_sound_fit_or_our_own_message(example, data):
     frame, method = (

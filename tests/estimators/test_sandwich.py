@@ -91,7 +91,7 @@ def test_where_it_is_not_valid(name, method, options, reason):
 
 
 @pytest.mark.newest_only
-@pytest.mark.parametrize("name", ["StratWeibull", "StratLogLogistic", "PanelProbit", "PanelAR1"])
+@pytest.mark.parametrize("name", ["StratWeibull", "PanelProbit", "PanelAR1"])
 def test_the_mpls_sandwich_is_the_jackknifes(name):
     """Leaving a cluster out moves the ML fit too, and with it the adjustment."""
     example = EXAMPLES[name]

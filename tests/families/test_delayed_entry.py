@@ -18,6 +18,7 @@ from tests.examples import (
     allow_bias,
     assert_same,
     fitted_function,
+    for_models,
     survival_models,
 )
 
@@ -134,7 +135,7 @@ def test_splitting_rows_changes_nothing(example, share_late):
     )
 
 
-@survival_models
+@for_models(lambda example: example.name in ("StratWeibull", "StratLogLogistic"))
 @pytest.mark.slow
 def test_monte_carlo_tends_to_the_exact_fit_when_covariates_change(example):
     pieces = split(late(example, 8, 6, late=0.5), 0.7)

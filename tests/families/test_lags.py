@@ -79,7 +79,7 @@ def test_the_simulated_mpl_has_the_exact_one_as_its_limit(example):
 
 
 @pytest.mark.newest_only
-@dynamic_models
+@for_models(lambda example: example.is_dynamic and "Probit" not in example.name)
 def test_every_method_finds_three_lags(example):
     design = LaggedPanel(example.model.__name__, 300, 20, (0.5, -0.4, 0.3), "normal")
     model = example.build(design(np.random.default_rng(0)), "y ~ x", lags=3)

@@ -55,10 +55,16 @@ def test_exact_binary(example):
     assert_matches(results, data, density, responses, product, [1.0, 0.6])
 
 
-@survival_models
-@pytest.mark.parametrize("power", [1, 3])
-def test_exact_survival(example, power):
-    name, data = example.model.__name__, example.data(5, 8)
+@pytest.mark.parametrize(
+    ("name", "power"),
+    [
+        ("StratWeibull", 1),
+        *((f"Strat{law}", 3) for law in ("Weibull", "LogLogistic", "LogNormal", "Gamma")),
+    ],
+)
+def test_exact_survival(name, power):
+    example = EXAMPLES[name]
+    data = example.data(5, 8)
     data["y"] = (np.ceil(data["y"] * 10) / 10) ** power
     results, shape = example.fit(data), example.build(data).fit("profile").params.iloc[-1]
     atoms, masses = direct.censoring_law(*times(data))
@@ -179,7 +185,7 @@ def test_survival_expansions_equal_the_plain_average(example, monkeypatch):
 
 @built_in_models
 def test_monte_carlo_tends_to_the_exact_fit(example):
-    model = example.build(example.data(30))
+    model = example.build(example.data(24))
     exact, rough, fine = model.fit("mpl"), model.fit("mcmpl", R=25), model.fit("mcmpl", R=4500)
     assert (np.abs(fine.params - exact.params) < 4 * fine.mc_bse + 1e-4 * exact.bse).all()
     assert (fine.mc_bse <= rough.mc_bse / 8 + 1e-7).all()

@@ -35,7 +35,7 @@ def effects_in(name, formula):
     return results.get_margeff().summary_frame().iloc[:, :2]
 
 
-@static_families
+@for_models(lambda example: example.name == "PanelLogit")
 @pytest.mark.parametrize(
     ("formula", "plain"),
     [

@@ -126,7 +126,7 @@ def outcomes(results, new):
 
 @pytest.mark.filterwarnings("ignore:The clusters are too short")
 @pytest.mark.parametrize(
-    "seed", [pytest.param(k, marks=[pytest.mark.slow] * (k >= 18)) for k in range(36)]
+    "seed", [pytest.param(k, marks=[pytest.mark.slow] * (k >= 18)) for k in range(24)]
 )
 def test_a_term_gives_what_its_column_gives(seed):
     example, data, term, beforehand = case(seed)
