@@ -109,6 +109,11 @@ class Clusters:
         before = np.cumsum(rows, axis=-1) - rows
         return np.asarray(before - self.spread(self.first(before)))
 
+    def pick(self, numbers: Integers) -> tuple[Clusters, Integers]:
+        """Like `select`, but in the order given, and at a cost that depends on their rows alone."""
+        taken = self.take(numbers)
+        return taken, np.arange(taken.n_rows) + taken.spread(self.starts[numbers] - taken.starts)
+
     def select(self, chosen: Mask) -> tuple[Clusters, Integers]:
         """Return the chosen clusters and the positions of their rows."""
         return self.take(chosen), np.flatnonzero(self.spread(chosen))

@@ -98,10 +98,7 @@ class Panel:
             yield self._take(clusters, rows), rows, span
 
     def take_clusters(self, numbers: Integers) -> Panel:
-        """Return these clusters in this order, at a cost that depends on their rows alone."""
-        taken = self.clusters.take(numbers)
-        shifts = taken.spread(self.clusters.starts[numbers] - taken.starts)
-        return self._take(taken, np.arange(taken.n_rows) + shifts)
+        return self._take(*self.clusters.pick(numbers))
 
     def select(self, chosen: Mask) -> Panel:
         return self._take(*self.clusters.select(chosen))

@@ -8,6 +8,7 @@ ever lengthened, since shorter ones covered worse in simulations.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from panelmpl._arrays import Array
 from panelmpl._engine.density import DiscreteDensity
 from panelmpl._estimators.fit import Fit
 from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.statistics import statistic_for
+from panelmpl._inference.statistics import Statistic, statistic_for
 
 _REACH, _MOST_SKEW = 1.96, 1.4
 # In units of the linear predictor for each standard error, and as a share of the interval's arms.
@@ -33,6 +34,7 @@ def stretches(
         return found
     if len(layout.sample.rows) * len(effects) ** 2 > _MOST_WORK:
         return found
+    statistic = cache(lambda: _statistic(analysis))
     for k, gradient in enumerate(gradients):
         if not (variance := gradient @ fit.covariance @ gradient) > 0:
             continue
@@ -40,7 +42,7 @@ def stretches(
         if layout.panel.indices[0].value(layout.to_engine(step)).std() < _LEAST_MOVE:
             continue
         with np.errstate(all="ignore"):
-            reaches = _reaches(analysis, gradient / np.sqrt(variance))
+            reaches = _reaches(analysis, statistic(), gradient / np.sqrt(variance))
             ends = [at(_moved(fit, reach * step))[k] for reach in reaches]
         own = (ends - effects[k]) / (np.array([-1, 1]) * _REACH * np.sqrt(variance))
         if (own > 0).all() and own.max() > 1 + _LEAST_BEND:
@@ -48,18 +50,26 @@ def stretches(
     return found
 
 
-def _reaches(analysis: Analysis, contrast: Array) -> Array:
+def _statistic(analysis: Analysis) -> Statistic | None:
+    # Its function has a maximum nested in it, which in so few data can be slow to converge.
+    if analysis.fit.is_two_step:
+        return None
+    try:
+        return statistic_for(analysis).quietly()
+    except ValueError:
+        return None
+
+
+def _reaches(analysis: Analysis, statistic: Statistic | None, contrast: Array) -> Array:
     """Return about where the interval of a `contrast` with a unit error ends, from its estimate.
 
     The root of the statistic is nearly linear, so its value at Wald's end tells how far to go.
     """
     fit, wald = analysis.fit, np.array([-_REACH, _REACH])
-    # Its function has a maximum nested in it, which in so few data can take minutes to give up.
-    if fit.is_two_step:
+    if statistic is None:
         return wald
     line = contrast[None] @ analysis.setup.layout.to_params
     try:
-        statistic = statistic_for(analysis).quietly()
         roots = np.sqrt([statistic(line, contrast[None] @ fit.params + end) for end in wald])
     except ValueError:
         return wald

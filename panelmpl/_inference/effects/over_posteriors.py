@@ -10,7 +10,6 @@ import numpy as np
 from panelmpl._arrays import Array
 from panelmpl._engine.integrated.likelihood import Posterior
 from panelmpl._engine.orthogonal.totals import Unshrinking, unshrinking
-from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.threads import map_blocks
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.integrated import LawGivenParameters, fit_law, integrated_likelihood
@@ -102,8 +101,7 @@ class OverPosteriors(Average):
         shifts = np.zeros((n_categories, len(members), len(panel.clusters)))
 
         def add(some: Unshrinking) -> Array:
-            clusters, slopes = Clusters(panel.clusters.sizes[some.members]), []
-            rows = clusters.spread(panel.clusters.starts[some.members]) + clusters.places
+            (clusters, rows), slopes = panel.clusters.pick(some.members), []
             base, weights = clusters.spread(some.levels), clusters.spread(some.weights)
             changes = self._changes(base + panel.offset[rows], weights, designs[..., rows])
             for own, (change, _, gradients) in zip(shifts, changes, strict=True):
