@@ -112,12 +112,12 @@ class Ordinary:
         x, _, y = self._latent(rng, self.N)
         return long(y=np.where(self._lost(rng, x, y), np.nan, y), x=x)
 
-    def build(self, data: pd.DataFrame, **options: Any) -> Any:
+    def build(self, data: pd.DataFrame, terms: str = "x", **options: Any) -> Any:
         if self._is_dynamic or "Dropout" in self.model:
             options["time"] = "t"
         if "MNAR" in self.model and self.missing != "paper":
             options["missing_formula"] = "x"
-        return getattr(panelmpl, self.model).from_formula("y ~ x", data, "id", **options)
+        return getattr(panelmpl, self.model).from_formula(f"y ~ {terms}", data, "id", **options)
 
 
 @dataclass(frozen=True)

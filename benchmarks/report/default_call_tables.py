@@ -60,6 +60,16 @@ def default_call_boundaries() -> str:
     return _by_cell("default_call_boundaries", [*_DESIGN, "correlation"], _DEFAULT_CALL)
 
 
+def persistent_shocks() -> str:
+    measures = {name: _DEFAULT_CALL[name] for name in ("x", "effect of x", "warned", "samples")}
+    return _by_cell("persistent_shocks", [*_DESIGN, "correlation"], measures)
+
+
+def score_tests() -> str:
+    measures = {name: _share(name) for name in ("slope", "no effect", "both")}
+    return _by_cell("score_tests", _DESIGN, measures)
+
+
 def default_call_pooled() -> str:
     """Each size of panel over all the models, which leaves far less Monte Carlo error."""
     rows = []

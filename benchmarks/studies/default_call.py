@@ -97,6 +97,44 @@ def default_call_boundaries() -> Iterator[Cell]:
         yield _cell(Ordinary("PanelProbit", 60, 20, correlation=correlation), 600)
 
 
+def persistent_shocks() -> Iterator[Cell]:
+    """Dependence that inflates the slope, where the fit should warn and the effect be right."""
+    for model, N, T in [
+        ("PanelLogit", 1000, 3),
+        ("PanelProbit", 200, 10),
+        ("PanelOrderedLogit", 300, 6),
+        ("PanelLogitMNAR", 300, 6),
+        ("PanelLogitDropout", 300, 5),
+    ]:
+        for correlation in (0.3, 0.7):
+            yield _cell(Ordinary(model, N, T, correlation=correlation), 200)
+
+
+def _with_idle_term(design: Ordinary, rng: np.random.Generator) -> pd.DataFrame:
+    return design(rng).assign(z=lambda data: rng.standard_normal(len(data)))
+
+
+def _tests_of_idle_term(design: Ordinary, data: pd.DataFrame) -> pd.DataFrame:
+    fit, true = design.build(data, "x + z").fit("orthogonal"), f"x = {design.slopes['x']}"
+    tests = {"slope": true, "no effect": "z = 0", "both": f"{true}, z = 0"}
+    return intervals(
+        fit, [], **{name: fit.lr_test(own).pvalue < 0.05 for name, own in tests.items()}
+    )
+
+
+def score_tests() -> Iterator[Cell]:
+    """The size of the score test, for a slope, for a term with no effect, and for both."""
+    for model in ("PanelProbit", "DynamicPanelLogit", "PanelLogitDropout"):
+        for N in (50, 200):
+            design, truth = (
+                Ordinary(model, N, 3),
+                dict.fromkeys(("slope", "no effect", "both"), 0.0),
+            )
+            estimators = {"orthogonal": partial(_tests_of_idle_term, design)}
+            labels = {"model": model, "N": N, "T": 3}
+            yield labels, partial(_with_idle_term, design), estimators, truth, 1000
+
+
 def _weighted(design: Ordinary, rng: np.random.Generator) -> pd.DataFrame:
     return design(rng).assign(w=rng.lognormal(0, 0.5, design.N).repeat(design.T))
 
@@ -121,5 +159,5 @@ def weighted_tests() -> Iterator[Cell]:
 
 
 if __name__ == "__main__":
-    studies = [default_call, default_call_further, default_call_boundaries, weighted_tests]
-    run_studies(studies, __doc__)
+    studies = [default_call, default_call_further, default_call_boundaries, persistent_shocks]
+    run_studies([*studies, score_tests, weighted_tests], __doc__)
