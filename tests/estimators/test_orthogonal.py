@@ -19,6 +19,7 @@ from tests.examples import (
     PLAIN,
     TOENAIL_TERMS,
     allow_dependence,
+    allow_persistence,
     allow_shared_gaps,
     binary_models,
     toenail_model,
@@ -62,6 +63,7 @@ def test_the_dynamic_logit_agrees_with_cquad():
     assert (np.abs(gaps) < list(cquad["bse"].values())).all()
 
 
+@allow_persistence
 def test_toenail_as_in_a_direct_implementation():
     results = toenail_model(missing_formula=TOENAIL_TERMS).fit("orthogonal")
     gaps = results.params.iloc[[0, 1, -1]] - [-0.34, -0.17, 0.85]
