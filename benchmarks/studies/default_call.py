@@ -24,6 +24,8 @@ _MORE_SAMPLES = {
     Ordinary("PanelProbitDropout", 50, 3): 2000,
     Ordinary("PanelOrderedLogit", 200, 5, missing="at random"): 1200,
     Ordinary("PanelLogit", 2000, 2, "spread"): 1000,
+    Ordinary("PanelProbit", 1000, 3, "spread"): 1000,
+    Ordinary("PanelOrderedLogitDropout", 50, 3): 600,
 }
 
 
