@@ -113,7 +113,7 @@ def test_derivatives(example):
 @absorbing_models
 def test_the_simulation_tends_to_the_exact_fit(example):
     model = example.build(example.data(20, 14), slopes="period")
-    simulated, exact = model.fit("mcmpl", R=600), model.fit("mpl")
+    simulated, exact = model.fit("mcmpl", R=1500), model.fit("mpl")
     assert (abs(simulated.params - exact.params) <= 4 * simulated.mc_bse + 1e-7).all()
     assert (simulated.mc_bse < 0.05 * simulated.bse).all()
 

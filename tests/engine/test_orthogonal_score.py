@@ -79,7 +79,7 @@ def test_across_a_gap(monkeypatch, rho, gap, size):
 @allow_shared_gaps
 @pytest.mark.parametrize(("rho", "spell"), [((3.0,), 3), ((2.0, -1.5), 6)])
 def test_across_many_gaps_with_few_draws(rho, spell):
-    design = LaggedPanel("DynamicPanelLogit", 18_000 // spell, 3 * spell + 2 - len(rho), rho)
+    design = LaggedPanel("DynamicPanelLogit", 6000, 3 * spell + 2 - len(rho), rho)
     data = design(np.random.default_rng(0)).query(f"period % {spell + 1} != {spell}")
     model = DynamicPanelLogit.from_formula("y ~ x", data, "id", time="period", lags=len(rho))
     results = model.fit("orthogonal", 4)

@@ -75,7 +75,7 @@ def test_toenail_as_in_a_direct_implementation():
 
 @pytest.mark.slow
 def test_is_consistent_where_the_law_is_wrong():
-    design = ShortPanel("logit", 3500, 4, "spread", STEEP)
+    design = ShortPanel("logit", 6000, 4, "spread", STEEP)
     model = build(design, design(np.random.default_rng(0)))
     with pytest.warns(SpecificationWarning, match="The normal law for the clusters' levels"):
         results, integrated = model.fit("orthogonal"), model.fit("integrated")

@@ -136,10 +136,8 @@ def test_formula_api(example):
     def doubled(values):
         return 2 * values
 
-    model = twin("y ~ doubled(x) + w", example.data(), groups="id", **example.options)
-    assert type(model) is example.model
-    direct = example.build(formula="y ~ I(2 * x) + w")
-    np.testing.assert_array_equal(model.exog, direct.exog)
+    results = twin("y ~ doubled(x) + w", example.data(), groups="id", **example.options).fit("mpl")
+    assert results.params["doubled(x)"] == pytest.approx(example.fit().params["x"] / 2, abs=1e-6)
 
 
 @for_models(lambda example: example.is_mnar or example.kind == "time")

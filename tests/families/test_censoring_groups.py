@@ -23,7 +23,7 @@ def test_each_group_has_its_own_curve(example, share_late):
     results, once = model.fit("mpl"), example.fit(data, entry="entry")
     assert (np.abs(results.params - once.params) < 1e-3 * once.bse).all()
     assert (np.abs(example.fit(both, entry="entry").params - once.params) > 0.01 * once.bse).any()
-    simulated = pickle.loads(pickle.dumps(model.fit("mcmpl", R=150)))
+    simulated = pickle.loads(pickle.dumps(model.fit("mcmpl", R=500)))
     assert (np.abs(simulated.params - results.params) < 4 * simulated.mc_bse).all()
     assert fitted_function(simulated, simulated.params) == pytest.approx(simulated.llf)
     assert "The censoring law differs by copy" in simulated.summary().extra_txt

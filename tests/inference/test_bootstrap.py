@@ -17,7 +17,7 @@ pytestmark = [pytest.mark.slow, allow_bias]
 
 @for_models(lambda e: not e.is_cox, twins=False)
 def test_replicates_are_drawn_from_the_fit(example):
-    results = example.fit(example.data(36, example.size(12)))
+    results = example.fit(example.data(60, example.size(12)))
     boot = results.bootstrap(16, progress=False)
     assert (boot.nrep, boot.n_failed) == (16, 0)
     np.testing.assert_allclose(boot.params, 2 * results.params - boot.replicates.mean())

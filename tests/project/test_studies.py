@@ -25,14 +25,14 @@ def settings(tmp_path):
 
 @pytest.mark.parametrize("design", ["logit_mcar", "logit_mnar", "weibull_censored_40"])
 def test_a_slice_of_the_papers_tables(design, settings):
-    ours = paper_tables.cell(design, 50, 10, 16, settings)
+    ours = paper_tables.cell(design, 50, 10, 30, settings)
     published = pd.read_csv(RESULTS / "published_tables.csv").fillna({"model": ""})
     both = ours.merge(
         published, on=["design", "target", "N", "T", "model", "method"], suffixes=("", "_paper")
     )
     assert len(both) == len(ours)
-    assert (both["used"] == 16).all()
-    assert (np.abs(both["bias"] - both["bias_paper"]) < 3.5 * both["sd_paper"] / np.sqrt(16)).all()
+    assert (both["used"] == 30).all()
+    assert (np.abs(both["bias"] - both["bias_paper"]) < 3.5 * both["sd_paper"] / np.sqrt(30)).all()
 
 
 def test_a_slice_of_the_partial_effects(settings):
