@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from itertools import pairwise
 from typing import ClassVar, Self
 
@@ -21,6 +20,7 @@ from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._families.abilities import ManyEffects
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity, Scalar
+from panelmpl._families.cuts import Between, Cut
 from panelmpl._families.links import Link
 from panelmpl._families.outcomes import binary_limits, outcome_weights
 
@@ -86,32 +86,44 @@ class Ordered(Family, DiscreteDensity, ManyEffects):
     def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
         return clusters.mean(self.outcome_numbers(y) - 0.5 - eta)
 
-    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
-        category, cuts = self.outcome_numbers(y), _cuts(indices)
-        ends = (_End(self.link, cuts[category + side], indices[0]) for side in (0, 1))
-        d, sides = _between(*ends)
+    def derivatives(self, y: Array, indices: Sequence[Array], third: bool = True) -> Derivatives:
+        category = self.outcome_numbers(y)
+        between = self._observed(category, indices)
+        d = between.by_predictor(third)
         for a in range(1, len(indices)):
             is_lower, is_upper = category == a + 1, category == a
-            for key, (lower, upper) in sides.by_cut(a).items():
-                d[key] = is_lower * lower + is_upper * upper
+            lower, upper = (between.by_cut(side, a, third) for side in (0, 1))
+            d |= {key: is_lower * lower[key] + is_upper * upper[key] for key in lower}
             if a > 1:
-                d[a - 1, a] = is_upper * sides.across
+                d[a - 1, a] = is_upper * between.across
         return d
 
+    def two_derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+        return self.derivatives(y, indices, third=False)
+
+    def log_density(self, y: Array, indices: Sequence[Array]) -> Array:
+        return self._observed(self.outcome_numbers(y), indices).value
+
     def score(self, eta: Array, given: Sequence[Array]) -> tuple[Array, Array]:
-        category, cuts = self.outcome_numbers(given[0]), _cuts([eta, *given[1:]])
-        d = _between(*(_End(self.link, cuts[category + side], eta) for side in (0, 1)))[0]
+        d = self._observed(self.outcome_numbers(given[0]), [eta, *given[1:]]).by_predictor(False)
         return d[0,], d[0, 0]
 
-    def outcome_terms(self, y: Array, indices: Sequence[Array]) -> list[Derivatives]:
-        terms, ends = [], [_End(self.link, cut, indices[0]) for cut in _cuts(indices)]
-        for category, pair in enumerate(pairwise(ends)):
-            d, sides = _between(*pair)
+    def _observed(self, category: Integers, indices: Sequence[Array]) -> Between:
+        cuts = _cuts(indices)
+        return Between(*(Cut(self.link, cuts[category + side], indices[0]) for side in (0, 1)))
+
+    def outcome_terms(
+        self, y: Array, indices: Sequence[Array], third: bool = False
+    ) -> list[Derivatives]:
+        terms, cuts = [], [Cut(self.link, cut, indices[0]) for cut in _cuts(indices)]
+        for category, pair in enumerate(pairwise(cuts)):
+            between = Between(*pair)
+            d = between.by_predictor(third)
             for side, a in enumerate([category - 1, category]):
                 if 0 < a < len(indices):
-                    d |= {key: both[side] for key, both in sides.by_cut(a).items()}
+                    d |= between.by_cut(side, a, third)
             if 1 < category < len(indices):
-                d[category - 1, category] = sides.across
+                d[category - 1, category] = between.across
             terms.append(d)
         return terms
 
@@ -170,58 +182,3 @@ class Ordered(Family, DiscreteDensity, ManyEffects):
 
 def _cuts(indices: Sequence[Array]) -> Array:
     return np.array([-np.inf, 0.0, *(cut.item() for cut in indices[1:]), np.inf])
-
-
-class _End:
-    """The latent law at a cut: the logs of its tails and its density, and `density_ratios`."""
-
-    def __init__(self, link: type[Link], cut: Array, eta: Array) -> None:
-        is_finite = np.isfinite(cut)
-        self.distance, at = cut - eta, link(np.where(is_finite, cut, 0.0) - eta)
-        below = at.log_success()
-        self.below = np.where(is_finite, below, np.minimum(cut, 0.0))
-        self.above = np.where(is_finite, below - at.log_odds(), np.minimum(-cut, 0.0))
-        self.density = np.where(is_finite, at.log_density(), -np.inf)
-        self.tilt, self.bend = at.density_ratios()
-
-
-class _Sides:
-    """The derivatives of a category's log-probability in its lower and its upper cut."""
-
-    def __init__(
-        self, ends: Sequence[_End], slopes: Sequence[Array], first: Array, second: Array
-    ) -> None:
-        self._pairs, self._first, self._second = list(zip(ends, slopes, strict=True)), first, second
-
-    @property
-    def across(self) -> Array:
-        return np.asarray(-self._pairs[0][1] * self._pairs[1][1])
-
-    def by_cut(self, a: int) -> dict[tuple[int, ...], Sequence[Array]]:
-        return dict(zip([(a,), (0, a), (a, a), (0, 0, a)], self._terms, strict=True))
-
-    @cached_property
-    def _terms(self) -> list[Sequence[Array]]:
-        sides = []
-        for end, slope in self._pairs:
-            rest = end.tilt - self._first
-            third = end.bend - self._second - 2 * self._first * rest
-            sides.append([slope, -slope * rest, slope * (end.tilt - slope), slope * third])
-        return list(zip(*sides, strict=True))
-
-
-def _between(lower: _End, upper: _End) -> tuple[Derivatives, _Sides]:
-    """Differentiate a category's log-probability, taken from the tail that keeps its digits."""
-    is_high = lower.distance + upper.distance > 0
-    outer = np.where(is_high, lower.above, upper.below)
-    value = outer + np.log(-np.expm1(np.where(is_high, upper.above, lower.below) - outer))
-    low, high = -np.exp(lower.density - value), np.exp(upper.density - value)
-    first, second = low + high, low * lower.tilt + high * upper.tilt
-    third = low * lower.bend + high * upper.bend
-    d: Derivatives = {
-        (): value,
-        (0,): -first,
-        (0, 0): second - first**2,
-        (0, 0, 0): first * (3 * second - 2 * first**2) - third,
-    }
-    return d, _Sides([lower, upper], [low, high], first, second)

@@ -87,37 +87,35 @@ class OrderedDropout(Leaving):
     def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
         return clusters.mean(self._visit.outcome_numbers(y) - 0.5 - eta, y[1])
 
-    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+    def derivatives(self, y: Array, indices: Sequence[Array], third: bool = True) -> Derivatives:
         now, last = (self._ranks[own] for own in self._now_and_last(y))
-        response = self._visit.derivatives(y[:1], indices[:-3])
-        seen = _with_hazard(response, y, indices, last, now, leaves=False)
-        return self._with_leavers(seen, y, indices, len(indices))
+        response = self._visit.derivatives(y[:1], indices[:-3], third)
+        seen = _Hazard(y, indices, last, now).added_to(response, leaves=False)
+        return self._with_leavers(seen, y, indices, len(indices), third)
+
+    def two_derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+        return self.derivatives(y, indices, third=False)
 
     def score(self, eta: Array, given: Sequence[Array]) -> tuple[Array, Array]:
         y, *others = given
         slope, curvature = self._visit.score(eta, [y, *others[:-3]])
-        d = self._with_leavers({(0,): slope, (0, 0): curvature}, y, [eta, *others], 1)
+        d = self._with_leavers({(0,): slope, (0, 0): curvature}, y, [eta, *others], 1, False)
         return d[0,], d[0, 0]
 
     def _with_leavers(
-        self, seen: Derivatives, y: Array, indices: Sequence[Array], n_indices: int
+        self, seen: Derivatives, y: Array, indices: Sequence[Array], n_indices: int, third: bool
     ) -> Derivatives:
         """Join the terms of the rows that were `seen` to those of the visits of leaving."""
         rows = np.flatnonzero(y[2])
         own = [index if index.shape[-1] == 1 else index[..., rows] for index in indices]
         last = self._ranks[self._now_and_last(y[:, rows])[1]]
-        categories = self._visit.outcome_terms(y, own[:-3])
-        left = _mixture(self._leaving(categories, y[:, rows], own, last), n_indices)
+        pairs = zip(self._visit.outcome_terms(y, own[:-3], third), self._ranks, strict=True)
+        parts = [_Hazard(y[:, rows], own, last, now).added_to(d, leaves=True) for d, now in pairs]
+        left = _mixture(parts, n_indices, third)
         d = {key: seen.get(key, 0.0) * np.broadcast_to(y[1], indices[0].shape) for key in left}
         for key, value in left.items():
             d[key][..., rows] = value
         return d
-
-    def _leaving(
-        self, categories: list[Derivatives], y: Array, indices: Sequence[Array], last: Array | float
-    ) -> list[Derivatives]:
-        pairs = zip(categories, self._ranks, strict=True)
-        return [_with_hazard(d, y, indices, last, now, leaves=True) for d, now in pairs]
 
     def outcomes(self) -> list[Array]:
         values = [own[0] for own in self.categories]
@@ -139,9 +137,11 @@ class OrderedDropout(Leaving):
     def outcome_terms(self, y: Array, indices: Sequence[Array]) -> list[Derivatives]:
         categories, terms = self._visit.outcome_terms(y, indices[:-3]), []
         for last in self._ranks:
-            pairs = zip(categories, self._ranks, strict=True)
-            terms += [_with_hazard(d, y, indices, last, now, leaves=False) for d, now in pairs]
-            terms.append(_mixture(self._leaving(categories, y, indices, last), len(indices)))
+            hazards = (_Hazard(y, indices, last, now) for now in self._ranks)
+            pairs = list(zip(hazards, categories, strict=True))
+            terms += [hazard.added_to(d, leaves=False) for hazard, d in pairs]
+            parts = [hazard.added_to(d, leaves=True) for hazard, d in pairs]
+            terms.append(_mixture(parts, len(indices), third=False))
         return [*terms, {(): np.zeros(1)}]
 
     def simulator(self, y: Array, fitted: Sequence[Array]) -> OutcomeSimulator:
@@ -170,26 +170,30 @@ class OrderedDropout(Leaving):
         return np.where(stays | leaves, numbers, count * (count + 1))
 
 
-def _with_hazard(
-    response: Derivatives,
-    y: Array,
-    indices: Sequence[Array],
-    last: Array | float,
-    now: Array | float,
-    leaves: bool,
-) -> Derivatives:
-    """Add the log-probability of staying or of leaving to that of a category."""
-    a, by_lag, gamma2 = indices[-3:]
-    at = Logit(hazard_index(y, a, by_lag, last) + gamma2 * now)
-    value, slope = at.log_success() - at.eta * (not leaves), at.slope1 if leaves else at.slope0
-    loadings = dict(enumerate([1.0, last, now], start=len(indices) - 3))
-    d = response | {(): response[()] + value} | {(k,): slope * z for k, z in loadings.items()}
-    for j, k in combinations_with_replacement(loadings, 2):
-        d[j, k] = at.curvature1 * (loadings[j] * loadings[k])
-    return d
+class _Hazard:
+    """The log-odds of leaving, given the ranks of the last response and of the current one."""
+
+    def __init__(
+        self, y: Array, indices: Sequence[Array], last: Array | float, now: Array | float
+    ) -> None:
+        a, by_lag, gamma2 = indices[-3:]
+        self._at = at = Logit(hazard_index(y, a, by_lag, last) + gamma2 * now)
+        self._log_leaves = at.log_success()
+        self._loadings = loadings = dict(enumerate([1.0, last, now], start=len(indices) - 3))
+        self._curvatures: Derivatives = {
+            (j, k): at.curvature1 * (loadings[j] * loadings[k])
+            for j, k in combinations_with_replacement(loadings, 2)
+        }
+
+    def added_to(self, response: Derivatives, leaves: bool) -> Derivatives:
+        """Add the log-probability of staying or of leaving to that of a category."""
+        at, value = self._at, response[()] + self._log_leaves
+        value, slope = (value, at.slope1) if leaves else (value - at.eta, at.slope0)
+        slopes: Derivatives = {(k,): slope * z for k, z in self._loadings.items()}
+        return response | {(): value} | slopes | self._curvatures
 
 
-def _mixture(parts: list[Derivatives], n_indices: int) -> Derivatives:
+def _mixture(parts: list[Derivatives], n_indices: int, third: bool) -> Derivatives:
     """Differentiate the log of the parts' total probability in the first `n_indices` indices."""
     logs = np.array(np.broadcast_arrays(*(part[()] for part in parts)))
     weights = np.exp(logs - (top := logs.max(axis=0)))
@@ -204,12 +208,14 @@ def _mixture(parts: list[Derivatives], n_indices: int) -> Derivatives:
     def mean(values: Array) -> Array:
         return np.asarray(np.einsum("c...,c...->...", weights, values))
 
+    slopes = [stacked(a) for a in range(n_indices)]
     d: Derivatives = {(): top + np.log(total)}
-    d |= {(a,): mean(stacked(a)) for a in range(n_indices)}
-    gaps = [stacked(a) - d[a,] for a in range(n_indices)]
+    d |= {(a,): mean(slope) for a, slope in enumerate(slopes)}
+    gaps = [slope - d[a,] for a, slope in enumerate(slopes)]
     for a, b in combinations_with_replacement(range(n_indices), 2):
         d[a, b] = mean(stacked(a, b) + gaps[a] * gaps[b])
-    bend = stacked(0, 0) + gaps[0] ** 2
-    for a in range(n_indices):
-        d[0, 0, a] = mean(stacked(0, 0, a) + 2 * stacked(0, a) * gaps[0] + bend * gaps[a])
+    if third:
+        bend = stacked(0, 0) + gaps[0] ** 2
+        for a in range(n_indices):
+            d[0, 0, a] = mean(stacked(0, 0, a) + 2 * stacked(0, a) * gaps[0] + bend * gaps[a])
     return d

@@ -41,6 +41,7 @@ def test_each_outcome_and_its_derivatives(link, law):
     for key in (key for key in d if key):
         slopes = approx_fprime(INDICES, lambda z, key=key: at(z)[key[:-1]], 1e-5, centered=True)
         np.testing.assert_allclose(d[key], slopes[:, key[-1]], atol=1e-7)
+    for key in family.two_derivatives(y, [np.full(13, INDICES[0]), *INDICES[1:, None]]):
         np.testing.assert_allclose(d[key], [np.sum(own.get(key, 0)) for own in terms], atol=1e-12)
 
 

@@ -13,7 +13,7 @@ from panelmpl._engine.panels.panel import Panel
 from panelmpl._families.abilities import ManyEffects, SufficientTotal
 from panelmpl._families.base import Observations
 from panelmpl._families.binary.response import BinaryResponse
-from panelmpl._families.links import Logit
+from panelmpl._families.links import Link, Logit
 from panelmpl._families.outcomes import OutcomeSimulator, binary_limits, outcome_weights
 
 
@@ -41,14 +41,11 @@ class Binary(BinaryResponse, ManyEffects):
         return sign * at.slope1, at.curvature1
 
     def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
-        sign = y[0]
-        at = self.link(sign * indices[0])
-        return {
-            (): at.log_success(),
-            (0,): sign * at.slope1,
-            (0, 0): at.curvature1,
-            (0, 0, 0): sign * at.third()[1],
-        }
+        at = self.link(y[0] * indices[0])
+        return _two_derivatives(y[0], at) | {(0, 0, 0): y[0] * at.third()[1]}
+
+    def two_derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+        return _two_derivatives(y[0], self.link(y[0] * indices[0]))
 
     def outcomes(self) -> list[Array]:
         return [np.array([[-1.0]]), np.array([[1.0]])]
@@ -101,3 +98,7 @@ class StaticLogit(Binary, SufficientTotal):
 
     def given_observed(self, y: Array) -> tuple[Density, Array]:
         return self, y
+
+
+def _two_derivatives(sign: Array, at: Link) -> Derivatives:
+    return {(): at.log_success(), (0,): sign * at.slope1, (0, 0): at.curvature1}

@@ -5,7 +5,7 @@ The indices are eta, a, gamma_lag and gamma2. The first lines of `y` indicate an
 an observed one and the visit of leaving; all are 0 afterwards.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -56,10 +56,10 @@ class Dropout(Leaving, BinaryResponse):
         return self._visit.score(eta, given)
 
     def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
-        eta, a, by_lag, gamma2 = indices
-        d = self._visit.derivatives(y[:3], [eta, hazard_index(y, a, by_lag, y[3]), gamma2])
-        d[()] = d[()] * y[:3].sum(axis=0)
-        return _with_lag(d, y[3])
+        return _of_visits(self._visit.derivatives, y, indices)
+
+    def two_derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+        return _of_visits(self._visit.two_derivatives, y, indices)
 
     def outcomes(self) -> list[Array]:
         present = [np.vstack([own, [last]]) for last in (0, 1) for own in self._visit.outcomes()]
@@ -97,6 +97,15 @@ class Dropout(Leaving, BinaryResponse):
             hazard_index(y, a, by_lag, last) + gamma2 * now for last in (0, 1) for now in (0, 1)
         )
         return np.array([self.link.cdf(eta), *map(expit, hazards)])
+
+
+def _of_visits(
+    terms: Callable[..., Derivatives], y: Array, indices: Sequence[Array]
+) -> Derivatives:
+    eta, a, by_lag, gamma2 = indices
+    d = terms(y[:3], [eta, hazard_index(y, a, by_lag, y[3]), gamma2])
+    d[()] = d[()] * y[:3].sum(axis=0)
+    return _with_lag(d, y[3])
 
 
 def _with_lag(d: Derivatives, last: Array | float) -> Derivatives:

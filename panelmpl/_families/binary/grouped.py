@@ -45,7 +45,10 @@ class Grouped(Binary):
 
     def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
         zero, one = (Binary.derivatives(self, sign, indices) for sign in super().outcomes())
-        return {key: (y[1] - y[0]) * zero[key] + y[0] * one[key] for key in one}
+        return _over_trials(y, zero, one)
+
+    def two_derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+        return _over_trials(y, *self.outcome_terms(y, indices))
 
     def simulator(self, y: Array, success: Array) -> OutcomeSimulator:
         trials = y[1].astype(np.int64)
@@ -62,3 +65,7 @@ class Grouped(Binary):
 
 class GroupedLogit(Grouped, StaticLogit):
     pass
+
+
+def _over_trials(y: Array, zero: Derivatives, one: Derivatives) -> Derivatives:
+    return {key: (y[1] - y[0]) * zero[key] + y[0] * one[key] for key in one}
