@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
+from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._estimators.leverage import Leverage
 from panelmpl._estimators.sandwich.working import WorkingInformation
 from panelmpl._layout.layout import Layout
@@ -62,15 +63,14 @@ def corrected(
         influence[layout.panel.indices[0].parameters] /= np.sqrt(1 - lost.clip(0, _WHOLE))
 
     distinct, copy_of = np.unique(chosen, return_inverse=True)
-    rows, copies = _rows_of(codes, distinct), repeats[distinct, None, None]
-    shares = np.array([working.of(own) for own in rows]) / copies
+    runs, copies = _rows_of(codes, distinct), repeats[distinct, None, None]
+    shares = working.of(*runs) / copies
     sizes, axes = np.linalg.eigh(shares)
     is_whole = (sizes > _WHOLE)[:, None]
     roots = (axes * ~is_whole / np.sqrt(1 - sizes.clip(0, _WHOLE))[:, None]) @ axes.swapaxes(1, 2)
 
     scores = influence[:, distinct].T @ np.linalg.pinv(working.to_engine).T
-    pairs = zip(rows, groups.influence[:, distinct].T, strict=True)
-    scores += np.array([working.on_levels(*pair) for pair in pairs]) / copies[:, 0]
+    scores += working.on_levels(*runs, groups.influence[:, distinct]).T / copies[:, 0]
     influence[:, distinct] += (
         working.to_engine @ (np.einsum("gab,gb->ga", roots, scores) - scores).T
     )
@@ -79,8 +79,8 @@ def corrected(
     if is_weighted := layout.weights is not None and not layout.as_repeats:
         # A sampling weight enters a score's variance twice, and its information once.
         weights = layout.panel.clusters.weighted_rows(np.ones(len(codes)))
-        spreads = np.array([working.of(own, weights[own]) for own in rows])
-        total = working.of(slice(None), weights)
+        spreads = working.of(*runs, weights)
+        total = working.of(Clusters(np.array([len(codes)])), np.arange(len(codes)), weights)[0]
     to_params, shares, spreads = (
         layout.to_params @ working.to_engine,
         shares[copy_of],
@@ -132,7 +132,7 @@ def _with_most_leverage(working: WorkingInformation, codes: Integers, repeats: A
     return notable.repeat(repeats[notable].astype(int))[:most]
 
 
-def _rows_of(codes: Integers, chosen: Integers) -> list[Integers]:
+def _rows_of(codes: Integers, chosen: Integers) -> tuple[Clusters, Integers]:
+    """Return the chosen groups as runs, and their rows."""
     rows = np.flatnonzero(np.isin(codes, chosen))
-    rows = rows[np.argsort(codes[rows], kind="stable")]
-    return np.split(rows, np.searchsorted(codes[rows], chosen[1:]))
+    return Clusters(np.bincount(codes[rows])[chosen]), rows[np.argsort(codes[rows], kind="stable")]

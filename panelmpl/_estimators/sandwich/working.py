@@ -6,11 +6,11 @@ each index is taken apart from the others, so that no group's information can be
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.joint.own import net_of_own
 from panelmpl._engine.objective import Point
+from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.profile import slopes_of
 from panelmpl._estimators.sandwich.plain import summed
 from panelmpl._layout.layout import Layout
@@ -75,10 +75,10 @@ class WorkingInformation:
         self._level_slopes = lines / roots @ self._panel.clusters.weighted_rows(cross).T
         return True
 
-    def on_levels(self, rows: Integers, influence: Array) -> Array:
-        """Return the influence along the levels' axes of rows with this on the parameters."""
-        scores = self._level_scores[:, rows].sum(axis=1) + self._level_slopes @ influence
-        return np.pad(scores, (0, self.to_engine.shape[1] - len(scores)))
+    def on_levels(self, runs: Clusters, rows: Integers, influence: Array) -> Array:
+        """Return the influence along the levels' axes of `runs` with this on the parameters."""
+        scores = runs.sum(self._level_scores[:, rows]) + self._level_slopes @ influence
+        return np.pad(scores, ((0, self.to_engine.shape[1] - len(scores)), (0, 0)))
 
     def lost_to_levels(self, groups: Integers, count: int) -> Array:
         """Return the share of each group's score variance that fitting the levels takes away."""
@@ -96,11 +96,18 @@ class WorkingInformation:
         """Return each row's share of the information, summed over the axes."""
         return np.sum([np.einsum("kn,kn->n", lines, lines) for lines in self.parts], axis=0)
 
-    def of(self, rows: Integers | slice, scale: Array | float = 1.0) -> Array:
-        """Return the information of some rows, each counted `scale` times."""
-        return np.asarray(
-            block_diag(*(own[:, rows] * scale @ own[:, rows].T for own in self.parts))
-        )
+    def of(self, runs: Clusters, rows: Integers, scale: Array | None = None) -> Array:
+        """Return the information of `runs` of some rows. `scale` says how often any row counts."""
+        count = self.to_engine.shape[1]
+        information = np.zeros((len(runs), count, count))
+        for size in np.unique(runs.sizes):
+            alike, first = np.flatnonzero(runs.sizes == size), 0
+            own = rows[runs.starts[alike, None] + np.arange(size)]
+            for part in self.parts:
+                lines, axes = part[:, own].swapaxes(0, 1), slice(first, first + len(part))
+                counted = lines if scale is None else lines * scale[own][:, None]
+                information[alike, axes, axes], first = counted @ lines.swapaxes(1, 2), axes.stop
+        return information
 
 
 def _whitened(lines: Array) -> tuple[Array, Array]:
