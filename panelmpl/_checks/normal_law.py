@@ -11,11 +11,9 @@ from panelmpl._checks.gaps import Estimate, clear_gap, largest
 from panelmpl._checks.remaining_bias import no_method_is_right, use
 from panelmpl._engine.integrated.quadrature import COARSE
 from panelmpl._estimators.findings import Kind
-from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.integrated import Integrated, fit_law, integrated_likelihood
 from panelmpl._estimators.orthogonal import Orthogonal
 from panelmpl._estimators.registry import consistent
-from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import Levels, lay_out_levels
 
 _MOST_ROWS, _DRAWS = 30_000, 100
@@ -41,7 +39,7 @@ def check(case: Case) -> Iterator[Verdict]:
     if size <= 1:
         yield verdict
         return
-    least = 0.0 if _are_too_alike(layout, fit, levels) else -special.ndtri(_LEVEL / (2 * k))
+    least = 0.0 if _are_too_alike(case, levels) else -special.ndtri(_LEVEL / (2 * k))
     gap = clear_gap(layout, *pair, least)
     worst, size = largest(layout, gap, fit.bse)
     if size > 1:
@@ -55,12 +53,13 @@ def check(case: Case) -> Iterator[Verdict]:
     yield verdict
 
 
-def _are_too_alike(layout: Layout, fit: Fit, levels: Levels) -> bool:
+def _are_too_alike(case: Case, levels: Levels) -> bool:
     """Whether the clusters' totals vary less than any law allows, so that no gap is chance."""
-    likelihood = integrated_likelihood(layout, COARSE, levels)
-    top = fit_law(likelihood, layout.to_engine(fit.params), fit.options.settings)
-    if abs(top.x[-1]) > _SMALL_SD:
+    assert case.likelihood is not None
+    if abs(case.likelihood.top.x[-1]) > _SMALL_SD:
         return False
+    likelihood = integrated_likelihood(case.layout, COARSE, levels)
+    top = fit_law(likelihood, case.layout.to_engine(case.fit.params), case.fit.options.settings)
     scores = likelihood(np.append(top.x[:-1], _SMALL_SD), top, scores=True).scores
     assert scores is not None
     return bool(scores[-1].sum() < special.ndtri(_LEVEL) * np.linalg.norm(scores[-1]))
