@@ -13,6 +13,7 @@ import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks.bias_bound import TOLERATED, upper_bound
 from panelmpl._checks.gaps import Estimate, clear_gap, largest
 from panelmpl._checks.influence import steering_clusters
 from panelmpl._checks.missingness import missingness_misfits
@@ -112,9 +113,11 @@ def guessed_bias(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array:
 def _measured(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array:
     """Return each estimate's gap from a consistent one, or zero where it may be noise.
 
-    The integrated fit is quick but trusts its law, so the orthogonal one has the last word
-    unless the data are large.
+    Data that a rule of thumb clears are not measured. The integrated fit is quick but trusts its
+    law, so the orthogonal one has the last word unless the data are large.
     """
+    if upper_bound(layout, fit.ml_params, fit.params - fit.ml_params, fit.bse) < TOLERATED:
+        return np.zeros(len(fit.params))
     if fit.is_two_step or isinstance(consistent(layout), Lancaster):
         task = Task(layout, fit.options, fit.options.settings)
         pair = beside_consistent(task, fit, likelihood)

@@ -6,7 +6,8 @@ from typing import Any
 
 from panelmpl._checks import REMAINING_BIAS, run_checks
 from panelmpl._checks.base import Case, Remedy, Verdict, spelled
-from panelmpl._checks.foresight import foreseen_bias, has_many_clusters, no_estimate
+from panelmpl._checks.bias_bound import has_many_clusters
+from panelmpl._checks.foresight import foreseen_bias, no_estimate
 from panelmpl._checks.remaining_bias import no_method_is_right
 from panelmpl._errors import EstimationError, TooLarge
 from panelmpl._estimators.base import Estimator, Solution, Task

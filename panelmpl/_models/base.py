@@ -272,9 +272,11 @@ class PanelModel(ProfileModel):
         1. If ``"mcmpl"`` has no estimate, or would leave a bias of over a third of a standard
            error, the consistent method takes its place. That is ``"conditional"`` for
            `PanelLogit`, and ``"orthogonal"`` for the other binary and ordered models and
-           `PanelAR1`. The bias is the gap between that method and ``"mpl"``; a dynamic binary
-           model also switches if a generous bound on the bias is over a standard error. The
-           survival laws and the negative binomial have no such method, and take ``"debiased"``.
+           `PanelAR1`. The bias is the gap between that method and ``"mpl"``. With T rows a cluster,
+           `PanelAR1` adds 1.4 / T^2 to that, since its lag may be higher than its estimate; and a
+           dynamic binary model also switches if a generous bound on the bias is over a standard
+           error. The survival laws and the negative binomial have no such method, and take
+           ``"debiased"``.
            From 20,000 clusters on, the bound stands in for the bias, and ``"orthogonal"`` takes
            the least `subsample` that should widen no error by over 8%.
         2. If a sandwich error is over 1.08 times the Hessian's, and significantly so at 2%, or if

@@ -83,3 +83,9 @@ def test_state_dependence_in_union_membership():
 )
 def test_a_harmless_one(model):
     assert "bias of" not in model().fit("mpl").summary().extra_txt
+
+
+def test_long_clusters_are_cleared_with_no_second_fit(monkeypatch):
+    monkeypatch.delattr(remaining_bias.Estimate, "integrated")
+    checks = short("logit", 100, 12).fit("mcmpl").diagnose().set_index("check")
+    assert checks.loc["remaining bias", "shift"] == 0

@@ -74,13 +74,27 @@ def test_short_clusters_get_the_consistent_method_and_no_simulation(design, meth
 
 @pytest.mark.parametrize(
     "design",
-    [Ordinary("DynamicPanelProbit", 80, 3), Ordinary("PanelAR1", 100, 6, lag=0.9)],
-    ids=lambda design: design.model,
+    [
+        Ordinary("DynamicPanelProbit", 80, 3),
+        Ordinary("PanelAR1", 100, 6, lag=0.9),
+        Ordinary("PanelAR1", 50, 3),
+    ],
+    ids=lambda design: f"{design.model}-{design.T}",
 )
 @pytest.mark.filterwarnings("ignore:The clusters seem to have trends")
 def test_no_sample_keeps_a_biased_lag_by_chance(design):
     samples = (design(np.random.default_rng(seed)) for seed in range(12))
     assert {design.build(data).fit().method for data in samples} == {"orthogonal"}
+
+
+def test_a_low_lag_in_three_rows_is_not_taken_on_trust():
+    """The gap between the methods is tolerable here, but only because the estimate is too low."""
+    design = Ordinary("PanelAR1", 50, 3)
+    model = design.build(design(np.random.default_rng([777, 436])))
+    results, modified = model.fit(), model.fit("mpl")
+    assert (np.abs(modified.params - results.params) < modified.bse / 3).all()
+    assert results.method == "orthogonal"
+    assert results.lr_test("lag_y = 0.5").pvalue < 0.05 < modified.lr_test("lag_y = 0.5").pvalue
 
 
 @switched
