@@ -77,11 +77,24 @@ def run_studies(studies: Sequence[Callable[[], Iterator[Cell]]], description: st
     """Run the studies named on the command line, or all, and save each under its name."""
     by_name, parser = {study.__name__: study for study in studies}, study_parser(description)
     parser.add_argument("studies", nargs="*", default=list(by_name), help=", ".join(by_name))
+    parser.add_argument("--only", default="", help="keep the saved cells whose names lack this")
     settings = parser.parse_args()
     for study in settings.studies:
         tables = []
         for labels, *cell in by_name[study]():
             name = "_".join([study, *(str(v) for v in labels.values() if not isinstance(v, float))])
+            if settings.only not in name:
+                tables.append(_saved(study, labels))
+                continue
             table = run_cell(name, *cell, settings)
             tables.append(pd.concat([pd.DataFrame(labels, table.index), table], axis=1))
         save(tables, study)
+
+
+def _saved(study: str, labels: Mapping[str, Any]) -> pd.DataFrame:
+    as_text = {name: f"{v:.4g}" if isinstance(v, float) else str(v) for name, v in labels.items()}
+    table = pd.read_csv(RESULTS / f"{study}.csv", dtype=dict.fromkeys(labels, object))
+    cell = table[(table[list(labels)].fillna("") == pd.Series(as_text)).all(axis=1)]
+    if cell.empty:
+        raise SystemExit(f"{study} has no saved results for {as_text}. Run it without --only.")
+    return cell

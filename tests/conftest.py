@@ -1,5 +1,6 @@
 import gc
 import os
+from functools import partial
 
 # Each of pytest's workers has one core, on which BLAS's own threads would only wait for each other.
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -9,6 +10,10 @@ import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 
+from panelmpl._engine import threads
+from panelmpl._estimators import modified
+from panelmpl._inference import checked
+from panelmpl._inference.effects import bends
 from tests.examples import ONE_OF_EACH_KIND
 
 matplotlib.use("Agg")
@@ -30,15 +35,35 @@ def close_figures():
 
 
 @pytest.fixture(autouse=True)
-def at_most_two_threads(monkeypatch):
-    """Memory grows with the threads, so a test that wants more asks for them."""
+def one_core(monkeypatch):
+    """Time and memory then depend on no machine. A test of threads asks for them."""
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    monkeypatch.setattr("panelmpl._engine.threads._MOST_THREADS", 2)
+    monkeypatch.setattr(threads, "core_count", lambda: 1)
+
+
+@pytest.fixture
+def without_ignored_checks(monkeypatch):
+    """A named method skips the checks whose warnings `allow_bias` would only throw away."""
+    ignored = ["remaining bias", "dependence", "persistent shocks", "survival law"]
+    monkeypatch.setattr(checked, "run_checks", partial(checked.run_checks, settled=ignored))
+
+
+@pytest.fixture
+def without_bends(monkeypatch):
+    """They move only the ends of a partial effect's interval, and take most of its time."""
+    monkeypatch.setattr(bends, "_MOST_WORK", 0)
+
+
+@pytest.fixture
+def rough_monte_carlo_errors(monkeypatch):
+    """Few clusters repeat their draws to measure that error. Its size needs a quarter of them."""
+    monkeypatch.setattr(modified, "_CLUSTER_REPLICATES", 100)
 
 
 def pytest_collection_finish():
     """What is loaded by now stays to the end, so the collector need not search it again."""
     gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -17,7 +17,7 @@ def binary_density(name):
         zero, one = cdf(-eta), cdf(eta)
         if "MNAR" not in name:
             return np.log(np.where(y == 1, one, zero) + 1e-300)
-        a = rows[["x", "w"]].to_numpy() @ params[2:4]
+        a = rows["x"].to_numpy() * params[2] + rows["w"].to_numpy() * params[3]
         lost0, lost1 = expit(a), expit(a + params[4])
         seen = np.where(y == 1, one * (1 - lost1), zero * (1 - lost0))
         return np.log(np.where(np.isnan(y), zero * lost0 + one * lost1, seen) + 1e-300)
@@ -47,16 +47,15 @@ def survival_density(name):
 
 def score(density, y, eta, params, rows):
     with np.errstate(invalid="ignore"):
-        return (density(y, eta + STEP, params, rows) - density(y, eta - STEP, params, rows)) / (
-            2 * STEP
-        )
+        up, down = (density(y, eta + step, params, rows) for step in (STEP, -STEP))
+        return (up - down) / (2 * STEP)
 
 
 def best_predictor(density, y, params, rows, columns):
     """Return the linear predictor of one cluster, at its best intercept."""
     eta = rows[columns].to_numpy() @ params[: len(columns)]
     grid = np.arange(-20.0, 20.0, 0.5)
-    rough = grid[np.argmax([density(y, eta + c, params, rows).sum() for c in grid])]
+    rough = grid[np.argmax(density(y, eta + grid[:, None], params, rows).sum(axis=1))]
 
     def slope(intercept):
         return score(density, y, eta + intercept, params, rows).sum()

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,8 @@ allow_bias = pytest.mark.filterwarnings(
     "ignore:The survival times do not follow this law",
     *_DEPENDENT,
 )
+# For ordinary data, on which tests/checks has already tried those checks.
+unchecked = pytest.mark.usefixtures("without_ignored_checks")
 allow_dependence = pytest.mark.filterwarnings(*_DEPENDENT)
 allow_persistence = pytest.mark.filterwarnings(_DEPENDENT[1])
 allow_shared_gaps = pytest.mark.filterwarnings("ignore:No cluster is seen between")
@@ -50,7 +53,7 @@ class PanelNormal(panelmpl.ClusterModel):
         return rng.normal(eta, sigma)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Example:
     """Every data set has the columns id, period, x, w, arm, fixed and y; some have event."""
 
@@ -59,7 +62,11 @@ class Example:
     options: dict = field(default_factory=dict)
 
     def data(self, n_clusters=60, size=None, seed=3):
-        rng, size = np.random.default_rng(seed), size or self.size(6)
+        return self._drawn(n_clusters, size or self.size(6), seed).copy()
+
+    @lru_cache(maxsize=50)  # noqa: B019
+    def _drawn(self, n_clusters, size, seed):
+        rng = np.random.default_rng(seed)
         ids, periods = np.divmod(np.arange(n_clusters * size), size)
         x, w = rng.normal(size=(2, len(ids)))
         eta = rng.normal(0, 0.7, n_clusters)[ids] + 0.7 * x - 0.3 * w

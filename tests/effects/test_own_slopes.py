@@ -111,6 +111,7 @@ def test_derivatives(example):
 
 
 @absorbing_models
+@pytest.mark.usefixtures("rough_monte_carlo_errors")
 def test_the_simulation_tends_to_the_exact_fit(example):
     model = example.build(example.data(20, 14), slopes="period")
     simulated, exact = model.fit("mcmpl", R=1500), model.fit("mpl")

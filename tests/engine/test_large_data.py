@@ -22,6 +22,7 @@ from tests.examples import (
     assert_same,
     for_models,
     survival_models,
+    unchecked,
 )
 
 pytestmark = [pytest.mark.newest_only, allow_bias]
@@ -31,6 +32,7 @@ main_models = for_models(
 
 
 @main_models
+@unchecked
 def test_threads_and_subsamples_change_nothing(example, monkeypatch):
     data, fits = example.data(13_000, 10), []
     for threads in ("1", "3"):
@@ -40,6 +42,27 @@ def test_threads_and_subsamples_change_nothing(example, monkeypatch):
     assert fits[0].bse.equals(fits[1].bse)
     monkeypatch.setattr(subsample, "_ROWS", 10**9)
     assert_same(fits[0], example.build(data).fit("mcmpl", R=10), tolerance=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "options"),
+    [
+        ("DynamicPanelProbit", "orthogonal", {}),
+        ("PanelLogitDropout", "integrated", {}),
+        ("PanelOrderedLogit", "mcmpl", {"absorb": "period"}),
+        ("PanelProbit", "mpl", {"slopes": "w"}),
+        ("PanelNegativeBinomial", "mcmpl", {}),
+        ("StratLogLogistic", "mcmpl", {}),
+    ],
+)
+def test_threads_change_no_other_fit(name, method, options, monkeypatch):
+    monkeypatch.setattr("panelmpl._engine.panels.panel.BLOCK_ROWS", 100)
+    example, fits = EXAMPLES[name], []
+    for threads in ("1", "3"):
+        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        results = example.build(example.data(40, 8), "y ~ x", **options).fit(method, R=20)
+        fits.append(pd.concat([results.params, results.bse]))
+    assert fits[0].equals(fits[1])
 
 
 @pytest.mark.parametrize("absorb", [None, "period"])
@@ -56,7 +79,8 @@ def test_a_rare_covariate_is_not_left_unsettled(absorb):
     assert (np.abs(results.cov_params() @ model.score(results.params)) < 1e-3 * results.bse).all()
 
 
-def test_threads_do_not_pile_up_in_a_thread():
+def test_threads_do_not_pile_up_in_a_thread(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "4")
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(thread_count).result() == 1
 
@@ -82,8 +106,7 @@ def peak_of(work):
         in ("PanelLogit", "PanelLogitMNAR", "StratWeibull", "DynamicPanelLogit", "PanelAR1")
     )
 )
-def test_one_huge_cluster_among_small_ones(example, monkeypatch):
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+def test_one_huge_cluster_among_small_ones(example):
     # The MNAR model's integrated fit is slow, and the next test measures it.
     elsewhere = {"profile", *["integrated"] * example.is_mnar}
     methods = [method for method in example.methods if method not in elsewhere]

@@ -62,6 +62,7 @@ def test_a_containers_limits_count(membership, files, tmp_path, monkeypatch):
     for name, text in (files | {"membership": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
+    monkeypatch.setattr(threads, "core_count", _machine.core_count)
     monkeypatch.setattr(_machine, "_GROUPS", tmp_path)
     monkeypatch.setattr(_machine, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(_machine, "_settings", _machine._settings.__wrapped__)

@@ -7,13 +7,13 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from benchmarks.large import Large
 from benchmarks.ordinary import Ordinary
-from panelmpl._checks import foresight
+from panelmpl._checks import bias_bound
 from panelmpl._engine import blas
 from panelmpl._engine.keys import KeyedStreams, are_within
 from panelmpl._layout.keys import cluster_keys
-from tests.examples import EXAMPLES, allow_bias, assert_same
+from tests.examples import EXAMPLES, allow_bias, assert_same, unchecked
 
-pytestmark = [allow_bias, pytest.mark.newest_only]
+pytestmark = [allow_bias, unchecked, pytest.mark.newest_only]
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +39,7 @@ def test_the_errors_allow_for_the_choice_of_the_subsample(probit):
 
 
 def test_the_default_call_says_how_to_repeat_it_in_any_row_order(monkeypatch):
-    monkeypatch.setattr(foresight, "_MANY_CLUSTERS", 2000)
+    monkeypatch.setattr(bias_bound, "_MANY_CLUSTERS", 2000)
     example = EXAMPLES["PanelOrderedLogit"]
     data = example.data(3000, 5)
     results = example.build(data).fit()

@@ -20,9 +20,10 @@ from tests.examples import (
     for_models,
     likelihood_of,
     survival_models,
+    unchecked,
 )
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 
 
 def with_dummies(example, data, results):
@@ -98,6 +99,21 @@ def test_model_derivatives_are_those_of_its_loglike(example):
         )
     assert model.loglikeobs(at).sum() == pytest.approx(model.loglike(at)) == -model.nloglike(at)
     np.testing.assert_array_equal(model.information(at), -model.hessian(at))
+
+
+@for_models(lambda example: not (example.is_own or example.is_cox))
+def test_the_cheaper_derivatives_are_part_of_the_full_ones(example):
+    layout = example.build()._setup.layout
+    family, y = layout.family, layout.panel.y
+    eta, *others = indices = layout.panel.values(layout.start + 0.1)
+    full, two = family.derivatives(y, indices), family.two_derivatives(y, indices)
+    assert two.keys() >= {key for key in full if len(key) <= 2}
+    for key, values in two.items():
+        np.testing.assert_allclose(values, full[key], atol=1e-12)
+    np.testing.assert_allclose(family.log_density(y, indices), full[()])
+    slope, curvature = family.score(eta, family.held_fixed(y, others))
+    np.testing.assert_allclose(slope, full[0,], atol=1e-12)
+    np.testing.assert_allclose(curvature, full[0, 0], atol=1e-12)
 
 
 @every_model

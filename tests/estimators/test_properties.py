@@ -9,7 +9,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from panelmpl import EstimationError
-from tests.examples import allow_bias, assert_same, built_in_models, each_kind, for_models
+from tests.examples import (
+    allow_bias,
+    assert_same,
+    built_in_models,
+    each_kind,
+    for_models,
+    unchecked,
+)
 
 pytestmark = [pytest.mark.slow, allow_bias]
 seeds = st.integers(0, 10**6)
@@ -26,6 +33,7 @@ def quiet_fit(example, *args):
 
 
 @each_kind
+@unchecked
 @seeded(4)
 @given(seed=seeds)
 def test_row_order_and_labels_do_not_matter(example, seed):
@@ -35,6 +43,7 @@ def test_row_order_and_labels_do_not_matter(example, seed):
 
 
 @for_models(lambda e: not e.is_own, twins=False)
+@unchecked
 @seeded(2)
 @given(seed=seeds, power=st.floats(-6, 6), sign=st.sampled_from([-1, 1]))
 def test_rescaling_changes_one_coefficient(example, seed, power, sign):
@@ -56,6 +65,7 @@ def test_rescaling_changes_one_coefficient(example, seed, power, sign):
 
 
 @for_models(lambda example: not (example.is_mnar or example.is_cox), twins=False)
+@unchecked
 @seeded(2)
 @given(seed=seeds, size=st.floats(0, 1e4))
 def test_a_constant_per_cluster_moves_only_the_intercepts(example, seed, size):

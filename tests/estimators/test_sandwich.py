@@ -7,9 +7,9 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
-from tests.examples import EXAMPLES, PLAIN, PanelNormal, allow_bias, for_models
+from tests.examples import EXAMPLES, PLAIN, PanelNormal, allow_bias, for_models, unchecked
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 
 
 def over(groups):

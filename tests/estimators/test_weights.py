@@ -102,6 +102,7 @@ def test_the_profile_fit_equals_a_weighted_glm():
 
 
 @for_models(lambda example: example.kind != "time" and not example.is_own, twins=False)
+@pytest.mark.usefixtures("without_bends")
 def test_partial_effects(example):
     data, repeated = weighted_and_repeated(example, 4 + example.is_dynamic)
     method = "profile" if example.is_dropout else "mpl"

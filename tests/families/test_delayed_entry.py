@@ -20,9 +20,10 @@ from tests.examples import (
     fitted_function,
     for_models,
     survival_models,
+    unchecked,
 )
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 
 WEIBULL = EXAMPLES["StratWeibull"]
 
@@ -137,6 +138,7 @@ def test_splitting_rows_changes_nothing(example, share_late):
 
 @for_models(lambda example: example.name in ("StratWeibull", "StratLogLogistic"))
 @pytest.mark.slow
+@pytest.mark.usefixtures("rough_monte_carlo_errors")
 def test_monte_carlo_tends_to_the_exact_fit_when_covariates_change(example):
     pieces = split(late(example, 8, 6, late=0.5), 0.7)
     model = example.build(pieces.assign(w=pieces["w"] + (pieces["entry"] == 0.7)), entry="entry")

@@ -4,9 +4,9 @@ import pytest
 
 from benchmarks import designs
 from panelmpl import EstimationError, PanelAR1
-from tests.examples import allow_bias, allow_shared_gaps, assert_same, dynamic_models
+from tests.examples import allow_bias, allow_shared_gaps, assert_same, dynamic_models, unchecked
 
-pytestmark = [allow_bias, allow_shared_gaps]
+pytestmark = [allow_bias, unchecked, allow_shared_gaps]
 
 
 @dynamic_models
@@ -22,6 +22,7 @@ def test_a_gap_starts_a_new_spell(example):
 
 
 @dynamic_models
+@pytest.mark.usefixtures("rough_monte_carlo_errors")
 def test_simulated_spells_restart_too(example):
     data = example.data(30, 12)
     model = example.build(data[data["period"] != 5])

@@ -20,9 +20,10 @@ from tests.examples import (
     hiv_model,
     static_binary_models,
     survival_models,
+    unchecked,
 )
 
-pytestmark = [pytest.mark.newest_only, allow_bias]
+pytestmark = [pytest.mark.newest_only, allow_bias, unchecked]
 
 
 def responses(rows):
@@ -184,6 +185,7 @@ def test_survival_expansions_equal_the_plain_average(example, monkeypatch):
 
 
 @built_in_models
+@pytest.mark.usefixtures("rough_monte_carlo_errors")
 def test_monte_carlo_tends_to_the_exact_fit(example):
     model = example.build(example.data(24))
     exact, rough, fine = model.fit("mpl"), model.fit("mcmpl", R=25), model.fit("mcmpl", R=4500)

@@ -10,9 +10,9 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning, ConvergenceWarn
 from panelmpl import PanelLogit, PanelProbit, StratWeibull
 from panelmpl._engine.threads import thread_count
 from panelmpl.simulation import BinaryDesign, WeibullDesign, run_study
-from tests.examples import EXAMPLES, allow_bias, for_models, hiv_model
+from tests.examples import EXAMPLES, allow_bias, for_models, hiv_model, unchecked
 
-pytestmark = [pytest.mark.slow, allow_bias]
+pytestmark = [pytest.mark.slow, allow_bias, unchecked]
 
 
 @for_models(lambda e: not e.is_cox, twins=False)

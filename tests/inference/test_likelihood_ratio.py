@@ -14,10 +14,11 @@ from tests.examples import (
     for_models,
     hiv_model,
     toenail_model,
+    unchecked,
     union_model,
 )
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 
 
 @each_kind

@@ -16,10 +16,11 @@ from tests.examples import (
     hiv_model,
     survival_models,
     toenail_model,
+    unchecked,
     union_model,
 )
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 
 LOGIT = EXAMPLES["PanelLogit"]
 

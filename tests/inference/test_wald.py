@@ -12,10 +12,11 @@ from tests.examples import (
     hiv_model,
     likelihood_of,
     toenail_model,
+    unchecked,
     union_model,
 )
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 
 
 @pytest.fixture(scope="module")

@@ -9,9 +9,9 @@ import pytest
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl import PanelLogit
-from tests.examples import EXAMPLES, allow_bias, assert_same, each_kind, survival_models
+from tests.examples import EXAMPLES, allow_bias, assert_same, each_kind, survival_models, unchecked
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 LOGIT = EXAMPLES["PanelLogit"]
 
 

@@ -22,10 +22,11 @@ from tests.examples import (
     for_models,
     mnar_models,
     survival_models,
+    unchecked,
     union_model,
 )
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 
 
 @cache

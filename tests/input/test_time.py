@@ -14,9 +14,10 @@ from tests.examples import (
     assert_same,
     dynamic_models,
     each_family,
+    unchecked,
 )
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 
 LOGIT, AR1 = EXAMPLES["PanelLogit"], EXAMPLES["PanelAR1"]
 

@@ -20,9 +20,10 @@ from tests.examples import (
     each_reader,
     for_models,
     survival_models,
+    unchecked,
 )
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 LOGIT = EXAMPLES["PanelLogit"]
 BIG = 10**17
 

@@ -7,15 +7,15 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from benchmarks import peers
+from benchmarks import common, peers
 from benchmarks.common import RESULTS, run_cell
 from benchmarks.report import __main__ as report
 from benchmarks.report import tables
 from benchmarks.studies import accuracy, paper_tables
 from panelmpl.simulation import BinaryDesign, WeibullDesign
-from tests.examples import allow_bias
+from tests.examples import allow_bias, unchecked
 
-pytestmark = [pytest.mark.newest_only, allow_bias]
+pytestmark = [pytest.mark.newest_only, allow_bias, unchecked]
 
 
 @pytest.fixture
@@ -49,6 +49,25 @@ def test_the_mpl_removes_most_of_the_bias_in_the_other_models(number):
     ((name, value),) = truth.items()
     ml, mpl = (estimators[method](data).params[name] - value for method in ("profile", "mpl"))
     assert abs(mpl) < 0.3 * abs(ml)
+
+
+def test_a_study_can_be_run_again_in_part(tmp_path, monkeypatch):
+    def run(mean, *arguments):
+        estimate = pd.DataFrame({"estimate": mean, "std_err": 1.0}, ["m"])
+        estimators = {"mean": lambda data: estimate}
+
+        def means():
+            for group in ("", "kept", "redone"):
+                yield {"group": group, "share": 0.5}, lambda rng: None, estimators, {"m": 0.0}, 2
+
+        folder = ["--checkpoints", str(tmp_path / str(mean))]
+        monkeypatch.setattr("sys.argv", ["study", "--jobs", "1", *folder, *arguments])
+        common.run_studies([means], None)
+        return pd.read_csv(tmp_path / "means.csv")["bias"].tolist()
+
+    monkeypatch.setattr(common, "RESULTS", tmp_path)
+    assert run(1.0) == [1, 1, 1]
+    assert run(2.0, "--only", "redone") == [1, 1, 2]
 
 
 def test_the_peers_are_gee_and_cox():

@@ -16,6 +16,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl import PanelLogit, PanelResults
 from panelmpl._engine.montecarlo import Draws
+from panelmpl._inference.likelihood_ratio import LikelihoodRatios
 from tests.examples import (
     DATA,
     EXAMPLES,
@@ -23,9 +24,10 @@ from tests.examples import (
     allow_bias,
     for_models,
     hiv_model,
+    unchecked,
 )
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 LOGIT = EXAMPLES["PanelLogit"]
 DAYS = pd.date_range("2021-03-01", periods=60, tz="Europe/Paris")
 LABELS = {
@@ -142,15 +144,19 @@ def test_a_lost_function_is_not_replaced_by_its_namesake(remove_data):
             loaded.predict(data)
 
 
+def interval_of_x(results):
+    return LikelihoodRatios(results._analysis).interval(0, 0.05)
+
+
 @for_models(lambda e: e.model.__name__ in ONE_OF_EACH_KIND - {"PanelPoisson"})
 def test_a_changed_random_stream(example, monkeypatch):
     results = example.build(example.data(40), "y ~ x").fit("mcmpl", R=100)
-    expected, loaded = results.conf_int(method="lr"), pickle.loads(pickle.dumps(results))
+    expected, loaded = interval_of_x(results), pickle.loads(pickle.dumps(results))
     monkeypatch.setattr(Draws, "generator", lambda self: np.random.default_rng(self.stream))
     with pytest.warns(ValueWarning, match="maximised again"):
-        ends = loaded.conf_int(method="lr")
+        ends = interval_of_x(loaded)
     assert loaded.params.equals(results.params)
-    np.testing.assert_allclose(ends.loc["x"], expected.loc["x"], atol=0.3 * results.bse["x"])
+    np.testing.assert_allclose(ends, expected, atol=0.3 * results.bse["x"])
 
 
 def test_a_saved_fit_keeps_a_column_that_would_now_be_left_out(monkeypatch):
