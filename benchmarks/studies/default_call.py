@@ -1,8 +1,9 @@
 """Measure fit() with no arguments: its intervals, partial effects, tests and choices."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,15 +30,19 @@ _MORE_SAMPLES = {
 }
 
 
-def _measured(design: Ordinary, data: pd.DataFrame) -> pd.DataFrame:
-    fit = design.build(data).fit()
+def _effects(design: Ordinary, fit: Any) -> dict[str, pd.Series]:
     effects = fit.get_margeff(dummy=True).summary_frame().iloc[:, [0, 1, 4, 5]]
     effects = effects.loc[_TOP_CATEGORY] if "Ordered" in design.model else effects
+    return {f"effect of {name}": effects.loc[name] for name in design.slopes}
+
+
+def _measured(design: Ordinary, data: pd.DataFrame) -> pd.DataFrame:
+    fit = design.build(data).fit()
     name, value = list(design.slopes.items())[-1]
     return intervals(
         fit,
         design.slopes,
-        {f"effect of {name}": effects.loc[name] for name in design.slopes},
+        _effects(design, fit),
         rejected=fit.lr_test(f"{name} = {value}").pvalue < 0.05,
         switched=fit.method != ("orthogonal" if "Dropout" in design.model else "mcmpl"),
         sandwich=fit.cov_type == "cluster" and fit.method != "orthogonal",
@@ -124,17 +129,18 @@ def _tests_of_idle_term(design: Ordinary, data: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def _score_cell(design: Ordinary, nrep: int) -> Cell:
+    labels = {"model": design.model, "N": design.N, "T": design.T}
+    estimators = {"orthogonal": partial(_tests_of_idle_term, design)}
+    truth = dict.fromkeys(("slope", "no effect", "both"), 0.0)
+    return labels, partial(_with_idle_term, design), estimators, truth, nrep
+
+
 def score_tests() -> Iterator[Cell]:
     """The size of the score test, for a slope, for a term with no effect, and for both."""
     for model in ("PanelProbit", "DynamicPanelLogit", "PanelLogitDropout"):
         for N in (50, 200):
-            design, truth = (
-                Ordinary(model, N, 3),
-                dict.fromkeys(("slope", "no effect", "both"), 0.0),
-            )
-            estimators = {"orthogonal": partial(_tests_of_idle_term, design)}
-            labels = {"model": model, "N": N, "T": 3}
-            yield labels, partial(_with_idle_term, design), estimators, truth, 1000
+            yield _score_cell(Ordinary(model, N, 3), 1000)
 
 
 def _weighted(design: Ordinary, rng: np.random.Generator) -> pd.DataFrame:
@@ -146,6 +152,12 @@ def _test_under_weights(design: Ordinary, method: str, data: pd.DataFrame) -> pd
     return intervals(fit, ["x"], rejected=fit.lr_test(f"x = {design.slopes['x']}").pvalue < 0.05)
 
 
+def _weighted_cell(design: Ordinary, method: str, nrep: int) -> Cell:
+    labels = {"model": design.model, "N": design.N, "T": design.T}
+    estimators = {method: partial(_test_under_weights, design, method)}
+    return labels, partial(_weighted, design), estimators, design.slopes | {"rejected": 0.0}, nrep
+
+
 def weighted_tests() -> Iterator[Cell]:
     """The size of `lr_test` under sampling weights."""
     logit = Ordinary("PanelLogit", 150, 10)
@@ -154,12 +166,57 @@ def weighted_tests() -> Iterator[Cell]:
         (replace(logit, T=3), "conditional"),
         (Ordinary("PanelProbit", 150, 4), "orthogonal"),
     ]:
+        yield _weighted_cell(design, method, 1500)
+
+
+def _test_of_default(design: Ordinary, data: pd.DataFrame) -> pd.DataFrame:
+    fit = design.build(data).fit()
+    return intervals(fit, [], rejected=fit.lr_test(f"x = {design.slopes['x']}").pvalue < 0.05)
+
+
+def _effect_of_default(design: Ordinary, data: pd.DataFrame) -> pd.DataFrame:
+    fit = design.build(data).fit()
+    return intervals(fit, [], _effects(design, fit))
+
+
+def _second_looks() -> Iterator[tuple[str, Cell]]:
+    def one(design: Ordinary, measure: Callable, truth: dict[str, float], nrep: int) -> Cell:
         labels = {"model": design.model, "N": design.N, "T": design.T}
-        estimators = {method: partial(_test_under_weights, design, method)}
-        truth = design.slopes | {"rejected": 0.0}
-        yield labels, partial(_weighted, design), estimators, truth, 1500
+        return labels, design, {"default": partial(measure, design)}, truth, nrep
+
+    for variant, design, nrep in [
+        ("short", Ordinary("PanelOrderedProbit", 5000, 3), 800),
+        ("short", Ordinary("PanelProbitDropout", 5000, 3), 1000),
+        ("missing at random", Ordinary("PanelLogit", 200, 5, missing="at random"), 4000),
+        ("spread", Ordinary("PanelLogit", 2000, 2, "spread"), 4000),
+        ("the paper's missingness", Ordinary("PanelLogitMNAR", 100, 10, missing="paper"), 2000),
+        ("short", Ordinary("PanelOrderedLogitDropout", 50, 3), 2000),
+        ("boundary", Ordinary("PanelProbit", 300, 8), 2000),
+        ("boundary", Ordinary("PanelProbitMNAR", 100, 12), 2000),
+    ]:
+        yield variant, one(design, _test_of_default, {"rejected": 0.0}, nrep)
+    for model, nrep in [("PanelProbit", 4000), ("PanelLogitDropout", 2000)]:
+        yield "score tests", _score_cell(Ordinary(model, 50, 3), nrep)
+    yield "weights", _weighted_cell(Ordinary("PanelProbit", 150, 4), "orthogonal", 4000)
+    for design, nrep in [
+        (Ordinary("PanelProbit", 200, 10, correlation=0.3), 2000),
+        (Ordinary("PanelProbit", 200, 10, correlation=0.7), 1000),
+        (Ordinary("PanelOrderedLogit", 300, 6, correlation=0.3), 1000),
+    ]:
+        truth = {"effect of x": design.effects["x"]}
+        yield f"correlation {design.correlation}", one(design, _effect_of_default, truth, nrep)
+
+
+def second_look() -> Iterator[Cell]:
+    """Every size or coverage that the studies above put outside its target, on new samples.
+
+    Among so many figures some fall outside by chance. Adding to their samples would keep that
+    luck, so these stand alone. Slopes that dependence inflates are left out: their miss is real.
+    """
+    for variant, (labels, *cell) in _second_looks():
+        yield labels | {"variant": variant}, *cell
 
 
 if __name__ == "__main__":
     studies = [default_call, default_call_further, default_call_boundaries, persistent_shocks]
-    run_studies([*studies, score_tests, weighted_tests], __doc__)
+    run_studies([*studies, score_tests, weighted_tests, second_look], __doc__)
