@@ -40,6 +40,8 @@ def survival_density(name):
     def density(y, eta, params, rows=None):
         (time, event), (law, arguments) = y, time_law(name, eta, params[-1])
         with np.errstate(all="ignore"):
+            if np.ndim(event) == 0:
+                return (law.logpdf if event else law.logsf)(time, *arguments)
             return np.where(event, law.logpdf(time, *arguments), law.logsf(time, *arguments))
 
     return density

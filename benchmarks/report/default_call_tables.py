@@ -70,6 +70,18 @@ def score_tests() -> str:
     return _by_cell("score_tests", _DESIGN, measures)
 
 
+def second_look() -> str:
+    table = read("second_look").query("parameter != 'x'")
+    is_effect = table["parameter"].str.startswith("effect")
+    table = table.assign(
+        figure=table["parameter"],
+        value=table["coverage"].where(is_effect, table["bias"]),
+        error=table["coverage_mcse"].where(is_effect, table["bias_mcse"]),
+        samples=table["used"],
+    )
+    return columns(table, *_DESIGN, "variant", "figure", "value", "error", "samples")
+
+
 def default_call_pooled() -> str:
     """Each size of panel over all the models, which leaves far less Monte Carlo error."""
     rows = []

@@ -36,14 +36,19 @@ def _effects(design: Ordinary, fit: Any) -> dict[str, pd.Series]:
     return {f"effect of {name}": effects.loc[name] for name in design.slopes}
 
 
+def _rejects(design: Ordinary, fit: Any) -> bool:
+    """The test is of the lag, if there is one."""
+    name, value = list(design.slopes.items())[-1]
+    return bool(fit.lr_test(f"{name} = {value}").pvalue < 0.05)
+
+
 def _measured(design: Ordinary, data: pd.DataFrame) -> pd.DataFrame:
     fit = design.build(data).fit()
-    name, value = list(design.slopes.items())[-1]
     return intervals(
         fit,
         design.slopes,
         _effects(design, fit),
-        rejected=fit.lr_test(f"{name} = {value}").pvalue < 0.05,
+        rejected=_rejects(design, fit),
         switched=fit.method != ("orthogonal" if "Dropout" in design.model else "mcmpl"),
         sandwich=fit.cov_type == "cluster" and fit.method != "orthogonal",
     )
@@ -149,7 +154,7 @@ def _weighted(design: Ordinary, rng: np.random.Generator) -> pd.DataFrame:
 
 def _test_under_weights(design: Ordinary, method: str, data: pd.DataFrame) -> pd.DataFrame:
     fit = design.build(data, weights="w").fit(method)
-    return intervals(fit, ["x"], rejected=fit.lr_test(f"x = {design.slopes['x']}").pvalue < 0.05)
+    return intervals(fit, ["x"], rejected=_rejects(design, fit))
 
 
 def _weighted_cell(design: Ordinary, method: str, nrep: int) -> Cell:
@@ -171,7 +176,12 @@ def weighted_tests() -> Iterator[Cell]:
 
 def _test_of_default(design: Ordinary, data: pd.DataFrame) -> pd.DataFrame:
     fit = design.build(data).fit()
-    return intervals(fit, [], rejected=fit.lr_test(f"x = {design.slopes['x']}").pvalue < 0.05)
+    return intervals(fit, [], rejected=_rejects(design, fit))
+
+
+def _choice_of_default(design: Ordinary, data: pd.DataFrame) -> pd.DataFrame:
+    fit = design.build(data).fit()
+    return intervals(fit, [], rejected=_rejects(design, fit), switched=fit.method != "mcmpl")
 
 
 def _effect_of_default(design: Ordinary, data: pd.DataFrame) -> pd.DataFrame:
@@ -195,6 +205,13 @@ def _second_looks() -> Iterator[tuple[str, Cell]]:
         ("boundary", Ordinary("PanelProbitMNAR", 100, 12), 2000),
     ]:
         yield variant, one(design, _test_of_default, {"rejected": 0.0}, nrep)
+    # The rule for an autoregression was settled with these cells' first samples in view.
+    for variant, design, nrep in [
+        ("short", Ordinary("PanelAR1", 50, 3), 4000),
+        ("short", Ordinary("PanelAR1", 300, 6), 1000),
+        ("missing at random", Ordinary("PanelAR1", 200, 5, missing="at random"), 2000),
+    ]:
+        yield variant, one(design, _choice_of_default, {"rejected": 0.0, "switched": 0.0}, nrep)
     for model, nrep in [("PanelProbit", 4000), ("PanelLogitDropout", 2000)]:
         yield "score tests", _score_cell(Ordinary(model, 50, 3), nrep)
     yield "weights", _weighted_cell(Ordinary("PanelProbit", 150, 4), "orthogonal", 4000)

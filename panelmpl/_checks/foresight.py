@@ -27,8 +27,8 @@ _SIGNIFICANT, _PLAIN = 1.5, 2.5
 _ENDS = 1.96
 # In a chain, a bound of this many times the tolerated bias means that the bias is over it.
 _SURE_IN_A_CHAIN = 3.0
-# At the top of its lag's 95% interval, an autoregression's gap is larger by about this over T^2.
-_GROWTH_WITH_THE_LAG = 1.4
+# From a low lag to the top of its 95% interval, an autoregression's gap grows by this over T^4.
+_GROWTH_WITH_THE_LAG = 13.0
 
 
 def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -> Verdict:
@@ -79,7 +79,7 @@ def _may_be_small_by_chance(layout: Layout, gap: float, bound: float, tolerated:
     if isinstance(layout.family, DiscreteDensity):
         return bound >= _SURE_IN_A_CHAIN * tolerated
     size = layout.description.n_observed / len(layout.description.informative)
-    return bool(gap + _GROWTH_WITH_THE_LAG / size**2 >= tolerated)
+    return bool(gap + _GROWTH_WITH_THE_LAG / size**4 >= tolerated)
 
 
 def _proof_asked(layout: Layout, method: Estimator, bound: float) -> float:

@@ -273,7 +273,7 @@ class PanelModel(ProfileModel):
            error, the consistent method takes its place. That is ``"conditional"`` for
            `PanelLogit`, and ``"orthogonal"`` for the other binary and ordered models and
            `PanelAR1`. The bias is the gap between that method and ``"mpl"``. With T rows a cluster,
-           `PanelAR1` adds 1.4 / T^2 to that, since its lag may be higher than its estimate; and a
+           `PanelAR1` adds 13 / T^4 to that, since its lag may be higher than its estimate; and a
            dynamic binary model also switches if a generous bound on the bias is over a standard
            error. The survival laws and the negative binomial have no such method, and take
            ``"debiased"``.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import reduce
 from itertools import pairwise
 
 import numpy as np
@@ -49,9 +50,12 @@ class Clusters:
         return rows.reshape(*rows.shape[:-1], len(self), self._size)
 
     def sum(self, rows: Array) -> Array:
-        if self._size and rows.dtype.kind in "fc":
-            return np.einsum("...t->...", self._folded(rows))
-        return np.add.reduceat(rows, self.starts, axis=-1)
+        if not self._size or rows.dtype.kind not in "fc":
+            return np.add.reduceat(rows, self.starts, axis=-1)
+        if self._size in (2, 3):
+            # A loop over so few rows would cost several times their sum.
+            return reduce(np.add, (rows[..., place :: self._size] for place in range(self._size)))
+        return np.einsum("...t->...", self._folded(rows))
 
     def weighted_sum(self, lines: Array, weights: Array) -> Array:
         """Return the sums of each of `lines` times `weights`, which may have lines too.

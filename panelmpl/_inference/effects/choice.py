@@ -48,7 +48,7 @@ def way_to_average(analysis: Analysis) -> Callable[[Layout, Fit], Average]:
     in_errors = share * _strength_of_slopes(analysis)
     has_feedback = analysis.description.specification.feedback
     # Only in long clusters of plain rows does an expansion do as well as a law for the intercepts.
-    is_plain = not (family.has_lags or family.has_dropout or family.models_missingness)
+    is_plain = not (family.has_lags or family.models_missingness)
     needs_law = not is_plain or has_feedback or in_errors > _TOLERATED_LOSS
     if layout.panel.effects.are_intercepts and needs_law:
         # The correction for the law holds the covariates fixed, and so is wrong if they react.
