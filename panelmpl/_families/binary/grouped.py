@@ -1,6 +1,6 @@
 """Grouped binary responses. `y` has each row's successes and its trials."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -44,11 +44,16 @@ class Grouped(Binary):
         return Density.score(self, eta, given)
 
     def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
-        zero, one = (Binary.derivatives(self, sign, indices) for sign in super().outcomes())
-        return _over_trials(y, zero, one)
+        return self._over_trials(super().derivatives, y, indices)
 
     def two_derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
-        return _over_trials(y, *self.outcome_terms(y, indices))
+        return self._over_trials(super().two_derivatives, y, indices)
+
+    def _over_trials(
+        self, of_one: Callable[..., Derivatives], y: Array, indices: Sequence[Array]
+    ) -> Derivatives:
+        zero, one = (of_one(sign, indices) for sign in super().outcomes())
+        return {key: (y[1] - y[0]) * zero[key] + y[0] * one[key] for key in one}
 
     def simulator(self, y: Array, success: Array) -> OutcomeSimulator:
         trials = y[1].astype(np.int64)
@@ -65,7 +70,3 @@ class Grouped(Binary):
 
 class GroupedLogit(Grouped, StaticLogit):
     pass
-
-
-def _over_trials(y: Array, zero: Derivatives, one: Derivatives) -> Derivatives:
-    return {key: (y[1] - y[0]) * zero[key] + y[0] * one[key] for key in one}
