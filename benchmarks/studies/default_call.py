@@ -134,8 +134,12 @@ def _tests_of_idle_term(design: Ordinary, data: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def _labels(design: Ordinary) -> dict[str, Any]:
+    return {"model": design.model, "N": design.N, "T": design.T}
+
+
 def _score_cell(design: Ordinary, nrep: int) -> Cell:
-    labels = {"model": design.model, "N": design.N, "T": design.T}
+    labels = _labels(design)
     estimators = {"orthogonal": partial(_tests_of_idle_term, design)}
     truth = dict.fromkeys(("slope", "no effect", "both"), 0.0)
     return labels, partial(_with_idle_term, design), estimators, truth, nrep
@@ -158,7 +162,7 @@ def _test_under_weights(design: Ordinary, method: str, data: pd.DataFrame) -> pd
 
 
 def _weighted_cell(design: Ordinary, method: str, nrep: int) -> Cell:
-    labels = {"model": design.model, "N": design.N, "T": design.T}
+    labels = _labels(design)
     estimators = {method: partial(_test_under_weights, design, method)}
     return labels, partial(_weighted, design), estimators, design.slopes | {"rejected": 0.0}, nrep
 
@@ -191,7 +195,7 @@ def _effect_of_default(design: Ordinary, data: pd.DataFrame) -> pd.DataFrame:
 
 def _second_looks() -> Iterator[tuple[str, Cell]]:
     def one(design: Ordinary, measure: Callable, truth: dict[str, float], nrep: int) -> Cell:
-        labels = {"model": design.model, "N": design.N, "T": design.T}
+        labels = _labels(design)
         return labels, design, {"default": partial(measure, design)}, truth, nrep
 
     for variant, design, nrep in [

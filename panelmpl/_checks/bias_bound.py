@@ -52,7 +52,7 @@ def upper_bound(layout: Layout, ml_params: Array, correction: Array, errors: Arr
     """Return about the most bias that the MPL's `correction` can leave, in standard errors."""
     description = layout.description
     kept = description.nobs / layout.sample.modelled.sum()
-    size = description.n_observed / len(description.informative)
+    size = description.observed_per_cluster
     if isinstance(layout.family, KnownScoreMean):
         share = _FOR_PERSISTENCE / (size * max(1 - ml_params[description.lags].sum(), 1 / size))
     else:

@@ -78,7 +78,7 @@ def _may_be_small_by_chance(layout: Layout, gap: float, bound: float, tolerated:
     """With lags, the smallest gaps come in the very samples whose lag is furthest too low."""
     if isinstance(layout.family, DiscreteDensity):
         return bound >= _SURE_IN_A_CHAIN * tolerated
-    size = layout.description.n_observed / len(layout.description.informative)
+    size = layout.description.observed_per_cluster
     return bool(gap + _GROWTH_WITH_THE_LAG / size**4 >= tolerated)
 
 

@@ -1,5 +1,6 @@
 """The log-probability that a latent variable falls between two cuts, and its derivatives."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -62,11 +63,16 @@ class Between:
             d[0, 0, 0] = first * (3 * second - 2 * first**2) - bend
         return d
 
-    def by_cut(self, side: int, a: int, third: bool) -> Derivatives:
-        """Differentiate in the lower cut (side 0) or the upper one, which is the index `a`."""
+    def by_cut(self, side: int, third: bool) -> list[Array]:
+        """Differentiate in the lower cut (side 0) or the upper one. `in_index` names the terms."""
         cut, slope, (first, second) = self._cuts[side], self._slopes[side], self._ratios
         rest = cut.tilt - first
-        d: Derivatives = {(a,): slope, (0, a): -slope * rest, (a, a): slope * (cut.tilt - slope)}
+        terms = [slope, -slope * rest, slope * (cut.tilt - slope)]
         if third:
-            d[0, 0, a] = slope * (cut.bend - second - 2 * first * rest)
-        return d
+            terms.append(slope * (cut.bend - second - 2 * first * rest))
+        return terms
+
+
+def in_index(a: int, terms: Iterable[Array]) -> Derivatives:
+    """Key the derivatives in a cut, which is the index `a`. The third may be left out."""
+    return dict(zip([(a,), (0, a), (a, a), (0, 0, a)], terms, strict=False))

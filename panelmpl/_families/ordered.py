@@ -20,7 +20,7 @@ from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._families.abilities import ManyEffects
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity, Scalar
-from panelmpl._families.cuts import Between, Cut
+from panelmpl._families.cuts import Between, Cut, in_index
 from panelmpl._families.links import Link
 from panelmpl._families.outcomes import binary_limits, outcome_weights
 
@@ -90,10 +90,10 @@ class Ordered(Family, DiscreteDensity, ManyEffects):
         category = self.outcome_numbers(y)
         between = self._observed(category, indices)
         d = between.by_predictor(third)
+        sides = list(zip(between.by_cut(0, third), between.by_cut(1, third), strict=True))
         for a in range(1, len(indices)):
             is_lower, is_upper = category == a + 1, category == a
-            lower, upper = (between.by_cut(side, a, third) for side in (0, 1))
-            d |= {key: is_lower * lower[key] + is_upper * upper[key] for key in lower}
+            d |= in_index(a, (is_lower * lower + is_upper * upper for lower, upper in sides))
             if a > 1:
                 d[a - 1, a] = is_upper * between.across
         return d
@@ -121,7 +121,7 @@ class Ordered(Family, DiscreteDensity, ManyEffects):
             d = between.by_predictor(third)
             for side, a in enumerate([category - 1, category]):
                 if 0 < a < len(indices):
-                    d |= between.by_cut(side, a, third)
+                    d |= in_index(a, between.by_cut(side, third))
             if 1 < category < len(indices):
                 d[category - 1, category] = between.across
             terms.append(d)

@@ -67,6 +67,11 @@ class Description:
     further: FurtherEffects | None = None
 
     @property
+    def observed_per_cluster(self) -> float:
+        """The mean number of observed responses in an informative cluster."""
+        return self.n_observed / len(self.informative)
+
+    @property
     def n_absorbed(self) -> int:
         """The number of effects that are neither intercepts nor parameters."""
         return 0 if self.further is None or self.further.as_dummies else self.further.count

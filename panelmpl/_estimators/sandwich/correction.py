@@ -80,7 +80,7 @@ def corrected(
         # A sampling weight enters a score's variance twice, and its information once.
         weights = layout.panel.clusters.weighted_rows(np.ones(len(codes)))
         spreads = working.of(*runs, weights)
-        total = working.of(Clusters(np.array([len(codes)])), np.arange(len(codes)), weights)[0]
+        total = working.of_all(weights)
     to_params, shares, spreads = (
         layout.to_params @ working.to_engine,
         shares[copy_of],

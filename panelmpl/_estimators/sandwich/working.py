@@ -6,6 +6,7 @@ each index is taken apart from the others, so that no group's information can be
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.joint.own import net_of_own
@@ -95,6 +96,10 @@ class WorkingInformation:
     def leverages(self) -> Array:
         """Return each row's share of the information, summed over the axes."""
         return np.sum([np.einsum("kn,kn->n", lines, lines) for lines in self.parts], axis=0)
+
+    def of_all(self, scale: Array) -> Array:
+        """Return the information of all the rows, each counted `scale` times."""
+        return np.asarray(block_diag(*(lines * scale @ lines.T for lines in self.parts)))
 
     def of(self, runs: Clusters, rows: Integers, scale: Array | None = None) -> Array:
         """Return the information of `runs` of some rows. `scale` says how often any row counts."""
