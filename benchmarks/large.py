@@ -12,6 +12,11 @@ from benchmarks.designs import INTERCEPTS
 from benchmarks.ordinary import long
 
 _SHAPE, _ALPHA, _LEVELS = 1.5, 0.5, 30
+_LAWS = {
+    "StratWeibull": lambda rng, size: rng.weibull(_SHAPE, size),
+    "StratLogLogistic": lambda rng, size: np.exp(rng.logistic(size=size) / _SHAPE),
+    "StratGamma": lambda rng, size: rng.gamma(_SHAPE, 1 / _SHAPE, size),
+}
 
 
 @dataclass(frozen=True)
@@ -19,8 +24,8 @@ class Large:
     """N clusters of T rows, with a slope of 0.5 on a standard normal x.
 
     Survival times have a shape of 1.5, and about 40% are censored at the usual `follow_up`.
-    Counts have a mean of about 4,
-    and alpha is 0.5. A logit has 30 levels with effects of their own.
+    Counts have a mean of about 4, and alpha is 0.5. A logit has 30 levels with effects of their
+    own.
     """
 
     model: str
@@ -45,10 +50,7 @@ class Large:
             level = rng.integers(_LEVELS, size=x.shape)
             index += rng.normal(0, 0.5, _LEVELS)[level]
             return long(x=x, level=level, y=1 * (rng.random(x.shape) < expit(index)))
-        if self.model == "StratWeibull":
-            time = np.exp(index) * rng.weibull(_SHAPE, x.shape)
-        else:
-            time = np.exp(index + rng.logistic(size=x.shape) / _SHAPE)
+        time = np.exp(index) * _LAWS[self.model](rng, x.shape)
         limit = rng.exponential(self.follow_up, x.shape)
         return long(x=x, y=np.minimum(time, limit), event=time <= limit)
 

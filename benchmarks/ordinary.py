@@ -13,9 +13,8 @@ import panelmpl
 from benchmarks.designs import INTERCEPTS
 
 _LAWS = INTERCEPTS | {"mean": lambda rng, x: rng.normal(size=len(x)) + 0.5 * x.mean(axis=1)}
-_BURN_IN, _CLUSTERS_FOR_TRUTH = 10, 400_000
+_CLUSTERS_FOR_TRUTH = 400_000
 COUNT_MODELS = ("PanelPoisson", "PanelNegativeBinomial")
-_CUTS = (-1.0, 0.0, 1.5)
 
 
 def serial(rng: np.random.Generator, shape: tuple[int, int], correlation: float) -> np.ndarray:
@@ -60,6 +59,18 @@ class Ordinary:
         return stats.logistic if "Logit" in self.model else stats.norm
 
     @property
+    def cuts(self) -> tuple[float, ...]:
+        return -1.0, 0.0, 1.5
+
+    @property
+    def _mean_level(self) -> float:
+        return 0.0
+
+    @property
+    def _burn_in(self) -> int:
+        return 10
+
+    @property
     def slopes(self) -> dict[str, float]:
         return {"x": 0.6 if "Probit" in self.model else 1.0} | (
             {"lag_y": self.lag} if self._is_dynamic else {}
@@ -71,7 +82,7 @@ class Ordinary:
         if self.model == "PanelAR1":
             return self.slopes
         _, index, y = self._latent(np.random.default_rng(0), _CLUSTERS_FOR_TRUTH)
-        index = index[:, -self.T :] - _CUTS[-1] * ("Ordered" in self.model)
+        index = index[:, -self.T :] - self.cuts[-1] * ("Ordered" in self.model)
         effects = {"x": self.slopes["x"] * self._errors.pdf(index).mean()}
         if self._is_dynamic:
             without = index - self.lag * y[:, :-1]
@@ -82,9 +93,10 @@ class Ordinary:
 
     def _latent(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, ...]:
         seen = self.T + self._is_dynamic
-        shape = count, seen + _BURN_IN * self._is_dynamic
+        shape = count, seen + self._burn_in * self._is_dynamic
         x = serial(rng, shape, 0.8 * (self.correlation > 0))
-        index = _LAWS[self.intercepts](rng, x[:, -seen:])[:, None] + self.slopes["x"] * x
+        levels = self._mean_level + _LAWS[self.intercepts](rng, x[:, -seen:])
+        index = levels[:, None] + self.slopes["x"] * x
         noise = self._errors.ppf(stats.norm.cdf(serial(rng, shape, self.correlation)))
         y = np.zeros(shape)
         for t in range(shape[1]):
@@ -94,7 +106,7 @@ class Ordinary:
 
     def _response(self, latent: np.ndarray) -> np.ndarray:
         if "Ordered" in self.model:
-            return np.digitize(latent, _CUTS)
+            return np.digitize(latent, self.cuts)
         return latent if self.model == "PanelAR1" else latent > 0
 
     def _lost(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -118,6 +130,39 @@ class Ordinary:
         if "MNAR" in self.model and self.missing != "paper":
             options["missing_formula"] = "x"
         return getattr(panelmpl, self.model).from_formula(f"y ~ {terms}", data, "id", **options)
+
+
+@dataclass(frozen=True)
+class Demanding(Ordinary):
+    """The slope is `strength` times the usual one. A chain is as often 0 as 1.
+
+    An autoregression has forgotten its start, which makes a high lag hard to tell.
+    """
+
+    strength: float = 1.0
+    categories: int = 4
+
+    @property
+    def cuts(self) -> tuple[float, ...]:
+        return tuple(np.linspace(-2.5, 2.5, self.categories + 1)[1:-1])
+
+    @property
+    def _mean_level(self) -> float:
+        return -self.lag / 2 * self._is_dynamic
+
+    @property
+    def _burn_in(self) -> int:
+        return 200 if self.model == "PanelAR1" else 10
+
+    @property
+    def slopes(self) -> dict[str, float]:
+        return super().slopes | {"x": self.strength * super().slopes["x"]}
+
+
+def with_pairs(design: Any, share: float, rng: np.random.Generator) -> pd.DataFrame:
+    """Draw from a design, and cut this `share` of its clusters down to two modelled rows."""
+    data, n_kept = design(rng), 2 + ("lag_y" in design.slopes)
+    return data[(data["id"] >= share * design.N) | (data["t"] > data["t"].max() - n_kept)]
 
 
 @dataclass(frozen=True)

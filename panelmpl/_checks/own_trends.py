@@ -56,5 +56,8 @@ def _influences_on_bias(rows: AddedTerms) -> Array | None:
     time = clusters.centre(np.nan_to_num(rows.times - np.nanmean(rows.times)))
     own = columns[rows.tested] - rows.in_time.period_means(columns[rows.tested])
     trends = clusters.spread(clusters.sum(own * time) / (clusters.sum(time**2) + TINY)) * time
-    influence = rows.influences_on_bias(trends, time)
+    # Short clusters have both the most trend and the most biased scores, which is no evidence.
+    shortness = 1 / np.maximum(clusters.sizes - 1, 1)
+    by_size = [own * clusters.spread(shortness - shortness.mean())] * bool(np.ptp(shortness))
+    influence = rows.influences_on_bias(trends, time, *by_size)
     return None if influence is None else influence[rows.tested]

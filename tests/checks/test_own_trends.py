@@ -6,6 +6,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import panelmpl
 from benchmarks.effects import OwnTrends
+from benchmarks.ordinary import Ordinary, with_pairs
 
 
 def trending(shared=1.0):
@@ -37,6 +38,13 @@ def test_the_bias_that_a_lag_has_lost_is_no_trend():
     design = OwnTrends("PanelAR1", 3000, 4, shared=0.0, lag=0.5)
     checks = design.build(design(np.random.default_rng(0))).fit("orthogonal").diagnose()
     assert checks.set_index("check").loc["own trends", "pvalue"] > 0.01
+
+
+def test_pairs_among_long_clusters_are_no_trend():
+    design = Ordinary("PanelLogit", 2000, 12)
+    data = with_pairs(design, 0.8, np.random.default_rng(0))
+    checks = design.build(data, time="t").fit().diagnose().set_index("check")
+    assert checks.loc["own trends", "pvalue"] > 0.01
 
 
 def test_trends_in_the_covariate_alone_pass():
