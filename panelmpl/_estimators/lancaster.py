@@ -31,6 +31,9 @@ from panelmpl._layout.layout import Layout
 
 _NO_SLOPE, _STEP = 1e-7, 1e-4
 _EVALUATIONS_PER_ITERATION = 5
+# Past its root the score falls to a trough. If that is under this many of the score's standard
+# deviations deep, it may be the truth, and a 95% interval must reach this many times as far.
+_SHALLOW, _REACH = 1.55, 1.3
 
 
 class RecentredScore:
@@ -142,6 +145,26 @@ class LancasterEstimate:
             point, np.linalg.inv(-hessian), bool(is_maximum), bool(least.success), int(least.njev)
         )
 
+    def widened(self, layout: Layout, covariance: Array) -> Array | None:
+        """Stretch the errors along the lags' sum, if they stop short of a plausible trough."""
+        if not self.is_maximum:
+            return None
+        total = layout.to_params[layout.description.lags].sum(axis=0)
+        path = self.bread @ total
+        step = _STEP / np.linalg.norm(path)
+        ahead = RecentredScore(layout).at(self.point.x + step * path)
+        bend = path @ (ahead.hessian - self.point.hessian) @ path / step
+        follows = covariance[layout.description.lags].sum(axis=0)
+        variance = follows[layout.description.lags].sum()
+        if not (bend > 0 and variance > 0):
+            return None
+        depth = (total @ path) ** 2 / (2 * bend * np.sqrt(variance))
+        # The trough is twice its depth away, in standard errors.
+        factor = _REACH * 2 * depth / 1.96
+        if not (depth < _SHALLOW and factor > 1):
+            return None
+        return np.asarray(covariance + (factor**2 - 1) * np.outer(follows, follows) / variance)
+
     def scores(self, clusters: Clusters) -> Array:
         """At a point of least slope their sum is not zero, so they are centred."""
         assert self.point.scores is not None
@@ -208,12 +231,13 @@ class Lancaster(Estimator):
         task.settings.report("solving the orthogonal equations")
         estimate, p = LancasterEstimate.of(layout, options), layout.panel.n_params
         errors = estimate.errors(layout, options)
+        widened = estimate.widened(layout, errors.covariance)
         fit = Fit(
             options=options,
             params=to_params @ estimate.point.x,
             limits=np.zeros(p),
             divergence=np.empty((p, 0)),
-            covariance=errors.covariance,
+            covariance=errors.covariance if widened is None else widened,
             leverages=errors.leverages,
             converged=estimate.converged,
             iterations=estimate.iterations,
@@ -225,6 +249,13 @@ class Lancaster(Estimator):
                 Finding(
                     f"{count} clusters each hold too large a share of the rows for errors by "
                     "cluster, so their rows count singly."
+                )
+            )
+        if widened is not None:
+            fit.findings.append(
+                Finding(
+                    "The corrected likelihood is nearly flat above the estimate, as near a unit "
+                    "root, so the errors were widened for the interval to reach its flattest point."
                 )
             )
         if estimate.converged and not estimate.is_maximum:

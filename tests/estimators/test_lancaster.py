@@ -7,6 +7,7 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 from benchmarks.designs import LaggedPanel
+from benchmarks.ordinary import Demanding
 from panelmpl import EstimationError, PanelAR1, datasets
 from tests.examples import PLAIN, allow_shared_gaps
 
@@ -102,6 +103,17 @@ def test_without_a_maximum_it_takes_the_least_slope():
     assert least.fun > 0
     assert results.params.iloc[0] == pytest.approx(least.x, abs=1e-4)
     assert 0.05 < results.bse.iloc[0] < 0.5
+
+
+@pytest.mark.filterwarnings("ignore:The corrected likelihood has no local maximum")
+def test_intervals_cover_near_a_unit_root():
+    design, rng = Demanding("PanelAR1", 300, 5, lag=0.95, strength=0.0), np.random.default_rng(0)
+    fits = [design.build(design(rng), "1").fit("orthogonal") for _ in range(40)]
+    widened = [fit for fit in fits if "the errors were widened" in fit.summary().extra_txt]
+    # About one in five has an estimate far too low, where the likelihood is still steep.
+    assert len(widened) >= 4
+    assert np.mean([fit.params["lag_y"] for fit in widened]) < 0.85
+    assert np.mean([fit.conf_int().loc["lag_y", 1] > 0.95 for fit in widened]) >= 0.75
 
 
 @allow_feedback
