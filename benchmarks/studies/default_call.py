@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import Cell, intervals, run_studies
-from benchmarks.ordinary import Ordinary
+from benchmarks.large import Large
+from benchmarks.ordinary import Demanding, Ordinary, with_pairs
 
 MODELS = (
     *("PanelLogit", "PanelProbit", "PanelOrderedLogit", "PanelOrderedProbit"),
@@ -17,7 +18,6 @@ MODELS = (
     *("PanelLogitMNAR", "PanelProbitMNAR", "PanelLogitDropout", "PanelProbitDropout"),
 )
 _SHARES = ("rejected", "switched", "sandwich")
-_TOP_CATEGORY = 3
 # The usual number of samples left these too close to an end of their target to tell.
 _MORE_SAMPLES = {
     Ordinary("PanelAR1", 50, 3): 4000,
@@ -30,36 +30,50 @@ _MORE_SAMPLES = {
 }
 
 
+def _labels(design: Ordinary | Large) -> dict[str, Any]:
+    return {"model": design.model, "N": design.N, "T": design.T}
+
+
 def _effects(design: Ordinary, fit: Any) -> dict[str, pd.Series]:
     effects = fit.get_margeff(dummy=True).summary_frame().iloc[:, [0, 1, 4, 5]]
-    effects = effects.loc[_TOP_CATEGORY] if "Ordered" in design.model else effects
+    effects = effects.loc[len(design.cuts)] if "Ordered" in design.model else effects
     return {f"effect of {name}": effects.loc[name] for name in design.slopes}
 
 
-def _rejects(design: Ordinary, fit: Any) -> bool:
-    """The test is of the lag, if there is one."""
+def _rejects(design: Ordinary | Large, fit: Any) -> bool:
+    """The test is of the lag, the shape or alpha, if there is one."""
     name, value = list(design.slopes.items())[-1]
     return bool(fit.lr_test(f"{name} = {value}").pvalue < 0.05)
 
 
-def _measured(design: Ordinary, data: pd.DataFrame) -> pd.DataFrame:
+def _measured(design: Ordinary | Large, data: pd.DataFrame) -> pd.DataFrame:
     fit = design.build(data).fit()
     return intervals(
         fit,
         design.slopes,
-        _effects(design, fit),
+        _effects(design, fit) if isinstance(design, Ordinary) else {},
         rejected=_rejects(design, fit),
         switched=fit.method != ("orthogonal" if "Dropout" in design.model else "mcmpl"),
         sandwich=fit.cov_type == "cluster" and fit.method != "orthogonal",
     )
 
 
+def _truth(design: Ordinary | Large) -> dict[str, float]:
+    effects = design.effects if isinstance(design, Ordinary) else {}
+    named = {f"effect of {name}": value for name, value in effects.items()}
+    return design.slopes | named | dict.fromkeys(_SHARES, 0.0)
+
+
 def _cell(design: Ordinary, nrep: int) -> Cell:
     labels = {name: str(value) for name, value in asdict(design).items()}
-    effects = {f"effect of {name}": value for name, value in design.effects.items()}
-    truth = design.slopes | effects | dict.fromkeys(_SHARES, 0.0)
     nrep = _MORE_SAMPLES.get(design, nrep)
-    return labels, design, {"default": partial(_measured, design)}, truth, nrep
+    return labels, design, {"default": partial(_measured, design)}, _truth(design), nrep
+
+
+def _variant(design: Ordinary | Large, variant: str, nrep: int, pairs: float = 0.0) -> Cell:
+    labels = _labels(design) | {"variant": variant or f"{pairs:.0%} pairs"}
+    estimators = {"default": partial(_measured, design)}
+    return labels, partial(with_pairs, design, pairs), estimators, _truth(design), nrep
 
 
 def default_call() -> Iterator[Cell]:
@@ -109,6 +123,49 @@ def default_call_boundaries() -> Iterator[Cell]:
         yield _cell(Ordinary("PanelProbit", 60, 20, correlation=correlation), 600)
 
 
+def default_call_demanding() -> Iterator[Cell]:
+    """Designs whose MPL is far more biased than the mean size of their clusters suggests."""
+    for design, variant in [
+        (Demanding("DynamicPanelLogit", 60, 15, lag=4.0), "lag 4"),
+        (Demanding("DynamicPanelLogit", 150, 10, lag=2.5), "lag 2.5"),
+        (Demanding("DynamicPanelProbit", 80, 12, lag=2.0), "lag 2"),
+        (Demanding("PanelProbit", 100, 10, strength=4.0), "slope 2.4"),
+        (Demanding("PanelOrderedLogit", 500, 3, categories=8), "8 categories"),
+        (Large("StratLogLogistic", 500, 2, follow_up=np.inf), "uncensored"),
+        (Large("StratGamma", 1000, 2, follow_up=np.inf), "uncensored"),
+        (Large("PanelNegativeBinomial", 500, 2), "alpha 0.5"),
+    ]:
+        yield _variant(design, variant, 200 if "Ordered" in design.model else 400)
+    for design in [
+        Demanding("PanelLogit", 1000, 30, strength=2.0),
+        Ordinary("PanelProbit", 600, 20),
+        Ordinary("PanelOrderedLogit", 600, 20),
+        Ordinary("DynamicPanelLogit", 400, 20),
+        Large("StratWeibull", 1000, 20, follow_up=10.0),
+    ]:
+        yield _variant(design, "", 400, pairs=0.9)
+    for N, T, lag in [(80, 4, 0.85), (150, 8, 0.9), (1000, 5, 0.95)]:
+        yield _variant(Demanding("PanelAR1", N, T, lag=lag, strength=0.2), f"lag {lag}", 800)
+
+
+def default_call_sound() -> Iterator[Cell]:
+    """More designs in which the MPL's bias is small, so that the fit should stay as it is."""
+    for design, variant in [
+        (Large("StratWeibull", 250, 4, follow_up=4.0), "20% censored"),
+        (Large("StratWeibull", 100, 10), "40% censored"),
+        (Large("StratWeibull", 250, 4, follow_up=np.inf), "uncensored"),
+        (Large("StratLogLogistic", 100, 10), "45% censored"),
+        (Large("StratGamma", 100, 10), "40% censored"),
+        (Large("PanelNegativeBinomial", 250, 4), "alpha 0.5"),
+        (Demanding("DynamicPanelLogit", 30, 30, lag=2.0), "lag 2"),
+        (Demanding("PanelOrderedLogit", 100, 8, categories=8), "8 categories"),
+    ]:
+        yield _variant(design, variant, 500)
+    for model in ("PanelLogit", "PanelProbit", "DynamicPanelLogit", "PanelAR1"):
+        yield _variant(Ordinary(model, 60, 20), "", 500, pairs=0.2)
+    yield _variant(Large("StratWeibull", 60, 20), "", 500, pairs=0.2)
+
+
 def persistent_shocks() -> Iterator[Cell]:
     """Dependence that inflates the slope, where the fit should warn and the effect be right."""
     for model, N, T in [
@@ -132,10 +189,6 @@ def _tests_of_idle_term(design: Ordinary, data: pd.DataFrame) -> pd.DataFrame:
     return intervals(
         fit, [], **{name: fit.lr_test(own).pvalue < 0.05 for name, own in tests.items()}
     )
-
-
-def _labels(design: Ordinary) -> dict[str, Any]:
-    return {"model": design.model, "N": design.N, "T": design.T}
 
 
 def _score_cell(design: Ordinary, nrep: int) -> Cell:
@@ -180,11 +233,6 @@ def weighted_tests() -> Iterator[Cell]:
 
 def _test_of_default(design: Ordinary, data: pd.DataFrame) -> pd.DataFrame:
     fit = design.build(data).fit()
-    return intervals(fit, [], rejected=_rejects(design, fit))
-
-
-def _choice_of_default(design: Ordinary, data: pd.DataFrame) -> pd.DataFrame:
-    fit = design.build(data).fit()
     return intervals(fit, [], rejected=_rejects(design, fit), switched=fit.method != "mcmpl")
 
 
@@ -215,7 +263,7 @@ def _second_looks() -> Iterator[tuple[str, Cell]]:
         ("short", Ordinary("PanelAR1", 300, 6), 1000),
         ("missing at random", Ordinary("PanelAR1", 200, 5, missing="at random"), 2000),
     ]:
-        yield variant, one(design, _choice_of_default, {"rejected": 0.0, "switched": 0.0}, nrep)
+        yield variant, one(design, _test_of_default, {"rejected": 0.0, "switched": 0.0}, nrep)
     for model, nrep in [("PanelProbit", 4000), ("PanelLogitDropout", 2000)]:
         yield "score tests", _score_cell(Ordinary(model, 50, 3), nrep)
     yield "weights", _weighted_cell(Ordinary("PanelProbit", 150, 4), "orthogonal", 4000)
@@ -239,5 +287,6 @@ def second_look() -> Iterator[Cell]:
 
 
 if __name__ == "__main__":
-    studies = [default_call, default_call_further, default_call_boundaries, persistent_shocks]
+    studies = [default_call, default_call_further, default_call_boundaries]
+    studies += [default_call_demanding, default_call_sound, persistent_shocks]
     run_studies([*studies, score_tests, weighted_tests, second_look], __doc__)

@@ -5,23 +5,28 @@ from dataclasses import replace
 import numpy as np
 
 from panelmpl._arrays import Array
+from panelmpl._checks.bias_share import typical_share
 from panelmpl._checks.gaps import largest
 from panelmpl._engine.mpl.modified import ModifiedLikelihood
+from panelmpl._engine.optimiser.search import Maximum
 from panelmpl._engine.profile import ProfileLikelihood
+from panelmpl._errors import held_warnings
 from panelmpl._estimators.base import Task
+from panelmpl._estimators.modified import ExactModified
 from panelmpl._estimators.orthogonal import OrthogonalEstimate
 from panelmpl._estimators.profile import examine, maximum_likelihood
-from panelmpl._families.abilities import KnownScoreMean
+from panelmpl._families.abilities import KnownScoreMean, SimulatedBias
 from panelmpl._layout.layout import Layout
 
 # In standard errors. With a bias of a third, a 95% interval covers 93.7%.
 TOLERATED = 1 / 3
 _MOST_ROWS, _MANY_CLUSTERS = 30_000, 20_000
 # The family's share of the correction is typical. These factors make it an upper bound: for the
-# rows in constant clusters, and for the bias that dropping those gives a missingness model.
-_FOR_DROPPED_ROWS, _THROUGH_MISSINGNESS = 3.0, 0.2
-# An autoregression's share grows as its lags' coefficients come to sum to one.
-_FOR_PERSISTENCE = 2.5
+# constant clusters, for the bias that dropping those gives a missingness model, and for an
+# autoregression whose MPL is about to lose its maximum.
+_FOR_DROPPED, _THROUGH_MISSINGNESS, _NEAR_A_POLE = 3.0, 0.2, 3.0
+# In clusters of under this harmonic mean size, the ML fit says little of a shape or of alpha.
+_SHORT = 3.5
 
 
 def has_many_clusters(layout: Layout) -> bool:
@@ -38,6 +43,8 @@ def foreseen_bound(task: Task) -> float:
     ml, covariance = maximum.best.point, examine(layout, maximum)[0].covariance
     if not maximum.best.converged:
         return 0.0
+    if isinstance(layout.family, SimulatedBias) and _is_far(layout, maximum):
+        return _from_a_whole_fit(task)
     chosen = layout.panel.clusters.thinned(_MOST_ROWS)
     panel = layout.panel.without_levels(ml.intercepts)
     panel = panel if chosen.all() else panel.select(chosen)
@@ -48,16 +55,32 @@ def foreseen_bound(task: Task) -> float:
     return upper_bound(layout, layout.to_params @ ml.x, correction, errors)
 
 
+def _is_far(layout: Layout, ml: Maximum) -> bool:
+    """Say whether one step from the ML fit would fall well short of the MPL's maximum."""
+    is_at_floor = ml.best.space.basis.shape[1] < len(ml.best.point.x)
+    return is_at_floor or bool(np.mean(1 / layout.panel.clusters.sizes) > 1 / _SHORT)
+
+
+def _from_a_whole_fit(task: Task) -> float:
+    with held_warnings():
+        some = task.layout.thinned(_MOST_ROWS)
+    fit = ExactModified().solve(Task(some, task.options.plain, task.settings)).fit
+    bound = upper_bound(some, fit.ml_params, fit.params - fit.ml_params, fit.bse)
+    rows, sampled = (own.description.nobs * own.magnification for own in (task.layout, some))
+    return float(bound * np.sqrt(rows / sampled))
+
+
 def upper_bound(layout: Layout, ml_params: Array, correction: Array, errors: Array) -> float:
     """Return about the most bias that the MPL's `correction` can leave, in standard errors."""
-    description = layout.description
-    kept = description.nobs / layout.sample.modelled.sum()
-    size = description.observed_per_cluster
-    if isinstance(layout.family, KnownScoreMean):
-        share = _FOR_PERSISTENCE / (size * max(1 - ml_params[description.lags].sum(), 1 / size))
-    else:
-        share = layout.family.bias_share(ml_params, size, description.share_incomplete)
-    bound = share * (1 + _FOR_DROPPED_ROWS * (1 - kept)) * largest(layout, correction, errors)[1]
+    description, sample = layout.description, layout.sample
+    kept = description.nobs / sample.modelled.sum()
+    # Short clusters are the most often constant, and weigh more in the bias than in the rows.
+    could_vary = (np.bincount(sample.groups[sample.modelled]) > 1).sum()
+    dropped = 1 - min(kept, len(description.informative) / max(could_vary, 1))
+    has_pole = isinstance(layout.family, KnownScoreMean)
+    margin = _NEAR_A_POLE if has_pole else 1 + _FOR_DROPPED * dropped
+    share = margin * typical_share(layout, ml_params, correction, errors)
+    bound = share * largest(layout, correction, errors)[1]
     if layout.family.models_missingness:
         count = layout.count(description.informative, layout.panel.clusters.sizes)[1]
         bound += (

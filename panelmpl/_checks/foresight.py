@@ -44,7 +44,7 @@ def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -
     task = task.with_dummies()
     layout = task.layout
     estimator = TwoStep(exact) if layout.description.has_missingness_intercept else exact
-    options = replace(task.options, cov_type="nonrobust", nests=None, row_groups=None)
+    options = task.options.plain
     try:
         solution = estimator.solve(replace(task, options=options))
     except EstimationError:

@@ -2,8 +2,8 @@
 
 It is of order 1/T^2 but does not shrink with more clusters, as the standard error does. In the
 binary models no formula predicts it to within a factor of ten, so it is measured against a
-method that is free of it, as it is in an autoregression. Other families say what share of their
-correction it tends to be.
+method that is free of it, as it is in an autoregression. Elsewhere it is simulated, or guessed as a
+share of the correction.
 """
 
 from collections.abc import Iterator
@@ -13,13 +13,15 @@ import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._checks.base import Case, Remedy, Verdict
-from panelmpl._checks.bias_bound import TOLERATED, upper_bound
+from panelmpl._checks.bias_bound import TOLERATED, has_many_clusters, upper_bound
+from panelmpl._checks.bias_share import typical_share
 from panelmpl._checks.gaps import Estimate, clear_gap, largest
 from panelmpl._checks.influence import steering_clusters
 from panelmpl._checks.missingness import missingness_misfits
 from panelmpl._checks.shifted_response import shifted_responses
 from panelmpl._checks.single_event import single_event
 from panelmpl._engine.mpl.modified import ModifiedLikelihood
+from panelmpl._errors import EstimationError
 from panelmpl._estimators.base import Estimator, Likelihood, Task
 from panelmpl._estimators.conditional.estimators import Conditional
 from panelmpl._estimators.debiased import Debiased
@@ -29,6 +31,7 @@ from panelmpl._estimators.lancaster import Lancaster
 from panelmpl._estimators.modified import Modified
 from panelmpl._estimators.orthogonal import Orthogonal, OrthogonalEstimate
 from panelmpl._estimators.registry import consistent, least_biased
+from panelmpl._estimators.simulated_bias import simulated_bias
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import lay_out_levels
 
@@ -36,6 +39,8 @@ from panelmpl._layout.levels import lay_out_levels
 _SIGNIFICANT = 2.25
 _MOST_ROWS = 60_000
 _DRAWS_TO_CONFIRM = 200
+# Under this bound, in standard errors, a bias cannot be large enough for a warning.
+_WORTH_SIMULATING = 0.8
 # A cluster that can have no adjustment tends to need more than the others.
 _BIAS_OF_UNADJUSTED = 1.5
 
@@ -50,12 +55,11 @@ def check(case: Case) -> Iterator[Verdict]:
     # An outlier also opens a gap from the other methods, but has another remedy.
     if len(steering_clusters(case)) or no_method_is_right(layout):
         return
-    method = consistent(layout)
-    if method is not None and layout.panel.absorbed is None:
-        bias, sign = _measured(layout, fit, likelihood), "+"
-    else:
+    best, bias, sign = least_biased(layout), None, "+"
+    if best is not None and layout.panel.absorbed is None:
+        bias = (_simulated if isinstance(best, Debiased) else _measured)(layout, fit, likelihood)
+    if bias is None:
         bias, sign = guessed_bias(layout, fit, likelihood), ""
-    best = least_biased(layout)
     remedy = _without_consistent(layout) if best is None else use(best)
     worst, size = largest(layout, bias, case.errors)
     verdict = Verdict(term=layout.description.names[worst] * (size > 0), shift=size)
@@ -101,13 +105,27 @@ def beside_consistent(
 
 def guessed_bias(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array:
     description = layout.description
-    size = description.n_observed / (len(description.informative) + description.n_absorbed)
-    share = layout.family.bias_share(fit.params, size, description.share_incomplete)
     if not isinstance(likelihood.objective, ModifiedLikelihood):
         return np.zeros(len(fit.params))
+    correction = fit.params - fit.ml_params
+    share = typical_share(layout, fit.ml_params, correction, fit.bse)
     bare = likelihood.objective.n_unadjustable
     share += _BIAS_OF_UNADJUSTED * bare / max(len(description.informative) - bare, 1)
-    return np.asarray(share * np.abs(fit.params - fit.ml_params))
+    return np.asarray(share * np.abs(correction))
+
+
+def _bound(layout: Layout, fit: Fit) -> float:
+    return upper_bound(layout, fit.ml_params, fit.params - fit.ml_params, fit.bse)
+
+
+def _simulated(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array | None:
+    """Return nothing where a guess must do, or is enough to clear the data."""
+    if has_many_clusters(layout) or _bound(layout, fit) < _WORTH_SIMULATING:
+        return None
+    try:
+        return simulated_bias(layout, fit.options.seed).in_estimates(layout, likelihood.top)
+    except EstimationError:
+        return None
 
 
 def _measured(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array:
@@ -116,7 +134,7 @@ def _measured(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array:
     Data that a rule of thumb clears are not measured. The integrated fit is quick but trusts its
     law, so the orthogonal one has the last word unless the data are large.
     """
-    if upper_bound(layout, fit.ml_params, fit.params - fit.ml_params, fit.bse) < TOLERATED:
+    if _bound(layout, fit) < TOLERATED:
         return np.zeros(len(fit.params))
     if fit.is_two_step or isinstance(consistent(layout), Lancaster):
         task = Task(layout, fit.options, fit.options.settings)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -48,6 +48,11 @@ class Options:
     @property
     def is_robust(self) -> bool:
         return self.cov_type == "cluster"
+
+    @property
+    def plain(self) -> Options:
+        """The same fit, with errors from the Hessian."""
+        return replace(self, cov_type="nonrobust", nests=None, row_groups=None)
 
     @property
     def settings(self) -> Settings:

@@ -22,6 +22,10 @@ from panelmpl._families.normal import NormalResponse
 class AutoRegression(NormalResponse, KnownScoreMean):
     parameters = (Scalar("sigma"), LagCoefficients())
 
+    def bias_share(self, params: Array, sizes: Array, incomplete: float) -> Array:
+        # In clusters that are worth under four rows the MPL soon has no maximum.
+        return np.full(len(sizes), (2 / max(sizes.mean(), 4)) ** 3)
+
     def encode(self, observed: Observations) -> Array:
         return np.vstack([observed.response, observed.lags, observed.continues])
 

@@ -178,12 +178,12 @@ class Family(Density):
             d = self.derivatives(panel.y, panel.values(at.x, at.intercepts))
         return panel.row_gradients(slopes_of(d), at.drift)
 
-    def bias_share(self, params: Array, size: float, incomplete: float) -> float:
-        """Guess the share of its correction that the MPL leaves, in clusters of this size.
+    def bias_share(self, params: Array, sizes: Array, incomplete: float) -> Array:
+        """Guess the share of its correction that the MPL leaves, in clusters of each size.
 
         Each family's figures were set from large simulated samples.
         """
-        return 0.2 / size
+        return 0.2 / sizes
 
     def share_incomplete(self, observed: Observations) -> float:
         return float(np.isnan(observed.response).mean())

@@ -42,8 +42,9 @@ class Ordered(Family, DiscreteDensity, ManyEffects):
         )
         self.ratios = ("odds",) if link.is_logistic else ()
 
-    def bias_share(self, params: Array, size: float, incomplete: float) -> float:
-        return 0.9 / (size * (len(self.categories) - 1))
+    def bias_share(self, params: Array, sizes: Array, incomplete: float) -> Array:
+        # Beyond four categories, a finer scale does not help.
+        return 0.9 / (sizes * min(len(self.categories) - 1, 3))
 
     def for_data(self, y: Array, clusters: Clusters) -> Self:
         """A cut beyond every cluster that varies is infinite, so its two sides are merged."""

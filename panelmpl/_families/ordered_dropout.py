@@ -50,8 +50,8 @@ class OrderedDropout(Leaving):
             )
         super().check(y, informative, response)
 
-    def bias_share(self, params: Array, size: float, incomplete: float) -> float:
-        return self._visit.bias_share(params, size, incomplete)
+    def bias_share(self, params: Array, sizes: Array, incomplete: float) -> Array:
+        return self._visit.bias_share(params, sizes, incomplete)
 
     @property
     def quantities(self) -> Mapping[str, Quantity]:

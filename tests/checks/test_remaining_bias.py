@@ -50,7 +50,7 @@ def claimed_bias(model, name, remedy):
         (lambda: short("logit", 1000, 3, lag=0.5), "lag_y", -0.54, "method='orthogonal'"),
         (lambda: short("logit", 3000, 4, missing=(-1.5, 0.5, 0)), "x", 0.06, "method='orthogonal'"),
         (lambda: mnar(5000, 4), "x", -0.14, "method='orthogonal'"),
-        (lambda: weibull(5000, 4, 0.4), "shape", 0.023, "method='debiased'"),
+        (lambda: weibull(5000, 4, 0.4), "shape", -0.023, "method='debiased'"),
         (lambda: ar1(5000, 4), "lag_y", 0.02, "method='orthogonal'"),
     ],
 )

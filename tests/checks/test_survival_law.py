@@ -25,6 +25,8 @@ def test_the_remedy_works(hazard):
     assert fit.params["x"] == pytest.approx(-0.7, abs=2.5 * fit.bse["x"])
 
 
+# Over many samples, the MPL's shape is 1.1 standard errors too high in these pairs.
+@pytest.mark.filterwarnings("ignore:The clusters are too short")
 @pytest.mark.parametrize(("N", "T"), [(1000, 2), (500, 4), (10, 200)])
 def test_the_right_law_passes(N, T):
     checks = model("Weibull", N=N, T=T).fit("mpl").diagnose().set_index("check")

@@ -29,8 +29,8 @@ class BinaryResponse(Family, DiscreteDensity):
     def quantities(self) -> Mapping[str, Quantity]:
         return {"mean": Quantity(LINEAR.link, self.link.cdf), "linear": LINEAR}
 
-    def bias_share(self, params: Array, size: float, incomplete: float) -> float:
-        return (1.4 if self.has_lags else 0.9) / size
+    def bias_share(self, params: Array, sizes: Array, incomplete: float) -> Array:
+        return (1.4 if self.has_lags else 0.9) / sizes
 
     def mean_terms(self, indices: Sequence[Array]) -> list[Derivatives]:
         at = self.link(indices[0])

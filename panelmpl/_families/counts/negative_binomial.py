@@ -31,8 +31,8 @@ class NegativeBinomial(Counts, FloorAtZero, SimulatedBias):
         mean = np.exp(indices[0])
         return np.asarray(mean * (1 + indices[1] * mean))
 
-    def bias_share(self, params: Array, size: float, incomplete: float) -> float:
-        return 0.3 * float(params[-1]) / size
+    def bias_share(self, params: Array, sizes: Array, incomplete: float) -> Array:
+        return (0.04 + 0.3 * abs(float(params[-1]))) / sizes
 
     def check(self, y: Array, informative: Array, response: str) -> None:
         if (y[0] % 1 > 0).any():

@@ -13,7 +13,11 @@ _SHAPE_STEP = 1e-4
 class Gamma(Survival):
     """Time is gamma with mean exp(location); `scaled` below is time over its scale."""
 
+    bias_per_censored = 0.11
     difference_step = 1e-5
+
+    def uncensored_share(self, shape: float, sizes: Array) -> Array:
+        return 0.17 / (abs(shape) * sizes)
 
     def event_terms(self, residual: Array, shape: Array) -> Derivatives:
         ratio = np.exp(residual)

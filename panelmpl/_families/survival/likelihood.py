@@ -1,5 +1,6 @@
 """The likelihood of censored failure times, and its expected score product."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from functools import partial
 from typing import Self
@@ -26,12 +27,18 @@ from panelmpl._families.survival.score_nodes import ScoreNodes
 _LEAST_PEAK = 1.0
 
 
+def short_among_longer(sizes: Array) -> Array:
+    """In clusters of one size, the ML fit's own bias happens to cancel much of the MPL's."""
+    return np.asarray(np.maximum(1 - sizes / sizes.mean(), 0) / np.maximum(sizes, 2))
+
+
 class Survival(FailureTime, SimulatedBias):
     """A failure-time law under right censoring of unknown law, and perhaps delayed entry."""
 
     has_bounded_hazard = False
-    # Censoring and late entry cause nearly all the bias that the MPL leaves, by simulation.
-    bias_per_censored, bias_per_late = 0.11, 0.05
+    # What the shares of censored and of late rows add to the `bias_share`, by simulation.
+    bias_per_censored: float
+    bias_per_late = 0.05
     follow_up: FromOrigin
 
     def for_data(self, y: Array, clusters: Clusters) -> Self:
@@ -47,8 +54,13 @@ class Survival(FailureTime, SimulatedBias):
     def share_incomplete(self, observed: Observations) -> float:
         return self.follow_up.share_censored
 
-    def bias_share(self, params: Array, size: float, incomplete: float) -> float:
-        return self.bias_per_censored * incomplete + self.bias_per_late * self.follow_up.share_late
+    def bias_share(self, params: Array, sizes: Array, incomplete: float) -> Array:
+        late = self.bias_per_late * self.follow_up.share_late
+        return self.uncensored_share(params[-1], sizes) + self.bias_per_censored * incomplete + late
+
+    @abstractmethod
+    def uncensored_share(self, shape: float, sizes: Array) -> Array:
+        """Return the `bias_share` if every time is seen."""
 
     def censoring_residuals(self, rows: Integers) -> Array | None:
         return self.follow_up.censoring_residuals(rows)

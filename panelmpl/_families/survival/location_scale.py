@@ -10,7 +10,7 @@ from panelmpl._engine.density import Derivatives
 from panelmpl._engine.montecarlo import uniforms
 from panelmpl._families.base import Scalar
 from panelmpl._families.links import Link, Logit, Probit
-from panelmpl._families.survival.likelihood import Survival
+from panelmpl._families.survival.likelihood import Survival, short_among_longer
 
 
 def stretched(
@@ -44,6 +44,10 @@ class LogLogistic(Survival):
 
     bias_per_censored = 0.18
     has_bounded_hazard = True
+
+    def uncensored_share(self, shape: float, sizes: Array) -> Array:
+        in_pairs = 2.4 / np.maximum(sizes, 1.3) ** 4
+        return np.asarray(0.005 + np.maximum(in_pairs, 0.5 * short_among_longer(sizes)))
 
     def event_terms(self, residual: Array, shape: Array) -> Derivatives:
         at = Logit(shape * residual)
@@ -81,6 +85,9 @@ class LogNormal(Survival):
 
     parameters = (Scalar("sigma"),)
     bias_per_censored = 0.27
+
+    def uncensored_share(self, shape: float, sizes: Array) -> Array:
+        return np.zeros(len(sizes))
 
     def event_terms(self, residual: Array, shape: Array) -> Derivatives:
         return normal_terms(residual, shape)

@@ -12,7 +12,7 @@ from panelmpl._engine.density import Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws, uniforms
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._families.survival.failure_time import has_entry
-from panelmpl._families.survival.likelihood import Survival
+from panelmpl._families.survival.likelihood import Survival, short_among_longer
 from panelmpl._families.survival.location_scale import stretched
 
 _TERMS = 10
@@ -23,7 +23,11 @@ _FIRST_WINDOW_START, _WINDOW_WIDTH, _LARGEST_RATIO = 0.55, 0.6, 30.0
 class Weibull(Survival):
     """The survival function is exp(-exp(shape * residual))."""
 
+    bias_per_censored = 0.08
     ratios = ("time", "hazard")
+
+    def uncensored_share(self, shape: float, sizes: Array) -> Array:
+        return 0.015 + 0.35 * short_among_longer(sizes)
 
     def terms(self, residual: Array, event: Array, shape: Array) -> Derivatives:
         # One formula serves both kinds of row, which spares sorting them apart.

@@ -48,7 +48,7 @@ class Replicates:
         shifts = np.array([sizes * np.resize(signs, len(sizes)) for signs in _SIGNS])
         centres = [fit.params, *(fit.params + shifts if nrep >= _REPEATS else [])]
         resamplers = [Resampler(layout, params) for params in centres]
-        options = replace(fit.options, cov_type="nonrobust", nests=None, row_groups=None)
+        options = fit.options.plain
         return cls(find_layout, analysis.estimator, options, resamplers, shifts, seed, nrep)
 
     @property

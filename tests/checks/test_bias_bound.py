@@ -1,0 +1,69 @@
+"""The rule of thumb must not clear data whose MPL is biased."""
+
+import numpy as np
+import pytest
+
+from benchmarks.large import Large
+from benchmarks.ordinary import Demanding, Ordinary, with_pairs
+from panelmpl._checks.bias_bound import TOLERATED, foreseen_bound
+from panelmpl._estimators.base import Task
+from panelmpl._estimators.fit import Options
+
+pytestmark = pytest.mark.newest_only
+
+
+def model(design, pairs=0.0):
+    return design.build(with_pairs(design, pairs, np.random.default_rng(0)))
+
+
+def bound(model):
+    options = Options("mcmpl", 500, 0)
+    return foreseen_bound(Task(model._setup.layout, options, options.settings))
+
+
+# Each bias is the largest over the parameters, in standard errors, from 400 samples.
+@pytest.mark.parametrize(
+    ("design", "pairs", "bias"),
+    [
+        (Demanding("DynamicPanelLogit", 60, 15, lag=4.0), 0.0, 0.63),
+        (Demanding("DynamicPanelProbit", 80, 12, lag=2.0), 0.0, 0.71),
+        (Demanding("PanelProbit", 200, 10, strength=4.0), 0.0, 0.99),
+        (Demanding("PanelOrderedLogit", 700, 3, categories=10), 0.0, 0.93),
+        (Demanding("PanelLogit", 1000, 30, strength=2.0), 0.9, 2.95),
+        (Large("StratLogLogistic", 500, 2, follow_up=np.inf), 0.0, 2.41),
+        (Large("StratGamma", 1000, 2, follow_up=np.inf), 0.0, 1.1),
+        (Large("StratWeibull", 1000, 20, follow_up=10.0), 0.9, 1.17),
+        (Large("PanelNegativeBinomial", 500, 2), 0.0, 0.71),
+    ],
+)
+def test_it_is_above_a_bias_that_matters(design, pairs, bias):
+    assert bound(model(design, pairs)) > 0.9 * bias > TOLERATED
+
+
+@pytest.mark.parametrize(
+    ("design", "pairs"),
+    [
+        (Ordinary("PanelLogit", 100, 12), 0.0),
+        (Ordinary("PanelProbit", 60, 20), 0.2),
+        (Ordinary("PanelAR1", 1000, 20), 0.0),
+        (Demanding("DynamicPanelLogit", 30, 30, lag=2.0), 0.0),
+        (Large("StratWeibull", 250, 4, follow_up=4.0), 0.0),
+        (Large("PanelNegativeBinomial", 250, 4), 0.0),
+    ],
+)
+def test_it_clears_sound_data(design, pairs):
+    assert bound(model(design, pairs)) < TOLERATED
+
+
+def test_an_ml_fit_with_no_overdispersion_clears_nothing():
+    rng, design = np.random.default_rng(0), Large("PanelNegativeBinomial", 2000, 2)
+    data = design(rng)
+    sparse = design.build(data.assign(y=rng.binomial(data["y"], 0.12)))
+    assert sparse.fit("profile").params["alpha"] == 0
+    assert bound(sparse) > TOLERATED
+
+
+def test_the_default_call_mends_uncensored_pairs():
+    fit = model(Large("StratLogLogistic", 800, 2, follow_up=np.inf)).fit()
+    assert fit.method == "debiased"
+    assert fit.params["shape"] == pytest.approx(1.5, abs=2 * fit.bse["shape"])
