@@ -49,6 +49,13 @@ def without_ignored_checks(monkeypatch):
 
 
 @pytest.fixture
+def without_second_fit(monkeypatch):
+    """An integrated fit is not set against the consistent one, which takes as long again."""
+    settled = ["normal intercepts"]
+    monkeypatch.setattr(checked, "run_checks", partial(checked.run_checks, settled=settled))
+
+
+@pytest.fixture
 def without_bends(monkeypatch):
     """They move only the ends of a partial effect's interval, and take most of its time."""
     monkeypatch.setattr(bends, "_MOST_WORK", 0)

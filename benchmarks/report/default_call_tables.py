@@ -44,7 +44,7 @@ _DEFAULT_CALL = {
 
 def _beside_x(cell: pd.DataFrame) -> object:
     """Return the coverage of the lag, the shape or alpha, if the model has one."""
-    return next(iter(cell["coverage"].drop(["x", "switched"])), "")
+    return next(iter(cell["coverage"].filter(["lag_y", "shape", "alpha"])), "")
 
 
 def default_call() -> str:
@@ -58,6 +58,21 @@ def default_call_further() -> str:
 
 def default_call_boundaries() -> str:
     return _by_cell("default_call_boundaries", [*_DESIGN, "correlation"], _DEFAULT_CALL)
+
+
+def _variants(name: str) -> str:
+    measures = {
+        "lag, shape or alpha" if key == "lag" else key: of for key, of in _DEFAULT_CALL.items()
+    }
+    return _by_cell(name, [*_DESIGN, "variant"], measures | {"lag, shape or alpha": _beside_x})
+
+
+def default_call_demanding() -> str:
+    return _variants("default_call_demanding")
+
+
+def default_call_sound() -> str:
+    return _variants("default_call_sound")
 
 
 def persistent_shocks() -> str:

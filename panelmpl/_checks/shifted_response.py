@@ -50,8 +50,9 @@ class _Probe:
                 if len(values) < _LEAST_EVIDENCE:
                     continue
                 allowed = _MOST_MISFITS if shift > 0 else _MOST_MISFITS_OF_A_LEAD
-                unshifted = misfits(values, now)
-                if unshifted >= _LEAST_EVIDENCE and misfits(values, then) <= allowed * unshifted:
+                if (shifted := misfits(values, then)) > allowed * len(values):
+                    continue
+                if misfits(values, now) >= max(_LEAST_EVIDENCE, shifted / allowed):
                     return shift
         return 0 if (self._telescopes if is_discrete else self._recurs)(covariate) else None
 

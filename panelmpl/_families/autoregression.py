@@ -53,14 +53,17 @@ class AutoRegression(NormalResponse, KnownScoreMean):
 
         def simulate(rng: np.random.Generator, size: int, rows: slice) -> tuple[Array, list[Array]]:
             errors = rng.standard_normal((size, rows.stop - rows.start))
-            changes = _propagated(gaps[rows] + ml_sigma * errors, ml_rho, continues[rows])[1:]
-            scores = errors / ml_sigma * loading[rows]
-            return scores, [errors * ml_sigma, np.ones(errors.shape), *changes]
+            return errors * (loading[rows] / ml_sigma), [errors, np.broadcast_to(1.0, errors.shape)]
 
-        versions = [np.array([loading, 0 * loading, *_propagated(loading, ml_rho, continues)[1:]])]
+        error, constant = loading[None], np.zeros((1, len(loading)))
         if draws is not None:
-            versions.insert(0, simulated_moments(simulate, len(fitted), panel.clusters, draws))
-        error, constant, *lags = np.stack(versions, axis=1)
+            by_error, by_one = simulated_moments(simulate, 2, panel.clusters, draws)
+            error, constant = (
+                np.array([ml_sigma * by_error, loading]),
+                np.array([by_one, 0 * by_one]),
+            )
+        # The lags are linear in the shocks, so their moments follow from those of the shocks.
+        lags = _propagated(error + constant * gaps, ml_rho, continues)[1:]
 
         def product(indices: Sequence[Array]) -> Derivatives:
             mean, sigma, *rho = indices

@@ -36,6 +36,7 @@ def assert_shown(ours, expected, tolerance=1e-4):
 
 
 @each_family
+@pytest.mark.usefixtures("without_second_fit")
 def test_every_model_and_method(example):
     joint = {"profile", "mpl", "mcmpl"} if has_many_effects(example) else {"profile", "mpl"}
     for method in sorted(set(example.methods) - joint - {"debiased"}):

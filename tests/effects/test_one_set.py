@@ -32,6 +32,7 @@ def firms():
 
 @absorbing_models
 @pytest.mark.parametrize("weights", [None, "I(1 + fixed)"])
+@pytest.mark.usefixtures("without_bends")
 def test_the_profile_fit_is_that_with_dummies(example, weights):
     data = unbalanced(example)
     ours = example.build(data, absorb="level", weights=weights).fit("profile")
@@ -194,6 +195,7 @@ def test_sandwich_errors_are_those_of_statsmodels(groups):
 
 
 @absorbing_models
+@pytest.mark.usefixtures("rough_monte_carlo_errors")
 def test_saved_fits_are_whole(example):
     data, file = unbalanced(example), io.BytesIO()
     results = example.build(data, absorb="level").fit(R=30)

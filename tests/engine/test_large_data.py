@@ -106,9 +106,10 @@ def peak_of(work):
         in ("PanelLogit", "PanelLogitMNAR", "StratWeibull", "DynamicPanelLogit", "PanelAR1")
     )
 )
+@pytest.mark.usefixtures("without_second_fit")
 def test_one_huge_cluster_among_small_ones(example):
-    # The MNAR model's integrated fit is slow, and the next test measures it.
-    elsewhere = {"profile", *["integrated"] * example.is_mnar}
+    # "mcmpl" does all that the first two do. The next test measures the slow integrated MNAR fit.
+    elsewhere = {"profile", "mpl", *["integrated"] * example.is_mnar}
     methods = [method for method in example.methods if method not in elsewhere]
     model, n_rows = with_one_huge_cluster(example)
     converged, peak = peak_of(lambda: [model.fit(method, R=10).converged for method in methods])
@@ -140,6 +141,7 @@ def test_singletons_leave_the_corrected_fit_alone(example):
 
 
 @survival_models
+@unchecked
 def test_ties_and_extremes_of_censoring(example):
     data = example.data(150, 8)
     cutoff = data["y"].quantile(0.06)

@@ -9,11 +9,13 @@ import threading
 from concurrent.futures import CancelledError
 
 import joblib
+import pandas as pd
 import pytest
 
-from panelmpl import _machine, _memory
+from panelmpl import PanelLogit, _machine, _memory
 from panelmpl._engine import threads
-from tests.examples import EXAMPLES, allow_bias
+from panelmpl.simulation import BinaryDesign, run_study
+from tests.examples import EXAMPLES, allow_bias, hiv_model
 
 pytestmark = allow_bias
 
@@ -76,8 +78,18 @@ def test_a_ulimit_counts(monkeypatch):
 
 
 @pytest.mark.slow
-def test_workers_keep_to_their_share_whatever_is_exported(monkeypatch):
+def test_workers_give_the_same_and_keep_to_their_share_whatever_is_exported(monkeypatch):
+    """Workers take seconds to start, so one pair serves all three checks."""
     monkeypatch.setenv("OMP_NUM_THREADS", "64")
+    for results in (hiv_model().fit(R=50), EXAMPLES["OwnNormal"].fit()):
+        one, two = (results.bootstrap(20, 1, n, progress=False).replicates for n in (1, 2))
+        pd.testing.assert_frame_equal(one, two, check_exact=True)
+    estimators = {"mpl": lambda data: PanelLogit.from_formula("y ~ x", data, "id").fit("mpl")}
+    one, two = (
+        run_study(BinaryDesign(40, 6, "none"), estimators, nrep=10, n_jobs=n, progress=False)
+        for n in (1, 2)
+    )
+    pd.testing.assert_frame_equal(one, two, check_exact=True)
     counts = joblib.Parallel(2)(joblib.delayed(threads.thread_count)() for _ in range(2))
     assert max(counts) <= max(os.cpu_count() // 2, 1)
 

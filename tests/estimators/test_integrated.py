@@ -78,6 +78,7 @@ def test_equals_the_likelihood_written_out(example):
 
 
 @binary_models
+@pytest.mark.usefixtures("without_second_fit")
 def test_derivatives(example):
     likelihood = likelihood_of(example.build(offset="fixed").fit("integrated"))
     objective, x = likelihood.objective, 0.9 * likelihood.top.x + 0.1
@@ -133,6 +134,7 @@ def test_levels_that_do_not_vary_give_the_pooled_fit():
 
 @pytest.mark.parametrize("method", ["integrated", "orthogonal"])
 @binary_models
+@pytest.mark.usefixtures("without_second_fit")
 def test_an_offset_moves_its_coefficient(example, method):
     data = example.data(50, 4).assign(half=lambda d: d["x"] / 2 + 3)
     plain, moved = (example.build(data, offset=offset).fit(method) for offset in (None, "half"))

@@ -111,6 +111,7 @@ def small_panels(draw, kind):
 
 
 @built_in_models
+@pytest.mark.usefixtures("rough_monte_carlo_errors")
 @seeded(10)
 @given(data=st.data())
 def test_any_small_panel_gives_a_sound_fit_or_our_own_message(example, data):

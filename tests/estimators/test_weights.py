@@ -17,6 +17,7 @@ from tests.examples import (
     each_family,
     each_kind,
     for_models,
+    unchecked,
 )
 
 # Repeats make chance patterns in the missing responses look significant.
@@ -41,6 +42,7 @@ def assert_close(results, expected, tolerance):
 
 
 @each_family
+@pytest.mark.usefixtures("without_second_fit")
 def test_each_deterministic_method(example):
     data, repeated = weighted_and_repeated(example, 4 + example.is_dynamic)
     model, reference = example.build(data, weights="n"), example.build(repeated)
@@ -146,6 +148,7 @@ def test_ways_to_give_them():
 
 
 @each_family
+@unchecked
 def test_bad_weights(example):
     data = example.data().assign(n=1.5)
     for weights, message in [

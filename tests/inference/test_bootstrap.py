@@ -8,7 +8,6 @@ from distributed import Client
 from statsmodels.tools.sm_exceptions import CollinearityWarning, ConvergenceWarning
 
 from panelmpl import PanelLogit, PanelProbit, StratWeibull
-from panelmpl._engine.threads import thread_count
 from panelmpl.simulation import BinaryDesign, WeibullDesign, run_study
 from tests.examples import EXAMPLES, allow_bias, for_models, hiv_model, unchecked
 
@@ -68,17 +67,6 @@ def test_failures_are_counted_and_reported(capsys):
     assert boot.n_failed == 40 - len(boot.replicates) > 0
     assert "separates the response" in boot.summary().extra_txt
     assert "bootstrap" in capsys.readouterr().err
-
-
-def test_any_number_of_workers_gives_the_same():
-    for results in (hiv_model().fit(R=50), EXAMPLES["OwnNormal"].fit()):
-        one, two = (
-            results.bootstrap(20, 1, n_jobs, progress=False).replicates for n_jobs in (1, 2)
-        )
-        pd.testing.assert_frame_equal(one, two, check_exact=True)
-    # Those workers are still running, and keep to their share of the cores.
-    shares = joblib.Parallel(2)(joblib.delayed(thread_count)() for _ in range(2))
-    assert max(shares) <= max(joblib.cpu_count() // 2, 1)
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")

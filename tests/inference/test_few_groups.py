@@ -54,6 +54,7 @@ def test_the_correction_is_bell_and_mccaffreys(terms, options, groups):
 
 
 @each_kind
+@pytest.mark.usefixtures("without_second_fit")
 def test_every_method_has_it(example):
     data = example.data(90, 6).assign(region=lambda d: d["id"] % 6)
     model = example.build(data)

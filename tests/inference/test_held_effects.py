@@ -92,6 +92,7 @@ def test_held_variables_run_through_every_term():
 @for_models(lambda e: e.kind == "binary" and not e.is_dropout, twins=False)
 @pytest.mark.parametrize("method", ["mpl", "orthogonal", "integrated"])
 @pytest.mark.usefixtures("without_bends")
+@pytest.mark.usefixtures("without_bends")
 def test_subgroups_add_up(example, method):
     data = example.data(80)
     results = example.build(data).fit(method, R=30)
@@ -186,6 +187,7 @@ def assert_errors_use_the_derivative(results, request, tolerance):
 
 
 @dynamic_models
+@pytest.mark.usefixtures("without_bends")
 def test_the_lags_effects_are_near_the_truth(example):
     design = LaggedPanel(example.model.__name__, 400, 14, (0.6, -0.3))
     model = example.build(design(np.random.default_rng(0)), "y ~ x", lags=2)

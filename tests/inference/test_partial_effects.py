@@ -73,6 +73,7 @@ def test_refusals(example, formula, reason):
 
 
 @static_families
+@pytest.mark.usefixtures("without_bends")
 def test_levels_are_compared_with_the_reference(example):
     first, second = (
         effects(example, f"x + {term}")["dy/dx"] for term in ("arm", "C(arm, Treatment('b'))")

@@ -85,9 +85,10 @@ def test_separation(example):
     if example.kind == "binary":
         cases.append((data.assign(x=data["y"].fillna(0.5) + data["x"] / 20), "y ~ x", "'x'"))
     for frame, formula, name in cases:
+        model = example.build(frame, formula)
         for method in example.methods:
             with pytest.raises(EstimationError, match=f"No finite estimate exists for {name}"):
-                example.build(frame, formula).fit(method)
+                model.fit(method)
 
 
 @every_model

@@ -34,6 +34,7 @@ def options(example):
 
 
 @each_family
+@pytest.mark.usefixtures("rough_monte_carlo_errors")
 def test_a_pickle_keeps_everything(example):
     data = example.data(40).set_index(["id", "period"])
     results = example.build(data, FORMULA, **options(example)).fit("mcmpl", R=30)
@@ -118,6 +119,7 @@ def test_a_later_format_is_refused():
 
 
 @each_family
+@pytest.mark.usefixtures("rough_monte_carlo_errors")
 def test_remove_data_leaves_no_row(example):
     data = example.data(40).rename(index="row {}".format).assign(secret="confidential")
     model = example.build(data, FORMULA, **options(example))

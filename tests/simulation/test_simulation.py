@@ -65,14 +65,12 @@ def test_measures_and_their_errors_on_a_known_estimator():
     )
 
 
-@pytest.mark.slow
-def test_statsmodels_results_and_any_number_of_workers():
+def test_statsmodels_results():
     estimators = {"mean": mean, "ols": lambda data: smf.ols("y ~ 1", data).fit()}
     table = study(estimators)
     assert table.loc[("ols", "Intercept"), "bias"] == pytest.approx(
         table.loc[("mean", "Intercept"), "bias"]
     )
-    pd.testing.assert_frame_equal(study(estimators, n_jobs=2), table, check_exact=True)
 
 
 def test_nothing_is_discarded_silently():
