@@ -1,5 +1,6 @@
 """A generous rule of thumb for the MPL's bias, which clears most sound data at little cost."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from panelmpl._checks.gaps import largest
 from panelmpl._engine.mpl.modified import ModifiedLikelihood
 from panelmpl._engine.optimiser.search import Maximum
 from panelmpl._engine.profile import ProfileLikelihood
-from panelmpl._errors import held_warnings
+from panelmpl._errors import EstimationError, held_warnings
 from panelmpl._estimators.base import Task
 from panelmpl._estimators.modified import ExactModified
 from panelmpl._estimators.orthogonal import OrthogonalEstimate
@@ -34,7 +35,7 @@ def has_many_clusters(layout: Layout) -> bool:
 
 
 def foreseen_bound(task: Task) -> float:
-    """Return the `upper_bound` before any MPL is fitted, from one step toward its maximum."""
+    """Return the `upper_bound` from one step toward the MPL's maximum, if that is enough."""
     layout = task.layout
     if layout.description.has_missingness_intercept:
         first = None if has_many_clusters(layout) else OrthogonalEstimate.as_first_step(task)
@@ -44,7 +45,9 @@ def foreseen_bound(task: Task) -> float:
     if not maximum.best.converged:
         return 0.0
     if isinstance(layout.family, SimulatedBias) and _is_far(layout, maximum):
-        return _from_a_whole_fit(task)
+        # A rare covariate may separate the response in some of the clusters.
+        with suppress(EstimationError):
+            return _from_a_whole_fit(task)
     chosen = layout.panel.clusters.thinned(_MOST_ROWS)
     panel = layout.panel.without_levels(ml.intercepts)
     panel = panel if chosen.all() else panel.select(chosen)

@@ -58,10 +58,8 @@ class AutoRegression(NormalResponse, KnownScoreMean):
         error, constant = loading[None], np.zeros((1, len(loading)))
         if draws is not None:
             by_error, by_one = simulated_moments(simulate, 2, panel.clusters, draws)
-            error, constant = (
-                np.array([ml_sigma * by_error, loading]),
-                np.array([by_one, 0 * by_one]),
-            )
+            error = np.vstack([ml_sigma * by_error, error])
+            constant = np.vstack([by_one, constant])
         # The lags are linear in the shocks, so their moments follow from those of the shocks.
         lags = _propagated(error + constant * gaps, ml_rho, continues)[1:]
 

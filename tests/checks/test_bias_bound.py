@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks.large import Large
 from benchmarks.ordinary import Demanding, Ordinary, with_pairs
+from panelmpl import StratLogLogistic
 from panelmpl._checks.bias_bound import TOLERATED, foreseen_bound
 from panelmpl._estimators.base import Task
 from panelmpl._estimators.fit import Options
@@ -61,6 +62,18 @@ def test_an_ml_fit_with_no_overdispersion_clears_nothing():
     sparse = design.build(data.assign(y=rng.binomial(data["y"], 0.12)))
     assert sparse.fit("profile").params["alpha"] == 0
     assert bound(sparse) > TOLERATED
+
+
+def test_a_covariate_that_separates_only_some_of_the_clusters(monkeypatch):
+    monkeypatch.setattr("panelmpl._checks.bias_bound._MOST_ROWS", 1000)
+    design = Large("StratLogLogistic", 2000, 2)
+    data = design(np.random.default_rng(0))
+    is_rare = ~data["event"] & (data["t"] == 0)
+    is_rare[data.index[data.groupby("id")["event"].transform("all")][4]] = True
+    built = StratLogLogistic.from_formula(
+        "y ~ x + rare", data.assign(rare=1.0 * is_rare), "id", status="event"
+    )
+    assert bound(built) > TOLERATED
 
 
 def test_the_default_call_mends_uncensored_pairs():
