@@ -274,10 +274,28 @@ def _second_looks() -> Iterator[tuple[str, Cell]]:
     ]:
         truth = {"effect of x": design.effects["x"]}
         yield f"correlation {design.correlation}", one(design, _effect_of_default, truth, nrep)
+    for variant, design, pairs, figures, nrep in [
+        ("lag 4", Demanding("DynamicPanelLogit", 60, 15, lag=4.0), 0.0, ["rejected"], 1200),
+        ("90% pairs", Ordinary("PanelProbit", 600, 20), 0.9, ["rejected"], 1200),
+        ("90% pairs", Ordinary("DynamicPanelLogit", 400, 20), 0.9, ["effect of x"], 1000),
+        (
+            "lag 2",
+            Demanding("DynamicPanelLogit", 30, 30, lag=2.0),
+            0.0,
+            ["effect of lag_y", "rejected"],
+            2000,
+        ),
+        ("20% pairs", Large("StratWeibull", 60, 20), 0.2, ["rejected"], 2000),
+    ]:
+        labels, generator, estimators, truth, _ = _variant(design, variant, nrep, pairs)
+        yield (
+            f"with {variant}",
+            (labels, generator, estimators, {k: truth[k] for k in figures}, nrep),
+        )
 
 
 def second_look() -> Iterator[Cell]:
-    """Every size or coverage that the studies above put outside its target, on new samples.
+    """Sizes and coverages that the studies above put outside their target, on new samples.
 
     Among so many figures some fall outside by chance. Adding to their samples would keep that
     luck, so these stand alone. Slopes that dependence inflates are left out: their miss is real.
