@@ -13,6 +13,7 @@ from panelmpl._engine.optimiser.search import Maximum
 from panelmpl._engine.profile import ProfileLikelihood
 from panelmpl._errors import EstimationError, held_warnings
 from panelmpl._estimators.base import Task
+from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.modified import ExactModified
 from panelmpl._estimators.orthogonal import OrthogonalEstimate
 from panelmpl._estimators.profile import examine, maximum_likelihood
@@ -68,9 +69,13 @@ def _from_a_whole_fit(task: Task) -> float:
     with held_warnings():
         some = task.layout.thinned(_MOST_ROWS)
     fit = ExactModified().solve(Task(some, task.options.plain, task.settings)).fit
-    bound = upper_bound(some, fit.ml_params, fit.params - fit.ml_params, fit.bse)
     rows, sampled = (own.description.nobs * own.magnification for own in (task.layout, some))
-    return float(bound * np.sqrt(rows / sampled))
+    return float(fitted_bound(some, fit) * np.sqrt(rows / sampled))
+
+
+def fitted_bound(layout: Layout, fit: Fit) -> float:
+    """Return the `upper_bound` of an MPL that has been fitted."""
+    return upper_bound(layout, fit.ml_params, fit.params - fit.ml_params, fit.bse)
 
 
 def upper_bound(layout: Layout, ml_params: Array, correction: Array, errors: Array) -> float:

@@ -13,7 +13,7 @@ import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._checks.base import Case, Remedy, Verdict
-from panelmpl._checks.bias_bound import TOLERATED, has_many_clusters, upper_bound
+from panelmpl._checks.bias_bound import TOLERATED, fitted_bound, has_many_clusters
 from panelmpl._checks.bias_share import typical_share
 from panelmpl._checks.gaps import Estimate, clear_gap, largest
 from panelmpl._checks.influence import steering_clusters
@@ -114,13 +114,9 @@ def guessed_bias(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array:
     return np.asarray(share * np.abs(correction))
 
 
-def _bound(layout: Layout, fit: Fit) -> float:
-    return upper_bound(layout, fit.ml_params, fit.params - fit.ml_params, fit.bse)
-
-
 def _simulated(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array | None:
     """Return nothing where a guess must do, or is enough to clear the data."""
-    if has_many_clusters(layout) or _bound(layout, fit) < _WORTH_SIMULATING:
+    if has_many_clusters(layout) or fitted_bound(layout, fit) < _WORTH_SIMULATING:
         return None
     try:
         return simulated_bias(layout, fit.options.seed).in_estimates(layout, likelihood.top)
@@ -134,7 +130,7 @@ def _measured(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array:
     Data that a rule of thumb clears are not measured. The integrated fit is quick but trusts its
     law, so the orthogonal one has the last word unless the data are large.
     """
-    if _bound(layout, fit) < TOLERATED:
+    if fitted_bound(layout, fit) < TOLERATED:
         return np.zeros(len(fit.params))
     if fit.is_two_step or isinstance(consistent(layout), Lancaster):
         task = Task(layout, fit.options, fit.options.settings)

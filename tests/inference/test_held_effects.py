@@ -92,7 +92,6 @@ def test_held_variables_run_through_every_term():
 @for_models(lambda e: e.kind == "binary" and not e.is_dropout, twins=False)
 @pytest.mark.parametrize("method", ["mpl", "orthogonal", "integrated"])
 @pytest.mark.usefixtures("without_bends")
-@pytest.mark.usefixtures("without_bends")
 def test_subgroups_add_up(example, method):
     data = example.data(80)
     results = example.build(data).fit(method, R=30)
