@@ -6,12 +6,13 @@ or else of the input. Since that may be any order, a second test needs none.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from panelmpl._arrays import Array
+from panelmpl._arrays import Array, Integers
 from panelmpl._checks.base import Case, Remedy, Verdict
 from panelmpl._checks.remedies import allow_for_feedback
 from panelmpl._engine.panels.clusters import Clusters
@@ -42,19 +43,26 @@ class _Probe:
         if distinct[0] < 2 or not distinct[1] / 2 <= distinct[0] <= 2 * distinct[1] + 2:
             return None
         misfits = _discrete_misfits if is_discrete else _continuous_misfits
-        for k in range(1, min(self.clusters.sizes.max() - 1, _LONGEST_SHIFT) + 1):
-            earlier = np.flatnonzero(self.places[k:] - self.places[:-k] == k)
-            for shift, own, other in [(k, earlier + k, earlier), (-k, earlier, earlier + k)]:
-                triples = np.array([covariate[own], self.response[own], self.response[other]])
-                values, now, then = triples[:, ~np.isnan(triples).any(axis=0)]
-                if len(values) < _LEAST_EVIDENCE:
-                    continue
-                allowed = _MOST_MISFITS if shift > 0 else _MOST_MISFITS_OF_A_LEAD
-                if (shifted := misfits(values, then)) > allowed * len(values):
-                    continue
-                if misfits(values, now) >= max(_LEAST_EVIDENCE, shifted / allowed):
-                    return shift
+        is_known = ~np.isnan(covariate)
+        for shift, paired in self._paired.items():
+            if len(rows := paired[is_known[paired]]) < _LEAST_EVIDENCE:
+                continue
+            values = covariate[rows]
+            allowed = _MOST_MISFITS if shift > 0 else _MOST_MISFITS_OF_A_LEAD
+            if (shifted := misfits(values, self.response[rows - shift])) > allowed * len(rows):
+                continue
+            if misfits(values, self.response[rows]) >= max(_LEAST_EVIDENCE, shifted / allowed):
+                return shift
         return 0 if (self._telescopes if is_discrete else self._recurs)(covariate) else None
+
+    @cached_property
+    def _paired(self) -> dict[int, Integers]:
+        """For each shift, the rows that have a response both then and in their own period."""
+        places, paired = np.where(np.isnan(self.response), np.nan, self.places), {}
+        for k in range(1, min(self.clusters.sizes.max() - 1, _LONGEST_SHIFT) + 1):
+            earlier = np.flatnonzero(places[k:] - places[:-k] == k)
+            paired[k], paired[-k] = earlier + k, earlier
+        return paired
 
     @np.errstate(over="ignore", invalid="ignore")
     def _recurs(self, covariate: Array) -> bool:
@@ -91,9 +99,10 @@ def _discrete_misfits(values: Array, response: Array) -> int:
 
 def _continuous_misfits(values: Array, response: Array) -> int:
     """Count the steps up the response at which the values do not move their usual way."""
-    order = np.argsort(response)
-    steps = np.diff(values[order])[np.diff(response[order]) > 0]
-    return len(steps) - max(int((steps > 0).sum()), int((steps < 0).sum()))
+    order = response.argsort()
+    values, response = values[order], response[order]
+    steps = (values[1:] - values[:-1])[response[1:] > response[:-1]]
+    return len(steps) - int(max(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)))
 
 
 def check(case: Case) -> Iterator[Verdict]:

@@ -80,6 +80,7 @@ class Objective(ABC):
 
     def __init__(self, panel: Panel, density: Density) -> None:
         self.panel, self.density = panel, density
+        self._scored: tuple[Point, Array] | None = None
 
     @abstractmethod
     def __call__(
@@ -92,10 +93,16 @@ class Objective(ABC):
         return None
 
     def cluster_scores(self, at: Point) -> Array:
-        """Return the gradient of each cluster's share, a column per cluster."""
-        scores = self(at.x, at, rough=True, scores=True).scores
-        assert scores is not None
-        return scores
+        """Return the gradient of each cluster's share, a column per cluster.
+
+        The checks and the errors all ask at the maximum, so the latest are kept.
+        """
+        if (latest := self._scored) is None or latest[0] is not at:
+            scores = self(at.x, at, rough=True, scores=True).scores
+            assert scores is not None
+            scores.setflags(write=False)
+            latest = self._scored = at, scores
+        return latest[1]
 
     def scored_on(self, chosen: Mask, at: Point) -> Point:
         """Return the share of some of the clusters in the point `at`, with their scores."""

@@ -46,6 +46,13 @@ class CensoringAverage:
             end = start
         return mass
 
+    def _mass_along(self, starts: Integers, count: int) -> Array:
+        """Return the mass at `count` points from each of the sorted `starts`, found once each."""
+        fresh = np.minimum(np.diff(starts, append=starts[-1] + count), count)
+        places = fresh.cumsum() - fresh
+        distinct = (starts - places).repeat(fresh) + np.arange(fresh.sum())
+        return np.asarray(self._mass_at(distinct)[places[:, None] + np.arange(count)])
+
     def _head(self, atom: Integers) -> tuple[Integers, Array]:
         """Return the grid points of each atom, with the mass of it and all later atoms."""
         first = self._first_point[atom]
@@ -95,7 +102,7 @@ class CensoringAverage:
         # Widely scattered locations are taken a batch at a time, to bound the memory.
         batch = max(_TABLE_SIZE // table.size, 1)
         for done in range(0, len(used), batch):
-            mass = self._mass_at(used[done : done + batch, None] + lowest + np.arange(len(table)))
+            mass = self._mass_along(used[done : done + batch] + lowest, len(table))
             tails = np.cumsum((mass[:, :, None] * table)[:, ::-1], axis=1)[:, ::-1]
             inside = (which >= done) & (which < done + batch)
             entries = np.where(inside, (which - done) * len(table) + place, 0)

@@ -1,6 +1,7 @@
 """A censoring law for each of the groups that the user names, or one for all rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +16,24 @@ class Censoring:
     def __init__(self, y: Array, estimate: Callable[[Integers | slice], CensoringLaw]) -> None:
         self.laws = {group: estimate(rows) for group, rows in _by_group(y)}
         self._averages: dict[int, CensoringAverage] = {}
+        self._latest: tuple[Sequence[Any], Array] | None = None
 
     def average(
         self, spacing: float, table: Array, lowest: int, y: Array, location: Array
     ) -> Array:
-        """Average a table over each row's censoring times, as `CensoringAverage` does."""
+        """Average a table over each row's censoring times, as `CensoringAverage` does.
+
+        The default call asks once to foresee the bias and again to fit, so the latest is kept.
+        """
+        asked, latest = (spacing, table, lowest, y, location), self._latest
+        if latest is None or not all(map(np.array_equal, asked, latest[0])):
+            latest = self._latest = asked, self._by_law(*asked)
+            latest[1].setflags(write=False)
+        return latest[1]
+
+    def _by_law(
+        self, spacing: float, table: Array, lowest: int, y: Array, location: Array
+    ) -> Array:
         parts = []
         for group, rows in _by_group(y):
             average = self._averages.get(group)
