@@ -39,7 +39,7 @@ from panelmpl._layout.levels import lay_out_levels
 _SIGNIFICANT = 2.25
 _MOST_ROWS = 60_000
 _DRAWS_TO_CONFIRM = 200
-# Under this bound, in standard errors, a bias cannot be large enough for a warning.
+# Under this bound, in standard errors, a bias is seldom large enough for a warning.
 _WORTH_SIMULATING = 0.8
 # A cluster that can have no adjustment tends to need more than the others.
 _BIAS_OF_UNADJUSTED = 1.5

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
@@ -44,7 +45,8 @@ class Point:
 
     @property
     def is_valid(self) -> bool:
-        return all(np.isfinite(part).all() for part in (self.value, self.gradient, self.hessian))
+        parts = self.gradient, self.hessian
+        return math.isfinite(self.value) and all(np.isfinite(part).all() for part in parts)
 
     def plus(self, value: float, gradient: Array, hessian: Array) -> Point:
         """Return the point with a term added that belongs to no cluster."""

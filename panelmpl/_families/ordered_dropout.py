@@ -96,6 +96,12 @@ class OrderedDropout(Leaving):
     def two_derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
         return self.derivatives(y, indices, third=False)
 
+    def log_density(self, y: Array, indices: Sequence[Array]) -> Array:
+        now, last = (self._ranks[own] for own in self._now_and_last(y))
+        response: Derivatives = {(): self._visit.log_density(y[:1], indices[:-3])}
+        seen = _Hazard(y, indices, last, now).added_to(response, leaves=False)
+        return self._with_leavers(seen, y, indices, 0, False)[()]
+
     def score(self, eta: Array, given: Sequence[Array]) -> tuple[Array, Array]:
         y, *others = given
         slope, curvature = self._visit.score(eta, [y, *others[:-3]])

@@ -3,7 +3,6 @@
 from collections import Counter
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import StartingValues
@@ -100,8 +99,9 @@ class Parameters:
         )
         self.names += names
         self.start += list(np.broadcast_to(start, len(names)))
-        blocks = [block for block in (self.to_params, scale) if block.size]
-        self.to_params = block_diag(*blocks) if blocks else self.to_params
+        earlier, self.to_params = self.to_params, np.zeros((len(self.names), len(self.names)))
+        self.to_params[: len(earlier), : len(earlier)] = earlier
+        self.to_params[len(earlier) :, len(earlier) :] = scale
         clashes = [name for name, count in Counter(self.names).items() if count > 1]
         if clashes:
             raise ValueError(

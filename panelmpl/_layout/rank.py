@@ -1,9 +1,11 @@
 """Tell the columns that add something from those that add only their rounding."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import linalg
 
-from panelmpl._arrays import Array, Mask
+from panelmpl._arrays import Array, Integers, Mask
 
 # Noise as a share of a column's size, with a margin, for doubles and for single precision.
 _DOUBLE, _SINGLE = 1e-12, 1e-6
@@ -19,13 +21,17 @@ def rounding_noise(raw: Array, spread: Array) -> Array:
     """
     size = np.sqrt(np.einsum("kn,kn->k", raw, raw) / raw.shape[1])
     noise = _DOUBLE * size
-    rows = np.random.default_rng(0).integers(raw.shape[1], size=_PROBED_ROWS)
-    for k, probe in enumerate(raw[:, np.unique(rows)]):
+    for k, probe in enumerate(raw[:, _probed_rows(raw.shape[1])]):
         if _has_single_precision(probe[probe != 0]):
             noise[k] = _SINGLE * size[k]
         if len(np.unique(probe)) > len(probe) / 2 and (probe % 1 != 0).any():
             noise[k] = max(noise[k], _MEASURED * spread[k])
     return noise
+
+
+@lru_cache(maxsize=16)
+def _probed_rows(count: int) -> Integers:
+    return np.unique(np.random.default_rng(0).integers(count, size=_PROBED_ROWS))
 
 
 def _has_single_precision(values: Array) -> bool:

@@ -92,7 +92,9 @@ def _coefficients(analysis: Analysis, xname: Sequence[str] | None, alpha: float)
     names = ["Coef.", "Std.Err.", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     frame = wald.coefficients(analysis, alpha).set_axis(names, axis=1)
     setup, estimator = analysis.setup, analysis.estimator
-    frame.loc[untested(analysis), names[2:4]] = np.nan
+    is_untested = frame.index.isin(untested(analysis))
+    for name in names[2:4]:
+        frame[name] = np.where(is_untested, np.nan, frame[name])
     shown = setup.description.shown
     if np.isfinite(analysis.df_inference[shown]).any():
         frame = frame.rename(columns={"z": "t", "P>|z|": "P>|t|"}).assign(df=analysis.df_inference)

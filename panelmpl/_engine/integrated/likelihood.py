@@ -89,7 +89,7 @@ class IntegratedLikelihood(Objective):
             return join_points([_point(x, part) for part in self.posteriors(x, block, near)])
 
         point = join_points(map_blocks(evaluate, self.panel.blocks))
-        precision = np.pad(self.precision, (0, len(x) - len(self.precision)))
+        precision = np.append(self.precision, np.zeros(len(x) - len(self.precision)))
         return point.plus(self.log_prior(x), -precision * x, -np.diag(precision))
 
     def posteriors(self, x: Array, block: Block, near: Point | None = None) -> Iterator[Posterior]:

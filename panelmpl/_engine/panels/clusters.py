@@ -10,6 +10,9 @@ import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
 
+# With no more numbers than this, calls cost more than the memory that they spare.
+_SMALL = 20_000
+
 
 class Clusters:
     """Consecutive runs of rows. Every method works along the last axis.
@@ -65,6 +68,8 @@ class Clusters:
         if lines.shape[1] == 1:
             return np.multiply.outer(lines[:, 0], self.sum(weights))
         if not self._size:
+            if len(lines) * weights.size <= _SMALL:
+                return self.sum((lines if weights.ndim == 1 else lines[:, None]) * weights)
             sums = [self.sum(line * weights) for line in lines]
             return np.reshape(sums, (len(lines), *weights.shape[:-1], len(self)))
         lines, weights = self._folded(lines), self._folded(weights)

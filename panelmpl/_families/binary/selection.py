@@ -101,6 +101,10 @@ class Selection(BinaryResponse):
         eta, a, gamma2 = indices
         return _Mixture(y, self.link(eta), Logit(a), Logit(a + gamma2)).terms()
 
+    def log_density(self, y: Array, indices: Sequence[Array]) -> Array:
+        eta, a, gamma2 = indices
+        return _Mixture(y, self.link(eta), Logit(a), Logit(a + gamma2)).value()
+
     def outcomes(self) -> list[Array]:
         return list(np.eye(3)[:, :, None])
 
@@ -194,7 +198,7 @@ class _Mixture:
         # Derivatives in each index of the log-odds of a one against a zero.
         self._gaps = at.slope1 - at.slope0, lost0.success - lost1.success, lost1.slope1
 
-    def _value(self) -> Array:
+    def value(self) -> Array:
         """Each outcome's log-probability is that of a missing one plus a difference."""
         as_one, posterior = self._at.log_success() + self._log_lost1, self._posterior
         if self._y is None:
@@ -210,7 +214,7 @@ class _Mixture:
         residual1, bend1 = w1 * (missing - lost1.success), w1 * lost1.curvature1
         by_eta = variance * gap
         return {
-            (): self._value(),
+            (): self.value(),
             (0,): w0 * at.slope0 + w1 * at.slope1,
             (1,): w0 * (missing - lost0.success) + residual1,
             (2,): residual1,

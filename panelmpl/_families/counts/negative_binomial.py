@@ -21,6 +21,7 @@ from panelmpl._families.base import Scalar
 from panelmpl._families.counts.base import Counts, poisson_log_density, with_saturated
 
 _SERIES = (-1.0) ** np.arange(12) / np.arange(1, 13)
+_SERIES_DERIVATIVES = [polynomial.polyder(_SERIES, order) for order in range(3)]
 _SMALL, _MOST_SUMMED, _ROUNDING = 0.03, 4096, 1e-9
 
 
@@ -129,9 +130,8 @@ def _log1p_ratio(z: Array) -> Array:
     value = np.log1p(far) / far
     slope = (1 / (1 + far) - value) / far
     terms = np.array([value, slope, -((1 + far) ** -2 + 2 * slope) / far])
-    terms[:, is_small] = [
-        polynomial.polyval(z[is_small], polynomial.polyder(_SERIES, m)) for m in range(3)
-    ]
+    if is_small.any():
+        terms[:, is_small] = [polynomial.polyval(z[is_small], own) for own in _SERIES_DERIVATIVES]
     return terms
 
 
@@ -140,7 +140,7 @@ def _rising_factorial(count: Array, alpha: float) -> Array:
     summed = np.nan_to_num(count).clip(0, _MOST_SUMMED).astype(np.intp)
     k = np.arange(float(summed.max()))
     terms = [np.log1p(alpha * k), k / (1 + alpha * k), -((k / (1 + alpha * k)) ** 2)]
-    sums = np.pad(np.cumsum(terms, axis=1), [(0, 0), (1, 0)])[:, summed]
+    sums = np.hstack([np.zeros((3, 1)), np.cumsum(terms, axis=1)])[:, summed]
 
     def integral(end: Array) -> Array:
         z, ratio = alpha * end, _log1p_ratio(alpha * end)

@@ -122,9 +122,9 @@ class Columns:
             raise ValueError(self.no_such_column(name))
         if name not in frame.columns:
             return pd.Series(frame.index.get_level_values(name), frame.index, name=name)
-        if isinstance(frame[name], pd.DataFrame):
+        if isinstance(column := frame[name], pd.DataFrame):
             raise ValueError(f"The data have several columns called {name!r}. Rename or drop one.")
-        return frame[name]
+        return column
 
     def _select(self, column: pd.Series) -> pd.Series:
         return plain(column if self.rows is None else column.iloc[self.rows])
