@@ -1,22 +1,18 @@
+"""This file imports none of the package: the process that only starts the workers would wait."""
+
 import gc
+import importlib
 import os
+import sys
 from functools import partial
+
+import pytest
 
 # Each of pytest's workers has one core, on which BLAS's own threads would only wait for each other.
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import matplotlib
-import matplotlib.pyplot as plt
-import pytest
-
-from panelmpl._engine import threads
-from panelmpl._estimators import modified
-from panelmpl._inference import checked
-from panelmpl._inference.effects import bends
-from tests.examples import ONE_OF_EACH_KIND
-
-matplotlib.use("Agg")
+os.environ["MPLBACKEND"] = "Agg"
 
 # The shared tests run on fewer models in the quick run, and under the oldest dependencies.
 QUICK_MODELS = {"PanelLogit", "StratWeibull"}
@@ -31,40 +27,53 @@ NUMERICAL = {
 @pytest.fixture(autouse=True)
 def close_figures():
     yield
-    plt.close("all")
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(autouse=True)
 def one_core(monkeypatch):
     """Time and memory then depend on no machine. A test of threads asks for them."""
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    monkeypatch.setattr(threads, "core_count", lambda: 1)
+    monkeypatch.setattr("panelmpl._engine.threads.core_count", lambda: 1)
 
 
 @pytest.fixture
-def without_ignored_checks(monkeypatch):
-    """A named method skips the checks whose warnings `allow_bias` would only throw away."""
-    ignored = ["remaining bias", "dependence", "persistent shocks", "survival law"]
-    monkeypatch.setattr(checked, "run_checks", partial(checked.run_checks, settled=ignored))
+def skipped_checks(monkeypatch):
+    """The names of the checks that a named method skips."""
+    checked, names = importlib.import_module("panelmpl._inference.checked"), set()
+    monkeypatch.setattr(checked, "run_checks", partial(checked.run_checks, settled=names))
+    return names
 
 
 @pytest.fixture
-def without_second_fit(monkeypatch):
+def without_ignored_checks(skipped_checks):
+    """`allow_bias` would only throw their warnings away."""
+    skipped_checks |= {"remaining bias", "dependence", "persistent shocks", "survival law"}
+
+
+@pytest.fixture
+def with_every_check(skipped_checks, without_ignored_checks):
+    """For a test of a warning, in a file whose other tests skip it."""
+    skipped_checks.clear()
+
+
+@pytest.fixture
+def without_second_fit(skipped_checks):
     """An integrated fit is not set against the consistent one, which takes as long again."""
-    settled = ["normal intercepts"]
-    monkeypatch.setattr(checked, "run_checks", partial(checked.run_checks, settled=settled))
+    skipped_checks.add("normal intercepts")
 
 
 @pytest.fixture
 def without_bends(monkeypatch):
     """They move only the ends of a partial effect's interval, and take most of its time."""
-    monkeypatch.setattr(bends, "_MOST_WORK", 0)
+    monkeypatch.setattr("panelmpl._inference.effects.bends._MOST_WORK", 0)
 
 
 @pytest.fixture
 def rough_monte_carlo_errors(monkeypatch):
     """Few clusters repeat their draws to measure that error. Its size needs a quarter of them."""
-    monkeypatch.setattr(modified, "_CLUSTER_REPLICATES", 100)
+    monkeypatch.setattr("panelmpl._estimators.modified._CLUSTER_REPLICATES", 100)
 
 
 def pytest_collection_finish():
@@ -78,7 +87,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         example = getattr(getattr(item, "callspec", None), "params", {}).get("example")
         name, folder = example and example.model.__name__, item.path.parent.name
-        if example and name not in ONE_OF_EACH_KIND and folder not in ("public", "saving"):
+        if example and not example.stands_for_its_kind and folder not in ("public", "saving"):
             item.add_marker(pytest.mark.newest_only)
         is_quick = not example or name in QUICK_MODELS or folder == "families"
         if not is_quick or item.get_closest_marker("newest_only"):

@@ -13,6 +13,7 @@ from scipy.special import expit
 
 import panelmpl
 from panelmpl._estimators.registry import available
+from panelmpl._inference.likelihood_ratio import LikelihoodRatios
 
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parent.parent
@@ -106,6 +107,10 @@ class Example:
     def is_least_squares(self):
         return self.model is panelmpl.PanelNormal
 
+    @property
+    def stands_for_its_kind(self):
+        return self.model.__name__ in ONE_OF_EACH_KIND
+
     def size(self, usual):
         """Ratings with dropout have so many outcomes that their clusters and scale are short."""
         return usual // 2 + 1 if self.is_dropout and self.kind == "ordered" else usual
@@ -154,6 +159,13 @@ class Example:
         """Fit by a method that does not depend on the order of the rows."""
         model = self.build(*args, **kwargs)
         return model.fit("profile" if self.is_own else "mpl")
+
+    def read(self, *args, **kwargs):
+        """Fit by the quickest method that depends on all that was read, to test the reading.
+
+        Only the MPL uses the censoring times of the clusters that have no event.
+        """
+        return self.build(*args, **kwargs).fit("mpl" if self.kind == "time" else "profile")
 
 
 EXAMPLES = {
@@ -215,6 +227,8 @@ ordered_models = for_models(lambda e: e.kind == "ordered" and not e.is_dropout)
 dropout_models = for_models(lambda example: example.is_dropout and example.kind == "binary")
 static_binary_models = for_models(lambda e: e.kind == "binary" and "time" not in e.options)
 survival_models = for_models(lambda example: example.kind == "time" and not example.is_cox)
+# The Weibull law has short forms of its own, and the others share all that uses their densities.
+survival_families = for_models(lambda e: e.kind == "time" and not e.is_cox, twins=False)
 dynamic_models = for_models(lambda example: example.is_dynamic)
 mnar_models = for_models(lambda example: example.is_mnar)
 
@@ -250,6 +264,12 @@ def fitted_function(results, params):
     """Return the function that a fit maximised, at other parameters."""
     x = results._analysis.setup.layout.to_engine(np.asarray(params))
     return likelihood_of(results).objective(x).value
+
+
+def lr_interval(results, name):
+    """Return one line of `conf_int(method="lr")`, and spare the search for the others."""
+    analysis = results._analysis
+    return LikelihoodRatios(analysis).interval(analysis.description.position(name), 0.05)
 
 
 def likelihood_of(results):

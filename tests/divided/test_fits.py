@@ -10,10 +10,10 @@ from distributed import Client
 from panelmpl import PanelResults
 from panelmpl._divided.fitting import sums
 from tests.divided.frames import LOGIT, assert_near, both, scattered
-from tests.examples import EXAMPLES, allow_bias, each_kind, for_models
+from tests.examples import EXAMPLES, allow_bias, each_kind, for_models, unchecked
 from tests.families.test_delayed_entry import late
 
-pytestmark = [allow_bias, pytest.mark.usefixtures("small_parts")]
+pytestmark = [allow_bias, unchecked, pytest.mark.usefixtures("small_parts")]
 
 
 def repeated(model, results):
@@ -26,6 +26,7 @@ def repeated(model, results):
 @for_models(
     lambda e: not (e.is_own or any(w in e.name for w in ("Probit", "StratLog", "Gamma", "MNAR")))
 )
+@pytest.mark.usefixtures("without_bends")
 def test_the_default_call(example):
     data = example.data(1400, 3 if example.kind == "ordered" else 4)
     divided, whole = both(example, data)

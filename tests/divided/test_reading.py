@@ -11,9 +11,9 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 
 from panelmpl import EstimationError
 from tests.divided.frames import LOGIT, assert_near, both, scattered
-from tests.examples import EXAMPLES, allow_bias
+from tests.examples import EXAMPLES, allow_bias, unchecked
 
-pytestmark = [allow_bias, pytest.mark.usefixtures("small_parts")]
+pytestmark = [allow_bias, unchecked, pytest.mark.usefixtures("small_parts")]
 DATA = LOGIT.data(1200, 4).assign(first=lambda d: d["fixed"].where(d["fixed"].between(1, 3)))
 
 

@@ -13,7 +13,7 @@ def has_many_effects(example):
     return is_complete or is_ordered or example.kind == "count" or example.is_dynamic
 
 
-absorbing_models = for_models(has_many_effects)
+absorbing_models = for_models(has_many_effects, twins=False)
 
 
 def unbalanced(example, n_clusters=40, size=9):

@@ -10,9 +10,9 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import CollinearityWarning, SpecificationWarning
 
 from tests.effects.designs import has_many_effects, unbalanced
-from tests.examples import EXAMPLES, allow_bias, assert_same, each_family
+from tests.examples import EXAMPLES, allow_bias, assert_same, each_family, unchecked
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 LOGIT, WEIBULL = EXAMPLES["PanelLogit"], EXAMPLES["StratWeibull"]
 
 
@@ -154,6 +154,7 @@ def test_absorbed_terms_are_named():
     assert_same(results, WEIBULL.fit(data, absorb="period"))
 
 
+@pytest.mark.usefixtures("with_every_check")
 def test_the_default_call_takes_its_own_advice():
     example = EXAMPLES["DynamicPanelLogit"]
     model = example.build(example.data(300, 5), absorb="period")

@@ -19,9 +19,10 @@ from tests.examples import (
     PLAIN,
     allow_bias,
     assert_same,
+    unchecked,
 )
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 LOGIT = EXAMPLES["PanelLogit"]
 
 
@@ -195,7 +196,7 @@ def test_sandwich_errors_are_those_of_statsmodels(groups):
 
 
 @absorbing_models
-@pytest.mark.usefixtures("rough_monte_carlo_errors")
+@pytest.mark.usefixtures("rough_monte_carlo_errors", "without_bends")
 def test_saved_fits_are_whole(example):
     data, file = unbalanced(example), io.BytesIO()
     results = example.build(data, absorb="level").fit(R=30)

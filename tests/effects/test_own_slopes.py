@@ -19,9 +19,17 @@ from tests.effects.designs import (
     independent_columns,
     unbalanced,
 )
-from tests.examples import EXAMPLES, PLAIN, allow_bias, assert_same, fitted_function, for_models
+from tests.examples import (
+    EXAMPLES,
+    PLAIN,
+    allow_bias,
+    assert_same,
+    fitted_function,
+    for_models,
+    unchecked,
+)
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 LOGIT, POISSON, AR1 = (EXAMPLES[f"Panel{name}"] for name in ("Logit", "Poisson", "AR1"))
 
 
@@ -221,6 +229,7 @@ def test_what_cannot_go_with_slopes_is_refused():
             call()
 
 
+@pytest.mark.usefixtures("with_every_check")
 def test_short_clusters_warn_and_long_ones_do_not():
     with pytest.warns(SpecificationWarning, match="too short.*wider groups"):
         LOGIT.fit(LOGIT.data(3000, 5), slopes="period")

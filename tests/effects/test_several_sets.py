@@ -19,9 +19,9 @@ from tests.effects.designs import (
     trade,
     unbalanced,
 )
-from tests.examples import EXAMPLES, PLAIN, allow_bias, assert_same
+from tests.examples import EXAMPLES, PLAIN, allow_bias, assert_same, unchecked
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 LOGIT, POISSON = EXAMPLES["PanelLogit"], EXAMPLES["PanelPoisson"]
 THREE_WAY = ["exporter:year", "importer:year"]
 DUMMIES = "C(pair) + C(exporter):C(year) + C(importer):C(year)"

@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from panelmpl import EstimationError
+from panelmpl import EstimationError, _checks
 from panelmpl._engine.montecarlo import Draws
+from panelmpl._engine.objective import LARGE
 from panelmpl._engine.optimiser import subsample
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.threads import map_blocks, thread_count
@@ -55,6 +56,7 @@ def test_threads_and_subsamples_change_nothing(example, monkeypatch):
         ("StratLogLogistic", "mcmpl", {}),
     ],
 )
+@unchecked
 def test_threads_change_no_other_fit(name, method, options, monkeypatch):
     monkeypatch.setattr("panelmpl._engine.panels.panel.BLOCK_ROWS", 100)
     example, fits = EXAMPLES[name], []
@@ -66,9 +68,10 @@ def test_threads_change_no_other_fit(name, method, options, monkeypatch):
 
 
 @pytest.mark.parametrize("absorb", [None, "period"])
+@unchecked
 def test_a_rare_covariate_is_not_left_unsettled(absorb):
     example = EXAMPLES["PanelLogit"]
-    data = example.data(60_000, 10)
+    data = example.data(45_000, 10)
     mixed = data[data.groupby("id")["y"].transform("mean") == 0.5]
     ones, zeros = (mixed.index[mixed["y"] == value][::500] for value in (1, 0))
     with pytest.raises(EstimationError, match="No finite estimate exists for 'rare'"):
@@ -76,6 +79,7 @@ def test_a_rare_covariate_is_not_left_unsettled(absorb):
     data["rare"] = 1.0 * data.index.isin([*ones[:4], zeros[5]])
     model = example.build(data, "y ~ x + rare", absorb=absorb)
     results = model.fit("profile")
+    assert results.nobs > LARGE
     assert (np.abs(results.cov_params() @ model.score(results.params)) < 1e-3 * results.bse).all()
 
 
@@ -107,27 +111,38 @@ def peak_of(work):
     )
 )
 @pytest.mark.usefixtures("without_second_fit")
-def test_one_huge_cluster_among_small_ones(example):
+def test_one_huge_cluster_among_small_ones(example, skipped_checks):
     # "mcmpl" does all that the first two do. The next test measures the slow integrated MNAR fit.
     elsewhere = {"profile", "mpl", *["integrated"] * example.is_mnar}
     methods = [method for method in example.methods if method not in elsewhere]
     model, n_rows = with_one_huge_cluster(example)
-    converged, peak = peak_of(lambda: [model.fit(method, R=10).converged for method in methods])
+
+    def converges(method):
+        results = model.fit(method, R=10)
+        # A check takes the same memory after any method.
+        skipped_checks.update(_checks._CHECKS)
+        return results.converged
+
+    converged, peak = peak_of(lambda: [converges(method) for method in methods])
     assert all(converged)
     assert peak < 2000 * n_rows
 
 
+@unchecked
+@pytest.mark.usefixtures("without_second_fit")
 def test_the_block_that_each_thread_works_on_is_expected(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "8")
     model, n_rows = with_one_huge_cluster(EXAMPLES["PanelLogitMNAR"])
-    # Every step takes the same memory.
+    # Every step takes the same memory, and those on a subsample take less.
+    monkeypatch.setattr(subsample, "_ROWS", 10**9)
     with pytest.warns(ConvergenceWarning):
         peak = peak_of(lambda: model.fit("integrated", maxiter=1))[1]
     layout = model._setup.layout
     assert 0.3 < peak / expected_bytes(layout.panel, layout.family, n_rows) < 1
 
 
-@for_models(lambda e: not e.is_dropout and e.model is not PanelNormal)
+@for_models(lambda e: not e.is_dropout and e.model is not PanelNormal, twins=False)
+@unchecked
 def test_singletons_leave_the_corrected_fit_alone(example):
     data = example.data()
     extra = example.data(10, 2 if example.is_dynamic else 1, seed=1).assign(event=1)

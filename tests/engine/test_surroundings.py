@@ -15,9 +15,9 @@ import pytest
 from panelmpl import PanelLogit, _machine, _memory
 from panelmpl._engine import threads
 from panelmpl.simulation import BinaryDesign, run_study
-from tests.examples import EXAMPLES, allow_bias, hiv_model
+from tests.examples import EXAMPLES, allow_bias, hiv_model, unchecked
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 
 
 class Logger:

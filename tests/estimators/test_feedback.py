@@ -89,6 +89,7 @@ def test_short_clusters_warn_or_are_refused():
 
 @pytest.mark.filterwarnings("ignore:The clusters are too short")
 @pytest.mark.parametrize(("T", "absorb"), [(8, None), (20, "t")])
+@pytest.mark.usefixtures("without_bends")
 def test_partial_effects_are_as_right_as_the_slope(T, absorb):
     design = Reacting("PanelLogit", 30_000 // T, T)
     data, levels = draw(design), np.random.default_rng(0).normal(size=design.N)

@@ -19,6 +19,7 @@ from tests.examples import (
     assert_same,
     binary_models,
     likelihood_of,
+    lr_interval,
     toenail_model,
     union_model,
 )
@@ -113,7 +114,7 @@ def test_likelihood_ratios_refit_the_law():
     assert results.bse["x"] ** 2 == pytest.approx(
         np.linalg.inv(approx_hess(free.x, loss))[0, 0], rel=1e-3
     )
-    for end in results.conf_int(method="lr").loc["x"]:
+    for end in lr_interval(results, "x"):
         assert results.lr_test(f"x = {end}").pvalue == pytest.approx(0.05, abs=1e-4)
 
 

@@ -136,8 +136,10 @@ def test_arrays_give_the_same_as_formulas(example):
     data = example.data()
     options = {role: data[name].to_numpy() for role, name in example.options.items()}
     exog = sm.add_constant(data[["x", "w"]].to_numpy())
-    results = example.model(data["y"].to_numpy(), exog, data["id"].to_numpy(), **options).fit(R=20)
-    assert_same(results, example.build().fit(R=20))
+    results = example.model(data["y"].to_numpy(), exog, data["id"].to_numpy(), **options).fit(
+        "mcmpl", R=20
+    )
+    assert_same(results, example.build().fit("mcmpl", R=20))
     assert list(results.params.index[:2]) == ["x2", "x3"]
 
 
@@ -152,8 +154,11 @@ def test_formula_api(example):
     def doubled(values):
         return 2 * values
 
-    results = twin("y ~ doubled(x) + w", example.data(), groups="id", **example.options).fit("mpl")
-    assert results.params["doubled(x)"] == pytest.approx(example.fit().params["x"] / 2, abs=1e-6)
+    results = twin("y ~ doubled(x) + w", example.data(), groups="id", **example.options).fit(
+        "profile"
+    )
+    expected = example.build().fit("profile").params["x"] / 2
+    assert results.params["doubled(x)"] == pytest.approx(expected, abs=1e-6)
 
 
 @for_models(lambda example: example.is_mnar or example.kind == "time")

@@ -8,7 +8,15 @@ import pytest
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import panelmpl
-from tests.examples import DATA, ROOT, allow_dependence, hiv_model, toenail_model, union_model
+from tests.examples import (
+    DATA,
+    ROOT,
+    allow_dependence,
+    hiv_model,
+    lr_interval,
+    toenail_model,
+    union_model,
+)
 
 REFERENCE = [
     (case, method)
@@ -45,7 +53,7 @@ def test_independent_implementation(case, method):
     for name, pvalue in expected.get("lr_pvalue", {}).items():
         assert results.lr_test(f"{name} = 0").pvalue == pytest.approx(pvalue, abs=1e-5)
     for name, ends in expected.get("lr_interval", {}).items():
-        assert list(results.conf_int(method="lr").loc[name]) == pytest.approx(ends, abs=1e-4)
+        assert list(lr_interval(results, name)) == pytest.approx(ends, abs=1e-4)
 
 
 @the_papers_missingness_model

@@ -11,7 +11,14 @@ from benchmarks.designs import ShortPanel
 from benchmarks.studies.short_clusters import build
 from panelmpl import PanelLogitMNAR, PanelProbitMNAR, PanelResults
 from panelmpl._parallel import replicate_rng
-from tests.examples import DATA, TOENAIL_TERMS, allow_dependence, allow_persistence, toenail_model
+from tests.examples import (
+    DATA,
+    TOENAIL_TERMS,
+    allow_dependence,
+    allow_persistence,
+    lr_interval,
+    toenail_model,
+)
 
 
 @pytest.fixture(scope="module")
@@ -71,15 +78,15 @@ def test_likelihood_ratios_carry_it_too(model):
 @pytest.mark.slow
 def test_likelihood_ratio_intervals(model):
     results = model.fit("mpl")
-    ends, wald = results.conf_int(method="lr"), results.conf_int()
-    np.testing.assert_allclose(ends.loc["missing_y"], wald.loc["missing_y"], atol=1e-4)
+    ends, wald = lr_interval(results, "x"), results.conf_int()
+    np.testing.assert_allclose(lr_interval(results, "missing_y"), wald.loc["missing_y"], atol=1e-4)
 
     grid = np.linspace(*wald.loc["missing_y"], 17)
-    for end in ends.loc["x"]:
+    for end in ends:
         least = min(results.lr_test(f"x = {end}, missing_y = {g}").statistic for g in grid)
         assert least == pytest.approx(3.84, abs=0.05)
     given = results.sensitivity([results.params["missing_y"]]).iloc[0]
-    assert np.ptp(ends.loc["x"]) > 1.1 * (given["upper"] - given["lower"])
+    assert np.ptp(ends) > 1.1 * (given["upper"] - given["lower"])
 
 
 @pytest.mark.slow

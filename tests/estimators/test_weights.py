@@ -22,6 +22,7 @@ from tests.examples import (
 
 # Repeats make chance patterns in the missing responses look significant.
 pytestmark = [
+    unchecked,
     allow_bias,
     pytest.mark.filterwarnings("ignore:The plain mean", "ignore:Missing a visit"),
 ]
@@ -148,7 +149,6 @@ def test_ways_to_give_them():
 
 
 @each_family
-@unchecked
 def test_bad_weights(example):
     data = example.data().assign(n=1.5)
     for weights, message in [

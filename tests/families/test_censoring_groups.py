@@ -9,7 +9,7 @@ from tests.examples import (
     allow_bias,
     assert_same,
     fitted_function,
-    survival_models,
+    survival_families,
     unchecked,
 )
 from tests.families.test_delayed_entry import late
@@ -19,7 +19,7 @@ pytestmark = [allow_bias, unchecked]
 WEIBULL = EXAMPLES["StratWeibull"]
 
 
-@survival_models
+@survival_families
 @pytest.mark.parametrize("share_late", [0.0, 0.5])
 @pytest.mark.usefixtures("rough_monte_carlo_errors")
 def test_each_group_has_its_own_curve(example, share_late):

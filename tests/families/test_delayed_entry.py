@@ -19,6 +19,7 @@ from tests.examples import (
     assert_same,
     fitted_function,
     for_models,
+    survival_families,
     survival_models,
     unchecked,
 )
@@ -72,7 +73,7 @@ def test_the_trial_as_in_r():
     np.testing.assert_allclose(ratios["std_err"] / ratios["estimate"], errors, rtol=0.06)
 
 
-@survival_models
+@survival_families
 def test_entry_at_zero_changes_nothing(example):
     data = example.data().assign(start=0.0)
     expected = example.build(data).fit()
@@ -117,7 +118,7 @@ def test_the_exact_mpl_by_the_papers_formulas(example):
         assert fitted_function(results, params) == pytest.approx(expected, abs=2e-3)
 
 
-@survival_models
+@survival_families
 @pytest.mark.parametrize("share_late", [0.0, 0.7])
 def test_splitting_rows_changes_nothing(example, share_late):
     data = late(example, 40, 6, late=share_late)

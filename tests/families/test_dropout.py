@@ -20,9 +20,16 @@ from panelmpl._engine.orthogonal import equations as orthogonal
 from panelmpl.simulation import BinaryDesign
 from tests import direct
 from tests.engine.test_orthogonal_score import equations_at
-from tests.examples import EXAMPLES, allow_bias, assert_same, dropout_models, fitted_function
+from tests.examples import (
+    EXAMPLES,
+    allow_bias,
+    assert_same,
+    dropout_models,
+    fitted_function,
+    unchecked,
+)
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 BLUES = "I(bdi >= 14) ~ month + month:treated"
 PARAMS = [0.8, -0.5, -1.5, 0.4, 0.9, 0.7]
 OPTIONS = {"missing_formula": "x", "informative": True}

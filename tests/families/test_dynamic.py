@@ -4,7 +4,15 @@ import pytest
 
 from benchmarks import designs
 from panelmpl import EstimationError, PanelAR1
-from tests.examples import allow_bias, allow_shared_gaps, assert_same, dynamic_models, unchecked
+from tests.examples import (
+    allow_bias,
+    allow_shared_gaps,
+    assert_same,
+    dynamic_models,
+    for_models,
+    lr_interval,
+    unchecked,
+)
 
 pytestmark = [allow_bias, unchecked, allow_shared_gaps]
 
@@ -36,7 +44,7 @@ def test_a_row_with_a_missing_covariate_still_gives_its_lag(example):
     assert_same(example.fit(data.assign(x=data["x"].mask(data["period"] == 0))), example.fit(data))
 
 
-@dynamic_models
+@for_models(lambda example: example.is_dynamic, twins=False)
 @pytest.mark.parametrize(
     "recode",
     [
@@ -102,7 +110,7 @@ def test_ar1_biases_and_scale():
 def test_the_profile_of_an_ar1_near_its_pole():
     data = designs.dynamic("PanelAR1", 30, 3, np.random.default_rng(1))
     results = PanelAR1.from_formula("y ~ 1", data, "id", time="period").fit("mpl")
-    assert results.conf_int(method="lr").loc["lag_y", 1] == np.inf
+    assert lr_interval(results, "lag_y")[1] == np.inf
     values, heights = results.profile("lag_y").to_numpy().T
     rising = np.diff(heights) > 0
     assert np.isfinite(heights).all()

@@ -15,9 +15,10 @@ from tests.examples import (
     assert_same,
     mnar_models,
     toenail_model,
+    unchecked,
 )
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 
 
 def case(name, **options):

@@ -19,9 +19,10 @@ from tests.examples import (
     assert_same,
     fitted_function,
     ordered_models,
+    unchecked,
 )
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 
 
 def link_of(example):

@@ -208,7 +208,7 @@ def test_the_seed_fixes_the_result_and_fits_change_nothing(example):
 
 def test_monte_carlo_errors_are_the_spread_over_seeds():
     model = hiv_model()
-    spread = np.std([model.fit(rng=seed).params for seed in range(60)], axis=0, ddof=1)
+    spread = np.std([model.fit("mcmpl", rng=seed).params for seed in range(60)], axis=0, ddof=1)
     results = model.fit()
     low, high = np.sqrt(stats.chi2.ppf([0.0005, 0.9995], 59) / 59)
     assert ((low < spread / results.mc_bse) & (spread / results.mc_bse < high)).all()
@@ -217,7 +217,7 @@ def test_monte_carlo_errors_are_the_spread_over_seeds():
     assert not model.fit("mpl").mc_bse.any()
 
 
-@for_models(lambda e: not (e.is_own or e.is_unbiased or e.is_least_squares))
+@for_models(lambda e: not (e.is_own or e.is_unbiased or e.is_least_squares), twins=False)
 def test_a_simulated_product_near_zero_makes_no_false_maximum(example):
     model = example.build()
     results, exact = model.fit("mcmpl", R=2), model.fit("mpl")

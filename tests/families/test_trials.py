@@ -11,9 +11,9 @@ from scipy.special import expit
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelmpl import PanelLogit, PanelProbit
-from tests.examples import EXAMPLES, allow_bias
+from tests.examples import EXAMPLES, allow_bias, unchecked
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 
 
 def grouped(n_clusters=40, size=3, most=3, noise=0.0):

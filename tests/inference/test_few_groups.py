@@ -13,9 +13,9 @@ from statsmodels.tools.sm_exceptions import InvalidTestWarning, SpecificationWar
 
 from benchmarks.ordinary import Centres, Policy
 from panelmpl import PanelNegativeBinomial, PanelPoisson
-from tests.examples import EXAMPLES, PLAIN, allow_bias, each_kind
+from tests.examples import EXAMPLES, PLAIN, allow_bias, each_kind, unchecked
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 
 
 def states(G, treated):
@@ -129,6 +129,7 @@ def test_a_joint_test_is_an_f_test_or_warns():
         )
 
 
+@pytest.mark.usefixtures("with_every_check")
 def test_dependence_is_seen_in_fifteen_clusters():
     data = Policy("PanelNegativeBinomial", 15, 7, shocks=0.3)(np.random.default_rng(0))
     model = PanelNegativeBinomial.from_formula("y ~ x", data, "id", absorb="t")

@@ -36,6 +36,7 @@ def varying(example):
 @pytest.mark.parametrize("name", ["PanelLogit", "DynamicPanelProbit"])
 @pytest.mark.parametrize("at", ["overall", "mean", "median", "zero", "all"])
 @pytest.mark.parametrize("atexog", [None, {0: 1.5}, {"d": 1}])
+@pytest.mark.usefixtures("without_bends")
 def test_as_in_statsmodels_with_dummies(name, at, atexog):
     example = EXAMPLES[name]
     data, terms = varying(example), ["x", "d", "lag_y"][: 2 + example.is_dynamic]
@@ -54,6 +55,7 @@ def test_as_in_statsmodels_with_dummies(name, at, atexog):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("without_bends")
 def test_held_variables_run_through_every_term():
     data = varying(LOGIT)
     results = LOGIT.build(data, "y ~ x + I(x**2) + x:fixed + I(x * d) + d + arm + np.exp(w)").fit(
@@ -158,11 +160,13 @@ def test_subgroups_of_visits_that_have_no_row(example):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.usefixtures("without_bends")
 def test_the_errors_use_the_derivative(name, method):
     results = EXAMPLES[name].build(formula="y ~ x * w").fit(method)
     assert_errors_use_the_derivative(results, Request("mean", {"w": 1}, True, "arm"), 5e-3)
 
 
+@pytest.mark.usefixtures("without_bends")
 def test_the_correction_of_the_law_has_its_derivative_on_average():
     design = Ordinary("PanelLogit", 3000, 2, "trend")
     results = design.build(design(np.random.default_rng(0))).fit("orthogonal")

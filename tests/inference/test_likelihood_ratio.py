@@ -13,6 +13,7 @@ from tests.examples import (
     fitted_function,
     for_models,
     hiv_model,
+    lr_interval,
     toenail_model,
     unchecked,
     union_model,
@@ -116,7 +117,7 @@ def test_compare_refuses():
 @pytest.mark.slow
 def test_intervals_with_infinite_ends():
     results = toenail_model(missing_formula=TOENAIL_TERMS).fit("profile")
-    low, high = results.conf_int(method="lr").loc["missing_severe"]
+    low, high = lr_interval(results, "missing_severe")
     assert low == -np.inf
     assert results.lr_test(f"missing_severe = {high}").pvalue == pytest.approx(0.05, abs=1e-5)
 
@@ -126,7 +127,7 @@ def test_intervals_with_infinite_ends():
 def test_an_interval_holds_every_value_that_is_not_rejected(seed):
     data = BinaryDesign(50, 4, "mcar")(seed)
     results = PanelLogitMNAR.from_formula("y ~ x", data, "id", missing_formula="x").fit("profile")
-    low, high = results.conf_int(method="lr").loc["missing_y"]
+    low, high = lr_interval(results, "missing_y")
     table = results.profile("missing_y", np.linspace(-20, 20, 21))
     assert table["missing_y"][table["relative_loglike"] > -1.92].between(low, high).all()
 
@@ -167,5 +168,5 @@ def test_the_score_statistic_stands_in_for_a_fit_with_no_likelihood(example):
     near = f"x = {results.params['x'] + 0.1 * results.bse['x']}"
     assert results.lr_test(near).kind == "robust score"
     assert results.lr_test(near).statistic == pytest.approx(0.01, rel=0.1)
-    ends = results.conf_int(method="lr").loc["x"]
+    ends = lr_interval(results, "x")
     assert [results.lr_test(f"x = {end}").pvalue for end in ends] == pytest.approx([0.05] * 2, 0.02)

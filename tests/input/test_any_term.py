@@ -134,8 +134,8 @@ def test_a_term_gives_what_its_column_gives(seed):
     with warnings.catch_warnings():
         # Both fits may rightly warn, of dropped rows or of bias.
         warnings.filterwarnings("ignore", "In .* rows|The missingness|The clusters|Left out")
-        results = example.fit(data, f"y ~ x + {term}")
-        expected = example.fit(beforehand, "y ~ x + term")
+        results = example.read(data, f"y ~ x + {term}")
+        expected = example.read(beforehand, "y ~ x + term")
     assert_same(results, expected)
     file = io.BytesIO()
     results.save(file)

@@ -8,9 +8,9 @@ import pytest
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl import PanelNormal, PanelPoisson, datasets
-from tests.examples import DATA, EXAMPLES, allow_bias, assert_same, each_kind
+from tests.examples import DATA, EXAMPLES, allow_bias, assert_same, each_kind, unchecked
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 CASTLE, TERM = datasets.load_castle(), "event(law, window=(-4, 3))"
 FROM_PYFIXEST = json.loads((DATA / "event_study.json").read_text())
 

@@ -9,7 +9,15 @@ import pytest
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl import PanelLogit
-from tests.examples import EXAMPLES, allow_bias, assert_same, each_kind, survival_models, unchecked
+from tests.examples import (
+    EXAMPLES,
+    allow_bias,
+    assert_same,
+    each_kind,
+    each_reader,
+    survival_models,
+    unchecked,
+)
 
 pytestmark = [allow_bias, unchecked]
 LOGIT = EXAMPLES["PanelLogit"]
@@ -113,7 +121,7 @@ def test_a_lone_missing_row_is_predicted_as_it_was_fitted(term):
         np.testing.assert_allclose(results.predict(data.loc[[label]]), results.predict()[label])
 
 
-@each_kind
+@each_reader
 @pytest.mark.parametrize(
     ("formula", "advice"),
     [
@@ -160,7 +168,7 @@ def test_a_power_of_a_sum_is_its_interactions():
     assert LOGIT.build(None, "y ~ (x + w)**2").exog_names == ["x", "w", "x:w"]
 
 
-@each_kind
+@each_reader
 @pytest.mark.parametrize(
     "term",
     [

@@ -12,7 +12,6 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 
 from panelmpl import PanelLogit, PanelLogitMNAR, StratWeibull, datasets
 from tests.examples import (
-    EXAMPLES,
     ONE_OF_EACH_KIND,
     TOENAIL_TERMS,
     allow_bias,
@@ -30,12 +29,8 @@ pytestmark = [allow_bias, unchecked]
 
 
 @cache
-def clean_fit(name, formula="y ~ x + w"):
-    return EXAMPLES[name].fit(None, formula)
-
-
-def clean(example, *formula):
-    return clean_fit(example.name, *formula)
+def clean(example, formula="y ~ x + w"):
+    return example.read(None, formula)
 
 
 FRAMES = {
@@ -62,7 +57,7 @@ def test_kinds_of_frame(example):
     for name, change in FRAMES.items():
         data = change(example.data())
         before = data.copy() if isinstance(data, pd.DataFrame) else None
-        results = example.fit(data)
+        results = example.read(data)
         assert_same(results, expected)
         fitted = results.fittedvalues
         by_x = expected.fittedvalues.set_axis(example.data()["x"])
@@ -97,7 +92,7 @@ CODINGS = [
 def test_binary_codings(example):
     data, column = example.data(), "event" if example.kind == "time" else "y"
     for change, one in CODINGS:
-        results = example.fit(data.assign(**{column: change(data[column])}))
+        results = example.read(data.assign(**{column: change(data[column])}))
         assert_same(results, clean(example))
         assert f"{column} = {one}" in results.summary().extra_txt
 
@@ -108,7 +103,7 @@ def test_a_missing_response_stays_missing_inside_an_expression(example):
     data.loc[::11, "y"] = np.nan
     data["text"] = recode("b", "a", "")(data["y"])
     data["nullable"] = data["y"].astype("Int64")
-    expected = example.fit(data)
+    expected = example.read(data)
     for response in [
         "I(y > 0)",
         "I(text == 'a')",
@@ -116,7 +111,7 @@ def test_a_missing_response_stays_missing_inside_an_expression(example):
         "np.where(y > 0, 1, 0)",
         "text.isin(['a'])",
     ]:
-        assert_same(example.fit(data, f"{response} ~ x + w"), expected)
+        assert_same(example.read(data, f"{response} ~ x + w"), expected)
 
 
 # Under dropout, a last visit with no subject or time would turn a completer into a leaver.
@@ -132,8 +127,8 @@ def test_one_mask_for_everything_missing(example):
     broken = broken.reindex([*broken.index, 900, 901])
     wanted = ~(broken["id"] > 70)
 
-    results = example.fit(broken, offset="shift", subset=wanted)
-    assert_same(results, example.fit(data.drop(holes).query("id <= 70")))
+    results = example.read(broken, offset="shift", subset=wanted)
+    assert_same(results, example.read(data.drop(holes).query("id <= 70")))
     assert results.dropped["rows"].sum() + results.nobs == len(broken)
     assert list(results.dropped.loc[["outside subset", "missing id", "missing x"], "rows"]) == [
         54,
@@ -141,7 +136,7 @@ def test_one_mask_for_everything_missing(example):
         1,
     ]
     assert results.fittedvalues[~wanted].isna().all(axis=None)
-    assert_same(example.fit(broken, offset="shift", subset=broken.index[wanted]), results)
+    assert_same(example.read(broken, offset="shift", subset=broken.index[wanted]), results)
     with pytest.raises(ValueError, match="missing id in 3 rows"):
         example.build(broken, missing="raise")
 
@@ -155,11 +150,11 @@ def test_missing_covariates_inside_expressions(example):
         b=data["w"] - data["w"].mean(),
     )
     assert_same(
-        example.fit(data, "y ~ I(w.shift() > 0) + center(w)"), example.fit(by_hand, "y ~ a + b")
+        example.read(data, "y ~ I(w.shift() > 0) + center(w)"), example.read(by_hand, "y ~ a + b")
     )
     flagged = data.assign(flag=(data["w"] > 0).astype("boolean").mask(data["w"].isna()))
-    assert_same(example.fit(flagged, "y ~ I(~flag)"), example.fit(data, "y ~ I(w <= 0)"))
-    assert "missing w.fillna(0)" not in example.fit(data, "y ~ x + w.fillna(0)").dropped.index
+    assert_same(example.read(flagged, "y ~ I(~flag)"), example.read(data, "y ~ I(w <= 0)"))
+    assert "missing w.fillna(0)" not in example.read(data, "y ~ x + w.fillna(0)").dropped.index
 
 
 @mnar_models
@@ -173,7 +168,7 @@ def test_dropping_a_missing_response_draws_a_warning(example):
 @each_kind
 def test_the_intercept_makes_no_difference(example):
     for formula in ["y ~ 1 + arm + x", "y ~ 0 + arm + x", "y ~ arm + x - 1"]:
-        assert_same(example.fit(None, formula), clean(example, "y ~ arm + x"))
+        assert_same(example.read(None, formula), clean(example, "y ~ arm + x"))
 
 
 @each_kind
@@ -184,7 +179,7 @@ def test_absorbed_and_collinear_columns_are_left_out(example):
         ("y ~ C(x > 99) + x + w", r"'C\(x > 99\)': constant"),
     ]:
         with pytest.warns(CollinearityWarning, match=message):
-            results = example.fit(None, formula)
+            results = example.read(None, formula)
         assert_same(results, clean(example))
         assert "Left out" in results.summary().extra_txt
 
@@ -212,17 +207,17 @@ def test_absorbed_columns_in_the_shipped_data():
 def test_a_level_seen_only_in_dropped_clusters(example):
     data = example.data()
     data.loc[data["id"] == 0, "event" if example.kind == "time" else "y"] = 0
-    expected = example.fit(data, "y ~ arm + x")
+    expected = example.read(data, "y ~ arm + x")
     data.loc[data["id"] == 0, "arm"] = "A first level"
     with pytest.warns(CollinearityWarning, match="level 'A first level' of 'arm'"):
-        results = example.fit(data, "y ~ arm + x")
+        results = example.read(data, "y ~ arm + x")
     assert_same(results, expected)
     np.testing.assert_allclose(results.predict(data), expected.predict())
 
 
 @each_kind
 def test_extreme_scales(example):
-    expected = clean(example)
+    expected = example.fit()
     results = example.fit(None, "y ~ I(x * 1e8) + I(w * 1e-8)")
     scale = [1e8, 1e-8] * (1 + example.is_mnar) + [1] * 2
     np.testing.assert_allclose(
@@ -258,7 +253,7 @@ def test_awkward_column_names(example):
         columns={"x": "âge moyen", "w": "C", "y": "le résultat", "id": "n° patient"}
     )
     assert_same(
-        example.fit(data, "Q('le résultat') ~ Q('âge moyen') + C", groups="n° patient"),
+        example.read(data, "Q('le résultat') ~ Q('âge moyen') + C", groups="n° patient"),
         clean(example),
     )
 
@@ -299,7 +294,8 @@ LOCALES = [
 @pytest.mark.parametrize("name", SHIPPED)
 def test_files_from_spreadsheets_and_other_locales(name):
     data, build = getattr(datasets, f"load_{name}")(), SHIPPED[name]
-    expected = build(data).fit("mpl")
+    method = "mpl" if name == "hiv_mac" else "profile"
+    expected = build(data).fit(method)
     binary = {"toenail": "severe", "hiv_mac": "death", "union": "union"}[name]
     for (options, writing), words in zip(
         LOCALES, [None, ("FALSE", "TRUE"), ("No", "Yes"), None], strict=True
@@ -307,7 +303,9 @@ def test_files_from_spreadsheets_and_other_locales(name):
         file, written = io.BytesIO(), data.reindex(range(len(data) + 3))
         written = written.assign(**{binary: recode(*words)(written[binary])}) if words else written
         written.to_csv(file, index=False, **options, **writing)
-        assert_same(build(pd.read_csv(io.BytesIO(file.getvalue()), **options)).fit("mpl"), expected)
+        assert_same(
+            build(pd.read_csv(io.BytesIO(file.getvalue()), **options)).fit(method), expected
+        )
 
     german = data.astype(dict.fromkeys(data.select_dtypes("number"), float)).to_csv(
         sep=";", decimal=",", index=False

@@ -11,9 +11,9 @@ import panelmpl
 from benchmarks.designs import Trial
 from benchmarks.effects import THREE_WAY
 from tests.effects.designs import trade
-from tests.examples import EXAMPLES, allow_bias, assert_same, for_models
+from tests.examples import EXAMPLES, allow_bias, assert_same, for_models, unchecked
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 LOGIT, POISSON = EXAMPLES["PanelLogit"], EXAMPLES["PanelPoisson"]
 
 

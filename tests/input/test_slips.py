@@ -8,9 +8,9 @@ import pytest
 from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 
 from panelmpl import PanelLogit
-from tests.examples import EXAMPLES, allow_bias, assert_same, for_models
+from tests.examples import EXAMPLES, allow_bias, assert_same, for_models, unchecked
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 LOGIT, POISSON = EXAMPLES["PanelLogit"], EXAMPLES["PanelPoisson"]
 DYNAMIC, ORDERED = EXAMPLES["DynamicPanelLogit"], EXAMPLES["PanelOrderedLogit"]
 

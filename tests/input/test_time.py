@@ -36,8 +36,8 @@ def gapped(example):
 @pytest.mark.filterwarnings("ignore:.*hides missingness")
 def test_in_every_model(example):
     data, options = gapped(example), {"missing_formula": "0 + x"} if example.is_mnar else {}
-    results = example.fit(data, "y ~ x + lag(w, 2)", time="period", **options)
-    expected = example.fit(data.assign(z=earlier(data, "w", 2)), "y ~ x + z", **options)
+    results = example.read(data, "y ~ x + lag(w, 2)", time="period", **options)
+    expected = example.read(data.assign(z=earlier(data, "w", 2)), "y ~ x + z", **options)
     assert_same(results, expected)
     loaded = pickle.loads(pickle.dumps(results))
     for rows in (data, data[:40], data[:40].drop(columns="w")):
@@ -65,10 +65,10 @@ def test_in_every_model(example):
 )
 def test_a_term_equals_the_column_computed_beforehand(term, plain):
     data, reach = gapped(LOGIT), 2  # noqa: F841
-    results = PanelLogit.from_formula(f"y ~ x + {term}", data, "id", time="period").fit("mpl")
+    results = PanelLogit.from_formula(f"y ~ x + {term}", data, "id", time="period").fit("profile")
     columns = {"x1": ("x", 1), "x2": ("x", 2), "next_x": ("x", -1), "arm1": ("arm", 1)}
     by_hand = data.assign(**{name: earlier(data, *own) for name, own in columns.items()})
-    expected = LOGIT.fit(by_hand, f"y ~ x + {plain}")
+    expected = LOGIT.read(by_hand, f"y ~ x + {plain}")
     assert_same(results, expected)
     np.testing.assert_allclose(results.predict(data[:50]), expected.predict()[:50], atol=1e-6)
     np.testing.assert_allclose(

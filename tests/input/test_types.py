@@ -32,7 +32,7 @@ BIG = 10**17
 def test_large_labels_with_one_missing(example):
     data = example.data()
     ids, rest = [None] + [BIG + k for k in data["id"][1:]], data.drop(columns="id")
-    expected = example.fit(data[1:])
+    expected = example.read(data[1:])
     for frame in [
         rest.assign(id=pd.array(ids, "Int64")),
         rest.assign(id=pd.array([k and k + 2**63 for k in ids], "UInt64")),
@@ -42,11 +42,11 @@ def test_large_labels_with_one_missing(example):
         pa.table(rest.to_dict("list") | {"id": ids}),
         rest.to_dict("list") | {"id": ids},
     ]:
-        results = example.fit(frame)
+        results = example.read(frame)
         assert_same(results, expected)
         np.testing.assert_allclose(results.predict(frame)[2:], expected.predict()[1:], rtol=1e-4)
     for values in (ids, pl.Series(ids), pa.array(ids)):
-        results = example.fit(data, groups=values)
+        results = example.read(data, groups=values)
         assert list(results.group_effects.index) == [BIG + k for k in range(60)]
 
 
@@ -82,11 +82,11 @@ def test_complete_panel_keeps_large_labels():
     assert list(completed["code"][:3]) == rows["code"]
 
 
-@each_kind
+@each_reader
 def test_several_columns_as_groups(example):
     data = example.data().assign(house=lambda d: d["id"] // 4, person=lambda d: d["id"] % 4)
     data.loc[0, "person"] = np.nan
-    expected, names = example.fit(data.drop(0)), ["house", "person"]
+    expected, names = example.read(data.drop(0)), ["house", "person"]
     indexed = data.set_index(names)
     for frame, groups in [
         (data, names),
@@ -94,7 +94,7 @@ def test_several_columns_as_groups(example):
         (indexed, indexed.index),
         (data, data[names]),
     ]:
-        results = example.fit(frame, groups=groups)
+        results = example.read(frame, groups=groups)
         assert_same(results, expected)
         assert results.group_effects.index.names == names
         predicted = results.predict(frame, groups=None if groups is names else groups)
@@ -134,28 +134,28 @@ def test_masked_arrays_keep_their_mask():
         assert_same(PanelLogit(data["y"], exog, data["id"], offset=offset).fit("mpl"), expected)
 
 
-@each_kind
+@each_reader
 def test_the_order_of_categories(example):
     data, order = example.data(), ["c", "a", "b"]
     ordered = pd.Categorical(data["arm"], order, ordered=True)
-    expected = example.fit(data.assign(arm=ordered), "y ~ x + C(arm, Poly)")
+    expected = example.read(data.assign(arm=ordered), "y ~ x + C(arm, Poly)")
     arrow = pd.arrays.ArrowExtensionArray(pa.array(ordered))
     polars = pl.DataFrame(data.to_dict("list"), nan_to_null=True).cast({"arm": pl.Enum(order)})
     for frame in (data.assign(arm=arrow), polars):
-        assert_same(example.fit(frame, "y ~ x + C(arm, Poly)"), expected)
+        assert_same(example.read(frame, "y ~ x + C(arm, Poly)"), expected)
 
 
 @dynamic_models
 def test_periods_as_an_enum_or_across_a_change_of_clocks(example):
     data, waves = example.data(), list("zyxwvu")
-    expected, period = example.fit(data), data["period"].to_numpy()
+    expected, period = example.read(data), data["period"].to_numpy()
     enum = pl.Series([waves[t] for t in period], dtype=pl.Enum(waves))
-    assert_same(example.fit(data, time=enum), expected)
+    assert_same(example.read(data, time=enum), expected)
     for start, step in [("2021-03-28 00:00", "h"), ("2021-10-31 00:00", "h"), ("2021-10-29", "D")]:
         times = pd.date_range(start, periods=6, freq=step, tz="Europe/Paris")[period]
         with_offsets = [pd.Timestamp(time.isoformat()).to_pydatetime() for time in times]
         for given in (times, pl.Series(times), pd.Series(with_offsets, dtype=object)):
-            assert_same(example.fit(data, time=given), expected)
+            assert_same(example.read(data, time=given), expected)
 
 
 @each_kind
@@ -165,7 +165,7 @@ def test_zeros_and_blanks_from_sas(example):
     arm = data["arm"].drop(data["y"].first_valid_index())
     sas["arm"] = arm.str.encode("ascii").reindex(data.index, fill_value=b"")
     formula = "y ~ x + I(dose > 0) + arm"
-    assert_same(example.fit(sas, formula), example.fit(data.assign(arm=arm), formula))
+    assert_same(example.read(sas, formula), example.read(data.assign(arm=arm), formula))
 
 
 @survival_models
@@ -187,7 +187,7 @@ def test_the_missing_values_of_stata(example, tmp_path):
     data.loc[data.index[data["y"].notna()][::17], "x"] = np.nan
     data.to_stata(tmp_path / "data.dta", write_index=False)
     read = pd.read_stata(tmp_path / "data.dta", convert_missing=True)
-    assert_same(example.fit(read), example.fit(data))
+    assert_same(example.read(read), example.read(data))
 
 
 @for_models(lambda e: not e.is_mnar and e.model.__name__ in ONE_OF_EACH_KIND)
@@ -202,7 +202,7 @@ def test_rounding_noise_is_no_variation(example):
         ("x + age + period", "x + age", "'period': collinear"),
     ]:
         with pytest.warns(CollinearityWarning, match=why):
-            assert_same(example.fit(data, f"y ~ {formula}"), example.fit(data, f"y ~ {same_as}"))
+            assert_same(example.read(data, f"y ~ {formula}"), example.read(data, f"y ~ {same_as}"))
 
 
 def test_shares_rounded_to_six_decimals_are_collinear():

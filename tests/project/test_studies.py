@@ -12,6 +12,7 @@ from benchmarks.common import RESULTS, run_cell
 from benchmarks.report import __main__ as report
 from benchmarks.report import tables
 from benchmarks.studies import accuracy, paper_tables
+from panelmpl import StratCox
 from panelmpl.simulation import BinaryDesign, WeibullDesign
 from tests.examples import allow_bias, unchecked
 
@@ -23,8 +24,14 @@ def settings(tmp_path):
     return argparse.Namespace(jobs=1, checkpoints=tmp_path)
 
 
+def our_cox(data):
+    results = StratCox.from_formula("time ~ x1 + x2", data, "id", status="event").fit()
+    return np.array([results.params, results.bse])
+
+
 @pytest.mark.parametrize("design", ["logit_mcar", "logit_mnar", "weibull_censored_40"])
-def test_a_slice_of_the_papers_tables(design, settings):
+def test_a_slice_of_the_papers_tables(design, settings, monkeypatch):
+    monkeypatch.setattr(peers, "cox_in_statsmodels", our_cox)
     ours = paper_tables.cell(design, 50, 10, 30, settings)
     published = pd.read_csv(RESULTS / "published_tables.csv").fillna({"model": ""})
     both = ours.merge(
@@ -35,6 +42,7 @@ def test_a_slice_of_the_papers_tables(design, settings):
     assert (np.abs(both["bias"] - both["bias_paper"]) < 3.5 * both["sd_paper"] / np.sqrt(30)).all()
 
 
+@pytest.mark.usefixtures("without_bends")
 def test_a_slice_of_the_partial_effects(settings):
     _, generator, estimators, truth, _ = next(accuracy.partial_effects())
     corrected = run_cell("effects", generator, estimators, truth, 40, settings).iloc[1]

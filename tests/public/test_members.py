@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import panelmpl
-from tests.examples import allow_bias, every_model
+from tests.examples import allow_bias, each_family, every_model, unchecked
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 
 REFUSALS = {"expandparams", "reduceparams", "hessian_factor"}
 
@@ -56,7 +56,7 @@ def test_model(example):
     assert public(model) <= {*expected, *here, *REFUSALS, *tested_elsewhere}
 
 
-@every_model
+@each_family
 def test_results(example):
     results, file = example.fit(example.data(40), "y ~ x"), io.BytesIO()
     smaller = results if example.needs_a_covariate else example.fit(example.data(40), "y ~ 1")

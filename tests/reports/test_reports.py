@@ -21,10 +21,11 @@ from tests.examples import (
     each_family,
     hiv_model,
     toenail_model,
+    unchecked,
     union_model,
 )
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 
 
 @pytest.fixture(scope="module")

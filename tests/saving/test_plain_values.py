@@ -16,7 +16,6 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl import PanelLogit, PanelResults
 from panelmpl._engine.montecarlo import Draws
-from panelmpl._inference.likelihood_ratio import LikelihoodRatios
 from tests.examples import (
     DATA,
     EXAMPLES,
@@ -24,6 +23,7 @@ from tests.examples import (
     allow_bias,
     for_models,
     hiv_model,
+    lr_interval,
     unchecked,
 )
 
@@ -144,17 +144,13 @@ def test_a_lost_function_is_not_replaced_by_its_namesake(remove_data):
             loaded.predict(data)
 
 
-def interval_of_x(results):
-    return LikelihoodRatios(results._analysis).interval(0, 0.05)
-
-
 @for_models(lambda e: e.model.__name__ in ONE_OF_EACH_KIND - {"PanelPoisson"})
 def test_a_changed_random_stream(example, monkeypatch):
     results = example.build(example.data(40), "y ~ x").fit("mcmpl", R=100)
-    expected, loaded = interval_of_x(results), pickle.loads(pickle.dumps(results))
+    expected, loaded = lr_interval(results, "x"), pickle.loads(pickle.dumps(results))
     monkeypatch.setattr(Draws, "generator", lambda self: np.random.default_rng(self.stream))
     with pytest.warns(ValueWarning, match="maximised again"):
-        ends = interval_of_x(loaded)
+        ends = lr_interval(loaded, "x")
     assert loaded.params.equals(results.params)
     np.testing.assert_allclose(ends, expected, atol=0.3 * results.bse["x"])
 

@@ -21,10 +21,11 @@ from tests.examples import (
     each_family,
     every_model,
     hiv_model,
+    unchecked,
 )
 from tests.saving.files import observe
 
-pytestmark = allow_bias
+pytestmark = [allow_bias, unchecked]
 
 FORMULA = "y ~ center(x) + C(arm, Sum) + np.abs(w)"
 
