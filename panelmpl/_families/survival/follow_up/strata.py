@@ -25,7 +25,8 @@ class Censoring:
 
         The default call asks once to foresee the bias and again to fit, so the latest is kept.
         """
-        asked, latest = (spacing, table, lowest, y, location), self._latest
+        asked: Sequence[Any] = spacing, table, lowest, y, location
+        latest = self._latest
         if latest is None or not all(map(np.array_equal, asked, latest[0])):
             latest = self._latest = asked, self._by_law(*asked)
             latest[1].setflags(write=False)
