@@ -23,9 +23,9 @@ _LAWS = {
 class Large:
     """N clusters of T rows, with a slope of 0.5 on a standard normal x.
 
-    Survival times have a shape of 1.5, and about 40% are censored at the usual `follow_up`.
-    Counts have a mean of about 4, and alpha is 0.5. A logit has 30 levels with effects of their
-    own.
+    Survival times have a shape of 1.5, and about 40% are censored at the usual `follow_up`. Rows
+    with a negative x are followed `longer` times as long. Counts have a mean of about 4, and alpha
+    is 0.5. A logit has 30 levels with effects of their own.
     """
 
     model: str
@@ -33,6 +33,7 @@ class Large:
     T: int
     intercepts: str = "normal"
     follow_up: float = 1.5
+    longer: float = 1.0
 
     @property
     def slopes(self) -> dict[str, float]:
@@ -51,7 +52,7 @@ class Large:
             index += rng.normal(0, 0.5, _LEVELS)[level]
             return long(x=x, level=level, y=1 * (rng.random(x.shape) < expit(index)))
         time = np.exp(index) * _LAWS[self.model](rng, x.shape)
-        limit = rng.exponential(self.follow_up, x.shape)
+        limit = rng.exponential(self.follow_up * self.longer ** (x < 0))
         return long(x=x, y=np.minimum(time, limit), event=time <= limit)
 
     def build(self, data: pd.DataFrame) -> Any:

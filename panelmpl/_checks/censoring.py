@@ -9,6 +9,7 @@ from scipy import special
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks.bias_bound import TOLERATED
 from panelmpl._engine.mpl.modified import ModifiedLikelihood
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.profile import ProfileLikelihood
@@ -24,8 +25,6 @@ from panelmpl._layout.rows import sort_into_clusters
 _MOST_ROWS, _MOST_LEVELS, _FEWEST_ROWS = 30_000, 20, 15
 _MOST_REFITTED_ROWS = 100_000
 _LEVEL = 1e-3
-# In standard errors.
-_MATTERS = 0.5
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ def check(case: Case) -> Iterator[Verdict]:
     shift = _shift(layout, likelihood, Grouping(name, groups)) / case.errors
     shift[: layout.description.n_hidden] = 0.0
     verdict = Verdict(term=name, pvalue=pvalue, shift=shift.max())
-    if shift.max() > _MATTERS:
+    if shift.max() > TOLERATED:
         verdict = verdict.failing(
             Kind.CENSORING,
             f"Censoring differs with {name}, but the correction takes one law for all rows. That "

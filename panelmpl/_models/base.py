@@ -282,8 +282,8 @@ class PanelModel(ProfileModel):
         2. If a sandwich error is over 1.08 times the Hessian's, and significantly so at 2%, or if
            the rows of under 100 clusters are serially correlated, or if counts are
            overdispersed, the errors are the sandwich.
-        3. If censoring differs with a covariate, enough to move an estimate by half a standard
-           error, each value of that covariate gets its own law of censoring.
+        3. If censoring differs with a covariate, enough to move an estimate by a third of a
+           standard error, each value of that covariate gets its own law of censoring.
 
         No change overrides an argument that was given. So the method stays if the other one
         cannot take ``slopes``, so many absorbed levels, the groups in `cov_kwds`, or

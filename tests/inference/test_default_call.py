@@ -9,8 +9,9 @@ import pytest
 from statsmodels.discrete.conditional_models import ConditionalLogit
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from benchmarks.large import Large
 from benchmarks.ordinary import Ordinary, Policy
-from panelmpl import PanelLogit, PanelProbit
+from panelmpl import PanelLogit, PanelProbit, StratWeibull
 from tests.checks.test_dependence import repeated
 from tests.examples import EXAMPLES
 from tests.families.test_delayed_entry import late
@@ -170,6 +171,19 @@ def test_unequal_censoring_gets_its_groups():
     )
     with pytest.warns(SpecificationWarning, match="Censoring differs"):
         model.fit("mcmpl", R=50)
+
+
+@pytest.mark.parametrize(("follow_up", "longer", "matters"), [(0.2, 100, True), (1.0, 3, False)])
+def test_censoring_gets_its_groups_from_a_third_of_a_standard_error(follow_up, longer, matters):
+    design = Large("StratWeibull", 100, 10, follow_up=follow_up, longer=longer)
+    data = design(np.random.default_rng(2)).assign(half=lambda d: d["x"] > d["x"].median())
+    one = design.build(data)
+    two = StratWeibull.from_formula("y ~ x", data, "id", status="event", censoring_groups="half")
+    default, grouped = one.fit(), two.fit("mcmpl")
+    assert ("censoring_groups=" in notes(default)) == matters
+    assert default.params.equals((grouped if matters else one.fit("mcmpl")).params)
+    shift = default.diagnose().query("check == 'censoring'")["shift"].max()
+    assert 1 / 3 < shift < 1 / 2 if matters else 0.2 < shift < 1 / 3
 
 
 @pytest.mark.parametrize(
