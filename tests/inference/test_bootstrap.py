@@ -80,8 +80,8 @@ def test_a_dask_cluster_gives_the_same():
 
     expected = work()
     settings = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
+        "n_workers": 1,
+        "threads_per_worker": 2,
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
     }
