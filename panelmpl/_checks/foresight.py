@@ -7,17 +7,21 @@ so there the rule alone decides.
 
 from dataclasses import replace
 
+import numpy as np
+
+from panelmpl._arrays import Array
 from panelmpl._checks.base import Verdict
 from panelmpl._checks.bias_bound import TOLERATED, foreseen_bound, has_many_clusters
 from panelmpl._checks.gaps import clear_gap, largest
 from panelmpl._checks.remaining_bias import beside_consistent, no_method_is_right, use
 from panelmpl._engine.density import DiscreteDensity
+from panelmpl._engine.objective import Point
 from panelmpl._errors import EstimationError
 from panelmpl._estimators.base import Estimator, Task
 from panelmpl._estimators.debiased import Debiased
 from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.modified import ExactModified, MonteCarloModified
-from panelmpl._estimators.simulated_bias import simulated_bias
+from panelmpl._estimators.simulated_bias import pooled_bias
 from panelmpl._estimators.two_step import TwoStep
 from panelmpl._layout.layout import Layout
 
@@ -54,11 +58,14 @@ def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -
     if not fit.converged:
         return no_estimate(method)
     if isinstance(method, Debiased):
-        pair, gap = None, simulated_bias(layout, options.seed).in_estimates(layout, likelihood.top)
-    elif (pair := beside_consistent(task, fit, likelihood)) is None:
+        gap = _simulated_at_most(layout, options.seed, likelihood.top)
+        worst, size = largest(layout, gap, fit.bse)
+        measured = Verdict(term=layout.description.names[worst], shift=size)
+        fault = f"may leave a bias of {size:.1f} standard errors in {measured.term!r}"
+        return _too_short(measured, fault, method) if size >= tolerated else measured
+    if (pair := beside_consistent(task, fit, likelihood)) is None:
         raise EstimationError(f"The {method.title} did not converge.")
-    else:
-        gap = clear_gap(layout, *pair, _proof_asked(layout, method, bound))
+    gap = clear_gap(layout, *pair, _proof_asked(layout, method, bound))
     (worst, size), names = largest(layout, gap, fit.bse), layout.description.names
     measured = Verdict(term=names[worst] * (size > 0), shift=size)
     if size >= tolerated:
@@ -66,12 +73,23 @@ def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -
         return _too_short(measured, fault, method)
     if layout.family.has_lags and _may_be_small_by_chance(layout, size, bound, tolerated):
         return _too_short(measured, "biases a lag in clusters as short as these", method)
-    if pair is None or not method.has_likelihood:
+    if not method.has_likelihood:
         return measured
     ours, exact_errors = (estimate.errors(layout) for estimate in pair)
     worst, share = largest(layout, ours - exact_errors, exact_errors)
     fault = f"misjudges the standard error of {names[worst]!r} by {share:.0%}"
     return _too_short(measured, fault, method) if size + _ENDS * share >= tolerated else measured
+
+
+def _simulated_at_most(layout: Layout, seed: int, top: Point) -> Array:
+    """Give a shape or alpha one Monte Carlo error more.
+
+    Its bias grows with it, so would else be kept in the very samples that have it too low.
+    """
+    bias, scalars = pooled_bias(layout, seed), layout.description.scalars
+    gap = np.abs(bias.in_estimates(layout, top))
+    gap[scalars] += bias.errors(layout, top)[scalars]
+    return np.asarray(gap)
 
 
 def _may_be_small_by_chance(layout: Layout, gap: float, bound: float, tolerated: float) -> bool:

@@ -25,7 +25,7 @@ from panelmpl._estimators.resampling import Resampler
 from panelmpl._layout.layout import Layout
 from panelmpl._parallel import replicate_rng
 
-_MEMO = "simulated bias"
+_MEMO, _POOLED = "simulated bias", "pooled bias"
 # The pilot of a fit in parts must hold this many.
 SAMPLED_ROWS = 65_000
 # The variance that may be added, as a share of it, and what is aimed for while that is cheap.
@@ -42,9 +42,17 @@ class GradientBias:
 
     def in_estimates(self, layout: Layout, top: Point) -> Array:
         """Return the bias that follows in the maximum `top`."""
-        free, to_params = np.eye(len(top.x)), layout.to_params
-        bread = Curvature.of(top.hessian, free, layout.description.nobs).covariance
-        return np.asarray(to_params @ bread @ to_params.T @ self.mean)
+        return np.asarray(_bread(layout, top) @ self.mean)
+
+    def errors(self, layout: Layout, top: Point) -> Array:
+        """Return the Monte Carlo errors of `in_estimates`."""
+        bread = _bread(layout, top)
+        return np.sqrt(np.abs(np.diag(bread @ self.covariance @ bread)))
+
+
+def _bread(layout: Layout, top: Point) -> Array:
+    bread = Curvature.of(top.hessian, np.eye(len(top.x)), layout.description.nobs).covariance
+    return np.asarray(layout.to_params @ bread @ layout.to_params.T)
 
 
 class BiasSimulation:
@@ -69,7 +77,8 @@ class BiasSimulation:
         # The bias depends on the true parameters, so a trial first takes it out of those.
         count = len(self._codes)
         self._n_tried = min(math.ceil(_CLUSTERS_IN_TRIAL / count), _MOST_IN_TRIAL)
-        mean, self._noise = _regressed(self._sums(range(self._n_tried)), len(top.point.x))
+        self.sums_of_trial = self._sums(range(self._n_tried))
+        mean, self._noise = _regressed(self.sums_of_trial, len(top.point.x))
         corrected, scalars = self._params - count * self._bread @ mean, some.description.scalars
         if (corrected[scalars] > 0).all():
             self._params, self._resampler = corrected, Resampler(some, corrected)
@@ -151,9 +160,19 @@ def take_as_known(layout: Layout, seed: int, bias: GradientBias) -> None:
 
 
 def simulated_bias(layout: Layout, seed: int) -> GradientBias:
-    if (key := (_MEMO, seed)) not in layout.memo:
+    return _remembered(_MEMO, layout, seed)
+
+
+def pooled_bias(layout: Layout, seed: int) -> GradientBias:
+    """Count the trial's samples too. Their parameters are a little off, but the noise is less."""
+    return _remembered(_POOLED, layout, seed)
+
+
+def _remembered(kind: str, layout: Layout, seed: int) -> GradientBias:
+    if (kind, seed) not in layout.memo:
         simulation, weight = BiasSimulation(layout, seed), layout.total_weight
         sums = simulation.sums(range(simulation.n_samples(weight)))
-        layout.memo[key] = simulation.bias(sums, weight)
-    bias: GradientBias = layout.memo[key]
+        layout.memo.setdefault((_MEMO, seed), simulation.bias(sums, weight))
+        layout.memo[_POOLED, seed] = simulation.bias(sums + simulation.sums_of_trial, weight)
+    bias: GradientBias = layout.memo[kind, seed]
     return bias

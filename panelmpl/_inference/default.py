@@ -38,7 +38,8 @@ class DefaultFit:
             verdicts = run_checks(case, settled=[] if self._other is None else [REMAINING_BIAS])
             if (verdict := next(filter(self._can_take, verdicts), None)) is None:
                 break
-            solution = self._take(verdict, case)
+            regroups = "censoring_groups" in verdict.arguments
+            solution = self._regroup(verdict) if regroups else self._take(verdict, case)
         mended = (
             replace(own, problem="", remedy=Remedy(f"Taken: {spelled(own.arguments)}."))
             for own in self._taken
@@ -51,7 +52,7 @@ class DefaultFit:
     def _sound_solution(self) -> Solution:
         """Return the usual method's solution, unless it is biased or there is none."""
         try:
-            if self._other is not None:
+            if self._other is not None and "method" not in self._chosen:
                 verdict = replace(foreseen_bias(self._task, self._other), check=REMAINING_BIAS)
                 if verdict.problem:
                     return self._take(verdict)
@@ -83,16 +84,20 @@ class DefaultFit:
         free = {"cov_type", "censoring_groups", *["method"] * (self._other is not None)}
         return bool(verdict.arguments) and verdict.arguments.keys() <= free - self._given.keys()
 
+    def _regroup(self, verdict: Verdict) -> Solution:
+        """The MPL's bias changes with the laws of censoring, so it is foreseen again."""
+        codes = verdict.arguments["censoring_groups"].codes
+        self._setup, self._foreseen = self._setup.censored_by(codes), []
+        options = replace(self._task.options, censoring_groups=codes)
+        self._task = replace(self._task, layout=self._setup.layout, options=options)
+        self._taken.append(verdict)
+        return self._sound_solution()
+
     def _take(self, verdict: Verdict, case: Case | None = None) -> Solution:
         """Return the solution with a remedy. New errors need no new fit of the `case`."""
-        setup, changes = self._setup, dict(verdict.arguments)
-        if grouping := changes.get("censoring_groups"):
-            setup, changes["censoring_groups"] = setup.censored_by(grouping.codes), grouping.codes
+        setup, changes = self._setup, verdict.arguments
         options = replace(self._task.options, **changes)
-        task, method = (
-            replace(self._task, layout=setup.layout, options=options),
-            choose(options.method, setup),
-        )
+        task, method = replace(self._task, options=options), choose(options.method, setup)
         if not method.has_joint_effects:
             setup, task = setup.with_dummies(), task.with_dummies()
         task = self._hastened(task, method)

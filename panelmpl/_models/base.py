@@ -276,14 +276,16 @@ class PanelModel(ProfileModel):
            `PanelAR1` adds 13 / T^4 to that, since its lag may be higher than its estimate; and a
            dynamic binary model also switches if a generous bound on the bias is over a standard
            error. The survival laws and the negative binomial have no such method, and take
-           ``"debiased"``.
+           ``"debiased"``. Their bias is simulated, and that of a shape or of alpha is taken one
+           Monte Carlo error higher.
            From 20,000 clusters on, the bound stands in for the bias, and ``"orthogonal"`` takes
            the least `subsample` that should widen no error by over 8%.
         2. If a sandwich error is over 1.08 times the Hessian's, and significantly so at 2%, or if
            the rows of under 100 clusters are serially correlated, or if counts are
            overdispersed, the errors are the sandwich.
         3. If censoring differs with a covariate, enough to move an estimate by a third of a
-           standard error, each value of that covariate gets its own law of censoring.
+           standard error, each value of that covariate gets its own law of censoring, and the
+           bias in 1 is judged again.
 
         No change overrides an argument that was given. So the method stays if the other one
         cannot take ``slopes``, so many absorbed levels, the groups in `cov_kwds`, or

@@ -5,9 +5,11 @@ import pytest
 
 from benchmarks.large import Large
 from benchmarks.ordinary import Demanding, Ordinary, with_pairs
-from panelmpl import StratLogLogistic
+from panelmpl import StratLogLogistic, StratWeibull
 from panelmpl._checks.bias_bound import TOLERATED, foreseen_bound
+from panelmpl._checks.foresight import foreseen_bias
 from panelmpl._estimators.base import Task
+from panelmpl._estimators.debiased import Debiased
 from panelmpl._estimators.fit import Options
 
 pytestmark = pytest.mark.newest_only
@@ -56,6 +58,13 @@ def test_it_clears_sound_data(design, pairs):
     assert bound(model(design, pairs)) < TOLERATED
 
 
+def test_it_allows_for_groups_that_are_censored_unequally():
+    """The shape's bias is 0.47 standard errors here, and 0.27 if all rows are censored alike."""
+    data = Large("StratWeibull", 250, 4, follow_up=1.0, longer=10)(np.random.default_rng(0))
+    options = {"status": "event", "censoring_groups": "x < 0"}
+    assert bound(StratWeibull.from_formula("y ~ x", data, "id", **options)) > 0.9 * 0.47
+
+
 def test_an_ml_fit_with_no_overdispersion_clears_nothing():
     rng, design = np.random.default_rng(0), Large("PanelNegativeBinomial", 2000, 2)
     data = design(rng)
@@ -74,6 +83,13 @@ def test_a_covariate_that_separates_only_some_of_the_clusters(monkeypatch):
         "y ~ x + rare", data.assign(rare=1.0 * is_rare), "id", status="event"
     )
     assert bound(built) > TOLERATED
+
+
+def test_a_bias_of_just_over_a_third_is_seldom_lost_in_the_noise():
+    """That of alpha is 0.37 standard errors, and one simulation's error is 0.14."""
+    layout = model(Large("PanelNegativeBinomial", 500, 3))._setup.layout
+    tasks = (Task(layout, own := Options("mcmpl", 500, seed), own.settings) for seed in range(4))
+    assert all(foreseen_bias(task, Debiased()).problem for task in tasks)
 
 
 def test_the_default_call_mends_uncensored_pairs():

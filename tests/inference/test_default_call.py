@@ -186,6 +186,18 @@ def test_censoring_gets_its_groups_from_a_third_of_a_standard_error(follow_up, l
     assert 1 / 3 < shift < 1 / 2 if matters else 0.2 < shift < 1 / 3
 
 
+def test_the_bias_is_foreseen_again_in_the_censoring_groups():
+    design = Large("StratWeibull", 250, 4, follow_up=1.0, longer=10)
+    data = design(np.random.default_rng(0))
+    results = design.build(data).fit()
+    (groups,) = re.findall(r"censoring_groups='(.*?)' was chosen.*'debiased' was", notes(results))
+    grouped = StratWeibull.from_formula(
+        "y ~ x", data, "id", status="event", censoring_groups=groups
+    )
+    assert_repeats(results, grouped)
+    assert grouped.fit().params.equals(results.params)
+
+
 @pytest.mark.parametrize(
     "given",
     [

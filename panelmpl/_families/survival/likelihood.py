@@ -56,7 +56,9 @@ class Survival(FailureTime, SimulatedBias):
 
     def bias_share(self, params: Array, sizes: Array, incomplete: float) -> Array:
         late = self.bias_per_late * self.follow_up.share_late
-        return self.uncensored_share(params[-1], sizes) + self.bias_per_censored * incomplete + late
+        # Groups that are censored unequally leave about the bias of the more censored one.
+        censored = self.bias_per_censored * (incomplete + self.follow_up.spread_of_censoring)
+        return self.uncensored_share(params[-1], sizes) + censored + late
 
     @abstractmethod
     def uncensored_share(self, shape: float, sizes: Array) -> Array:

@@ -49,6 +49,15 @@ class FromOrigin:
     def share_censored(self) -> float:
         return float(np.mean(self.y[1] == 0))
 
+    @cached_property
+    def spread_of_censoring(self) -> float:
+        """The standard deviation, over the rows, of the share censored in their groups."""
+        groups = self.y[-1].astype(np.intp)
+        if not groups.any():
+            return 0.0
+        shares = np.bincount(groups, self._is_censored)[groups] / np.bincount(groups)[groups]
+        return float(shares.std())
+
     @property
     def share_late(self) -> float:
         return 0.0
