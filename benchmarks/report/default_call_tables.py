@@ -60,6 +60,15 @@ def default_call_boundaries() -> str:
     return _by_cell("default_call_boundaries", [*_DESIGN, "correlation"], _DEFAULT_CALL)
 
 
+def default_call_survival() -> str:
+    measures = {"x": _coverage("x"), "shape or alpha": _beside_x}
+    measures |= {
+        name: _share(name) for name in ("x rejected", "other rejected", "switched", "grouped")
+    }
+    measures |= {name: _DEFAULT_CALL[name] for name in ("warned", "samples")}
+    return _by_cell("default_call_survival", [*_DESIGN, "variant"], measures)
+
+
 def _variants(name: str) -> str:
     measures = {
         "lag, shape or alpha" if key == "lag" else key: of for key, of in _DEFAULT_CALL.items()

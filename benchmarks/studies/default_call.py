@@ -123,6 +123,36 @@ def default_call_boundaries() -> Iterator[Cell]:
         yield _cell(Ordinary("PanelProbit", 60, 20, correlation=correlation), 600)
 
 
+def _with_own_switches(design: Large, data: pd.DataFrame) -> pd.DataFrame:
+    fit, (slope, other) = design.build(data).fit(), design.slopes.items()
+    tests = {"x rejected": slope, "other rejected": other}
+    return intervals(
+        fit,
+        design.slopes,
+        **{test: fit.lr_test(f"{name} = {v}").pvalue < 0.05 for test, (name, v) in tests.items()},
+        switched=fit.method != "mcmpl",
+        grouped="censoring_groups=" in fit.summary().extra_txt,
+    )
+
+
+def default_call_survival() -> Iterator[Cell]:
+    """Near the switch to "debiased", and near that to a censoring law for each group."""
+    shares = dict.fromkeys(("x rejected", "other rejected", "switched", "grouped"), 0.0)
+    for design, variant in [
+        (Large("StratWeibull", 250, 4), "35% censored"),
+        (Large("StratLogLogistic", 100, 4), "45% censored"),
+        (Large("StratGamma", 400, 4), "35% censored"),
+        (Large("PanelNegativeBinomial", 500, 3), "alpha 0.5"),
+        (Large("StratWeibull", 250, 4, follow_up=3.0, longer=3), "3 times as long"),
+        (Large("StratWeibull", 250, 4, follow_up=2.0, longer=4), "4 times as long"),
+        (Large("StratWeibull", 250, 4, follow_up=1.0, longer=10), "10 times as long"),
+        (Large("StratWeibull", 100, 10, follow_up=0.5, longer=30), "30 times as long"),
+    ]:
+        labels = _labels(design) | {"variant": variant}
+        estimators = {"default": partial(_with_own_switches, design)}
+        yield labels, design, estimators, design.slopes | shares, 1000 if design.longer > 1 else 600
+
+
 def default_call_demanding() -> Iterator[Cell]:
     """Designs whose MPL is far more biased than the mean size of their clusters suggests."""
     for design, variant in [
@@ -306,5 +336,5 @@ def second_look() -> Iterator[Cell]:
 
 if __name__ == "__main__":
     studies = [default_call, default_call_further, default_call_boundaries]
-    studies += [default_call_demanding, default_call_sound, persistent_shocks]
-    run_studies([*studies, score_tests, weighted_tests, second_look], __doc__)
+    studies += [default_call_survival, default_call_demanding, default_call_sound]
+    run_studies([*studies, persistent_shocks, score_tests, weighted_tests, second_look], __doc__)
