@@ -40,10 +40,10 @@ def _effects(design: Ordinary, fit: Any) -> dict[str, pd.Series]:
     return {f"effect of {name}": effects.loc[name] for name in design.slopes}
 
 
-def _rejects(design: Ordinary | Large, fit: Any) -> bool:
-    """The test is of the lag, the shape or alpha, if there is one."""
-    name, value = list(design.slopes.items())[-1]
-    return bool(fit.lr_test(f"{name} = {value}").pvalue < 0.05)
+def _rejects(design: Ordinary | Large, fit: Any, name: str = "") -> bool:
+    """With no `name`, the test is of the lag, the shape or alpha, if there is one."""
+    name = name or list(design.slopes)[-1]
+    return bool(fit.lr_test(f"{name} = {design.slopes[name]}").pvalue < 0.05)
 
 
 def _measured(design: Ordinary | Large, data: pd.DataFrame) -> pd.DataFrame:
@@ -124,12 +124,11 @@ def default_call_boundaries() -> Iterator[Cell]:
 
 
 def _with_own_switches(design: Large, data: pd.DataFrame) -> pd.DataFrame:
-    fit, (slope, other) = design.build(data).fit(), design.slopes.items()
-    tests = {"x rejected": slope, "other rejected": other}
+    fit = design.build(data).fit()
     return intervals(
         fit,
         design.slopes,
-        **{test: fit.lr_test(f"{name} = {v}").pvalue < 0.05 for test, (name, v) in tests.items()},
+        **{"x rejected": _rejects(design, fit, "x"), "other rejected": _rejects(design, fit)},
         switched=fit.method != "mcmpl",
         grouped="censoring_groups=" in fit.summary().extra_txt,
     )

@@ -19,9 +19,13 @@ def model(design, pairs=0.0):
     return design.build(with_pairs(design, pairs, np.random.default_rng(0)))
 
 
+def task(model, seed=0):
+    options = Options("mcmpl", 500, seed)
+    return Task(model._setup.layout, options, options.settings)
+
+
 def bound(model):
-    options = Options("mcmpl", 500, 0)
-    return foreseen_bound(Task(model._setup.layout, options, options.settings))
+    return foreseen_bound(task(model))
 
 
 # Each bias is the largest over the parameters, in standard errors, from 400 samples.
@@ -59,7 +63,7 @@ def test_it_clears_sound_data(design, pairs):
 
 
 def test_it_allows_for_groups_that_are_censored_unequally():
-    """The shape's bias is 0.47 standard errors here, and 0.27 if all rows are censored alike."""
+    """In 20 samples, "debiased" moved the shape by 0.47 errors, or 0.27 under equal censoring."""
     data = Large("StratWeibull", 250, 4, follow_up=1.0, longer=10)(np.random.default_rng(0))
     options = {"status": "event", "censoring_groups": "x < 0"}
     assert bound(StratWeibull.from_formula("y ~ x", data, "id", **options)) > 0.9 * 0.47
@@ -87,9 +91,8 @@ def test_a_covariate_that_separates_only_some_of_the_clusters(monkeypatch):
 
 def test_a_bias_of_just_over_a_third_is_seldom_lost_in_the_noise():
     """That of alpha is 0.37 standard errors, and one simulation's error is 0.14."""
-    layout = model(Large("PanelNegativeBinomial", 500, 3))._setup.layout
-    tasks = (Task(layout, own := Options("mcmpl", 500, seed), own.settings) for seed in range(4))
-    assert all(foreseen_bias(task, Debiased()).problem for task in tasks)
+    built = model(Large("PanelNegativeBinomial", 500, 3))
+    assert all(foreseen_bias(task(built, seed), Debiased()).problem for seed in range(4))
 
 
 def test_the_default_call_mends_uncensored_pairs():
