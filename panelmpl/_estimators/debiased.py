@@ -46,7 +46,8 @@ class Debiased(Modified):
 
     def with_sandwich(self, task: Task, solution: Solution) -> Solution:
         robust = super().with_sandwich(task, solution)
-        robust.fit.covariance += solution.fit.covariance - solution.fit.plain_covariance
+        bias = simulated_bias(task.layout, task.options.seed)
+        robust.fit.covariance += from_simulation(solution.fit, bias)
         return robust
 
     def is_random(self, fit: Fit) -> bool:
@@ -67,9 +68,15 @@ class Debiased(Modified):
         )
 
 
+def from_simulation(fit: Fit, bias: GradientBias) -> Array:
+    """Return the covariance of the estimates' Monte Carlo error."""
+    return np.asarray(fit.plain_covariance @ bias.covariance @ fit.plain_covariance)
+
+
 def allow_for_simulation(fit: Fit, bias: GradientBias) -> None:
-    added = fit.covariance @ bias.covariance @ fit.covariance
-    fit.hessian_covariance, fit.covariance = fit.covariance, fit.covariance + added
+    added = from_simulation(fit, bias)
+    widened = fit.covariance * np.outer(bias.widening, bias.widening)
+    fit.hessian_covariance, fit.covariance = fit.covariance, widened + added
     fit.pattern_errors = np.sqrt(np.abs(added.diagonal()))
 
 

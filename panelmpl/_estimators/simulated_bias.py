@@ -22,6 +22,7 @@ from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._errors import EstimationError, held_warnings
 from panelmpl._estimators.resampling import Resampler
+from panelmpl._estimators.widening import widening
 from panelmpl._layout.layout import Layout
 from panelmpl._parallel import replicate_rng
 
@@ -35,10 +36,14 @@ _CLUSTERS_IN_TRIAL, _MOST_IN_TRIAL = 3000, 20
 
 @dataclass(frozen=True)
 class GradientBias:
-    """A `mean` on the user's scale, and the `covariance` of its Monte Carlo error."""
+    """A `mean` on the user's scale, and the `covariance` of its Monte Carlo error.
+
+    Once it is removed, each of the Hessian's errors is too small by the factor in `widening`.
+    """
 
     mean: Array
     covariance: Array
+    widening: Array
 
     def in_estimates(self, layout: Layout, top: Point) -> Array:
         """Return the bias that follows in the maximum `top`."""
@@ -50,8 +55,9 @@ class GradientBias:
         return np.sqrt(np.abs(np.diag(bread @ self.covariance @ bread)))
 
 
-def _bread(layout: Layout, top: Point) -> Array:
-    bread = Curvature.of(top.hessian, np.eye(len(top.x)), layout.description.nobs).covariance
+def _bread(layout: Layout, top: Point, free: Array | None = None) -> Array:
+    free = np.eye(len(top.x)) if free is None else free
+    bread = Curvature.of(top.hessian, free, layout.description.nobs).covariance
     return np.asarray(layout.to_params @ bread @ layout.to_params.T)
 
 
@@ -69,8 +75,7 @@ class BiasSimulation:
         ml = some.search.maximise(some.profile, some.start, space, Settings())
         modified = ModifiedLikelihood(some.panel, some.family, ml.best.point, None)
         top = some.search.maximise_from_ml(modified, ml, space, Settings()).best
-        bread = Curvature.of(top.point.hessian, top.space.basis, some.description.nobs).covariance
-        self._bread = some.to_params @ bread @ some.to_params.T
+        self._bread = _bread(some, top.point, top.space.basis)
         self._ml, self._params = some.to_params @ ml.best.point.x, some.to_params @ top.point.x
         self._resampler = Resampler(some, self._params)
 
@@ -78,10 +83,12 @@ class BiasSimulation:
         count = len(self._codes)
         self._n_tried = min(math.ceil(_CLUSTERS_IN_TRIAL / count), _MOST_IN_TRIAL)
         self.sums_of_trial = self._sums(range(self._n_tried))
-        mean, self._noise = _regressed(self.sums_of_trial, len(top.point.x))
+        mean, self._noise = _regressed(self.sums_of_trial[0], len(top.point.x))
         corrected, scalars = self._params - count * self._bread @ mean, some.description.scalars
         if (corrected[scalars] > 0).all():
             self._params, self._resampler = corrected, Resampler(some, corrected)
+        at_truth = modified(some.to_engine(self._params), top.point)
+        self._variances = _bread(some, at_truth, top.space.basis).diagonal()
 
     def n_samples(self, total_weight: float) -> int:
         """Return how many keep down the variance that is added, in data of this weight."""
@@ -95,18 +102,34 @@ class BiasSimulation:
         return math.ceil(max(each / _MOST_ADDED, cheap, 1))
 
     def sums(self, numbers: Iterable[int]) -> Array:
-        """Return what these samples add to a regression. Those of several runs can be summed."""
+        """Return what these samples add to a regression. Those of several runs can be summed.
+
+        A product of two weighted lines has the weight twice, so a second matrix has it once.
+        """
         return self._sums(self._n_tried + number for number in numbers)
 
     def bias(self, sums: Array, total_weight: float) -> GradientBias:
-        mean, noise = _regressed(sums, len(self._places))
+        mean, noise = _regressed(sums[0], len(self._places))
         scale = len(self._codes) * total_weight / self._layout.total_weight
         spread = scale * np.eye(len(self._names))[:, self._places]
-        return GradientBias(spread @ mean, spread @ noise @ spread.T / sums[0, 0])
+        covariance = spread @ noise @ spread.T / sums[0, 0, 0]
+        return GradientBias(spread @ mean, covariance, self._widening(sums[1], sums[0, 0, 0]))
+
+    def _widening(self, sums: Array, n_drawn: float) -> Array:
+        count, description = len(self._places), self._layout.description
+        by_gradient = sums[-count:] * len(self._codes) / n_drawn
+        slope, squares = by_gradient[:, 1 : count + 1], by_gradient[:, -count:]
+        of_slopes, of_scalars = widening(slope, squares, self._variances, n_drawn, description)
+        return np.append(np.full(len(self._names) - len(of_scalars), of_slopes), of_scalars)
+
+    def _products(self, lines: Array) -> Array:
+        weights, twice = self._layout.weights, lines @ lines.T
+        once = twice if weights is None else lines / weights[self._codes] @ lines.T
+        return np.array([twice, once])
 
     def _sums(self, numbers: Iterable[int]) -> Array:
         lines = (self._simulated(replicate_rng(self._seed, number)) for number in numbers)
-        products = [own @ own.T for own in lines if own is not None]
+        products = [self._products(own) for own in lines if own is not None]
         if not products:
             raise EstimationError(
                 "Samples drawn from the fit cannot be fitted, so its bias cannot be simulated. "
@@ -137,13 +160,14 @@ class BiasSimulation:
         return lines if np.isfinite(lines).all() else None
 
     def _true_scores(self, rows: Array, y: Array, indices: list[Array]) -> Array:
+        """Return those of the parameters, in their order, and then that of the intercept."""
         some, codes = self._layout, self._codes
         d, owners = some.family.derivatives(y, indices), some.sample.groups[rows]
         places = np.searchsorted(codes, owners)
         clusters = Clusters(np.bincount(places, minlength=len(codes)))
         columns = some.description.indices[0].matrix(some.sample.values, rows)
         centred = columns - self._centres[:, places]
-        scores = clusters.sum(np.vstack([centred * d[0,], d[0,], d[1,]])) * (clusters.sizes > 0)
+        scores = clusters.sum(np.vstack([centred * d[0,], d[1,], d[0,]])) * (clusters.sizes > 0)
         return np.asarray(scores if some.weights is None else scores * some.weights[codes])
 
 

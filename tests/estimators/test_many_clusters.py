@@ -10,6 +10,7 @@ from benchmarks.ordinary import Ordinary
 from panelmpl._checks import bias_bound
 from panelmpl._engine import blas
 from panelmpl._engine.keys import KeyedStreams, are_within
+from panelmpl._estimators.simulated_bias import simulated_bias
 from panelmpl._layout.keys import cluster_keys
 from tests.examples import EXAMPLES, allow_bias, assert_same, unchecked
 
@@ -74,7 +75,8 @@ def test_the_simulated_bias_is_the_mpls(model, name):
     assert abs(debiased.params[name] - design.slopes[name]) < left + 2 * debiased.bse[name]
     assert (debiased.mc_bse > 0).all()
     plain = debiased._analysis.fit.plain_covariance.diagonal()
-    np.testing.assert_allclose(debiased.bse**2, plain + debiased.mc_bse**2)
+    widening = simulated_bias(built._setup.layout, 0).widening
+    np.testing.assert_allclose(debiased.bse**2, widening**2 * plain + debiased.mc_bse**2)
 
 
 def test_a_key_depends_on_the_label_and_not_on_its_storage():

@@ -10,7 +10,7 @@ from panelmpl._divided.fitting.sums import Clustered, Job, at, shares_of
 from panelmpl._divided.kept import Kept
 from panelmpl._divided.template import Template
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._estimators.debiased import Debiased, allow_for_simulation
+from panelmpl._estimators.debiased import Debiased, allow_for_simulation, from_simulation
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
 from panelmpl._estimators.profile import FixedEffects, Profile, hold_at_zero
 from panelmpl._estimators.simulated_bias import BiasSimulation, GradientBias, take_as_known
@@ -57,8 +57,8 @@ def by_likelihood(job: Job, pilot_layout: Kept) -> Fit:
     if options.is_robust and ml.converged:
         bread, count = curvature.covariance, fit.counts.n_clusters
         robust = job.for_user(bread @ np.sum(meats, axis=0) @ bread) * count / (count - 1)
-        plain = fit.plain_covariance
-        fit.hessian_covariance, fit.covariance = plain, robust + fit.covariance - plain
+        robust += 0.0 if bias is None else from_simulation(fit, bias)
+        fit.hessian_covariance, fit.covariance = fit.plain_covariance, robust
         job.allow_for_leverage(fit, ml)
     return fit
 

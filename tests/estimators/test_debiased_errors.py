@@ -1,0 +1,71 @@
+"""The errors after "debiased", in pairs, where the MPL's Hessian understates them."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+from benchmarks.large import Large
+from panelmpl import StratWeibull
+from tests.examples import unchecked
+
+pytestmark = [unchecked, pytest.mark.newest_only]
+N, TYPES = 3000, ("nonrobust", "cluster")
+
+
+def pairs(model):
+    design = Large(model, N, 2, follow_up=np.inf)
+    return design, design(np.random.default_rng(0))
+
+
+def squared_gaps(data):
+    return np.diff(data["x"].to_numpy().reshape(-1, 2))[:, 0] ** 2
+
+
+def without_monte_carlo(fit):
+    return np.sqrt(fit.bse**2 - fit.mc_bse**2)
+
+
+# The ratio of a pair's times is free of its intercept, and no estimate can beat that ratio's ML
+# fit. Its log is logistic under the Weibull law, and the logit of a beta variable under the gamma.
+@pytest.mark.parametrize(
+    ("model", "slope_information", "shape_information"),
+    [
+        ("StratWeibull", lambda a: a**2 / 3, lambda a: (3 + np.pi**2) / (9 * a**2)),
+        (
+            "StratGamma",
+            lambda a: a**2 / (2 * a + 1),
+            lambda a: 2 * special.polygamma(1, a) - 4 * special.polygamma(1, 2 * a),
+        ),
+    ],
+)
+def test_they_reach_the_information_bound(model, slope_information, shape_information):
+    design, data = pairs(model)
+    fit = design.build(data).fit()
+    shape = fit.params["shape"]
+    totals = [squared_gaps(data).sum() * slope_information(shape), N * shape_information(shape)]
+    assert fit.method == "debiased"
+    np.testing.assert_allclose(without_monte_carlo(fit) * np.sqrt(totals), 1.02, atol=0.04)
+
+
+def test_the_sandwich_agrees_and_is_not_widened_again():
+    design, data = pairs("StratWeibull")
+    plain, robust = (design.build(data).fit("debiased", cov_type=own) for own in TYPES)
+    np.testing.assert_allclose(robust.bse, plain.bse, rtol=0.05)
+    assert plain.lr_test("x = 0.47").statistic == pytest.approx(
+        plain.wald_test("x = 0.47", scalar=True).statistic, rel=0.05
+    )
+
+
+def test_frequency_weights_count_once():
+    design, data = pairs("StratWeibull")
+    options = {"status": "event", "weights": "w"}
+    fourfold = StratWeibull.from_formula("y ~ x", data.assign(w=4), "id", **options)
+    fits = fourfold.fit("debiased", cov_type="nonrobust"), design.build(data).fit("debiased")
+    np.testing.assert_allclose(2 * without_monte_carlo(fits[0]), without_monte_carlo(fits[1]), 0.02)
+
+
+def test_a_few_long_clusters_keep_the_hessians():
+    design = Large("StratWeibull", 20, 20)
+    model = design.build(design(np.random.default_rng(0)))
+    for seed in range(4):
+        np.testing.assert_allclose(model.fit("debiased", rng=seed).bse, model.fit("mpl").bse, 0.04)
