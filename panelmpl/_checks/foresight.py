@@ -23,6 +23,7 @@ from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.modified import ExactModified, MonteCarloModified
 from panelmpl._estimators.simulated_bias import pooled_bias
 from panelmpl._estimators.two_step import TwoStep
+from panelmpl._estimators.widening import needs_widening
 from panelmpl._layout.layout import Layout
 
 # In a gap's own standard errors. Little is lost by a needless switch, so little proof is asked.
@@ -33,6 +34,15 @@ _ENDS = 1.96
 _SURE_IN_A_CHAIN = 3.0
 # From a low lag to the top of its 95% interval, an autoregression's gap grows by this over T^4.
 _GROWTH_WITH_THE_LAG = 13.0
+
+
+def foreseen_fault(task: Task, method: Estimator) -> Verdict:
+    """Beside a bias, this finds errors that are too small in any sample of such clusters."""
+    verdict, layout = foreseen_bias(task, method), task.layout
+    if verdict.problem or task.options.is_robust or not needs_widening(layout):
+        return verdict
+    fault = "understates the standard errors in clusters as short as these"
+    return verdict if no_method_is_right(layout) else _too_short(verdict, fault, method)
 
 
 def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -> Verdict:

@@ -22,7 +22,7 @@ from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._errors import EstimationError, held_warnings
 from panelmpl._estimators.resampling import Resampler
-from panelmpl._estimators.widening import widening
+from panelmpl._estimators.widening import needs_widening, widening
 from panelmpl._layout.layout import Layout
 from panelmpl._parallel import replicate_rng
 
@@ -32,6 +32,7 @@ SAMPLED_ROWS = 65_000
 # The variance that may be added, as a share of it, and what is aimed for while that is cheap.
 _MOST_ADDED, _LEAST_ADDED, _CHEAP_ROWS = 0.15, 0.02, 200_000
 _CLUSTERS_IN_TRIAL, _MOST_IN_TRIAL = 3000, 20
+_CLUSTERS_TO_WIDEN, _MOST_TO_WIDEN = 4000, 60
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,8 @@ class BiasSimulation:
         each = min(added[shown].max(), 3 * np.median(added[shown]))
         each *= total_weight / some.total_weight
         cheap = min(each / _LEAST_ADDED, _CHEAP_ROWS / some.description.nobs)
-        return math.ceil(max(each / _MOST_ADDED, cheap, 1))
+        to_widen = needs_widening(some) * min(_CLUSTERS_TO_WIDEN / count, _MOST_TO_WIDEN)
+        return math.ceil(max(each / _MOST_ADDED, cheap, to_widen, 1))
 
     def sums(self, numbers: Iterable[int]) -> Array:
         """Return what these samples add to a regression. Those of several runs can be summed.

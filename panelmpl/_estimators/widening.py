@@ -8,12 +8,22 @@ J = E[g s'], where s is the true score, and its root has the variance inv(J) E[g
 import numpy as np
 
 from panelmpl._arrays import Array
+from panelmpl._families.survival.failure_time import FailureTime
 from panelmpl._layout.description import Description
+from panelmpl._layout.layout import Layout
 
 # Weibull pairs need 1.11. Far more, or under 1, is the noise of a term that few clusters carry.
 _LEAST, _MOST = 1.0, 1.25
 # From so many simulated clusters, a factor's noise is as large as what it usually finds.
 _HALF_TRUSTED = 600
+# The mean size of a cluster at which a Weibull slope needs a factor of about 1.08.
+_NEARLY_PAIRS = 2.5
+
+
+def needs_widening(layout: Layout) -> bool:
+    """Say whether the factors are known to matter, before any is simulated."""
+    is_short = layout.description.observed_per_cluster < _NEARLY_PAIRS
+    return is_short and isinstance(layout.family, FailureTime)
 
 
 def widening(

@@ -7,7 +7,7 @@ from typing import Any
 from panelmpl._checks import REMAINING_BIAS, run_checks
 from panelmpl._checks.base import Case, Remedy, Verdict, spelled
 from panelmpl._checks.bias_bound import has_many_clusters
-from panelmpl._checks.foresight import foreseen_bias, no_estimate
+from panelmpl._checks.foresight import foreseen_fault, no_estimate
 from panelmpl._checks.remaining_bias import no_method_is_right
 from panelmpl._errors import EstimationError, TooLarge
 from panelmpl._estimators.base import Estimator, Solution, Task
@@ -53,7 +53,7 @@ class DefaultFit:
         """Return the usual method's solution, unless it is biased or there is none."""
         try:
             if self._other is not None and "method" not in self._chosen:
-                verdict = replace(foreseen_bias(self._task, self._other), check=REMAINING_BIAS)
+                verdict = replace(foreseen_fault(self._task, self._other), check=REMAINING_BIAS)
                 if verdict.problem:
                     return self._take(verdict)
                 self._foreseen = [] if no_method_is_right(self._task.layout) else [verdict]

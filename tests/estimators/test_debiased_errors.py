@@ -69,3 +69,13 @@ def test_a_few_long_clusters_keep_the_hessians():
     model = design.build(design(np.random.default_rng(0)))
     for seed in range(4):
         np.testing.assert_allclose(model.fit("debiased", rng=seed).bse, model.fit("mpl").bse, 0.04)
+
+
+def test_a_few_pairs_switch_for_the_errors_alone():
+    design = Large("StratWeibull", 100, 2, follow_up=np.inf)
+    data = design(np.random.default_rng(0))
+    fit = design.build(data).fit()
+    assert "'mcmpl' understates the standard errors" in " ".join(fit.summary().extra_txt.split())
+    least = np.sqrt(3 / squared_gaps(data).sum()) / fit.params["shape"]
+    assert fit.bse["x"] == pytest.approx(least, rel=0.06)
+    assert design.build(data).fit(cov_type="cluster").method == "mcmpl"
