@@ -165,6 +165,9 @@ def default_call_demanding() -> Iterator[Cell]:
         (Large("PanelNegativeBinomial", 500, 2), "alpha 0.5"),
     ]:
         yield _variant(design, variant, 200 if "Ordered" in design.model else 400)
+    for N, T in [(30, 2), (100, 2), (1000, 2), (100, 3)]:
+        yield _variant(Large("StratWeibull", N, T, follow_up=np.inf), "uncensored", 1000)
+    yield _variant(Large("StratWeibull", 500, 2), "35% censored", 1000)
     for design in [
         Demanding("PanelLogit", 1000, 30, strength=2.0),
         Ordinary("PanelProbit", 600, 20),
@@ -271,7 +274,7 @@ def _effect_of_default(design: Ordinary, data: pd.DataFrame) -> pd.DataFrame:
 
 
 def _second_looks() -> Iterator[tuple[str, Cell]]:
-    def one(design: Ordinary, measure: Callable, truth: dict[str, float], nrep: int) -> Cell:
+    def one(design: Ordinary | Large, measure: Callable, truth: dict, nrep: int) -> Cell:
         labels = _labels(design)
         return labels, design, {"default": partial(measure, design)}, truth, nrep
 
@@ -321,6 +324,16 @@ def _second_looks() -> Iterator[tuple[str, Cell]]:
             f"with {variant}",
             (labels, generator, estimators, {k: truth[k] for k in figures}, nrep),
         )
+    for variant, design, test, nrep in [
+        ("near a switch", Large("StratWeibull", 250, 4), "other", 4000),
+        ("near a switch", Large("StratLogLogistic", 100, 4), "x", 1000),
+        ("near a switch", Large("StratGamma", 400, 4), "other", 1500),
+        ("3 times as long", Large("StratWeibull", 250, 4, follow_up=3.0, longer=3), "x", 4000),
+        ("uncensored", Large("StratLogLogistic", 500, 2, follow_up=np.inf), "other", 1000),
+        ("uncensored", Large("StratGamma", 1000, 2, follow_up=np.inf), "other", 1500),
+        ("alpha 0.5", Large("PanelNegativeBinomial", 500, 2), "other", 1000),
+    ]:
+        yield variant, one(design, _with_own_switches, {f"{test} rejected": 0.0}, nrep)
 
 
 def second_look() -> Iterator[Cell]:
