@@ -1,7 +1,7 @@
 """How much wider than the Hessian's the errors of a debiased fit should be.
 
 The MPL is no true likelihood, so in short clusters its Hessian is not the inverse of the variance.
-A gradient g, less its mean, has that mean at every parameter. So it falls with the slope
+Let g be the gradient less its mean. It has mean zero at every parameter, so it falls with the slope
 J = E[g s'], where s is the true score, and its root has the variance inv(J) E[g g'] inv(J)'.
 """
 
