@@ -16,6 +16,7 @@ from panelmpl._estimators.findings import Finding
 from panelmpl._estimators.fit import Fit, Options
 from panelmpl._estimators.modified import Modified
 from panelmpl._estimators.simulated_bias import GradientBias, simulated_bias
+from panelmpl._estimators.widening import Widening
 from panelmpl._families.abilities import SimulatedBias
 from panelmpl._families.base import Family
 from panelmpl._layout.layout import Layout
@@ -34,9 +35,10 @@ class Debiased(Modified):
         self, layout: Layout, options: Options, ml: Point, settings: Settings
     ) -> Objective:
         settings.report("simulating the bias")
-        mean = layout.to_params.T @ simulated_bias(layout, options.seed).mean
+        bias = simulated_bias(layout, options.seed)
+        mean = layout.to_params.T @ bias.mean / layout.panel.clusters.total_weight
         modified = ModifiedLikelihood(layout.panel, layout.family, ml, None, settings.report)
-        return Recentred(modified, mean / layout.panel.clusters.total_weight, ml.x)
+        return Recentred(modified, mean, ml.x, bias.widening)
 
     def solve(self, task: Task) -> Solution:
         plain = replace(task, options=replace(task.options, cov_type="nonrobust"))
@@ -75,17 +77,21 @@ def from_simulation(fit: Fit, bias: GradientBias) -> Array:
 
 def allow_for_simulation(fit: Fit, bias: GradientBias) -> None:
     added = from_simulation(fit, bias)
-    widened = fit.covariance * np.outer(bias.widening, bias.widening)
+    widened = fit.covariance * np.outer(bias.widening.of_errors, bias.widening.of_errors)
     fit.hessian_covariance, fit.covariance = fit.covariance, widened + added
     fit.pattern_errors = np.sqrt(np.abs(added.diagonal()))
 
 
 class Recentred(Objective):
-    """Each cluster's gradient loses its `mean`. The value at `origin` is the MPL's own."""
+    """Each cluster's gradient loses its `mean`. The value at `origin` is the MPL's own.
 
-    def __init__(self, modified: Objective, mean: Array, origin: Array) -> None:
+    The clusters' scores serve the sandwich, and are rescaled for it by the `widening`.
+    """
+
+    def __init__(self, modified: Objective, mean: Array, origin: Array, widening: Widening) -> None:
         super().__init__(modified.panel, modified.density)
         self._modified, self._mean, self._origin = modified, mean, origin
+        self._widening = widening
 
     def __call__(
         self, x: Array, near: Point | None = None, *, rough: bool = False, scores: bool = False
@@ -96,10 +102,11 @@ class Recentred(Objective):
         if point.scores is None:
             return point
         shares = np.outer(self._mean, clusters.weighted(np.ones(len(clusters))))
-        return replace(point, scores=point.scores - shares)
+        return replace(point, scores=self._widening.of_own_pull[:, None] * (point.scores - shares))
 
     def slopes_in_ml(self, at: Point) -> Array:
-        return self._modified.slopes_in_ml(at)
+        return self._widening.of_pull_through_ml[:, None] * self._modified.slopes_in_ml(at)
 
     def on_clusters(self, chosen: Mask) -> Recentred:
-        return Recentred(self._modified.on_clusters(chosen), self._mean, self._origin)
+        some = self._modified.on_clusters(chosen)
+        return Recentred(some, self._mean, self._origin, self._widening)

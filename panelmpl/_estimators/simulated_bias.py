@@ -8,7 +8,7 @@ to be zero. With that regressed out, one or two copies of the data are enough.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +22,7 @@ from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._errors import EstimationError, held_warnings
 from panelmpl._estimators.resampling import Resampler
-from panelmpl._estimators.widening import needs_widening, widening
+from panelmpl._estimators.widening import Moments, Widening, needs_widening
 from panelmpl._layout.layout import Layout
 from panelmpl._parallel import replicate_rng
 
@@ -39,12 +39,12 @@ _CLUSTERS_TO_WIDEN, _MOST_TO_WIDEN = 4000, 60
 class GradientBias:
     """A `mean` on the user's scale, and the `covariance` of its Monte Carlo error.
 
-    Once it is removed, each of the Hessian's errors is too small by the factor in `widening`.
+    Once it is removed, the errors need the `widening`.
     """
 
     mean: Array
     covariance: Array
-    widening: Array
+    widening: Widening
 
     def in_estimates(self, layout: Layout, top: Point) -> Array:
         """Return the bias that follows in the maximum `top`."""
@@ -60,6 +60,26 @@ def _bread(layout: Layout, top: Point, free: Array | None = None) -> Array:
     free = np.eye(len(top.x)) if free is None else free
     bread = Curvature.of(top.hessian, free, layout.description.nobs).covariance
     return np.asarray(layout.to_params @ bread @ layout.to_params.T)
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Products of the lines that are simulated, summed over the clusters that were drawn.
+
+    A product of two weighted lines has the weight `twice`. An information has it `once`.
+    """
+
+    twice: Array
+    once: Array
+
+    @classmethod
+    def total(cls, parts: Sequence[Sums]) -> Sums:
+        return cls(np.sum([own.twice for own in parts], 0), np.sum([own.once for own in parts], 0))
+
+    @property
+    def n_drawn(self) -> float:
+        """The first line is all ones."""
+        return float(self.twice[0, 0])
 
 
 class BiasSimulation:
@@ -84,12 +104,14 @@ class BiasSimulation:
         count = len(self._codes)
         self._n_tried = min(math.ceil(_CLUSTERS_IN_TRIAL / count), _MOST_IN_TRIAL)
         self.sums_of_trial = self._sums(range(self._n_tried))
-        mean, self._noise = _regressed(self.sums_of_trial[0], len(top.point.x))
+        mean, self._noise = _regressed(self.sums_of_trial.twice, len(top.point.x))
         corrected, scalars = self._params - count * self._bread @ mean, some.description.scalars
         if (corrected[scalars] > 0).all():
             self._params, self._resampler = corrected, Resampler(some, corrected)
         at_truth = modified(some.to_engine(self._params), top.point)
         self._variances = _bread(some, at_truth, top.space.basis).diagonal()
+        to_engine = np.linalg.inv(some.to_params)
+        self._information = -np.diag(to_engine.T @ at_truth.hessian @ to_engine)
 
     def n_samples(self, total_weight: float) -> int:
         """Return how many keep down the variance that is added, in data of this weight."""
@@ -103,33 +125,29 @@ class BiasSimulation:
         to_widen = needs_widening(some) * min(_CLUSTERS_TO_WIDEN / count, _MOST_TO_WIDEN)
         return math.ceil(max(each / _MOST_ADDED, cheap, to_widen, 1))
 
-    def sums(self, numbers: Iterable[int]) -> Array:
-        """Return what these samples add to a regression. Those of several runs can be summed.
-
-        A product of two weighted lines has the weight twice, so a second matrix has it once.
-        """
+    def sums(self, numbers: Iterable[int]) -> Sums:
+        """Return what these samples add to a regression. Those of several runs have a total."""
         return self._sums(self._n_tried + number for number in numbers)
 
-    def bias(self, sums: Array, total_weight: float) -> GradientBias:
-        mean, noise = _regressed(sums[0], len(self._places))
+    def bias(self, sums: Sums, total_weight: float) -> GradientBias:
+        mean, noise = _regressed(sums.twice, len(self._places))
         scale = len(self._codes) * total_weight / self._layout.total_weight
         spread = scale * np.eye(len(self._names))[:, self._places]
-        covariance = spread @ noise @ spread.T / sums[0, 0, 0]
-        return GradientBias(spread @ mean, covariance, self._widening(sums[1], sums[0, 0, 0]))
+        widening = Widening.of(self._moments(sums), self._layout.description, len(self._names))
+        return GradientBias(spread @ mean, spread @ noise @ spread.T / sums.n_drawn, widening)
 
-    def _widening(self, sums: Array, n_drawn: float) -> Array:
-        count, description = len(self._places), self._layout.description
-        by_gradient = sums[-count:] * len(self._codes) / n_drawn
+    def _moments(self, sums: Sums) -> Moments:
+        count = len(self._places)
+        by_gradient = sums.once[-count:] * len(self._codes) / sums.n_drawn
         slope, squares = by_gradient[:, 1 : count + 1], by_gradient[:, -count:]
-        of_slopes, of_scalars = widening(slope, squares, self._variances, n_drawn, description)
-        return np.append(np.full(len(self._names) - len(of_scalars), of_slopes), of_scalars)
+        return Moments(slope, squares, sums.n_drawn, self._information, self._variances)
 
-    def _products(self, lines: Array) -> Array:
+    def _products(self, lines: Array) -> Sums:
         weights, twice = self._layout.weights, lines @ lines.T
         once = twice if weights is None else lines / weights[self._codes] @ lines.T
-        return np.array([twice, once])
+        return Sums(twice, once)
 
-    def _sums(self, numbers: Iterable[int]) -> Array:
+    def _sums(self, numbers: Iterable[int]) -> Sums:
         lines = (self._simulated(replicate_rng(self._seed, number)) for number in numbers)
         products = [self._products(own) for own in lines if own is not None]
         if not products:
@@ -137,7 +155,7 @@ class BiasSimulation:
                 "Samples drawn from the fit cannot be fitted, so its bias cannot be simulated. "
                 "Use method='mpl'."
             )
-        return np.asarray(np.sum(products, axis=0))
+        return Sums.total(products)
 
     def _simulated(self, rng: np.random.Generator) -> Array | None:
         """Return a column for each cluster: 1, its scores at the truth, and its MPL gradient."""
@@ -199,6 +217,7 @@ def _remembered(kind: str, layout: Layout, seed: int) -> GradientBias:
         simulation, weight = BiasSimulation(layout, seed), layout.total_weight
         sums = simulation.sums(range(simulation.n_samples(weight)))
         layout.memo.setdefault((_MEMO, seed), simulation.bias(sums, weight))
-        layout.memo[_POOLED, seed] = simulation.bias(sums + simulation.sums_of_trial, weight)
+        pooled = Sums.total([sums, simulation.sums_of_trial])
+        layout.memo[_POOLED, seed] = simulation.bias(pooled, weight)
     bias: GradientBias = layout.memo[kind, seed]
     return bias

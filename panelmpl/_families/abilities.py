@@ -52,6 +52,8 @@ class FreeBaseline(ABC):
 class SimulatedBias:
     """No method is free of the intercepts, but samples can be drawn to find the MPL's bias."""
 
+    understates_errors_in_pairs = False
+
 
 class ManyEffects:
     """With `product_along`, the MPL can adjust for absorbed sets and for slopes of the clusters."""

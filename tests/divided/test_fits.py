@@ -65,6 +65,12 @@ def test_a_named_method_with_weights_and_sandwich_errors(name, method, tolerance
     assert ours.aic == pytest.approx(expected.aic)
 
 
+def test_the_sandwich_of_a_debiased_shape():
+    gamma = EXAMPLES["StratGamma"]
+    models = both(gamma, gamma.data(2800, 2))
+    assert_near(*(model.fit("debiased", cov_type="cluster") for model in models), 0.3, 0.04)
+
+
 def test_responses_missing_not_at_random():
     mnar = EXAMPLES["PanelLogitMNAR"]
     divided, whole = both(mnar, mnar.data(1400, 4), "y ~ x + w", missing_formula="x")

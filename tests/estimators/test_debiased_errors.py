@@ -38,21 +38,20 @@ def without_monte_carlo(fit):
         ),
     ],
 )
-def test_they_reach_the_information_bound(model, slope_information, shape_information):
+@pytest.mark.parametrize("cov_type", TYPES)
+def test_they_reach_the_information_bound(model, slope_information, shape_information, cov_type):
     design, data = pairs(model)
-    fit = design.build(data).fit()
+    fit = design.build(data).fit("debiased", cov_type=cov_type)
     shape = fit.params["shape"]
     totals = [squared_gaps(data).sum() * slope_information(shape), N * shape_information(shape)]
-    assert fit.method == "debiased"
     np.testing.assert_allclose(without_monte_carlo(fit) * np.sqrt(totals), 1.02, atol=0.04)
 
 
-def test_the_sandwich_agrees_and_is_not_widened_again():
+def test_the_likelihood_ratio_is_widened_too():
     design, data = pairs("StratWeibull")
-    plain, robust = (design.build(data).fit("debiased", cov_type=own) for own in TYPES)
-    np.testing.assert_allclose(robust.bse, plain.bse, rtol=0.05)
-    assert plain.lr_test("x = 0.47").statistic == pytest.approx(
-        plain.wald_test("x = 0.47", scalar=True).statistic, rel=0.05
+    fit = design.build(data).fit()
+    assert fit.lr_test("x = 0.47").statistic == pytest.approx(
+        fit.wald_test("x = 0.47", scalar=True).statistic, rel=0.05
     )
 
 

@@ -13,7 +13,7 @@ from panelmpl._engine.objective import Objective, Point
 from panelmpl._estimators.debiased import Debiased, allow_for_simulation, from_simulation
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
 from panelmpl._estimators.profile import FixedEffects, Profile, hold_at_zero
-from panelmpl._estimators.simulated_bias import BiasSimulation, GradientBias, take_as_known
+from panelmpl._estimators.simulated_bias import BiasSimulation, GradientBias, Sums, take_as_known
 from panelmpl._estimators.unbiased import Unbiased
 from panelmpl._input.sample import Sample
 from panelmpl._layout.keys import cluster_keys
@@ -71,7 +71,7 @@ def _simulated_bias(job: Job, pilot_layout: Kept) -> GradientBias:
     (count,) = simulation.gather(partial(BiasSimulation.n_samples, total_weight=weight))
     runs = np.array_split(np.arange(count), min(count, len(job.parts)))
     numbers = Kept([tuple(run.tolist()) for run in runs])
-    sums = np.sum((simulation * len(runs)).gather(BiasSimulation.sums, numbers), axis=0)
+    sums = Sums.total((simulation * len(runs)).gather(BiasSimulation.sums, numbers))
     bias: GradientBias = simulation.gather(
         partial(BiasSimulation.bias, sums=sums, total_weight=weight)
     )[0]

@@ -36,6 +36,7 @@ class Survival(FailureTime, SimulatedBias):
     """A failure-time law under right censoring of unknown law, and perhaps delayed entry."""
 
     has_bounded_hazard = False
+    understates_errors_in_pairs = True
     # What the shares of censored and of late rows add to the `bias_share`, by simulation.
     bias_per_censored: float
     bias_per_late = 0.05

@@ -84,6 +84,8 @@ class LogNormal(Survival):
     """Log time is normal; the shape index is its standard deviation."""
 
     parameters = (Scalar("sigma"),)
+    # Without censoring its MPL is a true likelihood, that of the differences within a cluster.
+    understates_errors_in_pairs = False
     bias_per_censored = 0.27
 
     def uncensored_share(self, shape: float, sizes: Array) -> Array:
