@@ -23,6 +23,7 @@ from panelmpl._checks import (
     simulated_law,
     single_event,
     survival_law,
+    survival_pairs,
     thin_levels,
     unadjusted,
 )
@@ -52,6 +53,7 @@ _CHECKS = {
     "censoring": censoring,
     "dispersion": dispersion,
     "dependence": dependence,
+    "survival pairs": survival_pairs,
     "few groups": few_groups,
 }
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from panelmpl._arrays import Array
+from panelmpl._checks import survival_pairs
 from panelmpl._checks.base import Verdict
 from panelmpl._checks.bias_bound import TOLERATED, foreseen_bound, has_many_clusters
 from panelmpl._checks.gaps import clear_gap, largest
@@ -23,7 +24,6 @@ from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.modified import ExactModified, MonteCarloModified
 from panelmpl._estimators.simulated_bias import pooled_bias
 from panelmpl._estimators.two_step import TwoStep
-from panelmpl._estimators.widening import needs_widening
 from panelmpl._layout.layout import Layout
 
 # In a gap's own standard errors. Little is lost by a needless switch, so little proof is asked.
@@ -38,11 +38,9 @@ _GROWTH_WITH_THE_LAG = 13.0
 
 def foreseen_fault(task: Task, method: Estimator) -> Verdict:
     """Beside a bias, this finds errors that are too small in any sample of such clusters."""
-    verdict, layout = foreseen_bias(task, method), task.layout
-    if verdict.problem or task.options.is_robust or not needs_widening(layout):
-        return verdict
-    fault = "understates the standard errors in clusters as short as these"
-    return verdict if no_method_is_right(layout) else _too_short(verdict, fault, method)
+    if survival_pairs.understates_errors(task) and not no_method_is_right(task.layout):
+        return _too_short(Verdict(), survival_pairs.FAULT, method)
+    return foreseen_bias(task, method)
 
 
 def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -> Verdict:

@@ -277,10 +277,10 @@ class PanelModel(ProfileModel):
            dynamic binary model also switches if a generous bound on the bias is over a standard
            error. The survival laws and the negative binomial have no such method, and take
            ``"debiased"``. Their bias is simulated, and that of a shape or of alpha is taken one
-           Monte Carlo error higher. A survival law also takes ``"debiased"`` for its errors, if
-           the clusters have under 2.5 rows on average and the sandwich was not asked for.
-           From 20,000 clusters on, the bound stands in for the bias, and ``"orthogonal"`` takes
-           the least `subsample` that should widen no error by over 8%.
+           Monte Carlo error higher. A survival law other than the log-normal also takes
+           ``"debiased"`` for its errors, if the clusters have under 2.5 rows on average and the
+           sandwich was not asked for. From 20,000 clusters on, the bound stands in for the bias,
+           and ``"orthogonal"`` takes the least `subsample` that should widen no error by over 8%.
         2. If a sandwich error is over 1.08 times the Hessian's, and significantly so at 2%, or if
            the rows of under 100 clusters are serially correlated, or if counts are
            overdispersed, the errors are the sandwich.
