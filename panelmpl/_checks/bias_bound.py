@@ -18,6 +18,7 @@ from panelmpl._estimators.modified import ExactModified
 from panelmpl._estimators.orthogonal import OrthogonalEstimate
 from panelmpl._estimators.profile import examine, maximum_likelihood
 from panelmpl._families.abilities import KnownScoreMean, SimulatedBias
+from panelmpl._families.survival.failure_time import FailureTime, has_entry
 from panelmpl._layout.layout import Layout
 
 # In standard errors. With a bias of a third, a 95% interval covers 93.7%.
@@ -49,14 +50,32 @@ def foreseen_bound(task: Task) -> float:
         # A rare covariate may separate the response in some of the clusters.
         with suppress(EstimationError):
             return _from_a_whole_fit(task)
+    params = layout.to_params @ ml.x
+    errors = np.sqrt(np.abs(np.diag(layout.to_params @ covariance @ layout.to_params.T)))
+    if (rough := _from_counts(layout, params, errors)) < TOLERATED:
+        return rough
     chosen = layout.panel.clusters.thinned(_MOST_ROWS)
     panel = layout.panel.without_levels(ml.intercepts)
     panel = panel if chosen.all() else panel.select(chosen)
     near = ml if panel is layout.panel else ProfileLikelihood(panel, layout.family)(ml.x)
     modified = ModifiedLikelihood(panel, layout.family, near, None)(ml.x, near, rough=True)
     correction = layout.to_params @ covariance @ (modified.gradient - near.gradient) / chosen.mean()
-    errors = np.sqrt(np.abs(np.diag(layout.to_params @ covariance @ layout.to_params.T)))
-    return upper_bound(layout, layout.to_params @ ml.x, correction, errors)
+    return upper_bound(layout, params, correction, errors)
+
+
+def _from_counts(layout: Layout, ml_params: Array, errors: Array) -> float:
+    """Bound a survival fit with no step at all, if its data are plain.
+
+    The largest correction is the shape's, of under clusters / sqrt(events) standard errors.
+    """
+    panel = layout.panel
+    if not isinstance(layout.family, FailureTime) or has_entry(panel.y):
+        return np.inf
+    if layout.weights is not None or not panel.effects.are_intercepts:
+        return np.inf
+    correction = np.zeros(len(errors))
+    correction[-1] = -errors[-1] * len(panel.clusters) / np.sqrt(panel.y[1].sum())
+    return upper_bound(layout, ml_params, correction, errors)
 
 
 def _is_far(layout: Layout, ml: Maximum) -> bool:

@@ -99,3 +99,23 @@ def test_the_default_call_mends_uncensored_pairs():
     fit = model(Large("StratLogLogistic", 800, 2, follow_up=np.inf)).fit()
     assert fit.method == "debiased"
     assert fit.params["shape"] == pytest.approx(1.5, abs=2 * fit.bse["shape"])
+
+
+@pytest.mark.parametrize("law", ["StratWeibull", "StratLogLogistic", "StratGamma"])
+def test_the_counts_alone_clear_no_more_than_a_step_would(law, monkeypatch):
+    rng, design = np.random.default_rng(0), Large(law, 60, 8, follow_up=np.inf)
+    data, uneven = design(rng), Large(law, 60, 8, "spread", 0.5, longer=30)(rng)
+    frames = [
+        data,
+        uneven,
+        data.assign(y=data["y"] ** 4),
+        data.assign(y=data["y"].clip(upper=0.4), event=data["y"] < 0.4),
+        data[(data["id"] % 6 > 0) | (data["t"] == 0)],
+    ]
+
+    def bounds(tolerated):
+        monkeypatch.setattr("panelmpl._checks.bias_bound.TOLERATED", tolerated)
+        return [bound(design.build(own)) for own in frames]
+
+    from_counts, from_a_step = bounds(np.inf), bounds(0.0)
+    np.testing.assert_array_less(from_a_step, from_counts)
