@@ -13,7 +13,7 @@ from panelmpl._arrays import Array
 from panelmpl._checks import survival_pairs
 from panelmpl._checks.base import Verdict
 from panelmpl._checks.bias_bound import TOLERATED, foreseen_bound, has_many_clusters
-from panelmpl._checks.gaps import clear_gap, largest
+from panelmpl._checks.gaps import Estimate, clear_gap, largest
 from panelmpl._checks.remaining_bias import beside_consistent, no_method_is_right, use
 from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.objective import Point
@@ -21,6 +21,7 @@ from panelmpl._errors import EstimationError
 from panelmpl._estimators.base import Estimator, Task
 from panelmpl._estimators.debiased import Debiased
 from panelmpl._estimators.findings import Kind
+from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.modified import ExactModified, MonteCarloModified
 from panelmpl._estimators.simulated_bias import pooled_bias
 from panelmpl._estimators.two_step import TwoStep
@@ -56,9 +57,8 @@ def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -
     task = task.with_dummies()
     layout = task.layout
     estimator = TwoStep(exact) if layout.description.has_missingness_intercept else exact
-    options = task.options.plain
     try:
-        solution = estimator.solve(replace(task, options=options))
+        solution = estimator.solve(replace(task, options=task.options.plain))
     except EstimationError:
         return no_estimate(method)
     fit, likelihood = solution.fit, estimator.last_step(solution)[1]
@@ -66,15 +66,23 @@ def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -
     if not fit.converged:
         return no_estimate(method)
     if isinstance(method, Debiased):
-        gap = _simulated_at_most(layout, options.seed, likelihood.top)
-        worst, size = largest(layout, gap, fit.bse)
-        measured = Verdict(term=layout.description.names[worst], shift=size)
-        fault = f"may leave a bias of {size:.1f} standard errors in {measured.term!r}"
-        return _too_short(measured, fault, method) if size >= tolerated else measured
+        return _by_simulation(layout, method, fit, likelihood.top, tolerated)
     if (pair := beside_consistent(task, fit, likelihood)) is None:
         raise EstimationError(f"The {method.title} did not converge.")
+    return _by_comparison(layout, method, pair, fit.bse, bound, tolerated)
+
+
+def _by_comparison(
+    layout: Layout,
+    method: Estimator,
+    pair: tuple[Estimate, Estimate],
+    errors: Array,
+    bound: float,
+    tolerated: float,
+) -> Verdict:
+    """Set the exact MPL, first of the `pair`, against the consistent `method`."""
     gap = clear_gap(layout, *pair, _proof_asked(layout, method, bound))
-    (worst, size), names = largest(layout, gap, fit.bse), layout.description.names
+    (worst, size), names = largest(layout, gap, errors), layout.description.names
     measured = Verdict(term=names[worst] * (size > 0), shift=size)
     if size >= tolerated:
         fault = f"leaves a bias of about {size:.1f} standard errors in {names[worst]!r}"
@@ -89,15 +97,20 @@ def foreseen_bias(task: Task, method: Estimator, tolerated: float = TOLERATED) -
     return _too_short(measured, fault, method) if size + _ENDS * share >= tolerated else measured
 
 
-def _simulated_at_most(layout: Layout, seed: int, top: Point) -> Array:
+def _by_simulation(
+    layout: Layout, method: Estimator, fit: Fit, top: Point, tolerated: float
+) -> Verdict:
     """Give a shape or alpha one Monte Carlo error more.
 
     Its bias grows with it, so would else be kept in the very samples that have it too low.
     """
-    bias, scalars = pooled_bias(layout, seed), layout.description.scalars
+    bias, scalars = pooled_bias(layout, fit.options.seed), layout.description.scalars
     gap = np.abs(bias.in_estimates(layout, top))
     gap[scalars] += bias.errors(layout, top)[scalars]
-    return np.asarray(gap)
+    worst, size = largest(layout, gap, fit.bse)
+    measured = Verdict(term=layout.description.names[worst], shift=size)
+    fault = f"may leave a bias of {size:.1f} standard errors in {measured.term!r}"
+    return _too_short(measured, fault, method) if size >= tolerated else measured
 
 
 def _may_be_small_by_chance(layout: Layout, gap: float, bound: float, tolerated: float) -> bool:
