@@ -15,6 +15,7 @@ _SHAPE, _ALPHA, _LEVELS = 1.5, 0.5, 30
 _LAWS = {
     "StratWeibull": lambda rng, size: rng.weibull(_SHAPE, size),
     "StratLogLogistic": lambda rng, size: np.exp(rng.logistic(size=size) / _SHAPE),
+    "StratLogNormal": lambda rng, size: rng.lognormal(0, 1 / _SHAPE, size),
     "StratGamma": lambda rng, size: rng.gamma(_SHAPE, 1 / _SHAPE, size),
 }
 
@@ -23,9 +24,9 @@ _LAWS = {
 class Large:
     """N clusters of T rows, with a slope of 0.5 on a standard normal x.
 
-    Survival times have a shape of 1.5, and about 40% are censored at the usual `follow_up`. Rows
-    with a negative x are followed `longer` times as long. Counts have a mean of about 4, and alpha
-    is 0.5. A logit has 30 levels with effects of their own.
+    Survival times have a shape of 1.5 or a sigma of 1/1.5, and about 40% are censored at the usual
+    `follow_up`. Rows with a negative x are followed `longer` times as long. Counts have a mean of
+    about 4, and alpha is 0.5. A logit has 30 levels with effects of their own.
     """
 
     model: str
@@ -37,6 +38,8 @@ class Large:
 
     @property
     def slopes(self) -> dict[str, float]:
+        if self.model == "StratLogNormal":
+            return {"x": 0.5, "sigma": 1 / _SHAPE}
         if self.model.startswith("Strat"):
             return {"x": 0.5, "shape": _SHAPE}
         return {"x": 0.5} | ({"alpha": _ALPHA} if "Negative" in self.model else {})
@@ -55,7 +58,7 @@ class Large:
         limit = rng.exponential(self.follow_up * self.longer ** (x < 0))
         return long(x=x, y=np.minimum(time, limit), event=time <= limit)
 
-    def build(self, data: pd.DataFrame) -> Any:
-        options = {"status": "event"} if "event" in data else {}
+    def build(self, data: pd.DataFrame, **options: Any) -> Any:
+        options |= {"status": "event"} if "event" in data else {}
         options |= {"absorb": "level"} if "level" in data else {}
         return getattr(panelmpl, self.model).from_formula("y ~ x", data, "id", **options)

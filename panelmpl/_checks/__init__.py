@@ -11,6 +11,7 @@ from panelmpl._checks import (
     dispersion,
     dropout,
     feedback,
+    few_events,
     few_groups,
     influence,
     missingness,
@@ -54,6 +55,7 @@ _CHECKS = {
     "dispersion": dispersion,
     "dependence": dependence,
     "survival pairs": survival_pairs,
+    "few events": few_events,
     "few groups": few_groups,
 }
 

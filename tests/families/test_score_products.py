@@ -63,6 +63,7 @@ def test_exact_binary(example):
         *((f"Strat{law}", 3) for law in ("Weibull", "LogLogistic", "LogNormal", "Gamma")),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The events are too few")
 def test_exact_survival(name, power):
     example = EXAMPLES[name]
     data = example.data(5, 8)

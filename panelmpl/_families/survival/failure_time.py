@@ -31,6 +31,8 @@ class FailureTime(Family):
     reasons: ClassVar[Mapping[int, str]] = {1: "no event"}
     ratios: tuple[str, ...] = ("time",)
     is_censored = True
+    # A shape is about the inverse of a spread, and has the better Wald interval.
+    shape_is_spread = False
     notes = ("Coefficients are on the log-time scale: a positive one means longer survival.",)
 
     @abstractmethod

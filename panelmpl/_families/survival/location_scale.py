@@ -84,6 +84,7 @@ class LogNormal(Survival):
     """Log time is normal; the shape index is its standard deviation."""
 
     parameters = (Scalar("sigma"),)
+    shape_is_spread = True
     # Without censoring its MPL is a true likelihood, that of the differences within a cluster.
     understates_errors_in_pairs = False
     bias_per_censored = 0.27
