@@ -43,8 +43,8 @@ _DEFAULT_CALL = {
 
 
 def _beside_x(cell: pd.DataFrame) -> object:
-    """Return the coverage of the lag, the shape or alpha, if the model has one."""
-    return next(iter(cell["coverage"].filter(["lag_y", "shape", "alpha"])), "")
+    """Return the coverage of the lag, the shape, sigma or alpha, if the model has one."""
+    return next(iter(cell["coverage"].filter(["lag_y", "shape", "sigma", "alpha"])), "")
 
 
 def default_call() -> str:
@@ -172,6 +172,21 @@ def overview() -> str:
 def weighted_tests() -> str:
     measures = {"coverage": _coverage("x"), "rejected": _share("rejected")}
     return _by_cell("weighted_tests", [*_DESIGN, "estimator"], measures)
+
+
+def _wald_and_ratio(name: str, labels: list[str], other: str) -> str:
+    measures = {"x": _coverage("x"), other: _beside_x}
+    measures |= {key: _share(key) for key in ("x rejected", "other rejected")}
+    measures |= {key: _DEFAULT_CALL[key] for key in ("warned", "samples")}
+    return _by_cell(name, [*_DESIGN, *labels], measures)
+
+
+def survival_pairs() -> str:
+    return _wald_and_ratio("survival_pairs", ["variant", "call"], "shape")
+
+
+def few_events() -> str:
+    return _wald_and_ratio("few_events", ["variant"], "sigma or shape")
 
 
 def few_groups() -> str:

@@ -123,8 +123,8 @@ def default_call_boundaries() -> Iterator[Cell]:
         yield _cell(Ordinary("PanelProbit", 60, 20, correlation=correlation), 600)
 
 
-def _with_own_switches(design: Large, data: pd.DataFrame) -> pd.DataFrame:
-    fit = design.build(data).fit()
+def _with_own_switches(design: Large, data: pd.DataFrame, **arguments: str) -> pd.DataFrame:
+    fit = design.build(data, weights="w" if "w" in data else None).fit(**arguments)
     return intervals(
         fit,
         design.slopes,
@@ -237,7 +237,7 @@ def score_tests() -> Iterator[Cell]:
             yield _score_cell(Ordinary(model, N, 3), 1000)
 
 
-def _weighted(design: Ordinary, rng: np.random.Generator) -> pd.DataFrame:
+def _weighted(design: Ordinary | Large, rng: np.random.Generator) -> pd.DataFrame:
     return design(rng).assign(w=rng.lognormal(0, 0.5, design.N).repeat(design.T))
 
 
@@ -261,6 +261,48 @@ def weighted_tests() -> Iterator[Cell]:
         (Ordinary("PanelProbit", 150, 4), "orthogonal"),
     ]:
         yield _weighted_cell(design, method, 1500)
+
+
+def survival_pairs() -> Iterator[Cell]:
+    """The errors of a named MPL, and the default call's under a sandwich and sampling weights."""
+    calls = {
+        "mcmpl": {"method": "mcmpl"},
+        "mcmpl, sandwich": {"method": "mcmpl", "cov_type": "cluster"},
+        "default, sandwich": {"cov_type": "cluster"},
+        "default, weights": {},
+    }
+    laws = "StratWeibull", "StratLogLogistic", "StratGamma"
+    cells = [(Large(law, 30, 2, follow_up=np.inf), call) for law in laws for call in [*calls][:2]]
+    cells += [
+        (Large("StratGamma", 1000, 2, follow_up=np.inf), "default, sandwich"),
+        (Large("StratLogLogistic", 500, 2, follow_up=np.inf), "default, sandwich"),
+        (Large("StratWeibull", 500, 2), "default, sandwich"),
+        (Large("StratGamma", 500, 2), "default, weights"),
+        (Large("StratWeibull", 100, 2), "default, weights"),
+    ]
+    shares = dict.fromkeys(("x rejected", "other rejected"), 0.0)
+    for design, call in cells:
+        variant = "uncensored" if np.isinf(design.follow_up) else "35% censored"
+        labels = _labels(design) | {"variant": variant, "call": call}
+        generator = partial(_weighted, design) if "weights" in call else design
+        estimators = {"fit": partial(_with_own_switches, design, **calls[call])}
+        yield labels, generator, estimators, design.slopes | shares, 1000
+
+
+def few_events() -> Iterator[Cell]:
+    """Wald intervals beside likelihood ratios, on both sides of the warning of few events."""
+    shares = dict.fromkeys(("x rejected", "other rejected"), 0.0)
+    for design, variant in [
+        (Large("StratLogNormal", 30, 2, follow_up=np.inf), "uncensored"),
+        (Large("StratLogNormal", 30, 2, follow_up=4.0), "30% censored"),
+        (Large("StratLogNormal", 30, 2), "50% censored"),
+        (Large("StratLogNormal", 15, 4), "50% censored"),
+        (Large("StratLogNormal", 100, 2), "50% censored"),
+        (Large("StratWeibull", 30, 2), "45% censored"),
+    ]:
+        labels = _labels(design) | {"variant": variant}
+        estimators = {"default": partial(_with_own_switches, design)}
+        yield labels, design, estimators, design.slopes | shares, 1000
 
 
 def _test_of_default(design: Ordinary, data: pd.DataFrame) -> pd.DataFrame:
@@ -349,4 +391,5 @@ def second_look() -> Iterator[Cell]:
 if __name__ == "__main__":
     studies = [default_call, default_call_further, default_call_boundaries]
     studies += [default_call_survival, default_call_demanding, default_call_sound]
-    run_studies([*studies, persistent_shocks, score_tests, weighted_tests, second_look], __doc__)
+    studies += [persistent_shocks, score_tests, weighted_tests, survival_pairs, few_events]
+    run_studies([*studies, second_look], __doc__)
