@@ -60,13 +60,17 @@ def default_call_boundaries() -> str:
     return _by_cell("default_call_boundaries", [*_DESIGN, "correlation"], _DEFAULT_CALL)
 
 
+def _wald_and_ratio(name: str, labels: list[str], other: str, shares: tuple[str, ...] = ()) -> str:
+    """Set the coverages of x and of the `other` parameter beside the sizes of their tests."""
+    measures = {"x": _coverage("x"), other: _beside_x}
+    measures |= {key: _share(key) for key in ("x rejected", "other rejected", *shares)}
+    measures |= {key: _DEFAULT_CALL[key] for key in ("warned", "samples")}
+    return _by_cell(name, [*_DESIGN, *labels], measures)
+
+
 def default_call_survival() -> str:
-    measures = {"x": _coverage("x"), "shape or alpha": _beside_x}
-    measures |= {
-        name: _share(name) for name in ("x rejected", "other rejected", "switched", "grouped")
-    }
-    measures |= {name: _DEFAULT_CALL[name] for name in ("warned", "samples")}
-    return _by_cell("default_call_survival", [*_DESIGN, "variant"], measures)
+    switches = "switched", "grouped"
+    return _wald_and_ratio("default_call_survival", ["variant"], "shape or alpha", switches)
 
 
 def _variants(name: str) -> str:
@@ -172,13 +176,6 @@ def overview() -> str:
 def weighted_tests() -> str:
     measures = {"coverage": _coverage("x"), "rejected": _share("rejected")}
     return _by_cell("weighted_tests", [*_DESIGN, "estimator"], measures)
-
-
-def _wald_and_ratio(name: str, labels: list[str], other: str) -> str:
-    measures = {"x": _coverage("x"), other: _beside_x}
-    measures |= {key: _share(key) for key in ("x rejected", "other rejected")}
-    measures |= {key: _DEFAULT_CALL[key] for key in ("warned", "samples")}
-    return _by_cell(name, [*_DESIGN, *labels], measures)
 
 
 def survival_pairs() -> str:

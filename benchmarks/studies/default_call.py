@@ -272,7 +272,8 @@ def survival_pairs() -> Iterator[Cell]:
         "default, weights": {},
     }
     laws = "StratWeibull", "StratLogLogistic", "StratGamma"
-    cells = [(Large(law, 30, 2, follow_up=np.inf), call) for law in laws for call in [*calls][:2]]
+    named = "mcmpl", "mcmpl, sandwich"
+    cells = [(Large(law, 30, 2, follow_up=np.inf), call) for law in laws for call in named]
     cells += [
         (Large("StratGamma", 1000, 2, follow_up=np.inf), "default, sandwich"),
         (Large("StratLogLogistic", 500, 2, follow_up=np.inf), "default, sandwich"),
