@@ -36,8 +36,9 @@ def long(**wide: np.ndarray) -> pd.DataFrame:
 class Ordinary:
     """N clusters of T modelled rows, with a slope of 1 (0.6 in a probit) on a standard normal x.
 
-    `missing` is "at random" for holes in 15% of the rows, or "paper" for an MNAR model with no
-    intercept. Other MNAR designs miss a row with the log-odds -2 + 0.5 x + 1.5 y, and in the
+    `missing` is "at random" for holes in 15% of the rows, "paper" for an MNAR model with no
+    intercept, or "rising" for dropout at random whose log-odds rise by 0.6 a visit, and which
+    spares the third. Other MNAR designs miss a row with the log-odds -2 + 0.5 x + 1.5 y, and in the
     dropout designs -2.5 + 1.5 times the last response, scaled to end at 1. A dynamic design has
     run for ten periods. With a `correlation`, both x and the errors follow an autoregression.
     """
@@ -112,8 +113,10 @@ class Ordinary:
     def _lost(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         chance = rng.random(y.shape)
         if "Dropout" in self.model:
-            leaves = chance < expit(-2.5 + 1.5 * np.roll(y, 1, axis=1) / y.max())
-            return (leaves * np.arange(self.T)).cumsum(axis=1) > 0
+            visits = np.arange(self.T)
+            rise = np.where(visits == 2, -np.inf, 0.6 * visits - 1.5) if self.missing else 0.0
+            leaves = chance < expit(-2.5 + rise + 1.5 * np.roll(y, 1, axis=1) / y.max())
+            return (leaves * visits).cumsum(axis=1) > 0
         if "MNAR" in self.model:
             return chance < expit(
                 2.5 * x + y if self.missing == "paper" else -2 + 0.5 * x + 1.5 * y
@@ -127,8 +130,8 @@ class Ordinary:
     def build(self, data: pd.DataFrame, terms: str = "x", **options: Any) -> Any:
         if self._is_dynamic or "Dropout" in self.model:
             options["time"] = "t"
-        if "MNAR" in self.model and self.missing != "paper":
-            options["missing_formula"] = "x"
+        if self.missing == "paper":
+            options["missing_formula"] = f"0 + {terms}"
         return getattr(panelmpl, self.model).from_formula(f"y ~ {terms}", data, "id", **options)
 
 
@@ -214,7 +217,11 @@ class Policy:
 
 @dataclass(frozen=True)
 class Centres:
-    """A trial in G centres of 100, with a log odds ratio or a log time ratio of 0.5."""
+    """A trial in G centres of 100, with an effect of 0.5 on the linear predictor.
+
+    Counts are overdispersed. A normal response varies four times as much in the treated arm,
+    which then has only a quarter of the patients.
+    """
 
     model: str
     G: int
@@ -224,9 +231,13 @@ class Centres:
         return {"x": 0.5}
 
     def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
-        x = np.tile(np.arange(100) % 2, (self.G, 1))
+        x = np.tile(np.arange(100) % (4 if self.model == "PanelNormal" else 2) == 1, (self.G, 1))
         index = rng.normal(-0.5, 0.5, (self.G, 1)) + 0.5 * x
-        data = long(x=x, **{f"z{k}": rng.standard_normal(x.shape) for k in (1, 2, 3)})
+        data = long(x=1 * x, **{f"z{k}": rng.standard_normal(x.shape) for k in (1, 2, 3)})
+        if self.model == "PanelNormal":
+            return data.assign(y=rng.normal(index, 1 + x).ravel())
+        if self.model == "PanelPoisson":
+            return data.assign(y=rng.poisson(np.exp(1 + index) * rng.gamma(1, 1, x.shape)).ravel())
         if not self.model.startswith("Strat"):
             return data.assign(y=1 * (rng.random(x.shape) < expit(index)).ravel())
         time, limit = (
@@ -238,3 +249,30 @@ class Centres:
     def build(self, data: pd.DataFrame, terms: str = "x") -> Any:
         options = {"status": "event"} if self.model.startswith("Strat") else {}
         return getattr(panelmpl, self.model).from_formula(f"y ~ {terms}", data, "id", **options)
+
+
+@dataclass(frozen=True)
+class Endpoints:
+    """Each of N subjects has a time to each of T endpoints, which are the strata.
+
+    A subject's times go together, by a normal copula. The log hazard ratio of its arm is -0.5.
+    """
+
+    model: str
+    N: int
+    T: int
+
+    @property
+    def slopes(self) -> dict[str, float]:
+        return {"x": -0.5 if self.model == "StratCox" else 0.5}
+
+    def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
+        shape, x = (self.N, self.T), np.arange(self.N)[:, None] % 2
+        latent = 0.8 * rng.standard_normal((self.N, 1)) + 0.6 * rng.standard_normal(shape)
+        time = -stats.norm.logcdf(latent) * np.exp(0.5 * x + np.linspace(-0.5, 0.5, self.T))
+        limit = rng.exponential(2, (self.N, 1))
+        return long(y=np.minimum(time, limit), event=time <= limit, x=x)
+
+    def build(self, data: pd.DataFrame) -> Any:
+        model = getattr(panelmpl, self.model)
+        return model.from_formula("y ~ x", data, "t", status="event", subjects="id")

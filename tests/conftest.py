@@ -4,7 +4,6 @@ import gc
 import importlib
 import os
 import sys
-from functools import partial
 
 import pytest
 
@@ -40,9 +39,14 @@ def one_core(monkeypatch):
 
 @pytest.fixture
 def skipped_checks(monkeypatch):
-    """The names of the checks that a named method skips."""
-    checked, names = importlib.import_module("panelmpl._inference.checked"), set()
-    monkeypatch.setattr(checked, "run_checks", partial(checked.run_checks, settled=names))
+    """The names of the checks that a fit skips."""
+    checks, names = importlib.import_module("panelmpl._checks"), set()
+
+    class Unskipped(dict):
+        def items(self):
+            return [pair for pair in super().items() if pair[0] not in names]
+
+    monkeypatch.setattr(checks, "_CHECKS", Unskipped(checks._CHECKS))
     return names
 
 

@@ -31,7 +31,7 @@ from panelmpl._checks import (
 from panelmpl._checks.base import Case, Verdict
 from panelmpl._estimators.fit import Fit
 
-CONVERGENCE, REMAINING_BIAS = "convergence", "remaining bias"
+CONVERGENCE = "convergence"
 # In the order in which the user hears of them.
 _CHECKS = {
     CONVERGENCE: convergence,
@@ -43,7 +43,7 @@ _CHECKS = {
     "missingness model": missingness,
     "dropout": dropout,
     "undue influence": influence,
-    REMAINING_BIAS: remaining_bias,
+    "remaining bias": remaining_bias,
     "simulated bias": simulated_law,
     "absorbed levels": thin_levels,
     "own trends": own_trends,
@@ -60,12 +60,12 @@ _CHECKS = {
 }
 
 
-def run_checks(case: Case, settled: Collection[str] = ()) -> list[Verdict]:
-    verdicts = []
-    for name in (name for name in _CHECKS if name not in settled):
-        verdicts += [replace(verdict, check=name) for verdict in _CHECKS[name].check(case)]
-        case.faults.update(verdict.kind for verdict in verdicts if verdict.problem)
-    return verdicts
+def run_checks(case: Case) -> list[Verdict]:
+    return [
+        replace(verdict, check=name)
+        for name, module in _CHECKS.items()
+        for verdict in case.verdicts(module.check)
+    ]
 
 
 def record(fit: Fit, verdicts: Collection[Verdict]) -> None:

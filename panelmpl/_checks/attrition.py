@@ -9,12 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from panelmpl._checks.added_terms import LEVEL, AddedTerms
-from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks.base import Case, Verdict
 from panelmpl._checks.serial import is_sorted_by_response
 from panelmpl._estimators.findings import Kind
 from panelmpl._families.abilities import LeastSquares
 
-_REMEDY = Remedy(
+_REMEDY = (
     "A mixed model, such as statsmodels' MixedLM, is right if leaving depends only on what was "
     "seen. For a binary or ordered outcome, fit PanelLogitDropout or PanelOrderedLogitDropout."
 )

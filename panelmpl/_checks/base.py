@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -21,16 +21,11 @@ Shared = TypeVar("Shared")
 
 @dataclass(frozen=True)
 class Case:
-    """A fit on its data. If it `may_mend` its errors, a check need not be as sure as to warn.
-
-    `faults` collects the kinds that the checks so far have found.
-    """
+    """A fit on its data. Checks only read it, so they may run in any order."""
 
     task: Task
     method: Estimator
     solution: Solution
-    may_mend: bool = False
-    faults: set[Kind] = field(default_factory=set)
     _shared: dict[Any, Any] = field(default_factory=dict)
 
     def once(self, make: Callable[[Case], Shared]) -> Shared:
@@ -39,6 +34,16 @@ class Case:
             self._shared[make] = make(self)
         shared: Shared = self._shared[make]
         return shared
+
+    def verdicts(self, check: Callable[[Case], Iterator[Verdict]]) -> list[Verdict]:
+        if check not in self._shared:
+            self._shared[check] = list(check(self))
+        found: list[Verdict] = self._shared[check]
+        return found
+
+    def fails(self, *checks: Callable[[Case], Iterator[Verdict]]) -> bool:
+        """One fault can set off several checks, and only that of its cause should speak."""
+        return any(verdict.problem for check in checks for verdict in self.verdicts(check))
 
     @property
     def layout(self) -> Layout:
@@ -65,58 +70,33 @@ class Case:
     @cached_property
     def with_sandwich(self) -> Solution:
         """The same estimates, with sandwich errors over the clusters."""
-        options = replace(self.task.options, cov_type="cluster")
+        options = replace(self.task.options.plain, cov_type="cluster")
         return self.method.with_sandwich(replace(self.task, options=options), self.solution)
 
 
 @dataclass(frozen=True)
-class Remedy:
-    """The `arguments` to change, if that is all it takes. `advice` spells them out at its {}."""
-
-    advice: str
-    arguments: Mapping[str, Any] = field(default_factory=dict)
-
-    @property
-    def spelled(self) -> str:
-        return spelled(self.arguments)
-
-    def __str__(self) -> str:
-        return self.advice.format(self.spelled) if self.arguments else self.advice
-
-
-@dataclass(frozen=True)
 class Verdict:
-    """What a `check` measured, and any `problem` that it found, in a sentence or two.
+    """What a `check` measured, any `problem` that it found, and a `remedy` if one ends the matter.
 
-    The `shift` is how far the fault would move the estimate of `term`, in standard errors. If a
-    fit can take the remedy by itself, its summary gives the `reason`, which is a clause.
+    The `shift` is how far the fault would move the estimate of `term`, in standard errors.
     """
 
     kind: Kind = Kind.NOTE
     problem: str = ""
-    remedy: Remedy | None = None
-    reason: str = ""
+    remedy: str = ""
     term: str = ""
     pvalue: float = math.nan
     shift: float = math.nan
     check: str = ""
 
-    def failing(self, kind: Kind, problem: str, remedy: Remedy, reason: str = "") -> Verdict:
-        return replace(self, kind=kind, problem=problem, remedy=remedy, reason=reason)
+    def failing(self, kind: Kind, problem: str, remedy: str) -> Verdict:
+        return replace(self, kind=kind, problem=problem, remedy=remedy)
 
     @property
     def diagnosis(self) -> Diagnosis:
         pvalue, shift = float(np.minimum(self.pvalue, 1.0)), float(self.shift)
-        return Diagnosis(self.check, self.term, pvalue, shift, str(self.remedy or ""))
-
-    @property
-    def arguments(self) -> Mapping[str, Any]:
-        return {} if self.remedy is None else self.remedy.arguments
+        return Diagnosis(self.check, self.term, pvalue, shift, self.remedy or self.problem)
 
     @property
     def finding(self) -> Finding:
-        return Finding(f"{self.problem} {self.remedy or ''}".strip(), self.kind)
-
-
-def spelled(arguments: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name}={value!r}" for name, value in arguments.items())
+        return Finding(f"{self.problem} {self.remedy}".strip(), self.kind)

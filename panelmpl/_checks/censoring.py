@@ -1,14 +1,13 @@
 """Check that the rows which share a law of censoring are censored alike, if it matters."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks.base import Case, Verdict
 from panelmpl._checks.bias_bound import TOLERATED
 from panelmpl._engine.mpl.modified import ModifiedLikelihood
 from panelmpl._engine.panels.clusters import Clusters
@@ -27,21 +26,6 @@ _MOST_REFITTED_ROWS = 100_000
 _LEVEL = 1e-3
 
 
-@dataclass(frozen=True)
-class Grouping:
-    """Each row's value of a covariate, which reads as the name that a user would pass."""
-
-    name: str
-    values: Array
-
-    def __repr__(self) -> str:
-        return repr(self.name)
-
-    @property
-    def codes(self) -> Integers:
-        return np.asarray(pd.factorize(self.values, sort=True)[0])
-
-
 def check(case: Case) -> Iterator[Verdict]:
     layout, fit, likelihood = case.layout, case.fit, case.likelihood
     sample, family = layout.sample, layout.family
@@ -57,7 +41,7 @@ def check(case: Case) -> Iterator[Verdict]:
                 Kind.CENSORING,
                 f"Most of censoring_groups have under {_FEWEST_ROWS} rows, and so rough a curve "
                 "biases the correction.",
-                Remedy("Merge those that are followed alike."),
+                "Merge those that are followed alike.",
             )
         else:
             yield Verdict()
@@ -74,7 +58,7 @@ def check(case: Case) -> Iterator[Verdict]:
     if not pvalue < _LEVEL:
         yield Verdict(term=name, pvalue=pvalue)
         return
-    shift = _shift(layout, likelihood, Grouping(name, groups)) / case.errors
+    shift = _shift(layout, likelihood, pd.factorize(groups, sort=True)[0]) / case.errors
     shift[: layout.description.n_hidden] = 0.0
     verdict = Verdict(term=name, pvalue=pvalue, shift=shift.max())
     if shift.max() > TOLERATED:
@@ -83,19 +67,9 @@ def check(case: Case) -> Iterator[Verdict]:
             f"Censoring differs with {name}, but the correction takes one law for all rows. That "
             f"moves {layout.description.names[shift.argmax()]!r} by about {shift.max():.1f} "
             "standard errors.",
-            Remedy("Pass {}.", {"censoring_groups": Grouping(name, groups)}),
-            f"censoring differs with it, and one law for all rows would move an estimate by "
-            f"{shift.max():.1f} standard errors",
+            f"Build the model with censoring_groups={name!r}.",
         )
     yield verdict
-
-
-def named_grouping(sample: Sample, name: str) -> Grouping:
-    """Return what `name` stands for in other rows than those on which it was chosen."""
-    if name in (covariates := _covariates(sample)):
-        return Grouping(name, np.ravel(covariates[name]))
-    code, _, cut = name.rpartition(" > ")
-    return Grouping(name, covariates[code][0] > float(cut))
 
 
 def _covariates(sample: Sample) -> dict[str, Array]:
@@ -126,9 +100,9 @@ def _log_rank(residuals: Array, groups: Array) -> float:
     return float(special.chdtrc(max(len(expected) - 1, 1), statistic))
 
 
-def _shift(layout: Layout, likelihood: FixedEffectsLikelihood, grouping: Grouping) -> Array:
+def _shift(layout: Layout, likelihood: FixedEffectsLikelihood, groups: Integers) -> Array:
     """Return how far each estimate would move if each group had its own law."""
-    other = layout.with_censoring_groups(grouping.codes)
+    other = layout.with_censoring_groups(groups)
     top, chosen = likelihood.top, layout.panel.clusters.thinned(_MOST_REFITTED_ROWS)
 
     def gradient(own: Layout) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks.base import Case, Verdict
 from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.fit import Fit
 
@@ -17,5 +17,5 @@ def verdict_on(fit: Fit) -> Verdict:
     return Verdict(
         Kind.NOT_CONVERGED,
         f"The fit did not converge (maxiter={fit.options.maxiter}), so these are not estimates.",
-        Remedy("Raise maxiter, pass start_params, or simplify the formula."),
+        "Raise maxiter, pass start_params, or simplify the formula.",
     )

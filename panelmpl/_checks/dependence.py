@@ -1,14 +1,15 @@
-"""Check that the clusters' scores vary no more than the Hessian says that they should."""
+"""Check errors that take a cluster's rows as independent against the sandwich over clusters."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from panelmpl._arrays import Array
-from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks import dispersion
+from panelmpl._checks.base import Case, Verdict
+from panelmpl._checks.few_groups import FEWEST_GROUPS
 from panelmpl._checks.serial import serial_inflation
 from panelmpl._engine.optimiser.curvature import Curvature
 from panelmpl._estimators.findings import Kind
@@ -16,21 +17,11 @@ from panelmpl._estimators.profile import FixedEffectsLikelihood, Profile
 from panelmpl._layout.levels import Levels
 
 _SCREENED_ROWS, _SCREENED_CLUSTERS = 60_000, 200
-# With few degrees of freedom, no smaller ratio of variances could be significant.
-_SUSPECT = 1.4
 _FEW_CLUSTERS = 100
-
-
-class _Rule(NamedTuple):
-    """The levels of the tests by cluster and by row, and the least factor that matters."""
-
-    level: float
-    serial_level: float
-    matters: float
-
-
+# Of the tests by cluster and by row.
+_LEVEL, _SERIAL_LEVEL = 0.005, 0.001
 # With errors too small by these factors, a 95% interval covers 88% and 93%.
-_TO_WARN, _TO_MEND = _Rule(0.005, 0.001, 1.25), _Rule(0.02, 0.02, 1.08)
+_MATTERS, _SHOWS = 1.25, 1.08
 
 
 def check(case: Case) -> Iterator[Verdict]:
@@ -38,51 +29,46 @@ def check(case: Case) -> Iterator[Verdict]:
     # In short clusters plain ML's scores exceed its Hessian even if the rows are independent.
     if case.likelihood is None or isinstance(case.estimator, Profile):
         return
-    if fit.options.is_robust or not fit.converged or fit.counts.n_clusters < 2:
+    if fit.options.is_robust and not fit.counts.has_errors_by_row:
         return
-    if Kind.OVERDISPERSION in case.faults:
+    if not fit.converged or fit.counts.n_clusters < 2 or case.fails(dispersion.check):
         return
-    rule = _TO_MEND if case.may_mend else _TO_WARN
-    factors, is_clear, pvalues = _shortfall(case, rule)
+    factors, is_clear, pvalues = _shortfall(case)
     names = description.names[description.shown]
     verdict = Verdict(term=names[pvalues.argmin()], pvalue=len(pvalues) * pvalues.min())
-    if not (is_clear & (factors > rule.matters)).any():
+    if not (is_clear & (factors > _MATTERS)).any():
         yield verdict
         return
     slopes = factors[: len(description.design) - description.n_hidden]
-    worst = slopes.argmax() if (slopes > _TO_MEND.matters).any() else (factors * is_clear).argmax()
+    worst = slopes.argmax() if (slopes > _SHOWS).any() else (factors * is_clear).argmax()
+    remedy = "Use cov_type='cluster'."
+    if case.fit.counts.n_clusters < FEWEST_GROUPS:
+        remedy = "The clusters are too few to give better ones."
     yield replace(verdict, term=names[worst]).failing(
         Kind.OVERDISPERSION,
-        f"The standard errors are too small: that of {names[worst]!r} should be "
-        f"about {factors[worst]:.1f} times as large.",
-        Remedy(
-            "Use {}. The cause may be dependence within clusters or a wrong model, which can "
-            "also bias the estimates.",
-            {"cov_type": "cluster"},
-        ),
-        f"the data vary more than the Hessian allows: it understates the error of "
-        f"{names[worst]!r} by a factor of {factors[worst]:.1f}",
+        f"The standard errors are too small: that of {names[worst]!r} should be about "
+        f"{factors[worst]:.1f} times as large, as when a cluster's rows are dependent.",
+        remedy,
     )
 
 
 @np.errstate(all="ignore")
-def _shortfall(case: Case, rule: _Rule) -> tuple[Array, Array, Array]:
+def _shortfall(case: Case) -> tuple[Array, Array, Array]:
     """Return the factor by which each error is too small, and whether that is beyond chance.
 
     Also return the p-values of the test by cluster.
     """
     fit, own = case.fit, case.layout.description.of_interest
     k = own.stop - own.start
-    level, serial = rule.level / k, np.ones(k)
+    level, serial = _LEVEL / k, np.ones(k)
     if fit.counts.n_clusters < _FEW_CLUSTERS and isinstance(
         case.likelihood, FixedEffectsLikelihood
     ):
-        slopes = serial_inflation(case.layout, case.likelihood.top, rule.serial_level)
+        slopes = serial_inflation(case.layout, case.likelihood.top, _SERIAL_LEVEL)
         serial[: len(slopes) - own.start] = slopes[own]
     ratios, noise = _screen(case)
-    least = np.exp(-special.ndtri(level) * noise)
     # The sandwich's own scores are costly, so they only confirm a suspicion.
-    if not (ratios > np.clip(least, rule.matters**2, max(_SUSPECT, rule.matters**2))).any():
+    if not (fit.options.is_robust or (ratios > _MATTERS**2).any()):
         return np.sqrt(serial), serial > 1, _pvalues(ratios, noise, np.full(k, np.inf))
     robust = case.with_sandwich.fit
     ratios = np.nan_to_num((robust.bse / fit.bse)[own] ** 2)

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import expit
 
 from panelmpl._arrays import Array, Mask
-from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks.base import Case, Verdict
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._estimators.conditional.equations import pooled_logit
 from panelmpl._estimators.findings import Kind
@@ -36,7 +36,7 @@ def check(case: Case) -> Iterator[Verdict]:
             Kind.DROPOUT,
             f"{sign}, but this model takes each visit as missed independently, which can bias "
             "trends in time badly.",
-            Remedy("Fit PanelLogitDropout or PanelProbitDropout, with time=."),
+            "Fit PanelLogitDropout or PanelProbitDropout, with time=.",
         )
     yield verdict
 

@@ -11,9 +11,11 @@ import numpy as np
 from panelmpl._arrays import Array
 from panelmpl._checks.added_terms import TINY, AddedTerms, can_add_terms, worst_shift
 from panelmpl._checks.base import Case, Verdict
-from panelmpl._checks.remedies import allow_for_feedback
 from panelmpl._estimators.findings import Kind
+from panelmpl._families.abilities import ForwardMoments
+from panelmpl._layout.layout import Layout
 
+_ROWS_FOR_JACKKNIFE = 8
 _OR_TRENDS = " Beside a lagged response, trends of the clusters' own look alike: see slopes=."
 
 
@@ -31,9 +33,20 @@ def check(case: Case) -> Iterator[Verdict]:
             f"{name!r} seems to react to earlier responses: its next value predicts the current "
             f"one. That biases its coefficient by roughly {bias[worst]:+.2g}, or {shift:.1f} "
             "standard errors." + _OR_TRENDS * case.layout.family.has_lags,
-            allow_for_feedback(case.layout),
+            _remedy(case.layout),
         )
     yield verdict
+
+
+def _remedy(layout: Layout) -> str:
+    remedy = f"feedback=True{', and without slopes' * (layout.panel.slopes is not None)}"
+    size = layout.sample.modelled.sum() / len(layout.sample.labels)
+    if isinstance(layout.family, ForwardMoments) or size >= _ROWS_FOR_JACKKNIFE:
+        return f"Build the model with {remedy}."
+    return (
+        "The clusters are too short for this model to allow for that. A linear one can: fit "
+        f"PanelNormal with {remedy}."
+    )
 
 
 def _leads(rows: AddedTerms) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks.base import Case, Verdict
 from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.modified import Modified
 from panelmpl._families.survival.failure_time import FailureTime
@@ -26,6 +26,6 @@ def check(case: Case) -> Iterator[Verdict]:
             Kind.WEAK_IDENTIFICATION,
             f"The events are too few for Wald inference: the error of {verdict.term} is "
             f"{roughness:.0%} of its estimate. The summary's 95% intervals may cover under 90%.",
-            Remedy("Report conf_int(method='lr') and lr_test, which come much closer to 95%."),
+            "Report conf_int(method='lr') and lr_test, which come much closer to 95%.",
         )
     yield verdict

@@ -8,13 +8,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from panelmpl._arrays import Integers
-from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks.base import Case, Verdict
 from panelmpl._engine.optimiser.curvature import Curvature
 from panelmpl._errors import listing
 from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.modified import Modified
 from panelmpl._estimators.profile import FixedEffectsLikelihood
-from panelmpl._estimators.registry import consistent
 
 _SATURATED = 1e-3
 # In standard errors.
@@ -23,16 +22,12 @@ _UNDUE_SHIFT = 1.0
 
 def check(case: Case) -> Iterator[Verdict]:
     if len(codes := steering_clusters(case)):
-        remedy = Remedy("Look for outlying covariates there, and refit without it.")
-        if (method := consistent(case.layout)) is not None:
-            remedy = Remedy(f"{remedy} Or use {{}}.", {"method": method.name})
         yield Verdict(
             Kind.UNDUE_INFLUENCE,
             f"The cluster {listing(case.layout.description.labels[codes])} is predicted almost "
             "perfectly, yet its adjustment alone moves the estimates by more than a standard "
             "error.",
-            remedy,
-            f"a cluster that is predicted almost perfectly steers {case.estimator.name!r}",
+            "Look for outlying covariates there, and refit without it.",
         )
     elif isinstance(case.estimator, Modified) and case.layout.panel.effects.are_intercepts:
         yield Verdict()

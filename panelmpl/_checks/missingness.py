@@ -6,11 +6,9 @@ import numpy as np
 from scipy import optimize, stats
 
 from panelmpl._arrays import Array
-from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks.base import Case, Verdict
 from panelmpl._estimators.conditional.equations import MissingnessEquations
 from panelmpl._estimators.findings import Kind
-from panelmpl._estimators.modified import MonteCarloModified
-from panelmpl._estimators.orthogonal import Orthogonal
 from panelmpl._layout.layout import Layout
 
 # Only a plain misfit should interrupt the user.
@@ -26,18 +24,14 @@ def check(case: Case) -> Iterator[Verdict]:
         return
     description, spec = case.layout.description, case.layout.description.specification
     wanted = [term for term in [*(spec.missing_terms or []), *spec.terms] if term]
+    formula = " + ".join(dict.fromkeys(":".join(term) for term in wanted))
     has_intercept = description.has_missingness_intercept
     cause = "It lacks a covariate of the response model" if has_intercept else "It has no intercept"
     yield Verdict(
         Kind.MISFIT,
         "The missingness model does not fit the data, which can bias every estimate badly. "
         f"{cause}.",
-        Remedy(
-            "Pass {}, which has an intercept, and add what else drives missingness. Fit that with "
-            f"method={MonteCarloModified.name!r}, or in many short clusters with "
-            f"method={Orthogonal.name!r}.",
-            {"missing_formula": " + ".join(dict.fromkeys(":".join(term) for term in wanted))},
-        ),
+        f"Pass missing_formula={formula!r}.",
         pvalue=pvalue,
     )
 

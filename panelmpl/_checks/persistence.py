@@ -9,14 +9,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from panelmpl._arrays import Array
+from panelmpl._checks import feedback, own_trends
 from panelmpl._checks.added_terms import LEVEL, TINY, AddedTerms
-from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks.base import Case, Verdict
 from panelmpl._checks.gaps import largest
 from panelmpl._checks.remaining_bias import no_method_is_right
 from panelmpl._checks.serial import is_sorted_by_response
 from panelmpl._engine.density import DiscreteDensity
 from panelmpl._estimators.findings import Kind
-from panelmpl._layout.layout import Layout
 
 # In standard errors. The bias that is measured is about this share of the true one.
 _TOLERATED = 0.75
@@ -38,17 +38,16 @@ def check(case: Case) -> Iterator[Verdict]:
     spans = rows.clusters.max((rows.clusters.places + 1) * rows.is_observed)
     length = round(np.average(spans, weights=expected))
     n_outcomes = max(len(layout.description.categories), 2)
-    correlation, factor = _implied(seen.sum() / expected.sum(), length, n_outcomes)
+    factor = _inflation(seen.sum() / expected.sum(), length, n_outcomes)
     is_slope = np.arange(len(case.fit.params)) < len(layout.description.design)
     worst, shift = largest(layout, is_slope * case.fit.params * (1 - 1 / factor), case.errors)
     verdict = Verdict(term=layout.description.names[worst], pvalue=pvalue, shift=shift)
     if pvalue < LEVEL and shift > _TOLERATED:
         verdict = verdict.failing(
-            Kind.PERSISTENCE,
-            "Shocks seem to persist from one row to the next, with a correlation of about "
-            f"{correlation:.1f}. That inflates every coefficient by roughly {factor - 1:.0%}, "
-            f"which is {shift:.1f} standard errors in {verdict.term!r}.",
-            _remedy(layout),
+            Kind.NOTE,
+            "Shocks seem to persist from one row to the next, which changes the scale of the "
+            f"coefficients: all are roughly {factor - 1:.0%} larger for it.",
+            "Tests of no effect stand, and get_margeff() is free of that scale.",
         )
     yield verdict
 
@@ -62,22 +61,12 @@ def _applies(case: Case) -> bool:
         or layout.sample.trials is not None
     ):
         return False
-    if layout.description.specification.feedback or case.faults & {Kind.FEEDBACK, Kind.OWN_TRENDS}:
+    if layout.description.specification.feedback or case.fails(feedback.check, own_trends.check):
         return False
     if layout.panel.clusters.sizes.max() < 3 or not case.fit.converged:
         return False
     is_unordered = layout.sample.periods is None and is_sorted_by_response(layout)
     return not (is_unordered or no_method_is_right(layout))
-
-
-def _remedy(layout: Layout) -> Remedy:
-    advice = ["Report get_margeff(): partial effects, like tests of no effect, are hardly moved."]
-    if not layout.family.models_missingness:
-        if not layout.description.categories:
-            advice.append("If a response depends on the last one itself, fit a dynamic model.")
-        if layout.sample.periods is None:
-            advice.append("Give time= to check for trends of the clusters' own, which look alike.")
-    return Remedy(" ".join(advice))
 
 
 def _squared_steps(rows: AddedTerms) -> tuple[Array, Array]:
@@ -98,8 +87,8 @@ def _squared_steps(rows: AddedTerms) -> tuple[Array, Array]:
     return seen, expected
 
 
-def _implied(ratio: float, length: int, n_outcomes: int) -> tuple[float, float]:
-    """Return the autoregression's coefficient that gives this `ratio`, and its inflation.
+def _inflation(ratio: float, length: int, n_outcomes: int) -> float:
+    """Return that of the autoregression which gives this `ratio`.
 
     Coarse outcomes follow their shocks less than in proportion. With two, the chance that two
     rows differ grows as the root of the variance of the shocks' difference.
@@ -108,4 +97,4 @@ def _implied(ratio: float, length: int, n_outcomes: int) -> tuple[float, float]:
     gaps, pairs = 1 - _CORRELATIONS[:, None] ** lags, (length - lags) / (length - lags).sum()
     steps = gaps ** (1 - 1 / n_outcomes)
     place = np.argmin(np.abs(steps[:, 0] / (steps @ pairs) - ratio))
-    return float(_CORRELATIONS[place]), float((gaps[place] @ pairs) ** -0.5)
+    return float((gaps[place] @ pairs) ** -0.5)

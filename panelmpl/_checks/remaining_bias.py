@@ -12,9 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._checks.base import Case, Remedy, Verdict
-from panelmpl._checks.bias_bound import TOLERATED, fitted_bound, has_many_clusters
-from panelmpl._checks.bias_share import typical_share
+from panelmpl._checks.base import Case, Verdict
+from panelmpl._checks.bias_bound import TOLERATED, typical_share, upper_bound
 from panelmpl._checks.gaps import Estimate, clear_gap, largest
 from panelmpl._checks.influence import steering_clusters
 from panelmpl._checks.missingness import missingness_misfits
@@ -23,15 +22,15 @@ from panelmpl._checks.single_event import single_event
 from panelmpl._engine.mpl.modified import ModifiedLikelihood
 from panelmpl._errors import EstimationError
 from panelmpl._estimators.base import Estimator, Likelihood, Task
-from panelmpl._estimators.conditional.estimators import Conditional
 from panelmpl._estimators.debiased import Debiased
 from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.lancaster import Lancaster
 from panelmpl._estimators.modified import Modified
-from panelmpl._estimators.orthogonal import Orthogonal, OrthogonalEstimate
+from panelmpl._estimators.orthogonal import OrthogonalEstimate
 from panelmpl._estimators.registry import consistent, least_biased
 from panelmpl._estimators.simulated_bias import simulated_bias
+from panelmpl._estimators.subsample import has_many_clusters
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import lay_out_levels
 
@@ -74,13 +73,12 @@ def check(case: Case) -> Iterator[Verdict]:
     yield verdict
 
 
-def _without_consistent(layout: Layout) -> Remedy:
+def _without_consistent(layout: Layout) -> str:
     if layout.panel.effects.are_intercepts:
-        return Remedy("Use bootstrap().")
-    fewer = "Merge absorbed levels or leave out a set"
+        return "Report bootstrap(), which removes it."
     if layout.panel.slopes is not None:
-        fewer = "Give a slope to each of a few wider groups instead, as in C(region):year"
-    return Remedy(f"{fewer}, or keep only the longer clusters.")
+        return "Give a slope to each of a few wider groups instead, as in C(region):year."
+    return "Merge absorbed levels, or leave out a set."
 
 
 def no_method_is_right(layout: Layout) -> bool:
@@ -88,12 +86,11 @@ def no_method_is_right(layout: Layout) -> bool:
     return missingness_misfits(layout) or bool(shifted_responses(layout) or single_event(layout))
 
 
-def use(method: Estimator) -> Remedy:
-    other = f"method={Orthogonal.name!r} or " * isinstance(method, Conditional)
-    return Remedy(f"Use {other}{{}}.", {"method": method.name})
+def use(method: Estimator) -> str:
+    return f"Use method={method.name!r}."
 
 
-def beside_consistent(
+def _beside_consistent(
     task: Task, fit: Fit, likelihood: Likelihood
 ) -> tuple[Estimate, Estimate] | None:
     """Return the MPL's estimate and the consistent one, if it exists, on the same clusters."""
@@ -116,7 +113,7 @@ def guessed_bias(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array:
 
 def _simulated(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array | None:
     """Return nothing where a guess must do, or is enough to clear the data."""
-    if has_many_clusters(layout) or fitted_bound(layout, fit) < _WORTH_SIMULATING:
+    if has_many_clusters(layout) or upper_bound(layout, fit) < _WORTH_SIMULATING:
         return None
     try:
         return simulated_bias(layout, fit.options.seed).in_estimates(layout, likelihood.top)
@@ -130,11 +127,11 @@ def _measured(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array:
     Data that a rule of thumb clears are not measured. The integrated fit is quick but trusts its
     law, so the orthogonal one has the last word unless the data are large.
     """
-    if fitted_bound(layout, fit) < TOLERATED:
+    if upper_bound(layout, fit) < TOLERATED:
         return np.zeros(len(fit.params))
     if fit.is_two_step or isinstance(consistent(layout), Lancaster):
         task = Task(layout, fit.options, fit.options.settings)
-        pair = beside_consistent(task, fit, likelihood)
+        pair = _beside_consistent(task, fit, likelihood)
         return np.zeros(len(fit.params)) if pair is None else clear_gap(layout, *pair, _SIGNIFICANT)
     levels = lay_out_levels(layout, _MOST_ROWS)
     modified = Estimate.modified(layout, fit, likelihood, levels.codes)

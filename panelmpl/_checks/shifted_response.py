@@ -13,11 +13,9 @@ import pandas as pd
 from scipy import stats
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._checks.base import Case, Remedy, Verdict
-from panelmpl._checks.remedies import allow_for_feedback
+from panelmpl._checks.base import Case, Verdict
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._estimators.findings import Kind
-from panelmpl._families.binary.response import BinaryResponse
 from panelmpl._layout.layout import Layout
 
 _MOST_ROWS, _LONGEST_SHIFT = 6000, 12
@@ -106,31 +104,28 @@ def _continuous_misfits(values: Array, response: Array) -> int:
 
 
 def check(case: Case) -> Iterator[Verdict]:
-    layout, spec = case.layout, case.layout.description.specification
+    layout = case.layout
     if not shifted_responses(layout):
         yield Verdict()
-    is_count = "rate" in layout.family.ratios or layout.sample.trials is not None
-    has_no_dynamic_model = is_count or layout.description.categories
     for code, shift in shifted_responses(layout).items():
         when = f"{abs(shift)} period{'s' * (abs(shift) > 1)} {'earlier' if shift > 0 else 'later'}"
-        lags = f"lags={abs(shift)}" if shift else "lags="
-        if spec.feedback:
-            advice = "Leave it out: only earlier responses may be covariates."
-        elif shift >= 0 and has_no_dynamic_model:
-            advice = str(allow_for_feedback(layout))
-        elif spec.n_lags:
-            advice = f"Leave it out, and pass {lags}." if shift >= 0 else "Leave it out."
-        else:
-            is_binary = isinstance(layout.family, BinaryResponse)
-            models = "DynamicPanelLogit or DynamicPanelProbit" if is_binary else "PanelAR1"
-            advice = f"Leave it out. {models}, with time= and {lags}, builds its own lags."
         yield Verdict(
             Kind.SHIFTED_RESPONSE,
             f"{code!r} holds the response {when if shift else 'of another period'}, but every "
             "covariate is taken as strictly exogenous, so the estimates are biased.",
-            Remedy(advice),
+            _remedy(layout, code, shift),
             term=code,
         )
+
+
+def _remedy(layout: Layout, code: str, shift: int) -> str:
+    family, spec = layout.family, layout.description.specification
+    if shift < 0 or family.models_missingness or family.is_censored:
+        return "Leave it out."
+    if spec.shifts.keys() & spec.factors[code].expression.columns:
+        return f"Build the model without {'slopes' if spec.slopes else 'feedback=False'}."
+    lag = f"lag({spec.response}{f', {shift}' * (shift > 1)})"
+    return f"Write {lag} in its place{', and give time=' * (spec.clock is None)}."
 
 
 def shifted_responses(layout: Layout) -> dict[str, int]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks.base import Case, Verdict
 from panelmpl._checks.gaps import largest
 from panelmpl._estimators.debiased import Debiased
 from panelmpl._estimators.findings import Kind
@@ -28,6 +28,6 @@ def check(case: Case) -> Iterator[Verdict]:
             f"The clusters are too short for so many of them. A bias of {removed[worst]:+.2g} in "
             f"{verdict.term!r}, or {size:.0f} standard errors, was simulated and removed, but "
             f"{_LEFT:.0%} of it may be left, which its interval does not allow for.",
-            Remedy(f"Widen that interval by as much, or fit {other}, which has no such bias."),
+            f"Fit {other}, which has no such bias.",
         )
     yield verdict

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from panelmpl._arrays import Array, Integers, Mask
-from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks.base import Case, Verdict
 from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._errors import EstimationError
@@ -25,7 +25,7 @@ _MOST_ROWS = 20_000
 # A pattern must hold in all but this share of cases, where chance would have broken it this often.
 _EXCEPTIONS, _LEAST_EVIDENCE = 0.02, 12
 _CRITICAL, _FEWEST_CENSORED = 4.0, 5
-_REMEDY = Remedy(
+_REMEDY = (
     "Fit a survival model, such as StratCox, to the rows up to the event. Give it each row's start "
     "as entry=, and as groups wider units than subjects, such as centres."
 )

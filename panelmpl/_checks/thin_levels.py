@@ -7,11 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks.base import Case, Verdict
 from panelmpl._checks.gaps import largest
 from panelmpl._estimators.feedback.base import ForFeedback
 from panelmpl._estimators.findings import Kind
-from panelmpl._estimators.modified import MonteCarloModified
+from panelmpl._estimators.modified import ExactModified
 from panelmpl._estimators.profile import Profile
 from panelmpl._estimators.unbiased import Unbiased
 from panelmpl._families.abilities import ManyEffects
@@ -30,12 +30,9 @@ def check(case: Case) -> Iterator[Verdict]:
     worst, size = largest(layout, bias / layout.magnification, case.errors)
     verdict = Verdict(term=description.names[worst] * (size > 0), shift=size)
     if size > 1:
-        remedy = Remedy("Merge levels, or leave out a set.")
+        remedy = "Merge levels, or leave out a set."
         if isinstance(layout.family, ManyEffects) and not isinstance(case.estimator, ForFeedback):
-            remedy = Remedy(
-                "Use {}, which corrects for them, or merge levels.",
-                {"method": MonteCarloModified.name},
-            )
+            remedy = f"Use method={ExactModified.name!r}, which corrects for them."
         verdict = verdict.failing(
             Kind.REMAINING_BIAS,
             f"The absorbed levels are too many for this fit, which takes them as "

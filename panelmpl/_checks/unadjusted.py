@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks.base import Case, Verdict
 from panelmpl._engine.mpl.modified import ModifiedLikelihood
 from panelmpl._estimators.findings import Kind
 
@@ -18,7 +18,7 @@ def check(case: Case) -> Iterator[Verdict]:
         f"{count} clusters enter too late to pin their intercepts down, and have no adjustment."
     )
     if count > _MOST_UNADJUSTED * len(objective.panel.clusters):
-        remedy = Remedy("Use bootstrap(), or another law.")
+        remedy = "Fit StratWeibull or StratCox, which have no such clusters."
         yield Verdict(Kind.REMAINING_BIAS, f"{problem} So part of the bias stays.", remedy)
     elif count:
         yield Verdict(Kind.NOTE, problem)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array
-from panelmpl._checks.censoring import named_grouping
 from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.panels.panel import Index, Panel
 from panelmpl._families.base import Family
@@ -23,8 +22,7 @@ from panelmpl._layout.levels import Basis, lay_out_levels
 class Template:
     """The data have `n_rows`, and their weights are divided by `weight_unit`.
 
-    A fit may take them `as_repeats`, choose a covariate for `censoring` to differ with, and need
-    the `basis` of the levels' law.
+    A fit may take them `as_repeats`, and need the `basis` of the levels' law.
     """
 
     family: Family
@@ -35,7 +33,6 @@ class Template:
     n_rows: int
     weight_unit: float
     as_repeats: bool = False
-    censoring: str | None = None
     basis: Basis | None = None
 
     @classmethod
@@ -56,8 +53,6 @@ class Template:
     def lay_out(self, sample: Sample) -> Layout:
         """The sample may be `packed`."""
         sample = unpacked(sample)
-        if self.censoring is not None:
-            sample = replace(sample, censoring_groups=named_grouping(sample, self.censoring).codes)
         weights = None if sample.weights is None else sample.weights / self.weight_unit
         found = find_informative(sample, self.family, weights, is_part=True)
         rows, clusters, pilot = found.rows, found.clusters, self.description

@@ -88,6 +88,8 @@ class Estimator(ABC):
     title: str
     # What other packages call it.
     synonyms: tuple[str, ...] = ()
+    # Other methods that come to the same, in the models that it is for.
+    equals: tuple[str, ...] = ()
 
     # Without a likelihood, errors are always the sandwich.
     has_likelihood = True
@@ -100,6 +102,12 @@ class Estimator(ABC):
     # Without this, it refuses slopes, and takes absorbed levels as parameters.
     has_joint_effects = False
     can_subsample = False
+    takes_R = True
+
+    @property
+    def key(self) -> str:
+        """The name under which a fit records it, and by which it is found again."""
+        return self.name
 
     def supports(self, family: Family) -> bool:
         return True
@@ -148,5 +156,6 @@ class Estimator(ABC):
         """Yield the findings that follow from the record alone."""
         yield from ()
 
-    def monte_carlo_remedy(self, family: Family, options: Options) -> str:
+    def monte_carlo_remedy(self, family: Family) -> str:
+        """Return nothing if the standard errors allow for that error."""
         return "Raise R."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +11,6 @@ from panelmpl._engine.mpl.modified import ModifiedLikelihood
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.optimiser.newton import Settings
 from panelmpl._estimators.base import Solution, Task
-from panelmpl._estimators.findings import Finding
 from panelmpl._estimators.fit import Fit, Options
 from panelmpl._estimators.modified import Modified
 from panelmpl._estimators.simulated_bias import GradientBias, simulated_bias
@@ -20,13 +18,13 @@ from panelmpl._estimators.widening import Widening
 from panelmpl._families.abilities import SimulatedBias
 from panelmpl._families.base import Family
 from panelmpl._layout.layout import Layout
-from panelmpl._layout.setup import Setup
 
 
 class Debiased(Modified):
     name = "debiased"
     title = "debiased modified profile likelihood"
     has_joint_effects = False
+    takes_R = False
 
     def supports(self, family: Family) -> bool:
         return isinstance(family, SimulatedBias)
@@ -59,15 +57,8 @@ class Debiased(Modified):
         assert solution.fit.pattern_errors is not None
         return solution.fit.pattern_errors
 
-    def monte_carlo_remedy(self, family: Family, options: Options) -> str:
-        return "The standard errors include it."
-
-    def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
-        yield from super().remarks(setup, fit)
-        yield Finding(
-            "The bias that the modified profile likelihood leaves was simulated, with normal "
-            "intercepts, and removed."
-        )
+    def monte_carlo_remedy(self, family: Family) -> str:
+        return ""
 
 
 def from_simulation(fit: Fit, bias: GradientBias) -> Array:

@@ -24,9 +24,8 @@ class Options:
 
     For sandwich errors, `nests` gives each cluster's group. If the groups do not hold whole
     clusters, `row_groups` gives each row's, with a line for each grouping if there are two.
-    `groups_name` names their columns. `censoring_groups` has each row's, if the fit chose them and
-    the model has none. `subsample` is the share of the clusters whose orthogonal scores are
-    corrected, if not all are.
+    `groups_name` names their columns. `subsample` is the share of the clusters whose orthogonal
+    scores are corrected, if not all are.
     """
 
     method: str
@@ -37,7 +36,6 @@ class Options:
     maxiter: int = 100
     row_groups: Integers | None = None
     small_sample: bool = True
-    censoring_groups: Integers | None = None
     subsample: float | None = None
     groups_name: str = ""
 
@@ -75,6 +73,10 @@ class Counts:
     n_nuisance: int
     n_nests: int | None
     dropped: dict[str, tuple[int, int]]
+
+    @property
+    def has_errors_by_row(self) -> bool:
+        return self.n_nests == self.n_rows
 
     @classmethod
     def informative(cls, layout: Layout, options: Options) -> Counts:

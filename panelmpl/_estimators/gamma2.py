@@ -20,14 +20,17 @@ def findings(
     description, missingness = layout.description, layout.family.missingness
     assert missingness is not None
     name, share = description.names[-1], min(inverse_information / PRIOR_SD**2, 1.0)
+    sentences = []
     if description.has_missingness_intercept:
         (df,) = fit.degrees_of_freedom(np.eye(len(fit.params))[-1:])
-        yield Finding(
+        sentences.append(
             f"Test of {name} = 0 ({missingness.ignorable}): "
             f"p = {2 * stats.t.sf(abs(z), df):.3f}.{caveat}"
         )
     if share > _PRIOR_SHARE_THAT_MATTERS:
-        yield Finding(
+        sentences.append(
             f"The data say little about {name}: its prior (normal, mean 0, SD {PRIOR_SD:g}) gives "
             f"{share:.0%} of its precision. Use sensitivity() to see what depends on it."
         )
+    if sentences:
+        yield Finding(" ".join(sentences))

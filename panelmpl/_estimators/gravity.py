@@ -6,8 +6,6 @@ for any variance and any dependence within a cluster. Adding a linear term to th
 removes that mean, and keeps likelihood ratios at hand.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
@@ -17,22 +15,19 @@ from panelmpl._engine.optimiser.newton import Settings, ascend
 from panelmpl._engine.optimiser.search import Maximum
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.pattern import sorting
-from panelmpl._estimators.base import Estimator, Task
-from panelmpl._estimators.findings import Finding
-from panelmpl._estimators.fit import Fit, Options
+from panelmpl._estimators.base import Task
+from panelmpl._estimators.fit import Options
 from panelmpl._estimators.profile import FixedEffects, space_of
 from panelmpl._layout.layout import Layout
-from panelmpl._layout.setup import Setup
 
 # A part with more levels, or more pairs of a level and a cluster, is left as it is.
 _MOST_LEVELS, _MOST_CELLS = 1000, 20_000_000
 
 
 class Gravity(FixedEffects):
-    title = "bias-corrected maximum likelihood"
-
-    def __init__(self, namesake: Estimator) -> None:
-        self.name, self.synonyms = namesake.name, namesake.synonyms
+    name = "corrected-ppml"
+    title = "Poisson fit with the correction of Weidner and Zylkin"
+    equals = ("conditional",)
 
     def objective(
         self, layout: Layout, options: Options, ml: Point, settings: Settings
@@ -42,12 +37,6 @@ class Gravity(FixedEffects):
     def maximise(self, task: Task, objective: Objective, ml: Maximum) -> Maximum:
         start = ml.best.point
         return Maximum(ascend(objective, start.x, space_of(task), task.settings, start))
-
-    def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
-        yield Finding(
-            "Several absorbed sets bias even a Poisson fit. That is removed as by Weidner and "
-            "Zylkin (2021); method='profile' gives the uncorrected estimates."
-        )
 
 
 class _Tilted(JointProfile):

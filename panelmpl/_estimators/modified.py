@@ -114,7 +114,7 @@ class MonteCarloModified(Modified):
         bread = Curvature.of(top.hessian, fit.free_directions, panel.clusters.n_rows).covariance
         return np.asarray(np.linalg.norm(layout.to_params @ bread @ np.hstack(list(gaps)), axis=1))
 
-    def monte_carlo_remedy(self, family: Family, options: Options) -> str:
+    def monte_carlo_remedy(self, family: Family) -> str:
         return f"Raise R{self._or_exact(family)}."
 
     def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
@@ -137,7 +137,8 @@ def has_orthogonal_estimator(layout: Layout) -> bool:
 
 def can_drop_joint_effects(layout: Layout) -> bool:
     """Absorbed levels must be so few that they add little bias as ordinary parameters."""
-    description = layout.description
-    if description.specification.feedback or layout.panel.slopes is not None:
+    sample = layout.sample
+    if sample.specification.feedback or sample.slopes is not None:
         return False
-    return bool(description.n_absorbed <= min(_MOST_LEVELS, np.sqrt(description.nobs)))
+    n_levels = 0 if sample.has_dummies else sum(map(len, sample.absorbed_labels))
+    return bool(n_levels <= min(_MOST_LEVELS, np.sqrt(sample.modelled.sum())))

@@ -38,7 +38,12 @@ from panelmpl._estimators.integrated import (
 from panelmpl._estimators.profile import with_likelihoods
 from panelmpl._estimators.sandwich import Errors, Sandwich
 from panelmpl._estimators.sandwich.plain import sandwich
-from panelmpl._estimators.subsample import check_subsample, obstacle, sufficient_share
+from panelmpl._estimators.subsample import (
+    check_subsample,
+    has_many_clusters,
+    obstacle,
+    sufficient_share,
+)
 from panelmpl._families.base import Family
 from panelmpl._input.arguments import check_simulated_rows
 from panelmpl._layout.keys import cluster_keys
@@ -188,7 +193,7 @@ def equations_at(
 def quick_subsample(task: Task) -> float | None:
     """Return the least share of the clusters that adds little to the errors, if it saves time."""
     layout = task.layout
-    if obstacle(layout):
+    if not has_many_clusters(layout) or obstacle(layout):
         return None
     x, rough = integrated_fit(task, is_quick=True)[0].x, _for_keyed_draws(layout, QUICK)
     return sufficient_share(layout, rough, x, *_draws_and_keys(layout, task.options))
@@ -354,6 +359,5 @@ class Orthogonal(Estimator):
         assert solution.fit.pattern_errors is not None
         return solution.fit.pattern_errors
 
-    def monte_carlo_remedy(self, family: Family, options: Options) -> str:
-        what = "R" if (options.subsample or 1) == 1 else "subsample"
-        return f"The standard errors include it. Raise {what} to shrink it."
+    def monte_carlo_remedy(self, family: Family) -> str:
+        return ""

@@ -18,7 +18,7 @@ from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
 from panelmpl._estimators.sandwich import Sandwich
-from panelmpl._families.abilities import FloorAtZero
+from panelmpl._families.abilities import FloorAtZero, UnbiasedProfile
 from panelmpl._families.base import Family
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
@@ -157,7 +157,7 @@ class FixedEffects(Estimator):
                 f"{setup.description.names[-1]} is at its least value, zero, and has no standard "
                 "error. The other errors take it as known; conf_int(method='lr') bounds it."
             )
-        if setup.family.has_dropout or fit.is_two_step:
+        if setup.family.has_dropout and not fit.is_two_step:
             yield Finding(
                 "The terms without tests are fitted to the informative clusters alone, and do not "
                 "describe the others. To report them, use method='orthogonal'."
@@ -168,8 +168,7 @@ class FixedEffects(Estimator):
         if setup.description.has_missingness_intercept:
             yield Finding(
                 f"With an intercept in the missingness model, this fit gets {name} badly wrong "
-                "unless the clusters are long, and the slopes follow it. Refit with "
-                "method='orthogonal' or method='mcmpl', which estimate it otherwise.",
+                "unless the clusters are long, and the slopes follow it. Leave method out.",
                 Kind.BIASED_GAMMA2,
             )
         else:
@@ -191,7 +190,8 @@ class Profile(FixedEffects):
 
     def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
         yield from super().remarks(setup, fit)
-        yield Finding("These are uncorrected ML estimates, biased when clusters are small.")
+        if not isinstance(setup.family, UnbiasedProfile) or setup.description.has_joint_effects:
+            yield Finding("These are uncorrected ML estimates, biased when clusters are small.")
 
 
 def hold_at_zero(fit: Fit, family: Family, searched: Subspace) -> None:

@@ -2,9 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
-from panelmpl._arrays import Integers
 from panelmpl._errors import listing
 from panelmpl._estimators.base import Estimator
 from panelmpl._estimators.conditional.estimators import Conditional, ConditionalWithMissingness
@@ -25,22 +22,19 @@ from panelmpl._estimators.modified import (
 from panelmpl._estimators.orthogonal import Orthogonal
 from panelmpl._estimators.profile import Profile
 from panelmpl._estimators.two_step import TwoStep
-from panelmpl._estimators.unbiased import Partial, Unbiased
+from panelmpl._estimators.unbiased import Partial, PseudoLikelihood
 from panelmpl._estimators.within import Within
-from panelmpl._families.abilities import ForwardMoments
+from panelmpl._families.abilities import ForwardMoments, FreeBaseline, LeastSquares, UnbiasedProfile
 from panelmpl._families.base import Family
 from panelmpl._input.arguments import choice
 from panelmpl._layout.description import Description
 from panelmpl._layout.groupings import (
-    SplitCluster,
-    group_of_each_cluster,
-    group_of_each_row,
-    two_groupings,
+    Grouping,
 )
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
-_ESTIMATORS = (
+_ESTIMATORS: tuple[Estimator, ...] = (
     MonteCarloModified(),
     ExactModified(),
     Profile(),
@@ -50,54 +44,57 @@ _ESTIMATORS = (
     Conditional(),
     ConditionalWithMissingness(),
     Debiased(),
-    # Where these apply, they take their namesakes' places.
-    *(
-        kind(namesake)
-        for kind in (Unbiased, Partial)
-        for namesake in (MonteCarloModified(), ExactModified(), Profile(), Conditional())
-    ),
-    Within(MonteCarloModified()),
-    Within(ExactModified()),
 )
+# Each stands for these in a model that has an estimator of its own.
+_CORRECTIONS = MonteCarloModified.name, ExactModified.name
+
+
+def own_estimator(family: Family, description: Description | None = None) -> Estimator | None:
+    """Return what a model is known to be fitted by, if its intercepts need no correction.
+
+    A Poisson fit is unbiased over intercepts, but not with slopes, or with several sets.
+    """
+    if isinstance(family, FreeBaseline):
+        return Partial()
+    if isinstance(family, LeastSquares):
+        return Within()
+    further = description.further if description and description.has_joint_effects else None
+    if not isinstance(family, UnbiasedProfile) or (further and further.slopes):
+        return None
+    return Gravity() if further and len(further.sets) > 1 else PseudoLikelihood()
 
 
 def available(family: Family, description: Description | None = None) -> dict[str, Estimator]:
-    """A profile that is unbiased over intercepts is not so with slopes, or with several sets."""
-    further = description.further if description and description.has_joint_effects else None
-    has_slopes = further is not None and bool(further.slopes)
-    choices = {
-        estimator.name: estimator
-        for estimator in _ESTIMATORS
-        if estimator.supports(family) and not (has_slopes and isinstance(estimator, Unbiased))
-    }
-    if further is not None and len(further.sets) > 1:
-        unbiased = [own for own in choices.values() if isinstance(own, Unbiased)]
-        choices |= {own.name: Gravity(own) for own in unbiased if own.name != Profile.name}
-        choices |= {Profile.name: Profile()}
+    choices = {own.name: own for own in _ESTIMATORS if own.supports(family)}
+    if (own := own_estimator(family, description)) is not None:
+        choices |= dict.fromkeys([*_CORRECTIONS, *own.equals, own.name], own)
     return choices
 
 
 def choose(method: Any, setup: Setup) -> Estimator:
     """Return the estimator for a new fit."""
-    choices = available(setup.family, setup.description)
-    if method is None:
-        method = _usual(setup)
-    synonyms = {name: estimator.synonyms for name, estimator in choices.items()}
-    estimator = choices[choice("method", method, choices, synonyms)]
-    if setup.description.specification.slopes and not estimator.has_joint_effects:
+    family, spec = setup.family, setup.description.specification
+    choices = available(family, setup.description)
+    if spec.feedback:
+        inner = allowing_feedback(family)
+        if method == (best := _for_feedback(choices[inner[0]], family)).name:
+            return best
+    synonyms = {name: own.synonyms for name, own in choices.items() if name == own.name}
+    estimator = choices[method := choice("method", method, choices, synonyms)]
+    if spec.slopes and not estimator.has_joint_effects:
         able = listing(name for name, other in choices.items() if other.has_joint_effects)
         raise ValueError(
-            f"method={estimator.name!r} removes one intercept from each cluster, and cannot take "
+            f"method={method!r} removes one intercept from each cluster, and cannot take "
             f"slopes. Use one of {able}."
         )
-    if setup.description.specification.feedback:
-        if estimator.name not in _allowing_feedback(setup.family):
-            raise ValueError(
-                f"method={estimator.name!r} takes all of a cluster's covariates as given, so it "
-                "cannot allow for feedback. Leave method out."
-            )
-        return _for_feedback(estimator, setup.family)
-    return _in_steps(estimator, setup)
+    if not spec.feedback:
+        return _in_steps(estimator, setup)
+    if method not in inner:
+        raise ValueError(
+            f"method={method!r} takes all of a cluster's covariates as given, so it "
+            "cannot allow for feedback. Leave method out."
+        )
+    return _for_feedback(estimator, family)
 
 
 def setup_for(estimator: Estimator, setup: Setup) -> Setup:
@@ -109,13 +106,7 @@ def _in_steps(estimator: Estimator, setup: Setup) -> Estimator:
     return TwoStep(estimator) if is_two_step else estimator
 
 
-def _usual(setup: Setup) -> str:
-    if setup.description.specification.feedback:
-        return _allowing_feedback(setup.family)[0]
-    return Orthogonal.name if setup.family.has_dropout else MonteCarloModified.name
-
-
-def _allowing_feedback(family: Family) -> list[str]:
+def allowing_feedback(family: Family) -> list[str]:
     """The best comes first: a jackknife multiplies Monte Carlo error, and what the MPL leaves.
 
     With lags the MPL follows the chain at fixed covariates, and its jackknife overshoots.
@@ -127,7 +118,7 @@ def _allowing_feedback(family: Family) -> list[str]:
 
 
 def _for_feedback(estimator: Estimator, family: Family) -> Estimator:
-    return (Moments if isinstance(family, ForwardMoments) else Jackknife)(estimator)
+    return Moments() if isinstance(family, ForwardMoments) else Jackknife(estimator)
 
 
 def consistent(layout: Layout) -> Estimator | None:
@@ -146,29 +137,20 @@ def least_biased(layout: Layout) -> Estimator | None:
     return consistent(layout)
 
 
-def groups_for_errors(
-    setup: Setup, estimator: Estimator, given: Any
-) -> tuple[Integers | None, Integers | None]:
-    """Return each cluster's group, or else each row's if the groups split the clusters."""
-    role, pair = "cov_kwds['groups']", two_groupings(setup, given)
-    try:
-        if pair is None:
-            return group_of_each_cluster(setup, given, role)[0], None
-        problem = "Errors over two groupings split the clusters."
-    except SplitCluster as error:
-        problem = str(error)
-    if estimator.has_row_scores(setup):
-        return None, np.squeeze([group_of_each_row(setup, own, role)[0] for own in pair or [given]])
+def require_row_scores(setup: Setup, estimator: Estimator, grouping: Grouping) -> None:
+    """Refuse groups that split the clusters, unless the method has a score for each row."""
+    if grouping.row_groups is None or estimator.has_row_scores(setup):
+        return
     if isinstance(estimator, ForFeedback):
-        raise ValueError(f"{problem} With feedback=True, errors must be over whole clusters.")
+        raise ValueError(f"{grouping.split} With feedback, errors must be over whole clusters.")
     able = (_in_steps(other, setup) for other in available(setup.family).values())
-    others = listing(other.name for other in able if other.has_row_scores(setup))
+    others = listing(dict.fromkeys(other.name for other in able if other.has_row_scores(setup)))
     why = (
         f"Only the methods {others} can split them."
         if others
         else "In this model each row depends on the last."
     )
-    raise ValueError(f"{problem} {why}")
+    raise ValueError(f"{grouping.split} {why}")
 
 
 def second_opinion(estimator: Estimator, setup: Setup) -> Estimator | None:

@@ -22,6 +22,11 @@ def remarks(setup: Setup, fit: Fit) -> Iterator[Finding]:
             "In the dropout model the categories are evenly spaced, from 0 for the lowest to 1 for "
             "the highest."
         )
+    if "Recurrent events" in description.tallies and not fit.options.is_robust:
+        yield Finding(
+            "These errors take a subject's recurrent events as independent. By default they allow "
+            "for dependence if subjects= is given."
+        )
     if is_at_an_end(fit, description):
         spared = f"{description.specification.response} = {int(fit.limits[-1] < 0)}"
         if description.categories:

@@ -26,7 +26,7 @@ from panelmpl._estimators.widening import Moments, Widening, needs_widening
 from panelmpl._layout.layout import Layout
 from panelmpl._parallel import replicate_rng
 
-_MEMO, _POOLED = "simulated bias", "pooled bias"
+_MEMO = "simulated bias"
 # The pilot of a fit in parts must hold this many.
 SAMPLED_ROWS = 65_000
 # The variance that may be added, as a share of it, and what is aimed for while that is cheap.
@@ -49,11 +49,6 @@ class GradientBias:
     def in_estimates(self, layout: Layout, top: Point) -> Array:
         """Return the bias that follows in the maximum `top`."""
         return np.asarray(_bread(layout, top) @ self.mean)
-
-    def errors(self, layout: Layout, top: Point) -> Array:
-        """Return the Monte Carlo errors of `in_estimates`."""
-        bread = _bread(layout, top)
-        return np.sqrt(np.abs(np.diag(bread @ self.covariance @ bread)))
 
 
 def _bread(layout: Layout, top: Point, free: Array | None = None) -> Array:
@@ -103,8 +98,7 @@ class BiasSimulation:
         # The bias depends on the true parameters, so a trial first takes it out of those.
         count = len(self._codes)
         self._n_tried = min(math.ceil(_CLUSTERS_IN_TRIAL / count), _MOST_IN_TRIAL)
-        self.sums_of_trial = self._sums(range(self._n_tried))
-        mean, self._noise = _regressed(self.sums_of_trial.twice, len(top.point.x))
+        mean, self._noise = _regressed(self._sums(range(self._n_tried)).twice, len(top.point.x))
         corrected, scalars = self._params - count * self._bread @ mean, some.description.scalars
         if (corrected[scalars] > 0).all():
             self._params, self._resampler = corrected, Resampler(some, corrected)
@@ -204,20 +198,9 @@ def take_as_known(layout: Layout, seed: int, bias: GradientBias) -> None:
 
 
 def simulated_bias(layout: Layout, seed: int) -> GradientBias:
-    return _remembered(_MEMO, layout, seed)
-
-
-def pooled_bias(layout: Layout, seed: int) -> GradientBias:
-    """Count the trial's samples too. Their parameters are a little off, but the noise is less."""
-    return _remembered(_POOLED, layout, seed)
-
-
-def _remembered(kind: str, layout: Layout, seed: int) -> GradientBias:
-    if (kind, seed) not in layout.memo:
+    if (_MEMO, seed) not in layout.memo:
         simulation, weight = BiasSimulation(layout, seed), layout.total_weight
         sums = simulation.sums(range(simulation.n_samples(weight)))
-        layout.memo.setdefault((_MEMO, seed), simulation.bias(sums, weight))
-        pooled = Sums.total([sums, simulation.sums_of_trial])
-        layout.memo[_POOLED, seed] = simulation.bias(pooled, weight)
-    bias: GradientBias = layout.memo[kind, seed]
+        take_as_known(layout, seed, simulation.bias(sums, weight))
+    bias: GradientBias = layout.memo[_MEMO, seed]
     return bias

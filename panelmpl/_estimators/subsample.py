@@ -15,7 +15,7 @@ from panelmpl._layout.keys import cluster_keys
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import Levels
 
-_FEWEST_CORRECTED = 1000
+_MANY_CLUSTERS, _FEWEST_CORRECTED = 20_000, 1000
 # The variance that may be added, as a share of it. That widens the errors by 8%.
 _ADDED = 0.17
 _STEP = 0.02
@@ -24,6 +24,10 @@ _STEPS, _NEAR_TOP = 5, 0.01
 _FEW_PATTERNS = 30
 # A term that fewer clusters carry has no gap that can be measured.
 _FEWEST_CARRIERS = 20
+
+
+def has_many_clusters(layout: Layout) -> bool:
+    return len(layout.sample.labels) >= _MANY_CLUSTERS or layout.magnification > 1
 
 
 def obstacle(layout: Layout) -> str:

@@ -62,7 +62,8 @@ class TwoStep(Estimator):
         fit.findings.append(
             Finding(
                 f"{layout.description.names[-1]} is held at its orthogonal estimate from all "
-                f"{len(first.codes)} clusters, and every error and test allows for its uncertainty."
+                f"{len(first.codes)} clusters, which every error allows for. The terms without "
+                "tests describe the informative clusters alone."
             )
         )
         fit.findings += first.gamma2_findings(layout, fit, first.errors(layout, options))

@@ -6,7 +6,6 @@ adjusted for in the same way, which gives the textbook errors.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -16,25 +15,16 @@ from panelmpl._engine.matrices import inverse_and_pivots
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.optimiser.newton import Settings, ascend
 from panelmpl._engine.optimiser.search import Maximum
-from panelmpl._estimators.base import Estimator, Solution, Task
-from panelmpl._estimators.findings import Finding
-from panelmpl._estimators.fit import Fit, Options
+from panelmpl._estimators.base import Solution, Task
+from panelmpl._estimators.fit import Options
 from panelmpl._estimators.leverage import ENOUGH, Leverage
 from panelmpl._estimators.profile import FixedEffects, space_of
-from panelmpl._families.abilities import LeastSquares
-from panelmpl._families.base import Family
 from panelmpl._layout.layout import Layout
-from panelmpl._layout.setup import Setup
 
 
 class Within(FixedEffects):
+    name = "within"
     title = "within estimator"
-
-    def __init__(self, namesake: Estimator) -> None:
-        self.name, self.synonyms = namesake.name, namesake.synonyms
-
-    def supports(self, family: Family) -> bool:
-        return isinstance(family, LeastSquares)
 
     def objective(
         self, layout: Layout, options: Options, ml: Point, settings: Settings
@@ -54,9 +44,6 @@ class Within(FixedEffects):
         if not task.options.is_robust and df < ENOUGH:
             fit.leverages = [Leverage.of_even_groups(fit.covariance, df)]
         return solution
-
-    def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
-        yield Finding("The slopes need no correction. sigma allows for all that was fitted.")
 
 
 class _Restricted(Objective):

@@ -26,7 +26,8 @@ class Observations:
     `lags` has a line for each lagged response. `continues` marks the rows whose period
     directly follows that of the row before, and `opens` those that are first in their cluster.
     `groups` has the rows' clusters, and -1 for those that are not modelled. `weights` are those
-    that vary within clusters, or else the trials of grouped responses.
+    that vary within clusters, or else the trials of grouped responses. `nobody_leaves` marks the
+    visits at which the hazard of dropout is zero.
     """
 
     response: Array
@@ -39,6 +40,7 @@ class Observations:
     groups: Integers
     subjects: Integers | None = None
     weights: Array | None = None
+    nobody_leaves: Mask | bool = False
 
     def with_weights(self, lines: Array) -> Array:
         return lines if self.weights is None else np.vstack([lines, self.weights])

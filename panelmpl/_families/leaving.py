@@ -2,8 +2,9 @@
 
 At each visit after the first, a subject who is still in the study leaves with probability
 expit(a + gamma_lag * last response + gamma2 * current response), and stays away. Those three are
-the last indices. In `y`, line 2 marks the visit of leaving, line 3 has the last response, and line
-4 marks a subject's first visit. The last outcome is that of a subject who has gone.
+the last indices. In `y`, line 2 marks the visit of leaving, line 3 has the last response, line 4
+marks a subject's first visit, and line 5 those at which it cannot leave. The last outcome is that
+of a subject who has gone.
 """
 
 from abc import abstractmethod
@@ -24,7 +25,7 @@ from panelmpl._families.gamma2_search import Gamma2Search
 from panelmpl._families.outcomes import OutcomeSimulator, outcome_weights
 
 DROPOUT = Missingness("dropout_", "Dropout model", "dropout at random", is_monotone=True)
-# Log-odds this far below any gamma2 make leaving at the first visit impossible.
+# Log-odds this far below any gamma2 make leaving impossible.
 _NEVER = -1000.0
 
 
@@ -47,7 +48,7 @@ class Leaving(Family, DiscreteDensity):
         return {"Completers": int(y[4].sum() - y[2].sum()), "Leavers": int(y[2].sum())}
 
     def at_risk(self, y: Array) -> Mask:
-        return np.asarray(y[4] == 0)
+        return np.asarray(y[5] == 0)
 
     def search(self, panel: Panel, start: Array) -> Search:
         if not len(panel.indices[-1].columns):
@@ -75,7 +76,7 @@ class Leaving(Family, DiscreteDensity):
 
 def hazard_index(y: Array, a: Array, by_lag: Array, last: Array | float) -> Array:
     """Return the log-odds of leaving, but for the current response."""
-    return np.asarray(a + by_lag * last + _NEVER * y[4])
+    return np.asarray(a + by_lag * last + _NEVER * y[5])
 
 
 def stays_and_leaves(would_leave: Mask, first: Mask) -> tuple[Mask, Mask]:

@@ -67,7 +67,8 @@ class OrderedDropout(Leaving):
         seen, first = ~np.isnan(observed.response), observed.opens
         now = np.where(seen, observed.response, -np.inf)
         leaves = ~seen & (first | np.roll(seen, 1))
-        return np.array([now, seen, leaves, np.where(first, -np.inf, np.roll(now, 1)), first])
+        last = np.where(first, -np.inf, np.roll(now, 1))
+        return np.array([now, seen, leaves, last, first, first | observed.nobody_leaves])
 
     def decode(self, y: Array, observed: Observations) -> Observations:
         return replace(observed, response=np.where(y[1] > 0, y[0], np.nan))
@@ -163,7 +164,7 @@ class OrderedDropout(Leaving):
 
     def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
         numbers = self._follow(list(rng.random((2, y.shape[1]))), y, indices)
-        return np.vstack([np.hstack(self.outcomes())[:, numbers], y[4]])
+        return np.vstack([np.hstack(self.outcomes())[:, numbers], y[4:]])
 
     def _follow(self, drawn: Sequence[Array], y: Array, indices: Sequence[Array]) -> Integers:
         """Draw every response, then the visit of leaving; return the outcomes' numbers."""

@@ -125,5 +125,5 @@ class Analysis:
     def without_data(self) -> Analysis:
         # An intercept's slopes are its cluster's mean covariates, which can be one row's.
         fit = replace(self.fit, intercepts=replace(self.fit.intercepts, slopes=np.empty(0)))
-        fit.options = replace(fit.options, row_groups=None, censoring_groups=None)
+        fit.options = replace(fit.options, row_groups=None)
         return Analysis(self.setup.without_data(), fit, self.mc_errors)

@@ -2,29 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 from panelmpl._checks import record, run_checks
 from panelmpl._checks.base import Case, Verdict
 from panelmpl._estimators.base import Estimator, Solution, Task
-from panelmpl._estimators.findings import Finding, warn_of
+from panelmpl._estimators.findings import warn_of
 from panelmpl._inference.analysis import Analysis
 from panelmpl._layout.setup import Setup
 
 
 @dataclass(frozen=True)
 class Checked:
-    """`account` says why the fit has `chosen` some arguments by itself."""
-
     setup: Setup
     task: Task
     method: Estimator
     solution: Solution
     verdicts: list[Verdict]
-    account: list[Finding] = field(default_factory=list)
-    chosen: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def by(cls, method: Estimator, setup: Setup, task: Task) -> Checked:
@@ -35,7 +29,6 @@ class Checked:
         """Warn of what the user must know."""
         fit = self.solution.fit
         record(fit, self.verdicts)
-        fit.findings += self.account
         analysis = Analysis(self.setup, fit, None, self.solution.likelihood)
         warn_of(analysis.findings())
         return analysis

@@ -83,7 +83,7 @@ def _net_of_effects(setup: Setup, lines: Array) -> Array:
 
 
 def _same_outcomes(full: Setup, restricted: Setup) -> bool:
-    """A default fit may have chosen censoring groups of its own, which are no outcome."""
+    """The groups for the law of censoring are no outcome."""
 
     def encoded(setup: Setup) -> Array:
         layout = setup.layout

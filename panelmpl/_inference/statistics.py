@@ -90,15 +90,11 @@ class Ratio(Statistic):
         if fit.hessian_covariance is not None and Wald(self._analysis).is_finite(contrasts).all():
             self.kinds[SCALED if fit.options.is_robust else WIDENED] = None
             return self._to_own_errors(gaps, contrasts, fit.hessian_covariance)
-        if fit.options.is_robust:
-            why = (
-                "this fit was saved by an earlier release. Refit it"
-                if fit.hessian_covariance is None
-                else "an estimate at the end of its range has no sandwich error. Take it as rough"
-            )
+        # An estimate at the end of its range has no error of either kind to be scaled by.
+        if fit.options.is_robust and fit.hessian_covariance is None:
             self._warn_once(
                 "The likelihood ratio takes the model as correct and ignores cov_type='cluster', "
-                f"since {why}.",
+                "since this fit was saved by an earlier release. Refit it.",
                 InvalidTestWarning,
             )
         self.kinds[PLAIN] = None

@@ -46,7 +46,7 @@ class Assembly:
         self.lacking: dict[str, Mask] = {}
 
     def read(
-        self, response: Callable[[], pd.Series], expressions: list[Expression], strict: bool
+        self, response: Expression | pd.Series, expressions: list[Expression], strict: bool
     ) -> Sample:
         """The response is read once the rows are placed in time, since it may hold a lag."""
         spec, columns = self.spec, self.columns
@@ -61,7 +61,9 @@ class Assembly:
             timeline = None if timeline.has_repeats else timeline
         self._read_arguments(self.given)
         kind = "count" if "trials" in columns else self.needs.response
-        y, n_rows = read_response(kind, response(), spec.response, spec), len(groups)
+        if isinstance(response, Expression):
+            response = single_column(response, self.data, "response")
+        y, n_rows = read_response(kind, response, spec.response, spec), len(groups)
         sample = Sample(
             spec, self.data.frame.index, np.arange(n_rows), groups, labels, y, None,
             None if timeline is None else timeline.periods, np.zeros(n_rows), {}, {},
@@ -71,6 +73,7 @@ class Assembly:
         self._read_covariates(sample, expressions)
         self._read_other_columns(sample)
         if trial is not None:
+            self._add_visits_to_hazard(sample)
             self.lacking = trial.unmodelled(~np.isnan(sample.response), self.lacking, strict)
         else:
             self._allow_for_missing_responses(sample, strict)
@@ -129,6 +132,18 @@ class Assembly:
             self._add_events(timeline)
         return trial
 
+    def _add_visits_to_hazard(self, sample: Sample) -> None:
+        """The intercept of the hazard of dropout becomes one for each visit."""
+        spec, time = self.spec, self.columns["time"]
+        if spec.missing_terms is None or () not in spec.missing_terms:
+            return
+        code = f"C({time.name})"
+        if code not in spec.factors:
+            sample.values[code], visits = coding.labels(time)
+            spec.factors[code] = Factor(Expression.of_column(str(time.name)), visits.tolist())
+        spec.missing_terms = list(dict.fromkeys([(), (code,), *spec.missing_terms]))
+        spec.visits_without_leavers = []
+
     def _add_events(self, timeline: Timeline) -> None:
         assert self.spec.clock is not None
         self.spec.notes += add_events(self.spec.events, self.data, timeline, self.spec.clock)
@@ -169,11 +184,8 @@ class Assembly:
             sample.entry = numbers("entry")
         if (column := self.columns.get("subjects")) is not None:
             coding.warn_of_near_duplicates(column, column.name, is_label=True)
-            # Subjects may be numbered afresh in each cluster.
-            codes, labels = coding.labels(column)
-            pairs = pd.factorize(sample.groups * len(labels) + codes)[0]
-            sample.subjects = np.where((codes < 0) | (sample.groups < 0), -1, pairs)
-            self._lacks("subjects", codes < 0)
+            sample.subjects = coding.labels(column)[0]
+            self._lacks("subjects", sample.subjects < 0)
         for role in roles_of("absorb", self.columns):
             column = self.columns[role]
             coding.warn_of_near_duplicates(column, column.name, is_label=True)
@@ -232,7 +244,7 @@ class Assembly:
     def _join_histories(self, sample: Sample) -> None:
         y, index, is_named = sample.response, self.data.index, sample.subjects is not None
         entry = np.zeros(len(y)) if sample.entry is None else sample.entry
-        owners = sample.groups if sample.subjects is None else sample.subjects
+        owners = sample.subjects_in_clusters(slice(None)) if is_named else sample.groups
         rows = np.flatnonzero((owners >= 0) & (entry >= 0) & (y > 0))
         if entry[rows].any():
             is_event = (

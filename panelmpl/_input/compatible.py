@@ -17,7 +17,7 @@ def require_compatible(needs: Needs, given: Mapping[str, Any], feedback: bool) -
             "model, give a covariate that changes as rows with entry=. Otherwise fit the observed "
             "rows with PanelLogit or PanelProbit."
         )
-    if (needs.most_lags or needs.has_schedule or feedback) and given.get("time") is None:
+    if (needs.is_dynamic or needs.has_schedule or feedback) and given.get("time") is None:
         raise TypeError("time is required: the column or values that order the rows of a cluster.")
     if given.get("slopes") is not None and feedback:
         raise ValueError(

@@ -19,9 +19,9 @@ from panelmpl._input.compatible import require_compatible
 from panelmpl._input.effects import holds_labels, with_a_role_each
 from panelmpl._input.formulas.design import Term
 from panelmpl._input.formulas.expressions import Expression
-from panelmpl._input.formulas.factors import single_column
 from panelmpl._input.formulas.spelling import advice, warn_of_lost_powers
 from panelmpl._input.sample import Needs, Sample, Specification
+from panelmpl._input.time.lagged_response import allow_for_lagged_response
 
 
 def from_formula(
@@ -39,7 +39,7 @@ def from_formula(
     data = data if subset is None else data.subset(subset)
     spec = Specification(left[0][0], [term for term in right if term], formula)
     parse = partial(parse_in_time, data=data, scope=scope, spec=spec, parser=parser)
-    response = partial(single_column, parse(spec.response), data, "response")
+    response = parse(spec.response)
     expressions = {code: parse(code) for term in right for code in term}
     return _read(spec, data, response, expressions, parse, needs, **arguments)
 
@@ -62,7 +62,7 @@ def from_arrays(endog: Any, exog: Any, needs: Needs, **arguments: Any) -> Sample
     spec = Specification(name, [(name,) for name in names], array_columns=list(frame.columns))
     expressions = {name: Expression.of_column(name) for name in names}
     parse = partial(parse_in_time, data=data, scope={}, spec=spec)
-    return _read(spec, data, lambda: response, expressions, parse, needs, **arguments)
+    return _read(spec, data, response, expressions, parse, needs, **arguments)
 
 
 def exog_frame(exog: Any, n_rows: int = 0) -> pd.DataFrame:
@@ -114,7 +114,7 @@ def _parse(formula: Any, argument: str, data: Columns) -> tuple[list[Term], list
 def _read(
     spec: Specification,
     data: Columns,
-    response: Callable[[], pd.Series],
+    response: Expression | pd.Series,
     expressions: dict[str, Expression],
     parse: Callable[[str], Expression],
     needs: Needs,
@@ -122,18 +122,20 @@ def _read(
     missing_formula: str | None = None,
     informative: Any = False,
     lags: Any = 1,
-    feedback: Any = False,
+    feedback: Any = None,
     separation: Any = "raise",
     **given: Any,
 ) -> Sample:
     spec.by_position = data.by_position
     choice("missing", missing, ["drop", "raise"])
-    spec.feedback = flag("feedback", feedback)
+    spec.feedback = feedback is not None and flag("feedback", feedback)
     spec.drops_separated = choice("separation", separation, ["raise", "drop"]) == "drop"
     given = with_a_role_each(given, data)
     require_compatible(needs, given, spec.feedback)
-    if needs.most_lags:
+    if needs.is_dynamic:
         spec.n_lags = whole_number("lags", lags, most=needs.most_lags)
+    if feedback is None and isinstance(response, Expression):
+        expressions = allow_for_lagged_response(spec, response, expressions, needs, given)
     if needs.has_schedule:
         spec.informative = flag("informative", informative)
         missing_formula = "1" if missing_formula is None else missing_formula
@@ -147,6 +149,8 @@ def _read(
                 f"Leave out {spec.response!r}: the model always adds it."
             )
         spec.missing_formula, expressions = missing_formula, expressions | added
+    elif needs.models_missing:
+        spec.missing_terms = [(), *spec.terms]
     given = {role: value for role, value in given.items() if value is not None}
     for role, value in given.items():
         spec.arguments[role] = value if isinstance(value, str) else None

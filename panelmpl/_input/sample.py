@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array, Integers, Mask
@@ -33,6 +34,8 @@ class Specification:
     to the response. `slopes` names the covariates on which each cluster has a slope of its own. It
     `weighs_rows` if the weights vary within clusters. If it `drops_separated` rows, `separations`
     say which. Data that `are_divided` came as a Dask DataFrame, and stay on its workers.
+    The lags have `lag_names` if the formula gave some. The hazard of dropout is zero at the
+    `visits_without_leavers`, which are None unless it has an intercept for each visit.
     """
 
     response: str
@@ -59,6 +62,8 @@ class Specification:
     separations: list[Separation] = field(default_factory=list)
     are_divided: bool = False
     events: dict[str, Event] = field(default_factory=dict)
+    lag_names: list[str] = field(default_factory=list)
+    visits_without_leavers: list[int] | None = None
 
     def without_data(self) -> Specification:
         """Return a copy whose expressions hold no data from the caller's scope."""
@@ -90,7 +95,8 @@ class Specification:
     @property
     def lags(self) -> list[str]:
         """The names of the lagged responses that the model builds."""
-        return [f"lag{k if k > 1 else ''}_{self.response}" for k in range(1, self.n_lags + 1)]
+        usual = [f"lag{k if k > 1 else ''}_{self.response}" for k in range(1, self.n_lags + 1)]
+        return self.lag_names or usual
 
 
 @dataclass
@@ -104,7 +110,7 @@ class Sample:
     `entry` is None unless some row enters late. `weights` has one for each cluster.
     `absorbed` has the rows' levels in each set of effects, which are among the `values` too if
     the sample `has_dummies`. `slopes` has a line for each covariate of the clusters' own slopes,
-    and `subjects` says whose history each row is. `row_weights` are the trials of a grouped
+    and `subjects` says whose each row is. `row_weights` are the trials of a grouped
     response, or weights that vary within clusters.
     """
 
@@ -142,6 +148,13 @@ class Sample:
     def trials(self) -> Array | None:
         return self.row_weights if "trials" in self.specification.arguments else None
 
+    def subjects_in_clusters(self, rows: Integers | slice) -> Integers:
+        """Number the histories. A subject has one in each cluster, or the label is used afresh."""
+        assert self.subjects is not None
+        groups, subjects = self.groups[rows], self.subjects[rows]
+        pairs = pd.factorize(groups * (self.subjects.max() + 1) + subjects)[0]
+        return np.where((groups < 0) | (subjects < 0), -1, pairs)
+
     def without(self, rows: Integers, reason: str) -> Sample:
         modelled = self.modelled.copy()
         modelled[rows] = False
@@ -161,7 +174,10 @@ def level_values(absorbed: list[Integers]) -> dict[str, Array]:
 
 @dataclass(frozen=True)
 class Needs:
-    """How a model reads its response, and which arguments of its own it takes."""
+    """How a model reads its response, and which arguments of its own it takes.
+
+    It can build up to `most_lags` lags of the response.
+    """
 
     response: ResponseKind
     own_options: tuple[str, ...] = ()
@@ -171,7 +187,11 @@ class Needs:
     @property
     def options(self) -> tuple[str, ...]:
         shared = "time", "weights", "absorb", "slopes", "feedback", "separation"
-        return (*self.own_options, *shared, *["lags"] * bool(self.most_lags))
+        return (*self.own_options, *shared)
+
+    @property
+    def is_dynamic(self) -> bool:
+        return "lags" in self.options
 
     @property
     def models_missing(self) -> bool:

@@ -16,7 +16,7 @@ from panelmpl._layout.description import Description
 from panelmpl._layout.dummies import dummy_columns
 from panelmpl._layout.effects import FittedEffects
 from panelmpl._layout.rank import compress, independent_columns, rounding_noise
-from panelmpl._layout.rows import sort_into_clusters
+from panelmpl._layout.rows import observations, sort_into_clusters
 
 # With a margin, what centring on absorbed sets may leave of a column that they absorb.
 _LEFT_BY_ITERATION = 1e-7
@@ -127,14 +127,14 @@ class ColumnChooser:
         slopes = (f"each cluster's slope on {name}" for name in self.sample.specification.slopes)
         return " and ".join([*map(name_of, self.sample.absorbed_labels), *slopes])
 
-    def missingness(self, response: Scaled, prefix: str, at_risk: Mask) -> Scaled:
+    def missingness(self, prefix: str, at_risk: Mask) -> Scaled:
         """Only the rows `at_risk` count, and the scaled columns are zero in the others."""
-        terms = self.sample.specification.missing_terms
+        spec = self.sample.specification
+        terms = spec.missing_terms
         if self.earlier is not None:
             design = next(own for own in self.earlier.indices if own.prefix).columns or []
         else:
-            shown = [column for column in response.design if not column.is_hidden]
-            design = shown if terms is None else self._code_at_risk(terms, at_risk)
+            design = self._code_at_risk(terms or [], at_risk)
         raw = build(design, self.sample.values, self.rows)
         # Centring on an intercept keeps a covariate far from zero from looking collinear with it.
         centring = np.eye(len(design))
@@ -144,7 +144,9 @@ class ColumnChooser:
         everything = np.ones(len(design), dtype=bool)
         kept, whitening = independent_columns(*self._measure(raw, centred), everything)
         others = [prefix + column.name for k, column in enumerate(design) if k not in kept]
-        _warn_of_collinear(others, "")
+        # Terms that the model supplied, or that its visits' intercepts hold, are no slip.
+        if spec.missing_formula is not None and spec.visits_without_leavers is None:
+            _warn_of_collinear(others, "")
         to_params = centring[np.ix_(kept, kept)] @ whitening.T
         design = [design[k] for k in kept]
         return Scaled(design, raw[kept], whitening @ centred[kept], to_params, others)
@@ -154,11 +156,12 @@ class ColumnChooser:
         return lines, rounding_noise(raw, np.linalg.norm(lines, axis=1)) * (not self.is_final)
 
     def _code_at_risk(self, terms: list[Term], at_risk: Mask) -> list[Column]:
-        """A level that only first visits have, as in `C(visit)`, needs no coefficient."""
+        """A level that no row at risk has, such as the first visit, needs no coefficient."""
         if at_risk.all():
             return self._code(terms, self.rows, self.sample.modelled)
-        rows, clusters, _ = sort_into_clusters(self.sample, np.flatnonzero(self.sample.modelled))
-        later = np.delete(rows, clusters.starts)
+        rows = sort_into_clusters(self.sample, np.flatnonzero(self.sample.modelled))[0]
+        observed = observations(self.sample, rows)
+        later = rows[~(observed.opens | observed.nobody_leaves)]
         design = self._code(terms, self.rows[at_risk], later)
         for code, scores in (piece for column in design for piece in column.pieces.items()):
             if np.ndim(scores):

@@ -1,5 +1,6 @@
 """Columns that sort clusters or rows into groups, such as the arms of a trial."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,42 @@ from panelmpl._layout.setup import Setup
 
 class SplitCluster(ValueError):
     """A grouping changes within a cluster."""
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The groups of sandwich errors; by default the clusters. The arrays are as in `Options`.
+
+    If the groups do not hold whole clusters, `split` says so in a sentence.
+    """
+
+    nests: Integers | None = None
+    row_groups: Integers | None = None
+    name: str = ""
+    split: str = ""
+
+    @classmethod
+    def of_rows(cls, sample: Sample, codes: Integers, name: str) -> "Grouping":
+        clusters, nests = sample.groups[sample.modelled], np.full(len(sample.labels), -1)
+        nests[clusters] = codes[sample.modelled]
+        if (nests[clusters] == codes[sample.modelled]).all():
+            return cls(nests, name=name)
+        return cls(None, codes, name, f"Errors by {name} split the clusters.")
+
+    @classmethod
+    def given(cls, setup: Setup, given: Any) -> "Grouping":
+        role, pair = "cov_kwds['groups']", _two_groupings(setup, given)
+        names = given if isinstance(given, list | tuple) and len(given) <= 2 else [given]
+        names = [own if isinstance(own, str) else getattr(own, "name", None) for own in names]
+        name = " and ".join(map(str, names)) if all(names) else ""
+        try:
+            if pair is None:
+                return cls(group_of_each_cluster(setup, given, role)[0], name=name)
+            split = "Errors over two groupings split the clusters."
+        except SplitCluster as error:
+            split = str(error)
+        lines = [group_of_each_row(setup, own, role)[0] for own in pair or [given]]
+        return cls(None, np.squeeze(lines), name, split)
 
 
 def group_of_each_cluster(setup: Setup, given: Any, role: str) -> tuple[Integers, pd.Index]:
@@ -52,7 +89,7 @@ def group_of_each_row(setup: Setup, given: Any, role: str) -> tuple[Integers, pd
     return groups, labels
 
 
-def two_groupings(setup: Setup, given: Any) -> list[Any] | None:
+def _two_groupings(setup: Setup, given: Any) -> list[Any] | None:
     """Split two names, or a frame or an array with two columns."""
     if is_table(given):
         return columns if len(columns := unlabelled_columns(given)) == 2 else None

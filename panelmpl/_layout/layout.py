@@ -30,7 +30,12 @@ from panelmpl._layout.effects import FittedEffects
 from panelmpl._layout.informative import Informative, find_informative
 from panelmpl._layout.keys import cluster_keys
 from panelmpl._layout.parameters import Parameters
-from panelmpl._layout.rows import observations, sort_into_clusters, with_observations
+from panelmpl._layout.rows import (
+    observations,
+    sort_into_clusters,
+    with_observations,
+    with_visits_without_leavers,
+)
 from panelmpl._layout.size import expected_bytes
 from panelmpl._memory import require_memory
 
@@ -267,7 +272,8 @@ def lay_out(
     needs_dummies = spec.feedback or not isinstance(family, ManyEffects)
     if sample.absorbed and needs_dummies and not sample.has_dummies:
         sample, further = with_dummies(sample, family)
-    weights = _sampling_weights(sample)
+    sample = with_visits_without_leavers(sample) if earlier is None else sample
+    spec, weights = sample.specification, _sampling_weights(sample)
     found = find_informative(sample, family, weights)
     family, rows, clusters, y = found.family, found.rows, found.clusters, found.y
     family.check(found.all_y, y, spec.response)

@@ -49,14 +49,12 @@ class Parameters:
                     for position in range(k - n_lags, k):
                         self._repeat(slice(position, k))
                 case Missingness():
-                    self._add_missingness(parameter, chooser, response, at_risk)
+                    self._add_missingness(parameter, chooser, at_risk)
 
-    def _add_missingness(
-        self, model: Missingness, chooser: ColumnChooser, response: Scaled, at_risk: Mask
-    ) -> None:
+    def _add_missingness(self, model: Missingness, chooser: ColumnChooser, at_risk: Mask) -> None:
         spec, lost = (
             chooser.sample.specification,
-            chooser.missingness(response, model.prefix, at_risk),
+            chooser.missingness(model.prefix, at_risk),
         )
         self._add_regression(lost, model.prefix)
         if model.is_monotone:

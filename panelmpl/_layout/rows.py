@@ -39,6 +39,7 @@ def observations(sample: Sample, rows: Integers | slice) -> Observations:
         if sample.censoring_groups is None
         else sample.censoring_groups[rows]
     )
+    safe = sample.specification.visits_without_leavers
     return Observations(
         response,
         status,
@@ -48,9 +49,23 @@ def observations(sample: Sample, rows: Integers | slice) -> Observations:
         entry,
         strata,
         np.where(sample.modelled[rows], sample.groups[rows], -1),
-        None if sample.subjects is None else sample.subjects[rows],
+        None if sample.subjects is None else sample.subjects_in_clusters(rows),
         None if sample.row_weights is None else sample.row_weights[rows],
+        np.isin(sample.periods[rows], safe) if safe and sample.periods is not None else False,
     )
+
+
+def with_visits_without_leavers(sample: Sample) -> Sample:
+    """The hazard's intercept at such a visit is -inf, so its rows are simply not at risk."""
+    spec = sample.specification
+    if spec.visits_without_leavers is None:
+        return sample
+    assert sample.periods is not None and sample.schedule is not None
+    rows = sort_into_clusters(sample, np.flatnonzero(sample.modelled))[0]
+    is_seen = ~np.isnan(sample.response[rows])
+    left_at = sample.periods[rows[1:][is_seen[:-1] & ~is_seen[1:]]]
+    safe = [visit for visit in range(len(sample.schedule)) if visit not in left_at]
+    return replace(sample, specification=replace(spec, visits_without_leavers=safe))
 
 
 def with_observations(sample: Sample, rows: Integers, new: Observations) -> Sample:

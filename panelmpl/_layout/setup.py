@@ -60,11 +60,6 @@ class Setup:
             return self
         return replace(self, kept_layout=self.layout.with_repeats())
 
-    def censored_by(self, groups: Integers | None) -> Setup:
-        if groups is None or not self.has_data:
-            return self
-        return replace(self, kept_layout=self.layout.with_censoring_groups(groups))
-
     def with_dummies(self, saved: Description | None = None) -> Setup:
         """Take any absorbed levels as parameters, as any `saved` description has them."""
         if not self.has_data:

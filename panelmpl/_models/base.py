@@ -21,9 +21,9 @@ from panelmpl._inference.prediction import Predictor
 from panelmpl._input import readers
 from panelmpl._input.arguments import reject_unknown, seed_from
 from panelmpl._input.columns.frames import Columns, as_frame, has_index, snapshot
-from panelmpl._input.sample import Needs, Sample
+from panelmpl._input.sample import Needs, Sample, Specification
 from panelmpl._layout.description import Description
-from panelmpl._layout.layout import lay_out
+from panelmpl._layout.layout import Layout, lay_out
 from panelmpl._layout.outliers import without_certain_rows
 from panelmpl._layout.setup import Setup
 from panelmpl._models.likelihood import ProfileModel
@@ -148,15 +148,25 @@ class PanelModel(ProfileModel):
     def _family(self) -> Family:
         raise NotImplementedError
 
-    def _family_for(self, sample: Sample) -> Family:
+    def _family_with_lags(self) -> Family:
         return self._family()
+
+    def _family_of(self, spec: Specification) -> Family:
+        return self._family_with_lags() if spec.n_lags else self._family()
+
+    def _family_for(self, sample: Sample) -> Family:
+        return self._family_of(sample.specification)
+
+    def _setup_of(self, description: Description, layout: Layout | None) -> Setup:
+        family = self._family_of(description.specification)
+        return Setup(type(self).__name__, family, description, layout)
 
     def _set_up(self, sample: Sample, saved: Description | None = None) -> None:
         layout, columns = lay_out(sample, self._family_for(sample), saved, saved is not None)
         order, sample = layout.input_order, layout.sample
         rows = layout.rows[order]
         endog = pd.Series(sample.response[rows], sample.index[sample.rows[rows]])
-        setup = Setup(type(self).__name__, self._family(), layout.description, layout)
+        setup = self._setup_of(layout.description, layout)
         self._present(setup, endog, columns[layout.description.shown, order].T)
         self.groups = sample.labels[sample.groups[rows]]
 
@@ -192,7 +202,7 @@ class PanelModel(ProfileModel):
             with held_warnings():
                 self._set_up(saved.sample, saved.description)
             return
-        setup = Setup(type(self).__name__, self._family(), saved.description, None)
+        setup = self._setup_of(saved.description, None)
         self._present(setup, np.zeros(1), np.empty(0))
         self.endog = self.data.endog = self.data.orig_endog = None
 
@@ -218,27 +228,26 @@ class PanelModel(ProfileModel):
 
         Parameters
         ----------
-        method : {"mcmpl", "mpl", "orthogonal", "integrated", "conditional", "debiased", \
-"profile"}, optional
-            The Monte Carlo modified profile likelihood, or its exact limit. For binary responses
-            in short clusters, the orthogonal estimator, or the integrated likelihood with normal
-            intercepts. For `PanelAR1`, ``"orthogonal"`` is Lancaster's estimator. For the static
-            logits, the conditional estimator. For survival laws and the negative binomial, the
-            exact MPL less its simulated bias. Or plain maximum likelihood. If none is named, the
-            fit chooses by the rule in the Notes.
+        method : str, optional
+            ``"mcmpl"``, the Monte Carlo modified profile likelihood, or ``"mpl"``, its exact limit.
+            ``"conditional"`` for the static logits. ``"orthogonal"`` for binary and ordered
+            responses, and for `PanelAR1`, where it is Lancaster's estimator. ``"debiased"``, the
+            exact MPL less its simulated bias, for survival laws and the negative binomial.
+            ``"integrated"``, with normal intercepts. ``"profile"``, plain maximum likelihood.
+            The Notes give the default. A model that needs no correction takes its own estimator
+            under any of the first three names, and ``results.method`` says which.
         R : int
             The number of samples that ``"mcmpl"`` simulates, and that ``"orthogonal"`` does for
             a cluster with too many patterns to sum.
         rng : int, numpy.random.Generator or None
             The source of those samples. The default makes a report repeatable.
         subsample : float, optional
-            With ``method="orthogonal"``, the share of the clusters from which the costly part of
-            the equations is taken. That is several times faster and adds no bias, but widens the
+            With ``"orthogonal"``, the share of the clusters from which the costly part of the
+            equations is taken. That is several times faster and adds no bias, but widens the
             errors a little.
         cov_type : {"nonrobust", "cluster"}, optional
-            Errors from the Hessian, or the sandwich over clusters. With a named method, the
-            sandwich is the default only for a Poisson response that is not whole, and with
-            `weights`, which ``"nonrobust"`` takes as frequencies.
+            Errors from the Hessian, or the sandwich over clusters. The Notes give the default.
+            ``"nonrobust"`` takes `weights` as frequencies.
         cov_kwds : dict, optional
             ``{"groups": ...}`` takes the sandwich over another grouping. One that splits the
             clusters needs a likelihood with fixed intercepts, no dropout, and lags only with
@@ -266,34 +275,36 @@ class PanelModel(ProfileModel):
 
         Notes
         -----
-        With no `method`, the fit is that by ``"mcmpl"``, or by ``"orthogonal"`` in the dropout
-        models, but for three changes.
+        The defaults follow from the model, its arguments and the clusters' sizes. Let N count the
+        clusters of two rows or more, and let T be their harmonic mean size, in rows, trials or
+        subjects followed. They are *long* if N is at most T squared.
 
-        1. If ``"mcmpl"`` has no estimate, or would leave a bias of over a third of a standard
-           error, the consistent method takes its place. That is ``"conditional"`` for
-           `PanelLogit`, and ``"orthogonal"`` for the other binary and ordered models and
-           `PanelAR1`. The bias is the gap between that method and ``"mpl"``. With T rows a cluster,
-           `PanelAR1` adds 13 / T^4 to that, since its lag may be higher than its estimate; and a
-           dynamic binary model also switches if a generous bound on the bias is over a standard
-           error. The survival laws and the negative binomial have no such method, and take
-           ``"debiased"``. Their bias is simulated, and that of a shape or of alpha is taken one
-           Monte Carlo error higher. A survival law other than the log-normal also takes
-           ``"debiased"`` for its errors, if the clusters have under 2.5 rows on average and the
-           sandwich was not asked for. From 20,000 clusters on, the bound stands in for the bias,
-           and ``"orthogonal"`` takes the least `subsample` that should widen no error by over 8%.
-        2. If a sandwich error is over 1.08 times the Hessian's, and significantly so at 2%, or if
-           the rows of under 100 clusters are serially correlated, or if counts are
-           overdispersed, the errors are the sandwich.
-        3. If censoring differs with a covariate, enough to move an estimate by a third of a
-           standard error, each value of that covariate gets its own law of censoring, and the
-           bias in 1 is judged again.
+        ====================================== ========================================
+        model                                  method
+        ====================================== ========================================
+        `PanelLogit`                           ``"conditional"``
+        with lags, missingness or dropout      ``"orthogonal"``
+        other binary and ordered               ``"mpl"`` if long, else ``"orthogonal"``
+        survival laws, negative binomial       ``"mpl"`` if long, else ``"debiased"``
+        `PanelNormal`, `StratCox`              ``"within"``, ``"partial"``
+        `PanelPoisson`                         ``"ppml"``; ``"corrected-ppml"`` with
+                                               several absorbed sets
+        with feedback                          ``"gmm"`` if linear or a count, else
+                                               ``"jackknife"``
+        your own                               ``"mcmpl"``
+        ====================================== ========================================
 
-        No change overrides an argument that was given. So the method stays if the other one
-        cannot take ``slopes``, so many absorbed levels, the groups in `cov_kwds`, or
-        ``cov_type="nonrobust"``, and the fit warns instead. The summary says what was chosen, and
-        gives the call that repeats it. With a named `method` nothing is changed.
+        ``"mpl"`` stands in for a method that cannot take the other arguments. Those are `slopes`;
+        for ``"conditional"``, ``"orthogonal"`` and ``"debiased"``, more absorbed levels than 100 or
+        the root of the rows, in a model of complete responses other than survival times; and for
+        ``"orthogonal"`` without dropout, ``"nonrobust"`` or groups that split the clusters. From
+        20,000 clusters on, ``"orthogonal"`` takes the `subsample` that widens no error by over 8%.
 
-        A model built with ``feedback=True`` has methods of its own, and always sandwich errors.
+        Whatever the method, errors are the sandwich over the clusters, with the CR2 correction;
+        or over `subjects`, if those cross the clusters. The exception is under 20 clusters with
+        none of `time`, `absorb`, `slopes` and weights by cluster, as in a trial in a few centres;
+        or one cluster. Errors are then the sandwich over `subjects` if they are named, over rows
+        in a linear or Poisson model or with `trials`, and otherwise from the Hessian.
         """
         reject_unknown("fit", unknown, _FIT_ARGUMENTS)
         seed = seed_from(rng)

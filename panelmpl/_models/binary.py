@@ -2,12 +2,14 @@
 
 from panelmpl._families.base import Family
 from panelmpl._families.binary.complete import Binary, StaticLogit
+from panelmpl._families.binary.dynamic import DynamicBinary
 from panelmpl._families.binary.grouped import Grouped, GroupedLogit
-from panelmpl._families.links import Probit
+from panelmpl._families.links import Logit, Probit
 from panelmpl._input.sample import Needs, Sample
 from panelmpl._models.base import PanelModel
+from panelmpl._models.dynamic import MOST_BINARY_LAGS
 
-_NEEDS = Needs("binary", ("trials",))
+_NEEDS = Needs("binary", ("trials",), MOST_BINARY_LAGS)
 
 
 class PanelLogit(PanelModel):
@@ -33,10 +35,12 @@ class PanelLogit(PanelModel):
     time : array_like, optional
         Each row's period, for ``lag(x, k)`` in a formula and for the checks of feedback and
         of own trends. It adds no effects of time.
-    feedback : bool
-        Whether covariates may react to earlier responses. It needs `time`. The counts and
-        `PanelAR1` are then fitted by moment equations, and the others by a jackknife that needs
-        about ten rows in a cluster.
+    feedback : bool, optional
+        Whether covariates may react to earlier responses. It needs `time`. Counts and linear
+        models are then fitted by moment equations, and the others by a jackknife that needs
+        about ten rows in a cluster. By default only the formula's own lags of the response are
+        allowed for: ``lag(y)`` as in `DynamicPanelLogit`, and any other function of it as
+        feedback. False takes even those as exogenous, which is biased.
     weights : array_like, dict or Series, optional
         A sampling weight for each cluster: by row, or by the clusters' labels. Zero drops the
         cluster. Errors are then the sandwich, unless `fit` is told to take them as frequencies.
@@ -65,7 +69,7 @@ class PanelLogit(PanelModel):
     --------
     >>> from panelmpl import datasets
     >>> model = PanelLogit.from_formula("union ~ lwage", datasets.load_union(), groups="person")
-    >>> model.fit(method="conditional", cov_type="cluster").n_groups
+    >>> model.fit().n_groups
     246
     """
 
@@ -74,8 +78,11 @@ class PanelLogit(PanelModel):
     def _family(self) -> Family:
         return StaticLogit()
 
+    def _family_with_lags(self) -> Family:
+        return DynamicBinary(Logit)
+
     def _family_for(self, sample: Sample) -> Family:
-        return self._family() if sample.trials is None else GroupedLogit()
+        return super()._family_for(sample) if sample.trials is None else GroupedLogit()
 
 
 class PanelProbit(PanelModel):
@@ -100,5 +107,8 @@ class PanelProbit(PanelModel):
     def _family(self) -> Family:
         return Binary(Probit)
 
+    def _family_with_lags(self) -> Family:
+        return DynamicBinary(Probit)
+
     def _family_for(self, sample: Sample) -> Family:
-        return self._family() if sample.trials is None else Grouped(Probit)
+        return super()._family_for(sample) if sample.trials is None else Grouped(Probit)

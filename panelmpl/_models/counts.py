@@ -15,7 +15,7 @@ class PanelPoisson(PanelModel):
     Parameters
     ----------
     endog : array_like
-        The counts. They need not be whole numbers; the errors are then the sandwich.
+        The counts. They need not be whole numbers.
     exog, groups, time, feedback, absorb, slopes, separation, offset, missing
         As for `PanelLogit`. Clusters whose counts are all zero are dropped.
     weights : array_like, dict or Series, optional
@@ -26,17 +26,16 @@ class PanelPoisson(PanelModel):
 
     Notes
     -----
-    Maximum likelihood has no bias from the intercepts here, so every method gives the same
-    estimates, unless there are `slopes` or several sets in `absorb`. The estimates hold whenever
-    the mean is right, but the errors from the Hessian need the variance to equal the mean, and
-    the fit warns if it plainly exceeds it.
+    Maximum likelihood has no bias from the intercepts here, so it is what every method gives,
+    unless there are `slopes` or several sets in `absorb`. The estimates and their sandwich errors
+    hold whenever the mean is right.
 
     Examples
     --------
     >>> from panelmpl import datasets
     >>> formula, trial = "seizures ~ after + after:treated", datasets.load_epilepsy()
     >>> model = PanelPoisson.from_formula(formula, trial, "patient", exposure="weeks")
-    >>> model.fit(cov_type="cluster").rate_ratios()["estimate"].round(3).to_dict()
+    >>> model.fit().rate_ratios()["estimate"].round(3).to_dict()
     {'after': 1.115, 'after:treated': 0.903}
     """
 

@@ -29,7 +29,8 @@ class PanelLogitDropout(PanelModel):
         Each row's scheduled visit, as numbers, dates or an ordered categorical. Only their
         order matters.
     missing_formula : str
-        The covariates z of the dropout model, as a patsy right-hand side; ``"1"`` by default.
+        The covariates z of the dropout model, as a patsy right-hand side. Beside them each visit
+        has an intercept, unless it says ``0 +``.
     informative : bool
         Whether to estimate gamma2. By default it is zero, which is dropout at random.
     weights, absorb, separation
@@ -51,7 +52,9 @@ class PanelLogitDropout(PanelModel):
 
     The parameters are beta, then gamma1 as ``dropout_<column>``, gamma_lag as
     ``dropout_lag_<response>`` and, if informative, gamma2 as ``dropout_<response>``. A missed visit
-    before a return is taken as ignorable. The default method is ``"orthogonal"``.
+    before a return is taken as ignorable. ``dropout_Intercept`` is that of the first visit at which
+    anyone leaves, and ``dropout_C(<time>)[T.<visit>]`` sets a later one against it. Where nobody
+    leaves, the hazard is zero and has no parameter.
 
     Examples
     --------

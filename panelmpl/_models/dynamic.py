@@ -7,8 +7,9 @@ from panelmpl._families.links import Logit, Probit
 from panelmpl._input.sample import Needs
 from panelmpl._models.base import PanelModel
 
-# Each lag doubles the states of the chain.
-_BINARY = Needs("binary", most_lags=4)
+# Each lag doubles the states of a binary chain.
+MOST_BINARY_LAGS, MOST_NORMAL_LAGS = 4, 24
+_BINARY = Needs("binary", ("lags",), MOST_BINARY_LAGS)
 
 
 class DynamicPanelLogit(PanelModel):
@@ -69,8 +70,8 @@ class PanelAR1(PanelModel):
     .. math:: y_t = \lambda_i + x'\beta + \rho y_{t-1} + \sigma \varepsilon_t
 
     The lag is named ``lag_<response>``. ``method="orthogonal"`` is Lancaster's estimator, which is
-    consistent however short the clusters are. The modified likelihood may have no maximum in
-    persistent data; with no `method`, `fit` then takes Lancaster's.
+    consistent however short the clusters are. It is the default, since the modified likelihood may
+    have no maximum in persistent data.
 
     Examples
     --------
@@ -81,7 +82,7 @@ class PanelAR1(PanelModel):
     0.82
     """
 
-    _needs = Needs("real", most_lags=24)
+    _needs = Needs("real", ("lags",), MOST_NORMAL_LAGS)
 
     def _family(self) -> Family:
         return AutoRegression()

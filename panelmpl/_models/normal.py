@@ -1,9 +1,11 @@
 """The static linear model."""
 
+from panelmpl._families.autoregression import AutoRegression
 from panelmpl._families.base import Family
 from panelmpl._families.normal import Normal
 from panelmpl._input.sample import Needs
 from panelmpl._models.base import PanelModel
+from panelmpl._models.dynamic import MOST_NORMAL_LAGS
 
 
 class PanelNormal(PanelModel):
@@ -37,7 +39,10 @@ class PanelNormal(PanelModel):
     {'union': 0.075, 'sigma': 0.387}
     """
 
-    _needs = Needs("real", weighs_rows=True)
+    _needs = Needs("real", most_lags=MOST_NORMAL_LAGS, weighs_rows=True)
 
     def _family(self) -> Family:
         return Normal()
+
+    def _family_with_lags(self) -> Family:
+        return AutoRegression()

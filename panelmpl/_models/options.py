@@ -13,14 +13,15 @@ from panelmpl._checks.single_event import naming_the_cause
 from panelmpl._engine.optimiser.newton import Settings
 from panelmpl._errors import listing
 from panelmpl._estimators.base import Estimator, Task
+from panelmpl._estimators.defaults import default_grouping, default_method
 from panelmpl._estimators.fit import Options
-from panelmpl._estimators.registry import choose, groups_for_errors, setup_for
-from panelmpl._families.abilities import UnbiasedProfile
+from panelmpl._estimators.orthogonal import quick_subsample
+from panelmpl._estimators.registry import choose, require_row_scores, setup_for
 from panelmpl._families.missingness import FAR
 from panelmpl._inference.checked import Checked
-from panelmpl._inference.default import DefaultFit
 from panelmpl._input import arguments
 from panelmpl._input.weights import fractional_frequencies
+from panelmpl._layout.groupings import Grouping
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
@@ -39,111 +40,81 @@ class FitCall:
     maxiter: Any
 
     def __call__(self, setup: Setup, report: Callable[[str], None] = Settings.report) -> Checked:
-        estimator = choose(self.method, setup)
-        if setup.description.specification.are_divided and "groups" in (self.cov_kwds or {}):
-            raise ValueError(
-                "With a Dask DataFrame, sandwich errors are over the model's own clusters. Leave "
-                "out cov_kwds['groups'], or fit some of the wider groups in pandas."
+        options, grouping = self._options(setup), self._grouping(setup)
+        is_weighted = setup.layout.weights is not None
+        method = self.method
+        if method is None:
+            # With weights, "nonrobust" says that they are frequencies, which holds in every method.
+            method = default_method(
+                setup.counting(self.cov_type != "nonrobust"),
+                wants_hessian=self.cov_type == "nonrobust" and not is_weighted,
+                splits_clusters=grouping is not None and grouping.row_groups is not None,
             )
-        options = read_options(
-            setup, estimator, self.R, self.seed, self.cov_type, self.cov_kwds, self.maxiter
-        )
-        options.subsample = read_subsample(self.subsample, estimator if self.method else None)
+        estimator = choose(method, setup)
+        if grouping is None and self.cov_type != "nonrobust":
+            grouping = default_grouping(setup, estimator, is_asked=self.cov_type == "cluster")
+        if grouping is not None:
+            require_row_scores(setup, estimator, grouping)
+            options.cov_type, options.groups_name = "cluster", grouping.name
+            options.nests, options.row_groups = grouping.nests, grouping.row_groups
+        options.method, options.subsample = estimator.key, read_subsample(self.subsample, estimator)
         setup = setup_for(estimator, setup).counting(options.is_robust)
         start = starting_point(setup.layout, self.start_params)
         task = Task(setup.layout, options, Settings(options.maxiter, report), start)
         with naming_the_cause(setup.layout):
-            if self.method is not None:
-                return Checked.by(estimator, setup, task)
-            given = as_given(self.cov_type, self.cov_kwds, self.start_params, options.maxiter)
-            return DefaultFit(setup, task, given).run()
+            if self.method is None and self.subsample is None and estimator.can_subsample:
+                options.subsample = quick_subsample(task)
+            return Checked.by(estimator, setup, task)
 
-
-def read_options(
-    setup: Setup,
-    estimator: Estimator,
-    R: Any,
-    seed: int,
-    cov_type: Any,
-    cov_kwds: Mapping[str, Any] | None,
-    maxiter: Any,
-) -> Options:
-    sample, family, spec = setup.layout.sample, setup.family, setup.description.specification
-    if cov_type is None:
-        response = sample.response[sample.modelled]
-        is_quasi = isinstance(family, UnbiasedProfile) and family.is_quasi_likelihood(response)
-        cov_type = "cluster" if is_quasi or "weights" in spec.arguments else "nonrobust"
-    elif cov_type == "nonrobust" and spec.weighs_rows:
-        raise ValueError(
-            "Weights that vary within clusters need sandwich errors. Leave cov_type out; for "
-            "errors by row, give each row a label of its own in cov_kwds['groups']."
-        )
-    elif cov_type == "nonrobust" and not (sample.weights is None or sample.has_whole_weights):
-        raise fractional_frequencies()
-    options = Options(
-        method=estimator.name,
-        R=arguments.whole_number("R", R),
-        seed=seed,
-        cov_type=arguments.choice("cov_type", cov_type, ["nonrobust", "cluster"]),
-        maxiter=arguments.whole_number("maxiter", maxiter, least=0),
-    )
-    if cov_kwds:
+    def _options(self, setup: Setup) -> Options:
+        """Return all but the method and the groups of the errors."""
+        sample, cov_kwds = setup.layout.sample, self.cov_kwds or {}
+        if self.cov_type is not None:
+            arguments.choice("cov_type", self.cov_type, ["nonrobust", "cluster"])
+        if self.cov_type == "nonrobust" and sample.specification.weighs_rows:
+            raise ValueError(
+                "Weights that vary within clusters need sandwich errors. Leave cov_type out; for "
+                "errors by row, give each row a label of its own in cov_kwds['groups']."
+            )
+        if self.cov_type == "nonrobust" and not (
+            sample.weights is None or sample.has_whole_weights
+        ):
+            raise fractional_frequencies()
         arguments.reject_unknown("cov_kwds", cov_kwds, ["groups", "small_sample"])
-        options.small_sample = arguments.flag(
-            "cov_kwds['small_sample']", cov_kwds.get("small_sample", True)
+        return Options(
+            method="",
+            R=arguments.whole_number("R", self.R),
+            seed=self.seed,
+            maxiter=arguments.whole_number("maxiter", self.maxiter, least=0),
+            small_sample=arguments.flag(
+                "cov_kwds['small_sample']", cov_kwds.get("small_sample", True)
+            ),
         )
-    if cov_kwds and "groups" in cov_kwds:
-        if cov_type != "cluster":
-            raise ValueError("cov_kwds has no effect on its own. Pass cov_type='cluster' with it.")
-        options.nests, options.row_groups = groups_for_errors(
-            setup, estimator, given := cov_kwds["groups"]
-        )
-        names = given if isinstance(given, list | tuple) and len(given) <= 2 else [given]
-        names = [own if isinstance(own, str) else getattr(own, "name", None) for own in names]
-        options.groups_name = " and ".join(map(str, names)) if all(names) else ""
-    return options
+
+    def _grouping(self, setup: Setup) -> Grouping | None:
+        if not self.cov_kwds or "groups" not in self.cov_kwds:
+            return None
+        if setup.description.specification.are_divided:
+            raise ValueError(
+                "With a Dask DataFrame, sandwich errors are over the model's own clusters. Leave "
+                "out cov_kwds['groups'], or fit some of the wider groups in pandas."
+            )
+        if self.cov_type == "nonrobust":
+            raise ValueError("cov_kwds['groups'] is for sandwich errors. Leave cov_type out.")
+        return Grouping.given(setup, self.cov_kwds["groups"])
 
 
-def read_subsample(share: Any, named: Estimator | None) -> float | None:
+def read_subsample(share: Any, estimator: Estimator) -> float | None:
     if share is None:
         return None
     if isinstance(share, bool) or not isinstance(share, Real) or not 0 < float(share) <= 1:
         raise ValueError(f"subsample must be a share above 0 and up to 1, not {share!r}.")
-    if named is None or not named.can_subsample:
+    if not estimator.can_subsample:
         raise ValueError(
             "subsample is for the orthogonal estimator of a binary or ordered response. Name that "
             "method, or leave subsample out."
         )
     return float(share)
-
-
-class _Elided:
-    """Stands in a printed call for values that the user passed."""
-
-    def __repr__(self) -> str:
-        return "..."
-
-
-def as_given(
-    cov_type: Any, cov_kwds: Mapping[str, Any] | None, start: Any, maxiter: int
-) -> dict[str, Any]:
-    """Return the arguments that differ from their defaults, in a form to print."""
-
-    def shown(value: Any) -> Any:
-        is_names = (
-            isinstance(value, list | tuple)
-            and len(value) == 2
-            and all(isinstance(v, str) for v in value)
-        )
-        return value if is_names or isinstance(value, str | bool) else _Elided()
-
-    given = {
-        "cov_type": cov_type,
-        "cov_kwds": {key: shown(value) for key, value in (cov_kwds or {}).items()} or None,
-        "start_params": None if start is None else _Elided(),
-        "maxiter": None if maxiter == Settings().maxiter else maxiter,
-    }
-    return {name: value for name, value in given.items() if value is not None}
 
 
 def _by_position(layout: Layout, given: Any, argument: str) -> Array:

@@ -20,8 +20,8 @@ class PanelLogitMNAR(PanelModel):
         Each row's cluster.
     missing_formula : str, optional
         The covariates z of the missingness model, as a patsy right-hand side. It has an
-        intercept unless it says ``0 +``. The default is the model of Di Caterina, Cortese
-        and Sartori: the response's covariates and no intercept, which seldom fits. With
+        intercept unless it says ``0 +``. By default it has all the response's terms. The model of
+        Di Caterina, Cortese and Sartori is those terms after ``0 +``, and seldom fits. With
         arrays it refers to the columns of `exog`, named x1, x2, ... if they have no names.
     time, weights, absorb, separation
         As for `PanelLogit`.
@@ -47,18 +47,12 @@ class PanelLogitMNAR(PanelModel):
 
     Examples
     --------
-    >>> import warnings
     >>> from panelmpl import datasets
-    >>> terms = "month + month:treatment"
     >>> model = PanelLogitMNAR.from_formula(
-    ...     f"severe ~ {terms}", datasets.load_toenail(), groups="patient", missing_formula=terms
+    ...     "severe ~ month + month:treatment", datasets.load_toenail(), groups="patient"
     ... )
-    >>> with warnings.catch_warnings(record=True, action="always") as caught:
-    ...     fit = model.fit(method="mcmpl", R=500, cov_type="cluster")
-    >>> print(fit.params["month"].round(2))
+    >>> print(model.fit(method="mcmpl", R=500).params["month"].round(2))
     -0.38
-    >>> print(str(caught[0].message).split(",")[0])
-    Shocks seem to persist from one row to the next
     """
 
     _needs = Needs("binary", ("missing_formula",))

@@ -30,7 +30,8 @@ class StratWeibull(PanelModel):
         rows, each entering where the last ended. Rows that miss that by rounding, or by a day
         because the dates count both ends, are joined.
     subjects : array_like, optional
-        Whose history each row belongs to. It is needed if a subject's rows have other gaps.
+        Whose each row is. It is needed if a subject's rows have other gaps. If subjects cross the
+        clusters, or those are under 20, the errors are by subject.
     censoring_groups : array_like, optional
         A column, such as the arm, whose values each get their own law of censoring.
     time : array_like, optional
@@ -144,8 +145,8 @@ class StratCox(PanelModel):
     Notes
     -----
     The coefficients are log hazard ratios, so their signs are opposite to those of `StratWeibull`.
-    Ties are handled as by Efron. The partial likelihood has no intercepts to correct for, so every
-    method gives the same estimates. The model has no survival curves and no `bootstrap`.
+    Ties are handled as by Efron. The partial likelihood has no intercepts to correct for, so it
+    is what every method gives. The model has no survival curves and no `bootstrap`.
 
     Examples
     --------

@@ -16,11 +16,7 @@ def traits(analysis: Analysis) -> dict[str, str]:
 
 def method_of(analysis: Analysis) -> str:
     spec = analysis.description.specification
-    return (
-        analysis.fit.options.method
-        + ", feedback" * spec.feedback
-        + ", weighted" * ("weights" in spec.arguments)
-    )
+    return analysis.estimator.name + ", weighted" * ("weights" in spec.arguments)
 
 
 def effects_of(analysis: Analysis) -> list[str]:

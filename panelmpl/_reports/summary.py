@@ -10,11 +10,11 @@ from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.bootstrap import Bootstrap
 from panelmpl._input.effects import name_of
 from panelmpl._layout.description import Description
-from panelmpl._layout.further import FurtherEffects
 from panelmpl._reports.report import FrameReport, Report
 from panelmpl._reports.tables import Table, coefficient_table, number
 
-_LARGE_SIMULATION_ERROR = 0.0075
+# As a share of a standard error. It can move a p-value of 0.05 by a tenth of itself.
+_LARGE_SIMULATION_ERROR = 0.05
 
 
 def report(
@@ -40,7 +40,6 @@ def report(
         ],
         [
             *findings,
-            *_notes_on_errors(analysis),
             *_notes_on_simulation(analysis),
             *_notes_on_data(analysis),
         ],
@@ -108,19 +107,18 @@ def _coefficients(analysis: Analysis, xname: Sequence[str] | None, alpha: float)
 
 def _facts(analysis: Analysis, yname: str | None) -> list[tuple[str, str]]:
     description, fit, counts = analysis.description, analysis.fit, analysis.fit.counts
-    draws = f", R={fit.options.R}" * analysis.estimator.is_random(fit)
-    errors = "cluster" if analysis.is_robust else "Hessian"
-    if counts.n_nests is not None:
-        errors += f" ({counts.n_nests} groups)"
+    draws = f", R={fit.options.R}" * (
+        analysis.estimator.is_random(fit) and analysis.estimator.takes_R
+    )
 
     def likelihood(value: float) -> str:
         return "none" if np.isnan(value) else f"{value:.3f}"
 
     return [
         ("Dep. variable", yname or description.specification.response),
-        ("Method", fit.options.method + draws),
+        ("Method", analysis.estimator.name + draws),
         ("Converged", "yes" if fit.converged else "NO"),
-        ("Standard errors", errors),
+        ("Standard errors", _errors(analysis)),
         (
             f"{'L' if analysis.estimator.has_likelihood else 'Profile l'}og-likelihood",
             likelihood(fit.llf),
@@ -137,46 +135,57 @@ def _facts(analysis: Analysis, yname: str | None) -> list[tuple[str, str]]:
         ("Rows per cluster", f"{counts.n_rows / counts.n_clusters:.1f}"),
         *((label, str(count)) for label, count in description.tallies.items()),
         *_absorbed_facts(description),
+        *_arguments(analysis),
     ]
+
+
+def _errors(analysis: Analysis) -> str:
+    counts, is_few = analysis.fit.counts, np.isfinite(analysis.df_inference).any()
+    if not analysis.is_robust:
+        return "Hessian"
+    if counts.has_errors_by_row:
+        return "by row" + ", CR2" * bool(is_few)
+    return "cluster" + f" ({counts.n_nests} groups)" * bool(counts.n_nests) + ", CR2" * bool(is_few)
+
+
+def _arguments(analysis: Analysis) -> Iterator[tuple[str, str]]:
+    spec = analysis.description.specification
+    if spec.slopes:
+        yield "Own slopes", " and ".join(spec.slopes)
+    if spec.clock is not None and (spec.n_lags or spec.shifts):
+        yield "Lag", spec.clock.period
+    kind = "Sampling" if analysis.fit.options.is_robust else "Frequency"
+    labels = {
+        "status": "Event",
+        "trials": "Trials",
+        "weights": f"{'Row' if spec.weighs_rows else kind} weights",
+        "censoring_groups": "Censoring by",
+        "exposure": "Exposure",
+        "offset": "Offset",
+    }
+    for role in (role for role in labels if role in spec.arguments):
+        given = spec.arguments[role] or "given"
+        given = given if isinstance(given, str) else ":".join(given)
+        yield labels[role], f"{given} = {spec.ones[given]}" if given in spec.ones else given
 
 
 def _absorbed_facts(description: Description) -> Iterator[tuple[str, str]]:
     if (further := description.further) is not None and further.sets:
+        yield "Absorbed", " and ".join(map(name_of, further.sets))
         yield "Levels absorbed", str((further.limits == 0).sum())
         yield "Levels dropped", str((further.limits != 0).sum())
-
-
-def _notes_on_errors(analysis: Analysis) -> Iterator[str]:
-    if not np.isfinite(analysis.df_inference[analysis.description.shown]).any():
-        return
-    if not analysis.is_robust:
-        yield "Few degrees of freedom are left, so tests and intervals use Student's t."
-    else:
-        yield (
-            "An estimate with df rests on few groups. Its error is corrected for their leverage "
-            "(CR2), and its test and interval use Student's t on df degrees of freedom."
-        )
 
 
 def _notes_on_simulation(analysis: Analysis) -> Iterator[str]:
     share = (
         (pd.Series(analysis.mc_errors) / analysis.fit.bse).iloc[analysis.description.shown].max()
     )
-    if share > _LARGE_SIMULATION_ERROR:
-        remedy = analysis.estimator.monte_carlo_remedy(analysis.setup.family, analysis.fit.options)
+    remedy = analysis.estimator.monte_carlo_remedy(analysis.setup.family)
+    if remedy and share > _LARGE_SIMULATION_ERROR:
         yield (
             f"Monte Carlo error is up to {share:.1%} of a standard error, enough to move a "
             f"borderline p-value. {remedy}"
         )
-
-
-def _notes_on_effects(further: FurtherEffects) -> Iterator[str]:
-    if further.sets:
-        how = ", as parameters that are not shown" * further.as_dummies
-        parts = f", in {further.n_parts} unlinked parts" * (further.n_parts > 1)
-        yield f"The effects of {' and '.join(map(name_of, further.sets))} are absorbed{how}{parts}."
-    if further.slopes:
-        yield f"Each cluster has its own slope on {' and '.join(further.slopes)}."
 
 
 def _notes_on_data(analysis: Analysis) -> Iterator[str]:
@@ -187,33 +196,18 @@ def _notes_on_data(analysis: Analysis) -> Iterator[str]:
             for reason, (rows, clusters) in dropped.items()
         ]
         yield f"Dropped: {'; '.join(reasons)}."
-    yield from description.specification.notes
+    yield from spec.notes
     if description.left_out:
         yield f"Left out as constant or collinear: {', '.join(description.left_out)}."
-    for name, one in spec.ones.items():
-        meaning = "the outcome modelled" if name == spec.response else "an event"
-        yield f"{name} = {one} is {meaning}."
-    if (further := description.further) is not None:
-        yield from _notes_on_effects(further)
+    if spec.ones.get(spec.response, "1") not in ("1", "True"):
+        yield f"{spec.response} = {spec.ones[spec.response]} is the outcome modelled."
+    if (further := description.further) is not None and further.n_parts > 1:
+        yield f"The absorbed effects are in {further.n_parts} unlinked parts."
     if description.categories:
         order = " < ".join(map(str, description.categories))
         yield f"The categories are {order}. The cut after the first is zero."
     yield from analysis.setup.family.notes
-    if spec.clock is not None and (spec.n_lags or spec.shifts):
-        yield f"The lag is {spec.clock.period}."
-    elif spec.clock is not None and not (spec.feedback or further or spec.events):
+    read = {name for factor in spec.factors.values() for name in factor.expression.columns}
+    has_use = spec.needs_order or spec.shifts or spec.events or further
+    if spec.clock is not None and not (has_use or spec.clock.name in read):
         yield f"time only orders rows. For its effects, add C({spec.clock.name}) or a trend."
-    if "trials" in spec.arguments:
-        yield f"{spec.response} counts the successes in {spec.arguments['trials'] or 'the'} trials."
-    if spec.weighs_rows:
-        yield f"Rows have the weights {spec.arguments['weights'] or 'given'}."
-    elif "weights" in spec.arguments:
-        kind = "sampling" if analysis.fit.options.is_robust else "frequency"
-        counts = ", by which those used are counted" * (kind == "frequency")
-        yield f"Clusters have the {kind} weights {spec.arguments['weights'] or 'given'}{counts}."
-    if "censoring_groups" in spec.arguments:
-        yield f"The censoring law differs by {spec.arguments['censoring_groups'] or 'group'}."
-    if "exposure" in spec.arguments:
-        yield f"The mean is proportional to {spec.arguments['exposure'] or 'the exposure'}."
-    if "offset" in spec.arguments:
-        yield f"The linear predictor has the offset {spec.arguments['offset'] or 'given'}."

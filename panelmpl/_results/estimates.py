@@ -82,8 +82,8 @@ class Estimates(LikelihoodModelResults):
 
     @property
     def method(self) -> str:
-        """The method of the fit."""
-        return self._analysis.fit.options.method
+        """The method that gave the estimates, by a name that `fit` takes."""
+        return self._analysis.estimator.name
 
     @property
     def cov_type(self) -> str:

@@ -51,9 +51,9 @@ def _residual(name: str, doc: str) -> property:
     return property(read, doc=doc)
 
 
-def _layout_of(model: Any, censoring_groups: Any, has_dummies: bool) -> Layout:
+def _layout_of(model: Any, has_dummies: bool) -> Layout:
     setup = _saving.state_of(model).setup
-    return (setup.with_dummies() if has_dummies else setup).censored_by(censoring_groups).layout
+    return (setup.with_dummies() if has_dummies else setup).layout
 
 
 class PanelResults(
@@ -229,11 +229,8 @@ class PanelResults(
             With bias-corrected ``params``, ``bse``, ``conf_int()``, ratios and ``summary()``.
         """
         nrep = whole_number("nrep", nrep, least=2)
-        groups, description = (
-            self._analysis.fit.options.censoring_groups,
-            self._analysis.description,
-        )
-        find_layout = partial(_layout_of, self.model, groups, not description.has_joint_effects)
+        has_dummies = not self._analysis.description.has_joint_effects
+        find_layout = partial(_layout_of, self.model, has_dummies)
         return BootstrapResults(
             run_bootstrap(self._analysis, find_layout, nrep, seed_from(rng), n_jobs, progress)
         )
@@ -246,8 +243,7 @@ class PanelResults(
         DataFrame
             A row for each ``check``, with the ``term`` that it bears on most, its ``pvalue``, and
             the ``shift``: how far the fault would move an estimate, in standard errors. Those are
-            empty where a check has none. ``remedy`` is empty if the check was passed, and starts
-            with "Taken" if the fit took it by itself.
+            empty where a check has none. ``remedy`` is empty if the check was passed.
 
         Notes
         -----

@@ -94,7 +94,7 @@ def open_results(state: State) -> Any:
     setup = state_of(model).setup
     if "with dummies" in state:
         setup = setup.with_dummies(decode(state["with dummies"]))
-    setup = setup.counting(fit.options.is_robust).censored_by(fit.options.censoring_groups)
+    setup = setup.counting(fit.options.is_robust)
     analysis = Analysis(setup, fit, decode(state["mc_errors"]))
     return _public("PanelResults")(model, analysis)
 

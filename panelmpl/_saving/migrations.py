@@ -14,7 +14,7 @@ from panelmpl._saving.encoding import State, decode, encode
 from panelmpl._saving.unpickling import as_lost, load
 from panelmpl._saving.values import Encoded
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 
 def up_to_date(state: State) -> State:
@@ -171,6 +171,21 @@ def _from_format_5(state: State) -> State:
     return state | {"fit": ("fit", state["fit"][1] | {"has_earlier_score_test": encode(True)})}
 
 
+def _from_format_6(state: State) -> State:
+    """In format 6 a fit could choose groups for the law of censoring. They become its model's."""
+    if "fit" not in state:
+        return state
+    fit, (tag, sample) = state["fit"][1], state["sample"]
+    options = dict(fit["options"][1])
+    groups = options.pop("censoring_groups", encode(None))
+    if sample is not None and groups[1] is not None:
+        sample = sample | {"censoring_groups": groups}
+    return state | {
+        "fit": ("fit", fit | {"options": ("options", options)}),
+        "sample": (tag, sample),
+    }
+
+
 # Each step takes the state of the version that it is filed under to the next version.
 _STEPS: dict[int, Callable[[State], State]] = {
     1: _from_format_1,
@@ -178,4 +193,5 @@ _STEPS: dict[int, Callable[[State], State]] = {
     3: _from_format_3,
     4: _from_format_4,
     5: _from_format_5,
+    6: _from_format_6,
 }

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from panelmpl._checks.foresight import foreseen_bias
 
 from benchmarks.large import Large
 from benchmarks.ordinary import Demanding, Ordinary, with_pairs
 from panelmpl import StratLogLogistic, StratWeibull
 from panelmpl._checks.bias_bound import TOLERATED, foreseen_bound
-from panelmpl._checks.foresight import foreseen_bias
 from panelmpl._estimators.base import Task
 from panelmpl._estimators.debiased import Debiased
 from panelmpl._estimators.fit import Options

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from panelmpl._checks import censoring
-from panelmpl._checks.base import Case, Remedy, Verdict
+from panelmpl._checks.base import Case, Verdict
 from panelmpl._checks.remaining_bias import guessed_bias
 from panelmpl._checks.survival_law.by_ranks import ByRanks
 from panelmpl._checks.survival_law.misfit import misfit_pvalue
@@ -51,7 +51,7 @@ def check(case: Case) -> Iterator[Verdict]:
         misfit = misfit_pvalue(layout, fit.params)
         pvalue, fails = np.fmin(pvalue, misfit), misfit < _LEVEL_OF_MISFIT
     # Unequal censoring opens a gap too, and has a remedy of its own.
-    if fails and any(verdict.problem for verdict in censoring.check(case)):
+    if fails and case.fails(censoring.check):
         return
     kind, name = gaps[worst // len(names)].kind, names[worst % len(names)]
     verdict = Verdict(term=name, pvalue=pvalue, shift=abs(sizes[worst]) / errors[worst])
@@ -64,6 +64,6 @@ def check(case: Case) -> Iterator[Verdict]:
             f"{other_cause}. Without the law, the log {kind} ratio of {name!r} moves by "
             f"{sizes[worst]:+.2g}, give or take {noise[worst]:.2g}, against a standard error of "
             f"{errors[worst]:.2g}. Sandwich errors do not mend a bias.",
-            Remedy("Fit StratCox, which needs no law, or try another law."),
+            "For hazard ratios fit StratCox, and for survival report the Kaplan-Meier curve.",
         )
     yield verdict

@@ -70,6 +70,11 @@ class Recipe:
         sample = readers.from_formula(
             self.formula, Columns(frame), None, self.scope, self.needs, parser, **self.arguments
         )
+        if sample.specification.feedback:
+            raise ValueError(
+                "This function of the lagged response needs feedback=True, which is not available "
+                f"with a Dask DataFrame. {_REFUSED['feedback']}"
+            )
         sample.specification.are_divided = True
         return sample, expressions
 

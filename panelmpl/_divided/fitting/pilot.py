@@ -52,9 +52,11 @@ class Pilot:
                 f"parts. Leave method out, or use {Orthogonal.name!r}."
             )
         layout, fit, likelihood = task.layout, solution.fit, solution.likelihood
-        template = replace(
-            template, censoring=getattr(checked.chosen.get("censoring_groups"), "name", None)
-        )
+        if fit.counts.n_nests is not None:
+            raise ValueError(
+                "The subjects cross the clusters, so the errors must be by subject, which a Dask "
+                "DataFrame of several parts cannot give. Fit some of the subjects in pandas."
+            )
         if layout.as_repeats:
             template = replace(template, as_repeats=True, weight_unit=1.0)
         integrated = through_ml = None
@@ -70,10 +72,8 @@ class Pilot:
             plain = method.solve(replace(task, options=replace(task.options, small_sample=False)))
             correction = fit.covariance - plain.fit.covariance
         mc_errors = Analysis(checked.setup, fit, None, likelihood).mc_errors
-        options = replace(fit.options, censoring_groups=None)
-        fit = replace(fit, options=options, intercepts=Intercepts(*[_NOTHING] * 3), findings=[])
+        fit = replace(fit, intercepts=Intercepts(*[_NOTHING] * 3), findings=[])
         record(fit, [verdict for verdict in checked.verdicts if verdict.check != CONVERGENCE])
-        fit.findings += checked.account
         variances = np.diag(to_params @ ml.covariance @ to_params.T)
         return cls(
             method, fit, template, mc_errors, variances, ml.flat, correction, through_ml, integrated

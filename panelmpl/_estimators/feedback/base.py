@@ -21,9 +21,6 @@ from panelmpl._layout.setup import Setup
 class ForFeedback(Estimator):
     has_likelihood = False
 
-    def __init__(self, namesake: Estimator) -> None:
-        self.name, self.synonyms = namesake.name, namesake.synonyms
-
     def equations(self, layout: Layout, fit: Fit) -> Equations:
         return _WaldAlone()
 

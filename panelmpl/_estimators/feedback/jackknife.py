@@ -29,9 +29,14 @@ _TOO_SHORT = "The clusters are too short for feedback=True"
 
 
 class Jackknife(ForFeedback):
+    name = "jackknife"
+
     def __init__(self, inner: Estimator) -> None:
-        super().__init__(inner)
         self._inner, self.title = inner, f"jackknifed {inner.title}"
+
+    @property
+    def key(self) -> str:
+        return self._inner.key
 
     def solve(self, task: Task) -> Solution:
         layout, names = task.layout, task.layout.description.names
@@ -64,8 +69,8 @@ class Jackknife(ForFeedback):
         if left.max() > _TOLERATED:
             message = (
                 f"{_TOO_SHORT}: it may leave a bias of {left.max():.1f} standard errors in "
-                f"{names[left.argmax()]!r}. Keep only the longer clusters, or fit PanelPoisson, "
-                "whose equations hold at any length."
+                f"{names[left.argmax()]!r}. Fit PanelNormal or PanelPoisson, whose equations "
+                "hold at any length."
             )
             fit.findings.append(Finding(message, Kind.REMAINING_BIAS))
         return Solution(fit)

@@ -26,7 +26,10 @@ _CLUSTERS_PER_COVARIATE = 20
 
 
 class Moments(ForFeedback):
+    name = "gmm"
     title = "moment equations for feedback"
+    # No other method is inside it, so any of the model's finds it again.
+    key = "profile"
 
     def solve(self, task: Task) -> Solution:
         ml = maximum_likelihood(task)

@@ -37,7 +37,8 @@ class Dropout(Leaving, BinaryResponse):
         response, first = observed.response, observed.opens
         last = np.where(first, 0.0, np.roll(response, 1))
         leaves = np.isnan(response) & ~np.isnan(last)
-        return np.array([response == 0, response == 1, leaves, last == 1, first], dtype=float)
+        stays = first | observed.nobody_leaves
+        return np.array([response == 0, response == 1, leaves, last == 1, first, stays], float)
 
     def decode(self, y: Array, observed: Observations) -> Observations:
         return replace(observed, response=np.where(y[0] + y[1] > 0, y[1], np.nan))
@@ -88,7 +89,7 @@ class Dropout(Leaving, BinaryResponse):
 
     def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
         drawn = _follow(rng.random((2, y.shape[1])), self._chances(y, indices), y[4] > 0)
-        return np.array([*drawn, y[4]], dtype=float)
+        return np.array([*drawn, *y[4:]], dtype=float)
 
     def _chances(self, y: Array, indices: Sequence[Array]) -> Array:
         """Return the chance of a one, then of leaving by the last response and the current."""

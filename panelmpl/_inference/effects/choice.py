@@ -1,22 +1,17 @@
 """Choose how to average over the intercepts, and warn if no way is right."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from panelmpl._checks.foresight import foreseen_bias
 from panelmpl._engine.density import DiscreteDensity
-from panelmpl._errors import EstimationError, TooLarge, warn
-from panelmpl._estimators.base import Task
+from panelmpl._errors import warn
 from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.integrated import Integrated
-from panelmpl._estimators.modified import Modified
 from panelmpl._estimators.registry import consistent
-from panelmpl._estimators.two_step import TwoStep
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.effects.at_intercepts import AtFittedIntercepts
 from panelmpl._inference.effects.averages import Average, mean_terms
@@ -27,7 +22,6 @@ from panelmpl._layout.layout import Layout
 # they are rare. The next figures are in standard errors.
 _LOSS = 2.0
 _TOLERATED_LOSS, _PLAIN_LOSS = 0.3, 1.0
-_PLAIN_BIAS_OF_SLOPES = 0.5
 
 
 def way_to_average(analysis: Analysis) -> Callable[[Layout, Fit], Average]:
@@ -39,8 +33,9 @@ def way_to_average(analysis: Analysis) -> Callable[[Layout, Fit], Average]:
         )
     if estimator.integrates_levels:
         return partial(OverPosteriors, trusts_law=isinstance(estimator, Integrated))
-    if isinstance(estimator, Modified | TwoStep):
-        _warn_of_biased_slopes(analysis)
+    for finding in fit.findings:
+        if finding.kind is Kind.REMAINING_BIAS and isinstance(family, DiscreteDensity):
+            warn(f"{finding.message} The partial effects share that bias.", SpecificationWarning)
     # A mean that is linear or exponential in the intercept has no first-order bias from its error.
     if not (estimator.corrects_effects and isinstance(family, DiscreteDensity)):
         return partial(AtFittedIntercepts, corrected=False)
@@ -54,12 +49,12 @@ def way_to_average(analysis: Analysis) -> Callable[[Layout, Fit], Average]:
         # The correction for the law holds the covariates fixed, and so is wrong if they react.
         return partial(OverPosteriors, trusts_law=has_feedback, refitted=_of_missingness(layout))
     if in_errors > _PLAIN_LOSS:
-        remedy = "Report the coefficients"
+        remedy = ""
         if (method := consistent(layout)) is not None:
-            remedy = f"After method={method.name!r} they are averaged over each cluster's level"
+            remedy = f" After method={method.name!r} they are averaged over each cluster's level."
         warn(
             "The clusters are too short for partial effects at fitted intercepts, which may be "
-            f"too small by up to {share:.0%}. {remedy}.",
+            f"too small by up to {share:.0%}.{remedy}",
             SpecificationWarning,
         )
     return partial(AtFittedIntercepts, corrected=True)
@@ -89,18 +84,3 @@ def _strength_of_slopes(analysis: Analysis) -> float:
     fit, own = analysis.fit, slice(analysis.description.n_hidden, len(analysis.description.design))
     slopes, covariance = fit.params[own], fit.plain_covariance[own, own]
     return float(np.sqrt(abs(slopes @ np.linalg.solve(covariance, slopes))))
-
-
-def _warn_of_biased_slopes(analysis: Analysis) -> None:
-    """The fit itself warns only of a bias that is plain and over a standard error."""
-    layout, fit = analysis.setup.layout, analysis.fit
-    if not isinstance(layout.family, DiscreteDensity) or not fit.converged:
-        return
-    found = [finding.message for finding in fit.findings if finding.kind is Kind.REMAINING_BIAS]
-    if not found and (method := consistent(layout)) is not None:
-        task = Task(layout, fit.options, fit.options.settings)
-        with suppress(EstimationError, TooLarge):
-            verdict = foreseen_bias(task, method, _PLAIN_BIAS_OF_SLOPES)
-            found = [verdict.finding.message] if verdict.problem else []
-    for message in found:
-        warn(f"{message} The partial effects share that bias.", SpecificationWarning)

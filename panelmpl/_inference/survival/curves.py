@@ -33,7 +33,11 @@ class SurvivalCurves:
     def __init__(self, analysis: Analysis, times: Any) -> None:
         self._analysis, self._setup, self._doubts = analysis, analysis.setup, Doubts()
         if "survival" not in (family := self._setup.family).quantities:
-            instead = "a law such as StratWeibull" if "hazard" in family.ratios else "predict()"
+            instead = (
+                "the Kaplan-Meier curve, or a law that fits"
+                if "hazard" in family.ratios
+                else "predict()"
+            )
             raise NotImplementedError(f"{self._setup.name} has no survival curve. Use {instead}.")
         if times is None:
             sample = self._setup.layout.sample

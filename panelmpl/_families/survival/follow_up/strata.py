@@ -1,7 +1,6 @@
 """A censoring law for each of the groups that the user names, or one for all rows."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -16,25 +15,11 @@ class Censoring:
     def __init__(self, y: Array, estimate: Callable[[Integers | slice], CensoringLaw]) -> None:
         self.laws = {group: estimate(rows) for group, rows in _by_group(y)}
         self._averages: dict[int, CensoringAverage] = {}
-        self._latest: tuple[Sequence[Any], Array] | None = None
 
     def average(
         self, spacing: float, table: Array, lowest: int, y: Array, location: Array
     ) -> Array:
-        """Average a table over each row's censoring times, as `CensoringAverage` does.
-
-        The default call asks once to foresee the bias and again to fit, so the latest is kept.
-        """
-        asked: Sequence[Any] = spacing, table, lowest, y, location
-        latest = self._latest
-        if latest is None or not all(map(np.array_equal, asked, latest[0])):
-            latest = self._latest = asked, self._by_law(*asked)
-            latest[1].setflags(write=False)
-        return latest[1]
-
-    def _by_law(
-        self, spacing: float, table: Array, lowest: int, y: Array, location: Array
-    ) -> Array:
+        """Average a table over each row's censoring times, as `CensoringAverage` does."""
         parts = []
         for group, rows in _by_group(y):
             average = self._averages.get(group)
