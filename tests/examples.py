@@ -19,9 +19,12 @@ DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parent.parent
 FROM_R = json.loads((DATA / "from_r.json").read_text())
 TOENAIL_TERMS = "month + month:treatment"
+# A hazard of dropout that is the same at every visit.
+CONSTANT = "0 + I(0 * period + 1)"
+AS_PUBLISHED = f"0 + {TOENAIL_TERMS}"
 # The sandwich of other packages.
 PLAIN = {"small_sample": False}
-_DEPENDENT = "ignore:The standard errors are too small", "ignore:Shocks seem to persist"
+_DEPENDENT = "ignore:The standard errors are too small"
 
 
 # The samples here are small, so a fit may rightly warn of its bias in a test of something else.
@@ -31,12 +34,11 @@ allow_bias = pytest.mark.filterwarnings(
     "ignore:With an intercept in the missingness model",
     "ignore:The counts are overdispersed",
     "ignore:The survival times do not follow this law",
-    *_DEPENDENT,
+    _DEPENDENT,
 )
 # For ordinary data, on which tests/checks has already tried those checks.
 unchecked = pytest.mark.usefixtures("without_ignored_checks")
-allow_dependence = pytest.mark.filterwarnings(*_DEPENDENT)
-allow_persistence = pytest.mark.filterwarnings(_DEPENDENT[1])
+allow_dependence = pytest.mark.filterwarnings(_DEPENDENT)
 allow_shared_gaps = pytest.mark.filterwarnings("ignore:No cluster is seen between")
 allow_far_gamma2 = pytest.mark.filterwarnings("ignore:At gamma2 = ")
 
@@ -155,17 +157,30 @@ class Example:
         data = self.data() if data is None else data
         return self.model.from_formula(formula, data, groups, **self.options | options)
 
+    def build_simplest(self, data=None, formula="y ~ x + w", **options):
+        """Take the paper's model of missingness, or a hazard of dropout that is constant."""
+        if self.is_mnar or self.is_dropout:
+            terms = CONSTANT if self.is_dropout else f"0 + {formula.partition('~')[2]}"
+            options.setdefault("missing_formula", terms)
+        return self.build(data, formula, **options)
+
     def fit(self, *args, **kwargs):
         """Fit by a method that does not depend on the order of the rows."""
-        model = self.build(*args, **kwargs)
-        return model.fit("profile" if self.is_own else "mpl")
+        return self._quickly("profile" if self.is_own else "mpl", *args, **kwargs)
 
     def read(self, *args, **kwargs):
         """Fit by the quickest method that depends on all that was read, to test the reading.
 
         Only the MPL uses the censoring times of the clusters that have no event.
         """
-        return self.build(*args, **kwargs).fit("mpl" if self.kind == "time" else "profile")
+        return self._quickly("mpl" if self.kind == "time" else "profile", *args, **kwargs)
+
+    def _quickly(self, method, data=None, formula="y ~ x + w", groups="id", **options):
+        """The paper's model of missingness needs no first step, and the Hessian no scores."""
+        if self.is_mnar:
+            options.setdefault("missing_formula", f"{formula.partition('~')[2]} - 1")
+        cov_type = None if "weights" in options else "nonrobust"
+        return self.build(data, formula, groups, **options).fit(method, cov_type=cov_type)
 
 
 EXAMPLES = {
@@ -258,6 +273,12 @@ def assert_same(result, expected, tolerance=1e-5):
 def assert_identical(ours, expected, **options):
     """Check two sets of predictions, which are frames if they are by category."""
     pd.testing.assert_frame_equal(pd.DataFrame(ours), pd.DataFrame(expected), **options)
+
+
+def facts(results):
+    """Return what the summary has above its estimates."""
+    cells = [cell.strip() for line in results.summary().tables[0].data for cell in line]
+    return {label[:-1]: value for label, value in zip(cells[::2], cells[1::2], strict=True)}
 
 
 def fitted_function(results, params):

@@ -24,7 +24,9 @@ def fit(model: str, method: str, data: pd.DataFrame, rng: Any = 0, **options: An
     elif "period" in data:
         options = {"time": "period"}
     return (
-        getattr(panelmpl, model).from_formula(formula, data, "id", **options).fit(method, rng=rng)
+        getattr(panelmpl, model)
+        .from_formula(formula, data, "id", **options)
+        .fit(method, rng=rng, cov_type="nonrobust")
     )
 
 
@@ -34,13 +36,14 @@ def conditional() -> Iterator[Cell]:
     ) -> Cell:
         methods = ["conditional", "mpl"][: 1 + mpl]
         estimators = {
-            m: partial(fit, "PanelLogitMNAR", m, missing_formula=formula) for m in methods
+            m: partial(fit, "PanelLogitMNAR", m, missing_formula=formula or "0 + x")
+            for m in methods
         }
         labels = {
             "design": label,
             "N": design.N,
             "T": design.T,
-            "missing_formula": formula or "default",
+            "missing_formula": formula or "0 + x",
         }
         return labels, design, estimators, {"x": 1.0} | truth, 1000
 
@@ -67,7 +70,11 @@ def bootstrap() -> Iterator[Cell]:
 
 def misfit() -> Iterator[Cell]:
     def warned(link: str, data: pd.DataFrame) -> pd.DataFrame:
-        return with_share(fit(f"Panel{link.title()}MNAR", "profile", data), "x", "does not fit")
+        return with_share(
+            fit(f"Panel{link.title()}MNAR", "profile", data, missing_formula="0 + x"),
+            "x",
+            "does not fit",
+        )
 
     for label, design in [
         *(

@@ -50,8 +50,6 @@ def broken_assumptions() -> Iterator[Cell]:
     for model in ("PanelLogit", "PanelPoisson", "PanelOrderedProbit"):
         yield _unaware_cell(Reacting(model, 500, 10), ["feedback"], 100)
     yield _unaware_cell(Reacting("PanelAR1", 500, 10, lag=0.5), ["feedback"], 100)
-    lagged = Reacting("PanelPoisson", 300, 6, reaction=0.0, lag=0.4)
-    yield _unaware_cell(lagged, ["response among the covariates"], 100)
     for model in ("PanelLogit", "PanelPoisson", "PanelOrderedProbit"):
         yield _unaware_cell(OwnTrends(model, 100, 20), ["own trends"], 100)
     yield _unaware_cell(OwnTrends("PanelAR1", 100, 20, lag=0.5), ["own trends"], 100)
@@ -97,7 +95,9 @@ def feedback() -> Iterator[Cell]:
 
 
 def _hazard_ratio(model: str, design: Lifetimes, data: pd.DataFrame) -> pd.DataFrame:
-    return _estimates(Lifetimes(model, design.N, design.T).build(data).fit("mpl"), design)
+    return _estimates(
+        Lifetimes(model, design.N, design.T).build(data).fit("mpl", cov_type="nonrobust"), design
+    )
 
 
 def cox() -> Iterator[Cell]:

@@ -12,7 +12,9 @@ from benchmarks.common import Cell, run_studies
 
 
 def _fit(model: str, method: str, data: pd.DataFrame) -> Any:
-    return getattr(panelmpl, model).from_formula("y ~ x", data, "id").fit(method)
+    return (
+        getattr(panelmpl, model).from_formula("y ~ x", data, "id").fit(method, cov_type="nonrobust")
+    )
 
 
 def negative_binomial() -> Iterator[Cell]:

@@ -77,7 +77,11 @@ def _cell(
 def short_clusters() -> Iterator[Cell]:
     """Every model in small, middling and large panels of short clusters."""
     for model in MODELS:
-        for N, T, nrep in [(50, 3, 400), (300, 6, 300), (3000, 3, 300)]:
+        for N, T, nrep in [
+            (50, 3, 400),
+            (300, 6, 300),
+            (1000 if "Ordered" in model else 3000, 3, 300),
+        ]:
             yield _cell(Ordinary(model, N, T), "", nrep)
     for N in (50, 200, 5000):
         yield _cell(Ordinary("PanelLogit", N, 2), "", 1000)

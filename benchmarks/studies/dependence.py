@@ -27,7 +27,9 @@ def serial_panel(
 
 
 def _with_warning(model: str, method: str, data: pd.DataFrame) -> Any:
-    results = getattr(panelmpl, model).from_formula("y ~ x", data, "id").fit(method)
+    results = (
+        getattr(panelmpl, model).from_formula("y ~ x", data, "id").fit(method, cov_type="nonrobust")
+    )
     return with_share(results, "x", "errors are too small")
 
 

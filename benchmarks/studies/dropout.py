@@ -31,7 +31,7 @@ def _fit(method: str, informative: bool, data: pd.DataFrame, rng: np.random.Gene
 def dropout() -> Iterator[Cell]:
     for label, design in [("at random", Trial(500)), ("informative", Trial(500, gamma2=1.0))]:
         estimators = {m: partial(_fit, m, design.gamma2 != 0) for m in ("orthogonal", "mcmpl")}
-        yield {"dropout": label}, design, estimators, design.truth, 1000
+        yield {"dropout": label}, design, estimators, design.truth, 500
 
 
 def _ordered(model: Any, informative: bool, data: pd.DataFrame) -> Any:
@@ -49,12 +49,14 @@ def ordered_dropout() -> Iterator[Cell]:
         estimators = {"dropout model": fit}
         if label == "at random":
             estimators["observed rows"] = partial(_ordered, PanelOrderedLogit, False)
-        yield {"dropout": label}, design, estimators, design.truth, 1000
+        yield {"dropout": label}, design, estimators, design.truth, 400
 
 
 def _warned(link: str, formula: str, data: pd.DataFrame) -> pd.DataFrame:
     model = {"logit": PanelLogitMNAR, "probit": PanelProbitMNAR}[link]
-    results = model.from_formula(formula, data, "id").fit("profile")
+    results = model.from_formula(formula, data, "id", missing_formula=f"0 + {formula[4:]}").fit(
+        "profile"
+    )
     return with_share(results, results.params.index[0], "PanelLogitDropout")
 
 

@@ -47,7 +47,9 @@ def _autoregression(N: int, T: int, rho: float, rng: np.random.Generator) -> pd.
 
 
 def _lancaster(data: pd.DataFrame) -> Any:
-    return panelmpl.PanelAR1.from_formula("y ~ 1", data, "id", time="period").fit("orthogonal")
+    return panelmpl.PanelAR1.from_formula("y ~ 1", data, "id", time="period").fit(
+        "orthogonal", cov_type="nonrobust"
+    )
 
 
 def persistence() -> Iterator[Cell]:

@@ -49,28 +49,5 @@ def few_groups() -> Iterator[Cell]:
             yield _cell(Centres(model, G), 400)
 
 
-def _default_call(design: Policy | Centres, data: pd.DataFrame) -> pd.DataFrame:
-    fit = design.build(data).fit()
-    return intervals(fit, ["x"], sandwich=fit.cov_type == "cluster")
-
-
-def few_groups_by_default() -> Iterator[Cell]:
-    """The default call must find out by itself whether it needs the sandwich."""
-    designs = [
-        *(Policy("PanelNegativeBinomial", G, G // 2) for G in (8, 15, 30)),
-        *(Policy("PanelPoisson", G, G // 2) for G in (8, 15)),
-        *(Policy("PanelLogit", 15, 7, shocks) for shocks in (0.0, 0.15)),
-        *(Centres(model, 8) for model in ("PanelLogit", "StratWeibull")),
-    ]
-    for design in designs:
-        labels = {
-            "model": design.model,
-            "G": design.G,
-            "shocks": str(getattr(design, "shocks", 0.0)),
-        }
-        estimators = {"default": partial(_default_call, design)}
-        yield labels, design, estimators, design.slopes | {"sandwich": 0.0}, 500
-
-
 if __name__ == "__main__":
-    run_studies([few_groups, few_groups_by_default], __doc__)
+    run_studies([few_groups], __doc__)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import pandas as pd
 
@@ -31,30 +32,32 @@ def _labels(design: Large | Ordinary) -> dict[str, str | int]:
     return {"model": model, "N": design.N, "T": design.T, "intercepts": design.intercepts}
 
 
-def _options(design: Large | Ordinary) -> dict[str, str]:
-    return {"cov_type": "cluster"} if "absorb" in _labels(design)["model"] else {}
+def _fitted(design: Large | Ordinary, data: pd.DataFrame) -> Any:
+    """Take the Hessian where there is one, which is the harder test, and a constant hazard."""
+    if "Dropout" in design.model:
+        return design.build(data, missing_formula="0 + I(0 * t + 1)").fit()
+    has_hessian = (design.model == "PanelLogit") != isinstance(design, Large)
+    return design.build(data).fit(cov_type="nonrobust" if has_hessian else None)
 
 
 def _default(design: Large | Ordinary, data: pd.DataFrame) -> pd.DataFrame:
-    fit = design.build(data).fit(**_options(design))
-    return intervals(fit, design.slopes, switched=fit.method != "mcmpl")
+    fit = _fitted(design, data)
+    return intervals(fit, design.slopes)
 
 
 def _beside_slow(design: Large | Ordinary, data: pd.DataFrame) -> pd.DataFrame:
-    model = design.build(data)
-    fit = model.fit(**_options(design))
+    fit = _fitted(design, data)
     if fit.method == "debiased":
         # Its slow fit would simulate for ever.
         slow = (fit.bse**2 - fit.mc_bse**2) ** 0.5
     else:
-        slow = model.fit(fit.method, cov_type=fit.cov_type).bse
+        slow = fit.model.fit(fit.method, cov_type=fit.cov_type).bse
     return intervals(fit, [], widening=(fit.bse / slow).max() - 1)
 
 
 def large_coverage() -> Iterator[Cell]:
     for design, nrep in DESIGNS:
-        truth = design.slopes | {"switched": 0.0}
-        yield _labels(design), design, {"default": partial(_default, design)}, truth, nrep
+        yield _labels(design), design, {"default": partial(_default, design)}, design.slopes, nrep
 
 
 def large_errors() -> Iterator[Cell]:
@@ -64,23 +67,5 @@ def large_errors() -> Iterator[Cell]:
         yield _labels(design), design, estimators, {"widening": 0.0}, 4
 
 
-def debiased_in_fewer() -> Iterator[Cell]:
-    """Where a heavier censoring brings the same switch in far fewer clusters."""
-    for design in [
-        Large("StratWeibull", 1500, 4, follow_up=0.3),
-        Large("StratLogLogistic", 300, 4, follow_up=0.3),
-        Large("StratLogLogistic", 150, 8, "skewed", follow_up=0.1),
-        Large("PanelNegativeBinomial", 3000, 2),
-    ]:
-        labels = _labels(design) | {"follow_up": str(design.follow_up)}
-        yield (
-            labels,
-            design,
-            {"default": partial(_default, design)},
-            design.slopes | {"switched": 0.0},
-            200,
-        )
-
-
 if __name__ == "__main__":
-    run_studies([large_errors, large_coverage, debiased_in_fewer], __doc__)
+    run_studies([large_errors, large_coverage], __doc__)

@@ -46,7 +46,8 @@ class Models:
             )
         elif name not in self.built:
             model = getattr(panelmpl, f"Panel{self.link.title()}" + "MNAR" * (name == "mnar"))
-            self.built[name] = model(data["y"], data["x"].rename("beta"), data["id"])
+            options = {"missing_formula": "0 + beta"} if name == "mnar" else {}
+            self.built[name] = model(data["y"], data["x"].rename("beta"), data["id"], **options)
         return self.built[name]
 
 
@@ -55,7 +56,7 @@ def draw(design: Any, rng: np.random.Generator) -> Models:
 
 
 def fit(model: str, method: str, models: Models, rng: np.random.Generator) -> Any:
-    results = models[model].fit(method, R=500, rng=rng)
+    results = models[model].fit(method, R=500, rng=rng, cov_type="nonrobust")
     if model != "weibull" or not results.converged:
         return results
     # Like the paper's, these intervals are symmetric about the ratio itself.

@@ -32,7 +32,9 @@ def labels(design: ShortPanel) -> dict[str, Any]:
 
 
 def _fit(design: ShortPanel, method: str, data: pd.DataFrame, rng: np.random.Generator) -> Any:
-    return build(design, data).fit(method, 500 if design.N < 1000 else 100, rng)
+    return build(design, data).fit(
+        method, 500 if design.N < 1000 else 100, rng, cov_type="nonrobust"
+    )
 
 
 def orthogonal() -> Iterator[Cell]:
@@ -62,7 +64,10 @@ def orthogonal() -> Iterator[Cell]:
 def _both_steps(design: ShortPanel, data: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     """Fit one model twice with one seed, so that the main call reuses the orthogonal fit."""
     model, seed = build(design, data), int(rng.integers(2**31))
-    first, main = model.fit("orthogonal", rng=seed), model.fit("mcmpl", R=500, rng=seed)
+    first, main = (
+        model.fit("orthogonal", rng=seed),
+        model.fit("mcmpl", R=500, rng=seed, cov_type="nonrobust"),
+    )
     if not main.converged:
         raise RuntimeError("The fit did not converge")
     pvalue = float(re.findall(r"at random\): p = (\d\.\d+)", first.summary().extra_txt)[0])
@@ -92,7 +97,7 @@ def known_gamma2() -> Iterator[Cell]:
     """Tell the MPL's own bias from the first step's, where the main call does worst."""
 
     def held(design: ShortPanel, data: pd.DataFrame) -> pd.DataFrame:
-        results = build(design, data).fit("mpl", R=100)
+        results = build(design, data).fit("mpl", R=100, cov_type="nonrobust")
         return results.sensitivity([design.missing[-1]]).set_index("term")
 
     missing, complete = (
@@ -104,7 +109,7 @@ def known_gamma2() -> Iterator[Cell]:
 
 
 def _with_warning(make: Any, name: str, data: pd.DataFrame) -> pd.DataFrame:
-    return with_share(make(data).fit("mpl"), name, "leaves a bias")
+    return with_share(make(data).fit("mpl", cov_type="nonrobust"), name, "leaves a bias")
 
 
 def bias_warning() -> Iterator[Cell]:
@@ -124,7 +129,9 @@ def bias_warning() -> Iterator[Cell]:
     ]:
         truth = {"x": 1.0} if design.lag is None else {"lag_y": design.lag}
         yield cell(design.model, design.N, design.T, design, partial(build, design), **truth)
-    mnar = partial(panelmpl.PanelLogitMNAR.from_formula, "y ~ x", groups="id")
+    mnar = partial(
+        panelmpl.PanelLogitMNAR.from_formula, "y ~ x", groups="id", missing_formula="0 + x"
+    )
     for N, T in [(150, 9), (4000, 5)]:
         yield cell("PanelLogitMNAR", N, T, BinaryDesign(N, T, correlated=True), mnar, x=1.0)
     weibull = partial(

@@ -20,7 +20,7 @@ def _model(law: str, data: pd.DataFrame, **options: Any) -> Any:
 
 
 def _fit(law: str, method: str, data: pd.DataFrame, censoring_groups: str | None = None) -> Any:
-    return _model(law, data, censoring_groups=censoring_groups).fit(method)
+    return _model(law, data, censoring_groups=censoring_groups).fit(method, cov_type="nonrobust")
 
 
 def delayed_entry() -> Iterator[Cell]:
@@ -50,7 +50,10 @@ def unequal_censoring() -> Iterator[Cell]:
 
 def _in_pairs(data: pd.DataFrame) -> pd.DataFrame:
     model = _model("StratWeibull", data)
-    fits = {"Hessian": model.fit("mpl"), "sandwich": model.fit("mpl", cov_type="cluster")}
+    fits = {
+        "Hessian": model.fit("mpl", cov_type="nonrobust"),
+        "sandwich": model.fit("mpl", cov_type="cluster"),
+    }
     rows = {f"x1, {name}": [fit.params["x1"], fit.bse["x1"]] for name, fit in fits.items()}
     curve = fits["Hessian"].survival_curves({"x1": 0, "x2": 0}, [1.5], average=True).iloc[0]
     rows |= {f"survival, {name}": [curve[name], curve["std_err"]] for name in ("mean", "corrected")}

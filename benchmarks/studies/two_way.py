@@ -66,7 +66,9 @@ def fit_with_periods(
     design: TwoWayPanel, method: str | None, data: pd.DataFrame
 ) -> panelmpl.PanelResults:
     model = getattr(panelmpl, design.model)
-    return model.from_formula("y ~ x", data, "id", time="period", absorb="period").fit(method)
+    return model.from_formula("y ~ x", data, "id", time="period", absorb="period").fit(
+        method, cov_type=None if method is None else "nonrobust"
+    )
 
 
 def _with_effect(design: TwoWayPanel, method: str, data: pd.DataFrame) -> pd.DataFrame:

@@ -26,6 +26,6 @@ def check(case: Case) -> Iterator[Verdict]:
             Kind.WEAK_IDENTIFICATION,
             f"The events are too few for Wald inference: the error of {verdict.term} is "
             f"{roughness:.0%} of its estimate. The summary's 95% intervals may cover under 90%.",
-            "Report conf_int(method='lr') and lr_test, which come much closer to 95%.",
+            "Report conf_int(method='lr') and lr_test, which cover better.",
         )
     yield verdict

@@ -4,7 +4,7 @@ from panelmpl._engine.objective import Objective
 from panelmpl._engine.optimiser.search import Maximum
 from panelmpl._estimators.base import Task
 from panelmpl._estimators.fit import Options
-from panelmpl._estimators.profile import FixedEffects
+from panelmpl._estimators.profile import FixedEffects, Profile
 
 
 class Unbiased(FixedEffects):
@@ -22,6 +22,7 @@ class Partial(Unbiased):
     name = "partial"
     title = "partial likelihood"
     equals = ("conditional", "profile")
+    synonyms = Profile.synonyms
 
     def allows_for_leverage(self, options: Options) -> bool:
         return options.small_sample

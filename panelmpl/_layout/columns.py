@@ -157,6 +157,11 @@ class ColumnChooser:
 
     def _code_at_risk(self, terms: list[Term], at_risk: Mask) -> list[Column]:
         """A level that no row at risk has, such as the first visit, needs no coefficient."""
+        if not at_risk.any():
+            raise EstimationError(
+                "Nobody leaves at a visit for which an informative cluster is scheduled, so there "
+                "is no dropout to model. Use the model for complete responses."
+            )
         if at_risk.all():
             return self._code(terms, self.rows, self.sample.modelled)
         rows = sort_into_clusters(self.sample, np.flatnonzero(self.sample.modelled))[0]

@@ -64,7 +64,7 @@ class PanelLogitDropout(PanelModel):
     ...     "I(bdi >= 14) ~ month + month:treated", trial, groups="patient", time="month"
     ... )
     >>> model.fit().params.round(2).to_dict()  # doctest: +ELLIPSIS
-    {'month': -0.55, 'month:treated': 0.05, 'dropout_Intercept': -1.99, ...}
+    {'month': -0.55, 'month:treated': 0.04, 'dropout_Intercept': -4.12, ...}
     """
 
     _needs = _NEEDS
@@ -120,8 +120,8 @@ class PanelOrderedLogitDropout(PanelModel):
     >>> model = PanelOrderedLogitDropout.from_formula(
     ...     "severity ~ month + month:treated", trial, groups="patient", time="month"
     ... )
-    >>> model.fit().params.index.tolist()[2:]
-    ['cut2', 'cut3', 'dropout_Intercept', 'dropout_lag_severity']
+    >>> model.fit().params.index.tolist()[2:6]
+    ['cut2', 'cut3', 'dropout_Intercept', 'dropout_C(month)[T.3]']
     """
 
     _needs = _ORDERED

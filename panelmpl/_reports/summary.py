@@ -199,7 +199,7 @@ def _notes_on_data(analysis: Analysis) -> Iterator[str]:
     yield from spec.notes
     if description.left_out:
         yield f"Left out as constant or collinear: {', '.join(description.left_out)}."
-    if spec.ones.get(spec.response, "1") not in ("1", "True"):
+    if spec.ones.get(spec.response, "1") not in ("1", "1.0", "True"):
         yield f"{spec.response} = {spec.ones[spec.response]} is the outcome modelled."
     if (further := description.further) is not None and further.n_parts > 1:
         yield f"The absorbed effects are in {further.n_parts} unlinked parts."

@@ -12,7 +12,6 @@ import panelmpl
 from benchmarks.designs import LateEntry
 from benchmarks.studies.dependence import serial_panel
 from panelmpl import PanelLogit, PanelPoisson, PanelProbit, StratLogLogistic
-from tests.examples import allow_persistence
 
 pytestmark = pytest.mark.filterwarnings("ignore:The clusters are too short")
 
@@ -25,7 +24,7 @@ def repeated(N, times):
 
 def reported_factor(model, *args, **options):
     with pytest.warns(SpecificationWarning, match="standard errors are too small") as caught:
-        model.fit(*args, **options)
+        model.fit(*args, cov_type="nonrobust", **options)
     (factor,) = re.findall(r"about (\S+) times", " ".join(str(w.message) for w in caught))
     return float(factor)
 
@@ -39,14 +38,13 @@ def test_repeated_rows_are_noticed(method):
 @pytest.mark.parametrize(
     ("name", "N"), [("PanelProbit", 150), ("PanelProbit", 8000), ("StratLogNormal", 150)]
 )
-@allow_persistence
 @pytest.mark.filterwarnings("ignore:.*or a cluster's times are dependent")
 def test_the_factor_is_that_of_the_remedy(name, N):
     data = serial_panel(name, N, 10, 0.8, np.random.default_rng(2))
     model = getattr(panelmpl, name).from_formula("y ~ x", data, "id")
     factor, robust = reported_factor(model, "mpl"), model.fit("mpl", cov_type="cluster")
     with pytest.warns(SpecificationWarning):
-        plain = model.fit("mpl")
+        plain = model.fit("mpl", cov_type="nonrobust")
     assert factor == pytest.approx((robust.bse / plain.bse).max(), abs=0.06)
     assert "too small" in pickle.loads(pickle.dumps(plain)).summary().extra_txt
 
@@ -71,11 +69,11 @@ def test_frequency_weights_are_no_dependence():
         for times in (1, 4)
     )
     assert "too small" not in sound.fit("mpl", cov_type="nonrobust").summary().extra_txt
-    assert reported_factor(dependent, "mpl", cov_type="nonrobust") == pytest.approx(2, abs=0.25)
+    assert reported_factor(dependent, "mpl") == pytest.approx(2, abs=0.25)
 
 
 @pytest.mark.parametrize("method", ["mpl", "profile"])
 def test_sound_pairs_are_quiet_though_their_direct_scores_are_large(method):
     data = LateEntry("StratLogLogistic", 1000, 2, 0.0)(np.random.default_rng(5))
     model = StratLogLogistic.from_formula("time ~ x1 + x2", data, "id", status="event")
-    assert "too small" not in model.fit(method).summary().extra_txt
+    assert "too small" not in model.fit(method, cov_type="nonrobust").summary().extra_txt

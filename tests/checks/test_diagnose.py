@@ -1,10 +1,15 @@
 import pickle
 
+import numpy as np
 import pandas as pd
 import pytest
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from panelmpl import PanelResults
+from benchmarks.assumptions import Reacting
+from benchmarks.effects import OwnTrends
+from benchmarks.large import Large
+from benchmarks.ordinary import Policy
+from panelmpl import PanelResults, _checks
 from tests.examples import DATA, allow_bias, each_family, union_model
 
 
@@ -20,16 +25,38 @@ def test_passed_checks_are_listed_and_outlive_the_data(example):
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(results)).diagnose(), table)
 
 
-def test_a_remedy_is_taken_or_advised():
-    def remedy(results):
-        return results.diagnose().set_index("check").loc["dependence", "remedy"]
-
+def test_the_remedy_is_that_of_the_warning():
     model = union_model("union ~ married + lwage")
-    assert remedy(model.fit(R=50)) == "Taken: cov_type='cluster'."
     with pytest.warns(SpecificationWarning, match="standard errors are too small") as caught:
-        advised = remedy(model.fit("mpl"))
-    assert "cov_type='cluster'" in advised
-    assert str(caught[0].message).endswith(advised)
+        checks = model.fit(cov_type="nonrobust").diagnose().set_index("check")
+    assert checks.loc["dependence", "remedy"] == "Use cov_type='cluster'."
+    assert str(caught[0].message).endswith("Use cov_type='cluster'.")
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.SpecificationWarning")
+@pytest.mark.parametrize(
+    "design",
+    [
+        Reacting("PanelLogit", 300, 10),
+        OwnTrends("PanelLogit", 100, 20),
+        Large("StratWeibull", 200, 2, longer=10),
+        Policy("PanelPoisson", 30, 15),
+    ],
+    ids=lambda design: type(design).__name__,
+)
+def test_checks_change_nothing_in_any_order(design, monkeypatch):
+    def fit(checks):
+        monkeypatch.setattr(_checks, "_CHECKS", dict(checks))
+        return design.build(design(np.random.default_rng(0))).fit("mpl", cov_type="nonrobust")
+
+    every = list(_checks._CHECKS.items())
+    forward, backward, unchecked = fit(every), fit(every[::-1]), fit([])
+    assert (forward.diagnose()["remedy"] != "").any()
+    pd.testing.assert_frame_equal(
+        forward.diagnose(), backward.diagnose()[::-1].reset_index(drop=True)
+    )
+    assert forward.params.equals(unchecked.params)
+    assert forward.cov_params().equals(unchecked.cov_params())
 
 
 def test_a_fit_from_an_earlier_release_is_checked_now():

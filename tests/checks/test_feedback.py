@@ -5,7 +5,6 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from benchmarks.assumptions import Reacting
 from benchmarks.ordinary import Ordinary
 from panelmpl import PanelLogit
-from tests.examples import allow_persistence
 
 REACTS = "'x' seems to react to earlier responses.*feedback=True"
 
@@ -38,7 +37,6 @@ def test_the_order_of_the_rows_does_not_matter():
     assert ours["pvalue"] == pytest.approx(shuffled["pvalue"], rel=1e-4)
 
 
-@allow_persistence
 def test_shocks_that_persist_are_not_feedback():
     design = Ordinary("PanelLogit", 2000, 8, correlation=0.6)
     assert row(model(design, time="t").fit("conditional", cov_type="cluster"))["remedy"] == ""
@@ -48,8 +46,3 @@ def test_it_needs_time():
     data = Reacting("PanelLogit", 200, 6)(np.random.default_rng(0))
     fit = PanelLogit.from_formula("y ~ x", data, "id").fit()
     assert "feedback" not in set(fit.diagnose()["check"])
-
-
-def test_a_lagged_count_names_the_remedy():
-    with pytest.warns(SpecificationWarning, match="1 period earlier.*feedback=True"):
-        model(Reacting("PanelPoisson", 200, 5, reaction=0.0, lag=0.4)).fit()

@@ -6,7 +6,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import panelmpl
 from benchmarks.effects import OwnTrends
-from benchmarks.ordinary import Ordinary, with_pairs
+from benchmarks.ordinary import Ordinary, long, with_pairs
 
 
 def trending(shared=1.0):
@@ -51,3 +51,13 @@ def test_trends_in_the_covariate_alone_pass():
     check = fit(trending(shared=0.0)).diagnose().set_index("check").loc["own trends"]
     assert check["pvalue"] > 0.01
     assert not check["remedy"]
+
+
+def test_a_term_that_is_itself_a_trend_is_not_judged():
+    """The arms' growth curves bend and subjects leave, as in a feeding trial."""
+    rng, time = np.random.default_rng(0), np.arange(19.0)
+    arm, last = np.arange(80)[:, None] % 3, rng.integers(12, 20, (80, 1))
+    y = rng.normal(0, 0.05, (80, 1)) * time + np.exp(-time / 2) + rng.normal(0, 0.2, (80, 19))
+    data = long(y=np.where(time < last, y, np.nan), arm=arm)
+    results = panelmpl.PanelNormal.from_formula("y ~ t * C(arm)", data, "id", time="t").fit()
+    assert "own trends" not in set(results.diagnose()["check"])

@@ -1,15 +1,13 @@
-"""The warning that shocks which persist inflate a discrete model's coefficients."""
+"""The note that shocks which persist inflate a discrete model's coefficients."""
 
 import re
 
 import numpy as np
 import pytest
 from scipy.special import expit
-from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from benchmarks.ordinary import Ordinary, long
 from panelmpl import PanelLogit
-from tests.examples import allow_persistence
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The clusters are too short", "ignore:The standard errors are too small"
@@ -32,25 +30,21 @@ def persistent(model, N=1500, T=6):
 def test_the_inflation_is_as_reported_and_spares_the_partial_effect(model, monkeypatch):
     monkeypatch.setattr("benchmarks.ordinary._CLUSTERS_FOR_TRUTH", 50_000)
     design, data = persistent(model)
-    with pytest.warns(SpecificationWarning, match="Shocks seem to persist") as caught:
-        results = design.build(data).fit("integrated")
-    (message,) = (str(w.message) for w in caught if "persist" in str(w.message))
-    correlation, percent = map(float, re.search(r"about (\S+)\. .* (\d+)%", message).groups())
+    results = design.build(data).fit("integrated")
+    (note,) = (line for line in results.summary().extra_txt.splitlines() if "persist" in line)
+    percent = float(re.search(r"(\d+)%", note)[1])
     shared = (0.6 ** np.abs(np.subtract.outer(range(6), range(6))))[np.triu_indices(6, 1)].mean()
     factor = (1 - shared) ** -0.5
     assert results.params["x"] == pytest.approx(
         factor * design.slopes["x"], abs=3 * results.bse["x"]
     )
-    assert correlation == pytest.approx(0.6, abs=0.15)
     assert percent / 100 == pytest.approx(factor - 1, rel=0.45)
-    assert ("dynamic" in message) == (model == "PanelProbit")
 
     effects = results.get_margeff().summary_frame()
     effect, error = (effects.loc[3] if "Ordered" in model else effects).iloc[0, :2]
     assert effect == pytest.approx(design.effects["x"], abs=2.5 * error)
 
 
-@allow_persistence
 def test_rows_are_taken_in_the_order_of_time():
     design, data = persistent("PanelLogit", 600)
     shuffled = data.sample(frac=1, random_state=0)
@@ -62,7 +56,6 @@ def test_rows_are_taken_in_the_order_of_time():
     assert verdict(design.build(shuffled).fit("conditional"))["remedy"] == ""
 
 
-@allow_persistence
 def test_frequency_weights_count_as_copies():
     design, data = persistent("PanelLogit", 300)
     data["copies"] = 1 + data["id"] % 3

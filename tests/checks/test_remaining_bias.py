@@ -27,7 +27,9 @@ def weibull(*args):
 
 
 def mnar(*args):
-    return PanelLogitMNAR.from_formula("y ~ x", BinaryDesign(*args)(0), "id")
+    return PanelLogitMNAR.from_formula(
+        "y ~ x", BinaryDesign(*args)(0), "id", missing_formula="0 + x"
+    )
 
 
 def ar1(N, T):
@@ -46,7 +48,7 @@ def claimed_bias(model, name, remedy):
 @pytest.mark.parametrize(
     ("model", "name", "bias", "remedy"),
     [
-        (lambda: short("logit", 3000, 4), "x", 0.059, "method='orthogonal'"),
+        (lambda: short("logit", 3000, 4), "x", 0.059, "method='conditional'"),
         (lambda: short("logit", 1000, 3, lag=0.5), "lag_y", -0.54, "method='orthogonal'"),
         (lambda: short("logit", 3000, 4, missing=(-1.5, 0.5, 0)), "x", 0.06, "method='orthogonal'"),
         (lambda: mnar(5000, 4), "x", -0.14, "method='orthogonal'"),
@@ -60,7 +62,7 @@ def test_a_bias_that_matters(model, name, bias, remedy):
 
 def test_large_data_are_judged_on_some_of_their_clusters(monkeypatch):
     monkeypatch.setattr(remaining_bias, "_MOST_ROWS", 8000)
-    bias = claimed_bias(short("logit", 8000, 4), "x", "method='orthogonal'")
+    bias = claimed_bias(short("logit", 8000, 4), "x", "method='conditional'")
     assert bias == pytest.approx(0.059, rel=0.4)
 
 

@@ -30,7 +30,7 @@ def merged(data):
 @pytest.mark.parametrize(
     ("term", "prepare", "says"),
     [
-        ("last", lambda d: d, "1 period earlier.*lags=1"),
+        ("last", lambda d: d, "1 period earlier.*lag\\(union\\) in its place, and give time="),
         ("last", lambda d: d.dropna(subset="last"), "1 period earlier"),
         ("last", lambda d: d.fillna(0), "1 period earlier"),
         ("last", lambda d: d.fillna(-1), "1 period earlier"),
@@ -45,7 +45,7 @@ def merged(data):
         ("standardize(last)", lambda d: d, "1 period earlier"),
         ("last:hours", lambda d: d, "1 period earlier"),
         ("I(last * hours)", lambda d: d, "1 period earlier"),
-        ("second", lambda d: d, "2 periods earlier.*lags=2"),
+        ("second", lambda d: d, "2 periods earlier.*lag\\(union, 2\\)"),
         ("following", lambda d: d, "1 period later"),
     ],
 )
@@ -54,7 +54,6 @@ def test_in_a_static_model(union, term, prepare, says):
     with pytest.warns(SpecificationWarning, match=f"{says}") as caught:
         results = model.fit("mpl")
     (message,) = (str(warning.message) for warning in caught)
-    assert "DynamicPanelProbit" in message
     assert message in results.summary().extra_txt
 
 
@@ -65,17 +64,16 @@ def test_in_arrays(union):
         model.fit("orthogonal")
 
 
-@pytest.mark.parametrize("term", ["second", "lag(union, 2)"])
-def test_a_second_lag_in_a_dynamic_model(union, term):
+def test_a_second_lag_in_a_dynamic_model(union):
     data = union.sample(frac=1, random_state=0)
-    with pytest.warns(SpecificationWarning, match="Leave it out, and pass lags=2"):
-        pmf.dynamic_panel_logit(f"union ~ {term}", data, "person", time="year").fit("mpl")
+    with pytest.warns(SpecificationWarning, match=r"Write lag\(union, 2\) in its place\."):
+        pmf.dynamic_panel_logit("union ~ second", data, "person", time="year").fit("mpl")
 
 
 def test_a_transformed_lag_of_a_numeric_response():
     data = datasets.load_empl_uk()
     data["earlier"] = data.groupby("firm")["emp"].shift(2)
-    with pytest.warns(SpecificationWarning, match="'earlier' holds.*lags=2"):
+    with pytest.warns(SpecificationWarning, match=r"'earlier' holds.*lag\(np.log\(emp\), 2\)"):
         pmf.panel_ar1("np.log(emp) ~ earlier", data, "firm", time="year").fit("profile")
 
 

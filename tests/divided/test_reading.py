@@ -34,7 +34,7 @@ def cubed(values):
 def test_formulas(formula, options):
     options = {"groups": "id"} | options
     models = [LOGIT.model.from_formula(formula, own, **options) for own in (scattered(DATA), DATA)]
-    ours, expected = (model.fit("profile") for model in models)
+    ours, expected = (model.fit("profile", cov_type="nonrobust") for model in models)
     assert_near(ours, expected)
     np.testing.assert_allclose(ours.predict(DATA[:40]), expected.predict(DATA[:40]), atol=1e-5)
 

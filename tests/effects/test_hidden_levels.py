@@ -10,7 +10,7 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import CollinearityWarning, SpecificationWarning
 
 from tests.effects.designs import has_many_effects, unbalanced
-from tests.examples import EXAMPLES, allow_bias, assert_same, each_family, unchecked
+from tests.examples import EXAMPLES, allow_bias, assert_same, each_family, facts, unchecked
 
 pytestmark = [allow_bias, unchecked]
 LOGIT, WEIBULL = EXAMPLES["PanelLogit"], EXAMPLES["StratWeibull"]
@@ -47,7 +47,7 @@ def test_every_model_and_method(example):
         data["lag_y"] = 1.0
         np.testing.assert_allclose(ours.predict(data), expected.predict(data), 5e-3, 2e-3)
         assert "level =" not in str(ours.summary())
-        assert "level are absorbed" in ours.summary().extra_txt
+        assert facts(ours)["Absorbed"] == "level"
 
 
 def test_the_simulated_bias_differs_only_by_its_draws():
@@ -62,7 +62,7 @@ def test_inference_is_over_the_parameters_that_are_shown(example, method):
     for ask in (
         lambda fit: fit.conf_int().loc[names],
         lambda fit: fit.conf_int(method="lr").loc[names],
-        lambda fit: fit.pvalues[names],
+        lambda fit: fit.pvalues[names[:2]].round(8),
         lambda fit: fit.lr_test("x = 0, w = 0").statistic,
         lambda fit: fit.wald_test_terms().table.loc[["x", "w"]],
         lambda fit: fit.profile("w", [0.1]),
@@ -168,7 +168,7 @@ def test_the_default_call_takes_its_own_advice():
 
 def test_many_levels_warn_and_then_are_refused():
     data = LOGIT.data(400, 6).assign(level=lambda d: np.arange(len(d)) * 7919 % 151)
-    with pytest.warns(SpecificationWarning, match="levels are too many.*method='mcmpl'"):
-        LOGIT.build(data, absorb="level").fit("conditional")
+    with pytest.warns(SpecificationWarning, match="levels are too many.*method='mpl'"):
+        LOGIT.build(data, absorb="level").fit("conditional", cov_type="nonrobust")
     with pytest.raises(ValueError, match="over the limit of 500"):
         WEIBULL.build(WEIBULL.data(400).assign(level=lambda d: d.index % 601), absorb="level")

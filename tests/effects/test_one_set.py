@@ -54,11 +54,11 @@ def test_the_profile_fit_is_that_with_dummies(example, weights):
 def test_alpaca():
     model, profile = firms(), FROM_R["two-way probit, profile"]
     np.testing.assert_allclose(
-        model.fit("profile").params, [*profile["params"].values()], atol=1e-5
+        model.fit("profile", cov_type="nonrobust").params, [*profile["params"].values()], atol=1e-5
     )
     corrected = pd.DataFrame({k: FROM_R["two-way probit, corrected"][k] for k in ("params", "bse")})
     for method in ("mpl", "mcmpl"):
-        results = model.fit(method)
+        results = model.fit(method, cov_type="nonrobust")
         assert (abs(results.params - corrected["params"]) < corrected["bse"] / 2).all()
         np.testing.assert_allclose(results.bse, corrected["bse"], rtol=0.05)
 
@@ -66,7 +66,7 @@ def test_alpaca():
 def test_the_modified_logit_by_a_direct_formula():
     """In a logit I is free of the parameters, so only the three sets of j remain."""
     data = unbalanced(LOGIT)
-    results = LOGIT.build(data, "y ~ x", absorb="level").fit("mpl")
+    results = LOGIT.build(data, "y ~ x", absorb="level").fit("mpl", cov_type="nonrobust")
     data = data.loc[results.model.data.row_labels]
 
     def direct(slope):
@@ -91,8 +91,8 @@ def test_derivatives(example):
 def test_the_two_sets_can_change_places(name):
     example = EXAMPLES[name]
     data = unbalanced(example)
-    first = example.build(data, absorb="level").fit("mpl")
-    second = example.build(data, groups="level", absorb="id").fit("mpl")
+    first = example.build(data, absorb="level").fit("mpl", cov_type="nonrobust")
+    second = example.build(data, groups="level", absorb="id").fit("mpl", cov_type="nonrobust")
     np.testing.assert_allclose(first.params, second.params, atol=1e-5)
     np.testing.assert_allclose(first.bse, second.bse, rtol=1e-4)
     np.testing.assert_allclose(first.get_margeff().margeff, second.get_margeff().margeff, atol=1e-5)

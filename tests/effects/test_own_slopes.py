@@ -40,9 +40,11 @@ def fitted_rows(results, data):
 @for_models(lambda example: has_many_effects(example) and not example.is_dynamic)
 def test_the_profile_fit_is_that_with_dummies(example):
     data = unbalanced(example, 14, 20)
-    ours = example.build(data, slopes="period", absorb="level").fit("profile")
+    ours = example.build(data, slopes="period", absorb="level").fit("profile", cov_type="nonrobust")
     data = fitted_rows(ours, data)
-    dummies = example.build(data, "y ~ x + w + level + C(id):period").fit("profile")
+    dummies = example.build(data, "y ~ x + w + level + C(id):period").fit(
+        "profile", cov_type="nonrobust"
+    )
     np.testing.assert_allclose(ours.params, dummies.params[ours.params.index], atol=1e-6)
     np.testing.assert_allclose(ours.bse, dummies.bse[ours.params.index], rtol=1e-5)
     assert (ours.aic, ours.df_resid) == (pytest.approx(dummies.aic), dummies.df_resid)
@@ -56,7 +58,10 @@ def test_predictions_and_sandwiches_are_those_of_statsmodels():
     model = POISSON.build(data, "y ~ x", slopes=["year", "w"])
     design = independent_columns(patsy.dmatrix("C(id) * (period + w)", data))
     glm = sm.GLM(data["y"], np.column_stack([data["x"], design]), sm.families.Poisson())
-    ours, expected = model.fit("profile").get_prediction(data), glm.fit(tol=1e-12).get_prediction()
+    ours, expected = (
+        model.fit("profile", cov_type="nonrobust").get_prediction(data),
+        glm.fit(tol=1e-12).get_prediction(),
+    )
     np.testing.assert_allclose(ours.predicted, expected.predicted_mean, rtol=1e-6)
     np.testing.assert_allclose(ours.se, expected.se_mean, rtol=1e-4)
     for key in ("id", "period"):
@@ -69,8 +74,8 @@ def test_predictions_and_sandwiches_are_those_of_statsmodels():
 def test_the_modified_probit_by_a_direct_formula():
     example = EXAMPLES["PanelProbit"]
     data = example.data(12, 14)
-    results = example.build(data, "y ~ x", slopes="period").fit("mpl")
-    ml = results.model.fit("profile").params["x"]
+    results = example.build(data, "y ~ x", slopes="period").fit("mpl", cov_type="nonrobust")
+    ml = results.model.fit("profile", cov_type="nonrobust").params["x"]
 
     def of_cluster(rows, slope):
         z = sm.add_constant(rows[["period"]].to_numpy(float))
@@ -206,7 +211,7 @@ def test_saved_fits_are_whole():
 def test_the_array_form_and_missing_values():
     data = LOGIT.data(30, 12)
     arrays = panelmpl.PanelLogit(data["y"], data[["x", "w"]], data["id"], slopes=data["period"])
-    assert_same(arrays.fit("mpl"), LOGIT.fit(data, slopes="period"))
+    assert_same(arrays.fit("mpl", cov_type="nonrobust"), LOGIT.fit(data, slopes="period"))
     unknown = data.assign(period=data["period"].mask(data["x"] > 1.5))
     assert_same(LOGIT.fit(unknown, slopes="period"), LOGIT.fit(unknown.dropna(), slopes="period"))
 

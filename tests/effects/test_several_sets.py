@@ -34,8 +34,8 @@ def gravity(data, model=panelmpl.PanelPoisson, formula="flow ~ x", absorb=THREE_
 @absorbing_models
 def test_the_profile_fit_is_that_with_dummies(example):
     data = unbalanced(example)
-    ours = example.build(data, absorb=["level", "arm"]).fit("profile")
-    dummies = example.build(data, "y ~ x + w + level + arm").fit("profile")
+    ours = example.build(data, absorb=["level", "arm"]).fit("profile", cov_type="nonrobust")
+    dummies = example.build(data, "y ~ x + w + level + arm").fit("profile", cov_type="nonrobust")
     np.testing.assert_allclose(ours.params, dummies.params[ours.params.index], atol=1e-6)
     np.testing.assert_allclose(ours.bse, dummies.bse[ours.params.index], rtol=1e-5)
     assert (ours.aic, ours.df_resid) == (pytest.approx(dummies.aic), dummies.df_resid)
@@ -122,7 +122,7 @@ def test_frequency_weights_are_repeated_pairs():
 def test_the_modified_three_way_logit_by_a_direct_formula():
     """Exporters, importers and years are each in two sets, and the constant is in all three."""
     data = trade(12, 8)
-    results = gravity(data, panelmpl.PanelLogit, "trades ~ x").fit("mpl")
+    results = gravity(data, panelmpl.PanelLogit, "trades ~ x").fit("mpl", cov_type="nonrobust")
     data = data.loc[results.model.data.row_labels].assign(all=0)
     design = independent_columns(patsy.dmatrix(DUMMIES, data))
     signs = {"pair": 1, "exporter year": 1, "importer year": 1, "all": 1}

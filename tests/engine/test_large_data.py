@@ -94,7 +94,7 @@ def with_one_huge_cluster(example):
     scale = 1 + example.is_mnar
     data = example.data(9_000 * scale, 6)
     ids = np.maximum(data.index - 50_000 * scale, -1) // (3 if example.is_dynamic else 2)
-    return example.build(data.assign(id=ids, period=data.index)), len(data)
+    return example.build_simplest(data.assign(id=ids, period=data.index)), len(data)
 
 
 def peak_of(work):

@@ -40,7 +40,7 @@ def test_by_enumeration(example, monkeypatch):
     rows = example.data(1, 4 + example.is_dynamic).assign(y=1.0)
     responses = np.column_stack([np.ones((len(patterns), int(example.is_dynamic))), patterns])
     data = pd.concat(rows.assign(id=k, y=y) for k, y in enumerate(responses))
-    equations, x, plain = equations_at(example.build(data), params_of(example), 500)
+    equations, x, plain = equations_at(example.build_simplest(data), params_of(example), 500)
     equations._ridge = 1e-9
     levels = [-1.93, -0.41, 0.77, 1.58]
     chances = direct.pattern_probabilities(
@@ -107,7 +107,9 @@ def test_with_few_draws():
 def test_the_slope_is_the_derivative(example, R, monkeypatch):
     monkeypatch.setattr(orthogonal, "_LEAST_RIDGE_IN_SINGLE", 1.0)
     data = example.data(25, 5).drop([3, 4, 17, 31])
-    equations, x, _ = equations_at(example.build(data, offset="fixed"), params_of(example), R)
+    equations, x, _ = equations_at(
+        example.build_simplest(data, offset="fixed"), params_of(example), R
+    )
     numerical = approx_fprime(x, lambda x: equations(x).total, 1e-5, centered=True)
     np.testing.assert_allclose(-equations(x).slope, numerical, atol=1e-5)
 
@@ -123,7 +125,7 @@ def test_the_slope_with_three_lags(monkeypatch):
 
 @binary_models
 def test_the_short_terms_are_the_densitys_own(example):
-    layout = example.build()._setup.layout
+    layout = example.build_simplest()._setup.layout
     family, panel = layout.family, layout.panel
     indices = panel.values(layout.to_engine(np.array(params_of(example))))
     terms, outcomes = family.outcome_terms(panel.y, indices), family.outcome_numbers(panel.y)

@@ -15,7 +15,6 @@ from panelmpl.simulation import BinaryDesign
 from tests.examples import (
     EXAMPLES,
     TOENAIL_TERMS,
-    allow_persistence,
     fitted_function,
     toenail_model,
 )
@@ -52,7 +51,6 @@ def test_thousands_of_rows_give_the_noncentral_hypergeometric():
         )
 
 
-@allow_persistence
 def test_toenail():
     results = toenail_model(missing_formula=TOENAIL_TERMS).fit("conditional")
     assert [*results.params[:2].round(3), *results.bse[:2].round(3)] == [
@@ -121,10 +119,12 @@ def test_equals_the_stacked_equations_written_out():
 
 
 def test_is_consistent_where_the_mpl_is_not():
-    model = PanelLogitMNAR.from_formula("y ~ x", BinaryDesign(30_000, 4)(0), "id")
-    conditional = model.fit("conditional")
+    model = PanelLogitMNAR.from_formula(
+        "y ~ x", BinaryDesign(30_000, 4)(0), "id", missing_formula="0 + x"
+    )
+    conditional = model.fit("conditional", cov_type="nonrobust")
     with pytest.warns(SpecificationWarning, match="leaves a bias"):
-        mpl = model.fit("mpl")
+        mpl = model.fit("mpl", cov_type="nonrobust")
     assert (np.abs(conditional.params - [1, 5, 1]) < 3 * conditional.bse).all()
     assert 1 - mpl.params["x"] > 3 * mpl.bse["x"]
 

@@ -59,7 +59,10 @@ def test_frequency_weights_count_once():
     design, data = pairs("StratWeibull")
     options = {"status": "event", "weights": "w"}
     fourfold = StratWeibull.from_formula("y ~ x", data.assign(w=4), "id", **options)
-    fits = fourfold.fit("debiased", cov_type="nonrobust"), design.build(data).fit("debiased")
+    fits = (
+        fourfold.fit("debiased", cov_type="nonrobust"),
+        design.build(data).fit("debiased", cov_type="nonrobust"),
+    )
     np.testing.assert_allclose(2 * without_monte_carlo(fits[0]), without_monte_carlo(fits[1]), 0.02)
 
 
@@ -70,11 +73,10 @@ def test_a_few_long_clusters_keep_the_hessians():
         np.testing.assert_allclose(model.fit("debiased", rng=seed).bse, model.fit("mpl").bse, 0.04)
 
 
-def test_a_few_pairs_switch_for_the_errors_alone():
+def test_the_errors_of_a_few_pairs_reach_their_bound():
     design = Large("StratWeibull", 100, 2, follow_up=np.inf)
     data = design(np.random.default_rng(0))
-    fit = design.build(data).fit()
-    assert "'mcmpl' understates the standard errors" in " ".join(fit.summary().extra_txt.split())
+    fit = design.build(data).fit(cov_type="nonrobust")
+
     least = np.sqrt(3 / squared_gaps(data).sum()) / fit.params["shape"]
     assert fit.bse["x"] == pytest.approx(least, rel=0.06)
-    assert design.build(data).fit(cov_type="cluster").method == "mcmpl"

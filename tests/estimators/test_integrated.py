@@ -28,7 +28,7 @@ from tests.examples import (
 @allow_dependence
 def test_equals_glmer():
     results, glmer = (
-        union_model("union ~ married + lwage").fit("integrated"),
+        union_model("union ~ married + lwage").fit("integrated", cov_type="nonrobust"),
         FROM_R["integrated logit"],
     )
     assert results.params.to_dict() == pytest.approx(glmer["params"], abs=1e-5)
@@ -59,7 +59,7 @@ def direct_loglike(example, data):
 @binary_models
 def test_equals_the_likelihood_written_out(example):
     data = example.data(30, 6).drop([4, 5, 29])
-    results = example.build(data).fit("integrated")
+    results = example.build_simplest(data).fit("integrated", cov_type="nonrobust")
     top, p = likelihood_of(results).top, len(results.params)
     # Our law is of the levels, on other predictors; regression finds the plain coefficients.
     modelled = data[data["period"] >= example.is_dynamic]
@@ -107,7 +107,7 @@ def test_likelihood_ratios_refit_the_law():
 
     free = optimize.minimize(loss, [1, 0, 0, 1])
     held = optimize.minimize(lambda law: loss([0.6, *law]), [0, 0, 1])
-    results = PanelLogit.from_formula("y ~ x", data, "id").fit("integrated")
+    results = PanelLogit.from_formula("y ~ x", data, "id").fit("integrated", cov_type="nonrobust")
     assert results.lr_test("x = 0.6").statistic == pytest.approx(
         2 * (held.fun - free.fun), abs=1e-4
     )
@@ -123,7 +123,7 @@ def test_levels_that_do_not_vary_give_the_pooled_fit():
     data = pd.DataFrame({"id": np.arange(300).repeat(4), "x": rng.normal(size=1200)})
     data["y"] = 1 * (rng.normal(size=1200) < data["x"])
     data["mean"] = data.groupby("id")["x"].transform("mean")
-    results = PanelProbit.from_formula("y ~ x", data, "id").fit("integrated")
+    results = PanelProbit.from_formula("y ~ x", data, "id").fit("integrated", cov_type="nonrobust")
     pooled = sm.Probit.from_formula("y ~ x + mean", data).fit(disp=0)
     assert "standard deviation 0.000" in results.summary().extra_txt
     assert (results.params["x"], results.bse["x"], results.llf) == pytest.approx(

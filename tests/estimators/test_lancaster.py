@@ -24,17 +24,22 @@ def employment(formula=EMPLOYMENT):
 def test_employment():
     model = employment()
     assert model.fit("orthogonal").params["lag_np.log(emp)"] == pytest.approx(0.780, abs=5e-4)
-    assert model.fit("profile").params["lag_np.log(emp)"] == pytest.approx(0.528, abs=5e-4)
+    assert model.fit("profile", cov_type="nonrobust").params["lag_np.log(emp)"] == pytest.approx(
+        0.528, abs=5e-4
+    )
     with pytest.raises(EstimationError, match="Use method='orthogonal'"):
-        model.fit("mcmpl")
-    assert "'mcmpl' has no estimate" in model.fit().summary().extra_txt
+        model.fit("mcmpl", cov_type="nonrobust")
 
 
 def test_grunfeld():
     data = sm.datasets.grunfeld.load_pandas().data
     model = PanelAR1.from_formula("invest ~ value + capital", data, "firm", time="year")
-    results = model.fit("orthogonal")
-    assert model.fit("profile").params["lag_invest"] < results.params["lag_invest"] < 1
+    results = model.fit("orthogonal", cov_type="nonrobust")
+    assert (
+        model.fit("profile", cov_type="nonrobust").params["lag_invest"]
+        < results.params["lag_invest"]
+        < 1
+    )
     assert "11 clusters each hold too large a share" in results.summary().extra_txt
     by_firm = model.fit("orthogonal", cov_type="cluster", cov_kwds=PLAIN)
     assert (np.abs(np.log(results.bse / by_firm.bse)) < 1).all()

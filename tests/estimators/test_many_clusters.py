@@ -7,7 +7,6 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from benchmarks.large import Large
 from benchmarks.ordinary import Ordinary
-from panelmpl._checks import bias_bound
 from panelmpl._engine import blas
 from panelmpl._engine.keys import KeyedStreams, are_within
 from panelmpl._estimators.simulated_bias import simulated_bias
@@ -40,11 +39,11 @@ def test_the_errors_allow_for_the_choice_of_the_subsample(probit):
 
 
 def test_the_default_call_says_how_to_repeat_it_in_any_row_order(monkeypatch):
-    monkeypatch.setattr(bias_bound, "_MANY_CLUSTERS", 2000)
+    monkeypatch.setattr("panelmpl._estimators.subsample._MANY_CLUSTERS", 2000)
     example = EXAMPLES["PanelOrderedLogit"]
     data = example.data(3000, 5)
     results = example.build(data).fit()
-    assert "rng=0, subsample=0.34)" in results.summary().extra_txt
+    assert "a random 34% of the clusters" in results.summary().extra_txt
     assert_same(example.build(data.sample(frac=1)).fit("orthogonal", subsample=0.34), results)
 
 
@@ -67,9 +66,9 @@ def test_a_subsample_that_is_refused(method, share, message):
 def test_the_simulated_bias_is_the_mpls(model, name):
     design = Large(model, 36_000, 2, "skewed")
     built = design.build(design(np.random.default_rng(0)))
-    modified = built.fit("mpl")
+    modified = built.fit("mpl", cov_type="nonrobust")
     with pytest.warns(SpecificationWarning, match="15% of it may be left"):
-        debiased = built.fit("debiased")
+        debiased = built.fit("debiased", cov_type="nonrobust")
     assert abs(modified.params[name] - design.slopes[name]) > 2.5 * modified.bse[name]
     left = 0.15 * abs(debiased.params[name] - modified.params[name])
     assert abs(debiased.params[name] - design.slopes[name]) < left + 2 * debiased.bse[name]

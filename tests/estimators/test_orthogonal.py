@@ -6,7 +6,6 @@ import pytest
 from scipy.special import expit, ndtr
 from statsmodels.tools.sm_exceptions import (
     CollinearityWarning,
-    PerfectSeparationWarning,
     SpecificationWarning,
 )
 
@@ -19,7 +18,6 @@ from tests.examples import (
     PLAIN,
     TOENAIL_TERMS,
     allow_dependence,
-    allow_persistence,
     allow_shared_gaps,
     binary_models,
     toenail_model,
@@ -63,7 +61,6 @@ def test_the_dynamic_logit_agrees_with_cquad():
     assert (np.abs(gaps) < list(cquad["bse"].values())).all()
 
 
-@allow_persistence
 def test_toenail_as_in_a_direct_implementation():
     results = toenail_model(missing_formula=TOENAIL_TERMS).fit("orthogonal")
     gaps = results.params.iloc[[0, 1, -1]] - [-0.34, -0.17, 0.85]
@@ -123,13 +120,12 @@ def test_extremes_of_the_probit(extreme):
 
 @pytest.mark.slow
 def test_monte_carlo_errors_are_the_spread_over_seeds():
-    model = EXAMPLES["PanelLogitMNAR"].build()
+    model = EXAMPLES["PanelLogitMNAR"].build_simplest()
     fits = [model.fit("orthogonal", 100, seed) for seed in range(30)]
     ratios = np.std([fit.params for fit in fits], axis=0, ddof=1) / np.mean(
         [fit.mc_bse for fit in fits], axis=0
     )
     assert ((ratios > 0.65) & (ratios < 1.45)).all()
-    assert "standard errors include it" in fits[0].summary().extra_txt
 
 
 @pytest.mark.parametrize("method", ["orthogonal", "integrated"])
@@ -153,7 +149,7 @@ def test_counts_say_what_was_used(method):
 def test_coarser_clustering(example, method):
     data = example.data(40, 4)
     doubled = pd.concat([data, data.assign(id=data["id"] + 40)]).assign(pair=lambda d: d["id"] % 40)
-    model = example.build(doubled)
+    model = example.build_simplest(doubled)
     plain = model.fit(method, cov_type="cluster", cov_kwds=PLAIN)
     paired = model.fit(method, cov_type="cluster", cov_kwds={"groups": "pair"} | PLAIN)
     assert paired.bse["x"] / plain.bse["x"] == pytest.approx(np.sqrt(2), rel=0.02)
@@ -175,8 +171,8 @@ def test_no_test_of_mcar_without_an_intercept():
     for method in ("orthogonal", "integrated", "conditional"):
         summary = (
             EXAMPLES["PanelLogitMNAR"]
-            .build(EXAMPLES["PanelLogitMNAR"].data(200))
-            .fit(method, 50)
+            .build_simplest(EXAMPLES["PanelLogitMNAR"].data(200))
+            .fit(method, 50, cov_type="nonrobust")
             .summary2()
         )
         assert "at random" not in str(summary)
@@ -187,8 +183,8 @@ def test_no_test_of_mcar_without_an_intercept():
 @allow_dependence
 @pytest.mark.usefixtures("without_second_fit")
 def test_a_visit_that_is_never_missed(method):
-    with pytest.warns(PerfectSeparationWarning, match="missing_Intercept"):
-        results = toenail_model(missing_formula="C(visit)").fit(method)
+    results = toenail_model(missing_formula="C(visit)").fit(method)
+    assert "no finite estimate for 'missing_Intercept'" in results.summary().extra_txt
     assert results.params["missing_Intercept"] == -np.inf
     assert np.isfinite(results.bse.iloc[[0, 1, -1]]).all()
 

@@ -46,7 +46,7 @@ def with_dummies(example, data, results):
 def test_equals_a_model_with_dummies(example):
     data = example.data()
     data = data[data["period"] < 4 + data["id"] % 3].assign(shift=lambda d: np.sin(d["w"] * 3) / 2)
-    results = example.build(data, offset="shift").fit("profile")
+    results = example.build(data, offset="shift").fit("profile", cov_type="nonrobust")
     expected = with_dummies(example, data, results)
 
     slopes = results.params.drop("sigma", errors="ignore")
@@ -86,8 +86,8 @@ def test_survival_equals_a_scipy_fit(example):
 
 @every_model
 def test_model_derivatives_are_those_of_its_loglike(example):
-    model = example.build(example.data().sample(frac=1, random_state=0))
-    at = model.fit("profile").params.to_numpy() * 0.9
+    model = example.build_simplest(example.data().sample(frac=1, random_state=0))
+    at = model.fit("profile", cov_type="nonrobust").params.to_numpy() * 0.9
     assert isinstance(model, GenericLikelihoodModel)
     for function, derivative in [
         (model.loglike, model.score),
@@ -122,7 +122,7 @@ def test_derivatives_of_the_modified_likelihood(example, R):
     # With four samples, many clusters fall back on the exact value.
     if R == 4 and example.is_own:
         R = 30
-    results = example.build().fit("mcmpl", R=R)
+    results = example.build().fit("mcmpl", R=R, cov_type="nonrobust")
     objective, x = likelihood_of(results).objective, likelihood_of(results).top.x * 0.95
     point = objective(x)
     slope = approx_fprime(x, lambda x: objective(x).value, 1e-4, centered=True)

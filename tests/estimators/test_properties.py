@@ -125,7 +125,7 @@ def test_any_small_panel_gives_a_sound_fit_or_our_own_message(example, data):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            results = example.build(frame, **options).fit(method, R=30)
+            results = example.build(frame, **options).fit(method, R=30, cov_type="nonrobust")
             text = str(results.summary())
         except ValueError as error:
             ours = ("No rows", "No cluster", "'period' takes", "'x' is needed", "'w' is needed")

@@ -9,6 +9,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import panelmpl
 from tests.examples import (
+    AS_PUBLISHED,
     DATA,
     ROOT,
     allow_dependence,
@@ -37,10 +38,12 @@ def test_independent_implementation(case, method):
     folder, name = case["data"].split("/")
     data = pd.read_csv((ROOT / "datasets" if folder == "data" else DATA) / name)
     options = {"status": case["status"]} if "status" in case else {}
+    if "MNAR" in case["model"]:
+        options["missing_formula"] = f"0 + {case['formula'].partition('~')[2]}"
     model = getattr(panelmpl, case["model"]).from_formula(
         case["formula"], data, case["groups"], **options
     )
-    results, expected = model.fit(method), case["fits"][method]
+    results, expected = model.fit(method, cov_type="nonrobust"), case["fits"][method]
 
     infinite = {name: float(value) for name, value in expected.get("at_boundary", {}).items()}
     assert results.params.to_dict() == pytest.approx(expected["params"] | infinite, abs=1e-4)
@@ -69,14 +72,15 @@ def test_independent_implementation(case, method):
 )
 @allow_dependence
 def test_toenail_table(model, method, printed):
-    results = toenail_model(model).fit(method, R=500)
+    options = {"missing_formula": AS_PUBLISHED} if "MNAR" in model.__name__ else {}
+    results = toenail_model(model, **options).fit(method, R=500, cov_type="nonrobust")
     assert [*results.params[:2].round(3), *results.bse[:2].round(3)] == printed
 
 
 @allow_dependence
 def test_toenail_boundary_is_explained():
     with pytest.warns(SpecificationWarning, match="missing_formula"):
-        results = toenail_model().fit()
+        results = toenail_model(missing_formula=AS_PUBLISHED).fit("mcmpl")
     assert results.params["missing_severe"] == -np.inf
     assert "missing_severe is -inf" in str(results.summary())
 
@@ -111,10 +115,10 @@ def test_survreg(model, params, error, llf):
 
 @allow_dependence
 def test_clogit():
-    union = union_model().fit("conditional")
+    union = union_model().fit("conditional", cov_type="nonrobust")
     assert list(union.params) == pytest.approx([0.219249, 0.677308, -0.083308], abs=1e-6)
     assert list(union.bse) == pytest.approx([0.170254, 0.165639, 0.026559], abs=1e-6)
-    toenail = toenail_model(panelmpl.PanelLogit).fit("conditional")
+    toenail = toenail_model(panelmpl.PanelLogit).fit("conditional", cov_type="nonrobust")
     assert list(toenail.params) == pytest.approx([-0.391228, -0.126207], abs=1e-6)
     assert list(toenail.bse) == pytest.approx([0.048436, 0.078042], abs=1e-6)
 

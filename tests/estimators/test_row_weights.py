@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 
 from panelmpl import datasets
 from tests.effects.designs import unbalanced
-from tests.examples import EXAMPLES, PLAIN, assert_same, for_models
+from tests.examples import EXAMPLES, PLAIN, assert_same, facts, for_models
 
 weighted_models = for_models(lambda example: example.weighs_rows)
 
@@ -45,7 +45,7 @@ def test_their_scale_does_not_matter_and_they_are_saved(example, options):
     data = with_weights(example)
     results = example.build(data, weights="n", **options).fit()
     assert results.cov_type == "cluster"
-    assert "Rows have the weights n" in results.summary().extra_txt
+    assert facts(results)["Row weights"] == "n"
     assert abs(results.params["x"] - example.build(data, **options).fit().params["x"]) > 1e-3
     scaled = example.build(data, weights="I(1e6 * n)", **options).fit()
     assert_same(pickle.loads(pickle.dumps(scaled)), results)

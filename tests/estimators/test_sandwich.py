@@ -52,7 +52,7 @@ def test_in_pairs_each_row_counts_as_if_its_intercept_were_known():
 @for_models(lambda example: "time" not in example.options, twins=False)
 def test_one_split_cluster_changes_little(example):
     data = example.data(200, 8)
-    model, groups = example.build(data), data["id"].mask(data.index == 17, -1)
+    model, groups = example.build_simplest(data), data["id"].mask(data.index == 17, -1)
     results = pickle.loads(pickle.dumps(model.fit("mcmpl", R=20, **over(groups))))
     np.testing.assert_allclose(results.bse, model.fit("mcmpl", R=20, **over("id")).bse, rtol=0.02)
 

@@ -15,7 +15,6 @@ from tests.examples import (
     DATA,
     TOENAIL_TERMS,
     allow_dependence,
-    allow_persistence,
     lr_interval,
     toenail_model,
 )
@@ -28,11 +27,10 @@ def model():
 
 
 @pytest.mark.parametrize("kind", [PanelLogitMNAR, PanelProbitMNAR])
-@allow_persistence
 def test_the_main_call_on_toenail(kind):
     model = toenail_model(kind, missing_formula=TOENAIL_TERMS)
     with pytest.warns(SpecificationWarning, match="'month:treatment' should be about 1.9 times"):
-        results = model.fit(method="mcmpl", R=500)
+        results = model.fit(method="mcmpl", R=500, cov_type="nonrobust")
     first = model.fit("orthogonal")
     assert results.converged
     assert np.isfinite(results.conf_int()).all(axis=None)
@@ -77,7 +75,7 @@ def test_likelihood_ratios_carry_it_too(model):
 
 @pytest.mark.slow
 def test_likelihood_ratio_intervals(model):
-    results = model.fit("mpl")
+    results = model.fit("mpl", cov_type="nonrobust")
     ends, wald = lr_interval(results, "x"), results.conf_int()
     np.testing.assert_allclose(lr_interval(results, "missing_y"), wald.loc["missing_y"], atol=1e-4)
 
@@ -118,8 +116,8 @@ def test_an_intercept_in_disguise_counts():
 
 
 def test_plain_ml_warns(model):
-    with pytest.warns(SpecificationWarning, match="badly wrong.*method='orthogonal'"):
-        results = model.fit("profile")
+    with pytest.warns(SpecificationWarning, match="badly wrong.*Leave method out"):
+        results = model.fit("profile", cov_type="nonrobust")
     assert results.llf == pytest.approx(model.loglike(results._analysis.fit.params))
 
 

@@ -16,6 +16,7 @@ from tests.examples import (
     dropout_models,
     each_family,
     each_kind,
+    facts,
     for_models,
     unchecked,
 )
@@ -46,12 +47,19 @@ def assert_close(results, expected, tolerance):
 @pytest.mark.usefixtures("without_second_fit")
 def test_each_deterministic_method(example):
     data, repeated = weighted_and_repeated(example, 4 + example.is_dynamic)
-    model, reference = example.build(data, weights="n"), example.build(repeated)
+    model, reference = example.build_simplest(data, weights="n"), example.build_simplest(repeated)
     for method in (method for method in example.methods if method not in ("mcmpl", "debiased")):
         # The orthogonal equations take their law from a rough fit.
-        expected, tolerance = reference.fit(method, 1000), 5e-3 if method == "orthogonal" else 2e-5
+        expected, tolerance = (
+            reference.fit(method, 1000, cov_type="nonrobust"),
+            5e-3 if method == "orthogonal" else 2e-5,
+        )
         # Under sampling weights, the slopes cost sigma more than a degree of freedom each.
-        assert_close(model.fit(method, 1000), expected, tolerance + 0.2 * example.is_least_squares)
+        assert_close(
+            model.fit(method, 1000),
+            expected,
+            tolerance + 0.2 * example.is_least_squares,
+        )
         results = pickle.loads(pickle.dumps(model.fit(method, 1000, cov_type="nonrobust")))
         assert_same(results, expected, tolerance)
         assert results.aic == pytest.approx(expected.aic, nan_ok=True)
@@ -65,9 +73,13 @@ def test_the_monte_carlo_fit_and_the_scale_of_the_weights(example):
     data, repeated = weighted_and_repeated(example)
     results = example.build(data, weights="I(n / 7)").fit("mcmpl", R=200)
     assert results.cov_type == "cluster"
-    assert "sampling weights I(n / 7)" in results.summary().extra_txt
+    assert facts(results)["Sampling weights"] == "I(n / 7)"
     assert_close(results, example.build(repeated).fit("mcmpl", R=200), 0.25)
-    assert_same(example.build(data, weights=data["n"] * 10**6).fit("mcmpl", R=200), results, 1e-4)
+    assert_same(
+        example.build(data, weights=data["n"] * 10**6).fit("mcmpl", R=200),
+        results,
+        1e-4,
+    )
 
 
 @pytest.mark.parametrize("method", ["mpl", "orthogonal", "conditional"])
@@ -110,7 +122,7 @@ def test_partial_effects(example):
     data, repeated = weighted_and_repeated(example, 4 + example.is_dynamic)
     method = "profile" if example.is_dropout else "mpl"
     results = example.build(data, weights="n").fit(method, cov_type="nonrobust")
-    expected = example.build(repeated).fit(method)
+    expected = example.build(repeated).fit(method, cov_type="nonrobust")
     for arguments in ({}, {"at": "mean", "by": "arm"}, {"at": "median"}):
         ours, theirs = (fit.get_margeff(**arguments).summary_frame() for fit in (results, expected))
         np.testing.assert_allclose(ours.iloc[:, :2], theirs.iloc[:, :2], rtol=1e-3, atol=1e-8)

@@ -8,6 +8,7 @@ from tests.examples import (
     EXAMPLES,
     allow_bias,
     assert_same,
+    facts,
     fitted_function,
     survival_families,
     unchecked,
@@ -28,18 +29,18 @@ def test_each_group_has_its_own_curve(example, share_late):
     copy = data.assign(id=data["id"] + 25, y=data["y"] * 9, entry=data["entry"] * 9, copy="second")
     both = data.merge(copy, how="outer")
     model = example.build(both, entry="entry", censoring_groups="copy")
-    results, once = model.fit("mpl"), example.fit(data, entry="entry")
+    results, once = model.fit("mpl", cov_type="nonrobust"), example.fit(data, entry="entry")
     assert (np.abs(results.params - once.params) < 1e-3 * once.bse).all()
     assert (np.abs(example.fit(both, entry="entry").params - once.params) > 0.01 * once.bse).any()
-    simulated = pickle.loads(pickle.dumps(model.fit("mcmpl", R=500)))
+    simulated = pickle.loads(pickle.dumps(model.fit("mcmpl", R=500, cov_type="nonrobust")))
     assert (np.abs(simulated.params - results.params) < 4 * simulated.mc_bse).all()
     assert fitted_function(simulated, simulated.params) == pytest.approx(simulated.llf)
-    assert "The censoring law differs by copy" in simulated.summary().extra_txt
+    assert facts(simulated)["Censoring by"] == "copy"
 
 
 def test_a_difference_by_arm_warns_and_groups_remove_its_bias():
     data = late(WEIBULL, 3000, 4, late=0.0, follow_up=(30, 0.25))
-    with pytest.warns(SpecificationWarning, match="Pass censoring_groups='x'"):
+    with pytest.warns(SpecificationWarning, match="with censoring_groups='x'"):
         pooled = WEIBULL.fit(data)
     results = WEIBULL.fit(data, censoring_groups="x")
     assert abs(results.params["x"] + 1) < 2 * results.bse["x"] < pooled.params["x"] + 1

@@ -48,8 +48,11 @@ def test_neyman_scott(scale):
 def test_a_users_probit_equals_ours():
     example = EXAMPLES["PanelProbit"]
     model, exact = Probit.from_formula("y ~ x + w", example.data(), "id"), example.fit()
-    assert_same(model.fit("profile"), example.build().fit("profile"))
-    results = model.fit(R=1000)
+    assert_same(
+        model.fit("profile", cov_type="nonrobust"),
+        example.build().fit("profile", cov_type="nonrobust"),
+    )
+    results = model.fit(R=1000, cov_type="nonrobust")
     assert (np.abs(results.params - exact.params) < 4 * results.mc_bse).all()
     np.testing.assert_allclose(results.bse, exact.bse, rtol=0.01)
     np.testing.assert_array_equal(np.isinf(results.group_effects), np.isinf(exact.group_effects))
@@ -59,7 +62,7 @@ def test_a_users_probit_equals_ours():
 def test_poisson_drops_clusters_of_zeros(model):
     data = EXAMPLES["OwnNormal"].data()
     data["y"] = np.random.default_rng(0).poisson(np.exp(data["x"] / 2 + data["fixed"] * 2 - 3))
-    results = model.from_formula("y ~ x", data, "id").fit("profile")
+    results = model.from_formula("y ~ x", data, "id").fit("profile", cov_type="nonrobust")
     positive = data[data.groupby("id")["y"].transform("sum") > 0]
     expected = smf.poisson("y ~ C(id) + x", positive).fit(disp=0, maxiter=200)
     assert (results.params["x"], results.bse["x"]) == pytest.approx(
@@ -107,7 +110,9 @@ def test_a_users_mean_is_predicted():
             return np.exp(eta)
 
     example = EXAMPLES["PanelPoisson"]
-    ours = WithMean.from_formula("y ~ x + w", example.data(), "id").fit("profile")
+    ours = WithMean.from_formula("y ~ x + w", example.data(), "id").fit(
+        "profile", cov_type="nonrobust"
+    )
     expected = example.fit()
     np.testing.assert_allclose(ours.predict(), expected.predict(), rtol=1e-5)
     np.testing.assert_allclose(ours.get_prediction().se, expected.get_prediction().se, rtol=1e-4)

@@ -27,8 +27,8 @@ def epilepsy(model, **options):
 
 
 def test_the_poisson_as_in_r():
-    with pytest.warns(SpecificationWarning, match="overdispersed.*cov_type='cluster'"):
-        results = epilepsy(PanelPoisson).fit("profile")
+    with pytest.warns(SpecificationWarning, match="overdispersed.*Leave cov_type out"):
+        results = epilepsy(PanelPoisson).fit("profile", cov_type="nonrobust")
     assert results.params.to_dict() == pytest.approx(FROM_R["poisson"]["params"], abs=1e-6)
     assert results.bse.to_dict() == pytest.approx(FROM_R["poisson"]["bse"], abs=1e-6)
 
@@ -44,10 +44,10 @@ def test_the_negative_binomial_as_in_r():
 def test_the_poisson_needs_no_correction():
     model = POISSON.build()
     for method in ("mcmpl", "mpl", "conditional"):
-        results = model.fit(method)
-        assert results.cov_params().equals(model.fit("profile").cov_params())
-        assert "needs no correction" in results.summary().extra_txt
-    assert "biased" not in model.fit("profile").summary().extra_txt
+        results = model.fit(method, cov_type="nonrobust")
+        assert results.cov_params().equals(model.fit("profile", cov_type="nonrobust").cov_params())
+        assert not results.summary().extra_txt
+    assert "biased" not in model.fit("profile", cov_type="nonrobust").summary().extra_txt
 
 
 @count_models
@@ -147,7 +147,7 @@ def test_the_exact_mpl_by_summing_over_counts():
 def test_alpha_at_zero(method):
     data = POISSON.data()
     data["y"] = np.random.default_rng(0).binomial(6, stats.logistic.cdf(data["x"] / 3))
-    results = NEGATIVE_BINOMIAL.build(data).fit(method)
+    results = NEGATIVE_BINOMIAL.build(data).fit(method, cov_type="nonrobust")
     assert results.converged
     assert (results.params["alpha"], results.at_boundary) == (0, ["alpha"])
     assert np.isnan(results.bse["alpha"])

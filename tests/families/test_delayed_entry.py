@@ -161,8 +161,8 @@ def test_recurrent_weibull_events_need_no_correction():
     """Given a cluster's count, the likelihood of a Poisson process is free of its intercept."""
     data = designs.recurrent(1500, np.random.default_rng(0))
     model = StratWeibull.from_formula("time ~ x1 + x2", data, "id", status="event", entry="entry")
-    results = model.fit()
-    assert_same(results, model.fit("profile"))
+    results = model.fit("mpl", cov_type="nonrobust")
+    assert_same(results, model.fit("profile", cov_type="nonrobust"))
     assert (np.abs(results.params - [-1, 0.5, 1.5]) < 3 * results.bse).all()
     assert "Recurrent events" in str(results.summary())
 

@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import panelmpl
 from benchmarks.designs import Trial
+from benchmarks.ordinary import Ordinary
 from benchmarks.studies.dropout import TRENDS
 from panelmpl import EstimationError, PanelLogitDropout, PanelLogitMNAR, datasets
 from panelmpl._engine.orthogonal import equations as orthogonal
@@ -21,6 +22,7 @@ from panelmpl.simulation import BinaryDesign
 from tests import direct
 from tests.engine.test_orthogonal_score import equations_at
 from tests.examples import (
+    CONSTANT,
     EXAMPLES,
     allow_bias,
     assert_same,
@@ -32,7 +34,7 @@ from tests.examples import (
 pytestmark = [allow_bias, unchecked]
 BLUES = "I(bdi >= 14) ~ month + month:treated"
 PARAMS = [0.8, -0.5, -1.5, 0.4, 0.9, 0.7]
-OPTIONS = {"missing_formula": "x", "informative": True}
+OPTIONS = {"missing_formula": f"{CONSTANT} + x", "informative": True}
 
 
 def blues(data=None, formula=BLUES, **options):
@@ -85,8 +87,8 @@ def test_the_density_over_all_patterns(example, monkeypatch):
 def test_the_simulator_follows_the_density(example):
     rows, count = example.data(1, 3), 40_000
     family, eta = example.build()._setup.family, rows[["x", "w"]].to_numpy() @ PARAMS[:2]
-    y = np.zeros((5, 3 * count))
-    y[4, ::3] = 1
+    y = np.zeros((6, 3 * count))
+    y[4:, ::3] = 1
     a = np.tile(PARAMS[2] + PARAMS[3] * rows["x"].to_numpy(), count)
     drawn = family.sample(
         np.random.default_rng(0), y, [np.tile(eta, count), a, *np.array(PARAMS[4:])]
@@ -103,7 +105,7 @@ def test_the_simulator_follows_the_density(example):
 def test_the_modified_likelihood_written_out(example):
     data, every = example.data(40, 4), patterns(4)
     data.loc[(data["period"] == 3) & (data["id"] % 3 == 0), "y"] = np.nan
-    results = example.build(data, **OPTIONS).fit("mpl")
+    results = example.build(data, **OPTIONS).fit("mpl", cov_type="nonrobust")
     ml = results._analysis.fit.ml_params
 
     def at(rows, params):
@@ -134,24 +136,25 @@ def test_the_modified_likelihood_written_out(example):
 def test_dropout_at_random_factorises(example):
     data = example.data()
     complete = getattr(panelmpl, example.model.__name__.removesuffix("Dropout"))
-    results = example.build(data, missing_formula="x").fit("profile")
-    expected = complete.from_formula("y ~ x + w", data, "id").fit("profile")
+    results = example.build(data, missing_formula="x").fit("profile", cov_type="nonrobust")
+    expected = complete.from_formula("y ~ x + w", data, "id").fit("profile", cov_type="nonrobust")
     np.testing.assert_allclose(results.conf_int()[:2], expected.conf_int(), atol=1e-6)
 
     at_risk = data.assign(last=data.groupby("id")["y"].shift(), left=1 * data["y"].isna())
-    hazard = sm.Logit.from_formula("left ~ x + last", at_risk.dropna(subset="last")).fit(disp=0)
+    at_risk = at_risk.dropna(subset="last")
+    hazard = sm.Logit.from_formula("left ~ C(period) + x + last", at_risk).fit(disp=0)
     for method in ("integrated", "orthogonal"):
-        results = example.build(data, missing_formula="x").fit(method)
+        results = example.build(data, missing_formula="x").fit(method, cov_type="nonrobust")
         np.testing.assert_allclose(results.params[2:], hazard.params, atol=1e-3)
 
 
 def test_beat_the_blues_as_in_a_direct_implementation():
-    results = blues().fit()
+    results = blues(missing_formula="0 + I(0 * month + 1)").fit()
     assert results.method == "orthogonal"
     assert results.params.round(2).to_dict() == {
         "month": -0.55,
         "month:treated": 0.05,
-        "dropout_Intercept": -1.99,
+        "dropout_I(0 * month + 1)": -1.99,
         "dropout_lag_I(bdi >= 14)": 0.37,
     }
     assert "Completers: 52" in " ".join(str(results.summary()).split())
@@ -165,7 +168,7 @@ def test_informative_dropout():
         TRENDS, data, "id", time="visit", informative=True
     ).fit()
     assert results.params.index[-1] == "dropout_y"
-    assert (np.abs(results.params - [-0.4, -0.3, -2.5, 1.5, 1.0]) < 3 * results.bse).all()
+    assert (np.abs(results.params - [-0.4, -0.3, -2.5, 0, 0, 0, 1.5, 1.0]) < 3 * results.bse).all()
     assert "Test of dropout_y = 0 (dropout at random)" in results.summary().extra_txt
     with pytest.raises(TypeError, match="True or False"):
         blues(informative="yes")
@@ -223,7 +226,10 @@ def test_late_starters_and_missed_visits():
     # Such a subject's visits simply follow each other.
     kept = data[~(late | missed)]
     renumbered = kept.assign(visit=4 - kept.groupby("patient").cumcount(ascending=False))
-    assert_same(blues(renumbered, time="visit").fit("mpl"), results.model.fit("mpl"))
+    constant = {"missing_formula": "0 + I(0 * month + 1)"}
+    assert_same(
+        blues(renumbered, time="visit", **constant).fit("mpl"), blues(kept, **constant).fit("mpl")
+    )
 
 
 def test_a_hazard_for_each_visit():
@@ -250,13 +256,16 @@ def test_what_cannot_be_fitted():
 
 
 def test_partial_effects_agree_between_the_methods():
-    ours, expected = (blues().fit(method).get_margeff() for method in ("mcmpl", "orthogonal"))
+    ours, expected = (
+        blues().fit(method, cov_type="nonrobust").get_margeff()
+        for method in ("mcmpl", "orthogonal")
+    )
     assert (np.abs(ours.margeff - expected.margeff) < expected.margeff_se).all()
 
 
 def test_terms_from_the_informative_clusters_alone_have_no_tests():
-    summary = blues().fit("mcmpl").summary2()
-    assert summary.tables[1]["z"].notna().tolist() == [True, True, False, False]
+    summary = blues().fit("mcmpl", cov_type="nonrobust").summary2()
+    assert summary.tables[1]["z"].notna().tolist() == [True, True] + [False] * 5
     assert "informative clusters alone" in str(summary)
 
 
@@ -291,3 +300,34 @@ def test_a_last_visit_that_lacks_a_covariate_is_not_leaving():
     )
     with pytest.raises(ValueError, match="missing x in 1 row"):
         example.build(data.assign(x=data["x"].drop(row)), missing="raise")
+
+
+def rising(model="PanelLogitDropout", N=1500, **options):
+    """Dropout is at random, and nobody leaves at the third visit."""
+    design = Ordinary(model, N, 5, missing="rising")
+    return design.build(design(np.random.default_rng(0)), **options)
+
+
+def test_dropout_that_rises_with_the_visit_is_not_informative():
+    results = rising(informative=True).fit()
+    visits = ["dropout_Intercept", "dropout_C(t)[T.3]", "dropout_C(t)[T.4]"]
+    assert list(results.params.index) == ["x", *visits, "dropout_lag_y", "dropout_y"]
+    assert (np.abs(results.params - [1, -3.4, 1.2, 1.8, 1.5, 0]) < 2.5 * results.bse).all()
+
+
+@pytest.mark.parametrize("model", ["PanelLogitDropout", "PanelOrderedLogitDropout"])
+@pytest.mark.parametrize("method", ["orthogonal", "mcmpl"])
+def test_a_visit_at_which_nobody_leaves_does_no_harm(model, method):
+    results = pickle.loads(pickle.dumps(rising(model, 400).fit(method, R=30)))
+    assert np.isfinite([results.params, results.bse]).all()
+    assert np.isfinite(results.sensitivity([-2, np.inf])["std_err"]).all()
+    assert results.lr_test("x = 1").pvalue > 0.01
+    assert results.bootstrap(2).n_failed == 0
+
+
+@pytest.mark.parametrize("terms", ["t", "C(t)"])
+def test_the_visits_intercepts_hold_any_term_in_time(terms):
+    expected = rising(N=200).fit()
+    pd.testing.assert_series_equal(
+        rising(N=200, missing_formula=terms).fit().params, expected.params
+    )

@@ -34,7 +34,7 @@ def test_a_gap_starts_a_new_spell(example):
 def test_simulated_spells_restart_too(example):
     data = example.data(30, 12)
     model = example.build(data[data["period"] != 5])
-    simulated, exact = model.fit(R=8000), model.fit("mpl")
+    simulated, exact = model.fit("mcmpl", R=8000), model.fit("mpl", cov_type="nonrobust")
     assert (np.abs(simulated.params - exact.params) < 4 * simulated.mc_bse).all()
 
 
@@ -109,7 +109,9 @@ def test_ar1_biases_and_scale():
 @pytest.mark.slow
 def test_the_profile_of_an_ar1_near_its_pole():
     data = designs.dynamic("PanelAR1", 30, 3, np.random.default_rng(1))
-    results = PanelAR1.from_formula("y ~ 1", data, "id", time="period").fit("mpl")
+    results = PanelAR1.from_formula("y ~ 1", data, "id", time="period").fit(
+        "mpl", cov_type="nonrobust"
+    )
     assert lr_interval(results, "lag_y")[1] == np.inf
     values, heights = results.profile("lag_y").to_numpy().T
     rising = np.diff(heights) > 0

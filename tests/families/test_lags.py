@@ -80,7 +80,10 @@ def test_the_binary_mpl_by_listing_every_path(example):
 @pytest.mark.usefixtures("rough_monte_carlo_errors")
 def test_the_simulated_mpl_has_the_exact_one_as_its_limit(example):
     model = example.build(example.data(30, 14).drop([6, 20, 49]), lags=3)
-    simulated, exact = model.fit("mcmpl", R=2000), model.fit("mpl")
+    simulated, exact = (
+        model.fit("mcmpl", R=2000, cov_type="nonrobust"),
+        model.fit("mpl", cov_type="nonrobust"),
+    )
     assert (np.abs(simulated.params - exact.params) < 4 * simulated.mc_bse).all()
     hessian = approx_hess(exact.params.to_numpy(), lambda p: fitted_function(exact, p), 1e-3)
     np.testing.assert_allclose(np.linalg.inv(-hessian), exact.cov_params(), rtol=2e-3, atol=1e-6)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.tools.sm_exceptions import PerfectSeparationWarning, SpecificationWarning
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelmpl import PanelLogit, PanelLogitMNAR, PanelProbit, PanelProbitMNAR, datasets
 from panelmpl.simulation import BinaryDesign
@@ -22,6 +22,7 @@ pytestmark = [allow_bias, unchecked]
 
 
 def case(name, **options):
+    options.setdefault("missing_formula", "0 + x")
     return PanelLogitMNAR.from_formula("y ~ x", pd.read_csv(DATA / f"{name}.csv"), "id", **options)
 
 
@@ -46,14 +47,17 @@ def test_no_gamma2_does_better(method, formula, seed):
 
 def test_start_on_the_wrong_tail():
     model = case("mnar_interior")
-    assert_same(model.fit("mpl", start_params=[0.0, 1.0, -25.0]), model.fit("mpl"))
+    assert_same(
+        model.fit("mpl", start_params=[0.0, 1.0, -25.0], cov_type="nonrobust"),
+        model.fit("mpl", cov_type="nonrobust"),
+    )
 
 
 @pytest.mark.parametrize("method", ["profile", "mcmpl", "conditional"])
 @pytest.mark.filterwarnings("ignore:.*weakly identified")
 def test_a_misfit_is_reported_with_its_remedy(method):
     with pytest.warns(SpecificationWarning, match="missing_formula='x'") as caught:
-        results = case("mnar_needs_intercept").fit(method)
+        results = case("mnar_needs_intercept").fit(method, cov_type="nonrobust")
     assert "does not fit" in results.summary().extra_txt
     assert caught[0].filename == __file__
 
@@ -69,7 +73,7 @@ def test_sound_models_draw_no_warning():
 
 
 def test_the_summary_offers_no_test_of_mcar():
-    summary = case("mnar_interior").fit("mpl").summary2()
+    summary = case("mnar_interior").fit("mpl", cov_type="nonrobust").summary2()
     assert summary.tables[1].loc["missing_y", ["z", "P>|z|"]].isna().all()
     assert "stays biased" in str(summary)
 
@@ -77,8 +81,8 @@ def test_the_summary_offers_no_test_of_mcar():
 @pytest.mark.parametrize("method", ["mpl", "conditional"])
 @pytest.mark.filterwarnings("ignore:.*weakly identified")
 def test_a_visit_that_is_never_missed(method):
-    with pytest.warns(PerfectSeparationWarning, match="missing_Intercept"):
-        results = toenail_model(missing_formula="C(visit)").fit(method)
+    results = toenail_model(missing_formula="C(visit)").fit(method)
+    assert "no finite estimate for 'missing_Intercept'" in results.summary().extra_txt
     assert results.params["missing_Intercept"] == -np.inf
     assert np.isfinite(results.bse[:2]).all()
 
@@ -122,3 +126,11 @@ def test_sensitivity_at_an_end_fills_in_the_missing_rows(value):
 def test_sensitivity_without_an_intercept_reaches_both_ends(example):
     table = example.fit().sensitivity([-np.inf, np.inf])
     assert np.isfinite(table[["estimate", "std_err"]]).all(axis=None)
+
+
+def test_the_default_has_an_intercept_and_the_responses_terms():
+    results = case("mnar_needs_intercept", missing_formula=None).fit("mcmpl")
+    assert results.params.equals(
+        case("mnar_needs_intercept", missing_formula="x").fit("mcmpl").params
+    )
+    assert abs(results.params["x"] - 1) < 2 * results.bse["x"]

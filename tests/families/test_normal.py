@@ -23,20 +23,23 @@ def test_it_is_least_squares_with_dummies(options, dummies):
     data = unbalanced(NORMAL)
     expected = smf.ols(f"y ~ x + w + C(id){dummies}", data).fit()
     model = NORMAL.build(data, **options)
-    for results in (model.fit(), model.fit("mpl")):
+    for results in (model.fit(cov_type="nonrobust"), model.fit("mpl", cov_type="nonrobust")):
         np.testing.assert_allclose(results.params, [*expected.params[SLOPES], expected.scale**0.5])
         np.testing.assert_allclose(results.bse[SLOPES], expected.bse[SLOPES], rtol=1e-6)
     np.testing.assert_allclose(results.resid, expected.resid, atol=1e-6)
     np.testing.assert_allclose(results.get_margeff().margeff, expected.params[SLOPES], rtol=1e-6)
-    assert model.fit("profile").llf == pytest.approx(expected.llf)
+    assert model.fit("profile", cov_type="nonrobust").llf == pytest.approx(expected.llf)
     assert_derivatives(results)
 
 
 def test_few_rows_take_students_t():
     data = NORMAL.data(6, 3)
-    results, expected = NORMAL.build(data).fit(), smf.ols("y ~ x + w + C(id)", data).fit()
+    results, expected = (
+        NORMAL.build(data).fit(cov_type="nonrobust"),
+        smf.ols("y ~ x + w + C(id)", data).fit(),
+    )
     np.testing.assert_allclose(results.conf_int().loc[SLOPES], expected.conf_int().loc[SLOPES])
-    assert "Few degrees of freedom" in results.summary().extra_txt
+    assert "P>|t|" in str(results.summary())
 
 
 def test_wages_as_in_pyfixest():

@@ -137,8 +137,8 @@ def test_a_category_that_only_dropped_clusters_have(example, value, label):
     data = example.data()
     with pytest.warns(CollinearityWarning, match="Merged the categories"):
         model = example.build(data.assign(y=data["y"].mask(data["id"] == 0, value)))
-    assert_same(model.fit("mpl"), example.fit(data[data["id"] > 0]))
-    assert model.fit("mpl").predict().loc[0, label] == 1
+    assert_same(model.fit("mpl", cov_type="nonrobust"), example.fit(data[data["id"] > 0]))
+    assert model.fit("mpl", cov_type="nonrobust").predict().loc[0, label] == 1
     merged = data.assign(y=data["y"].mask(data["id"] == 0, np.clip(value, 0, 3)))
     assert_same(model.fit("orthogonal", R=20), example.build(merged).fit("orthogonal", R=20))
 

@@ -27,7 +27,7 @@ def build(data, model=panelmpl.PanelOrderedLogitDropout, **options):
 @pytest.mark.parametrize(("link", "law"), [(Logit, stats.logistic), (Probit, stats.norm)])
 def test_each_outcome_and_its_derivatives(link, law):
     family = OrderedDropout(link, CATEGORIES)
-    y = np.vstack([np.hstack(family.outcomes()), np.zeros(13)])
+    y = np.vstack([np.hstack(family.outcomes()), np.zeros((2, 13))])
     chances, ranks = np.diff(law.cdf([-np.inf, -0.3, 0.9, np.inf])), np.array([0, 0.5, 1])
     hazards = expit(-1 + 0.8 * ranks[:, None] - 1.5 * ranks)
     expected = np.column_stack([chances * (1 - hazards), hazards @ chances])
@@ -47,8 +47,8 @@ def test_each_outcome_and_its_derivatives(link, law):
 
 def test_samples_follow_the_likelihood():
     family, count = OrderedDropout(Logit, CATEGORIES), 40_000
-    y = np.zeros((5, 3 * count))
-    y[4, ::3] = 1
+    y = np.zeros((6, 3 * count))
+    y[4:, ::3] = 1
     indices = [np.full(3 * count, INDICES[0]), *INDICES[1:, None]]
     drawn = family.sample(np.random.default_rng(0), y, indices)
     patterns = family.outcome_numbers(drawn).reshape(-1, 3)
@@ -66,7 +66,9 @@ def test_two_categories_are_the_binary_model(link, informative):
         for kind in ("Ordered", "")
     )
     for method in ("mpl", "orthogonal"):
-        assert_same(ours.fit(method), binary.fit(method), 2e-3)
+        assert_same(
+            ours.fit(method, cov_type="nonrobust"), binary.fit(method, cov_type="nonrobust"), 2e-3
+        )
 
 
 def test_it_is_consistent_and_so_is_the_sensitivity_analysis():

@@ -45,7 +45,10 @@ def assert_matches(results, data, density, read, product, factors, tolerance=2e-
 @static_binary_models
 def test_exact_binary(example):
     data, density = example.data(16), direct.binary_density(example.model.__name__)
-    results, ml = example.fit(data), example.build(data).fit("profile").params.to_numpy()
+    results, ml = (
+        example.fit(data),
+        example.build_simplest(data).fit("profile", cov_type="nonrobust").params.to_numpy(),
+    )
 
     def product(rows, eta, ml_score, score):
         values = [np.full(len(rows), y) for y in [0, 1, np.nan][: 2 + example.is_mnar]]
@@ -139,7 +142,7 @@ def test_binary_weights_equal_the_plain_average(example, monkeypatch):
 
     monkeypatch.setattr(outcomes, "simulated_moments", recording)
     data = example.data(14, 10)
-    results = example.build(data).fit("mcmpl", R=300)
+    results = example.build_simplest(data).fit("mcmpl", R=300, cov_type="nonrobust")
     samples, used = np.vstack(drawn), results.model.data.row_labels
     assert samples.shape == (300, results.nobs)
 
@@ -188,8 +191,12 @@ def test_survival_expansions_equal_the_plain_average(example, monkeypatch):
 @built_in_models
 @pytest.mark.usefixtures("rough_monte_carlo_errors")
 def test_monte_carlo_tends_to_the_exact_fit(example):
-    model = example.build(example.data(24))
-    exact, rough, fine = model.fit("mpl"), model.fit("mcmpl", R=25), model.fit("mcmpl", R=4500)
+    model = example.build_simplest(example.data(24))
+    exact, rough, fine = (
+        model.fit("mpl", cov_type="nonrobust"),
+        model.fit("mcmpl", R=25, cov_type="nonrobust"),
+        model.fit("mcmpl", R=4500, cov_type="nonrobust"),
+    )
     assert (np.abs(fine.params - exact.params) < 4 * fine.mc_bse + 1e-4 * exact.bse).all()
     assert (fine.mc_bse <= rough.mc_bse / 8 + 1e-7).all()
     np.testing.assert_allclose(fine.bse, exact.bse, rtol=0.01)
@@ -209,19 +216,26 @@ def test_the_seed_fixes_the_result_and_fits_change_nothing(example):
 
 def test_monte_carlo_errors_are_the_spread_over_seeds():
     model = hiv_model()
-    spread = np.std([model.fit("mcmpl", rng=seed).params for seed in range(60)], axis=0, ddof=1)
-    results = model.fit()
+    spread = np.std(
+        [model.fit("mcmpl", rng=seed, cov_type="nonrobust").params for seed in range(60)],
+        axis=0,
+        ddof=1,
+    )
+    results = model.fit("mcmpl")
     low, high = np.sqrt(stats.chi2.ppf([0.0005, 0.9995], 59) / 59)
     assert ((low < spread / results.mc_bse) & (spread / results.mc_bse < high)).all()
-    assert "Monte Carlo error" in str(results.summary())
-    assert "Monte Carlo error" not in str(model.fit("mcmpl", R=20_000).summary())
-    assert not model.fit("mpl").mc_bse.any()
+    assert "Monte Carlo error" in str(model.fit("mcmpl", R=10).summary())
+    assert "Monte Carlo error" not in str(results.summary())
+    assert not model.fit("mpl", cov_type="nonrobust").mc_bse.any()
 
 
 @for_models(lambda e: not (e.is_own or e.is_unbiased or e.is_least_squares), twins=False)
 def test_a_simulated_product_near_zero_makes_no_false_maximum(example):
     model = example.build()
-    results, exact = model.fit("mcmpl", R=2), model.fit("mpl")
+    results, exact = (
+        model.fit("mcmpl", R=2, cov_type="nonrobust"),
+        model.fit("mpl", cov_type="nonrobust"),
+    )
     assert results.converged
     assert results.mle_retvals["repaired_clusters"] > 0
     assert "follows the exact value" in results.summary().extra_txt

@@ -94,8 +94,8 @@ def test_predictions_and_residuals_are_those_of_a_binomial_glm():
 def test_overdispersion_takes_the_sandwich():
     model = PanelLogit.from_formula("y ~ x", grouped(most=40, noise=0.6), "id", trials="n")
     assert model.fit().cov_type == "cluster"
-    with pytest.warns(SpecificationWarning, match=r"overdispersed.*cov_type='cluster'\.$"):
-        model.fit("mpl")
+    with pytest.warns(SpecificationWarning, match=r"overdispersed.*Leave cov_type out"):
+        model.fit("mpl", cov_type="nonrobust")
 
 
 def test_forms_of_the_argument():

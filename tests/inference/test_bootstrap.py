@@ -16,7 +16,7 @@ pytestmark = [pytest.mark.slow, allow_bias, unchecked]
 
 @for_models(lambda e: not e.is_cox, twins=False)
 def test_replicates_are_drawn_from_the_fit(example):
-    model = example.build(example.data(60, example.size(12)))
+    model = example.build_simplest(example.data(60, example.size(12)))
     # The draws do not depend on the method, but ML is too biased in a lag.
     results = model.fit("mpl" if example.is_dynamic else "profile")
     boot = results.bootstrap(16, progress=False)

@@ -135,7 +135,7 @@ def test_dependence_is_seen_in_fifteen_clusters():
     model = PanelNegativeBinomial.from_formula("y ~ x", data, "id", absorb="t")
     assert model.fit(R=50).cov_type == "cluster"
     with pytest.warns(SpecificationWarning, match="too small: that of 'x'"):
-        model.fit("mpl")
+        model.fit("mpl", cov_type="nonrobust")
 
 
 def test_partial_effects_allow_for_the_sampling_of_absorbed_levels():

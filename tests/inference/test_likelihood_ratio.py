@@ -24,7 +24,9 @@ pytestmark = [allow_bias, unchecked]
 
 @each_kind
 def test_the_statistic_is_one_cutoff_at_each_end(example):
-    results = example.build(example.data(40), "y ~ x").fit("mcmpl", R=40)
+    results = example.build_simplest(example.data(40), "y ~ x").fit(
+        "mcmpl", R=40, cov_type="nonrobust"
+    )
     for name, ends in results.conf_int(0.1, method="lr").iterrows():
         assert ends[0] < results.params[name] < ends[1]
         for end in ends[np.isfinite(ends)]:
@@ -33,7 +35,7 @@ def test_the_statistic_is_one_cutoff_at_each_end(example):
 
 
 def test_a_general_constraint_maximises_the_same_function():
-    results = EXAMPLES["StratWeibull"].build().fit("mcmpl", R=100)
+    results = EXAMPLES["StratWeibull"].build().fit("mcmpl", R=100, cov_type="nonrobust")
     best = optimize.minimize(
         lambda t: -fitted_function(results, [t[0], t[0] - t[1], t[1]]),
         [0.7, 1.2],
@@ -83,21 +85,22 @@ def test_compare_uses_the_larger_fit_alone():
     ],
 )
 def test_compare_finds_nesting_whatever_the_names(larger, smaller, offset, df):
-    full = union_model(f"union ~ {larger}").fit("profile")
-    small = union_model(f"union ~ {smaller}", offset=offset).fit("profile")
+    full = union_model(f"union ~ {larger}").fit("profile", cov_type="nonrobust")
+    small = union_model(f"union ~ {smaller}", offset=offset).fit("profile", cov_type="nonrobust")
     assert full.compare_lr_test(small)[::2] == pytest.approx((2 * (full.llf - small.llf), df))
 
 
 def test_compare_covers_the_missingness_model_and_an_empty_formula():
     full, small = (
-        toenail_model(missing_formula=terms).fit("profile") for terms in (TOENAIL_TERMS, "month")
+        toenail_model(missing_formula=terms).fit("profile", cov_type="nonrobust")
+        for terms in (TOENAIL_TERMS, "month")
     )
     assert full.compare_lr_test(small)[::2] == pytest.approx(
         (2 * (full.llf - small.llf), 1), abs=1e-5
     )
-    assert hiv_model().fit("profile").compare_lr_test(hiv_model(formula="time ~ 1").fit())[
-        1
-    ] == pytest.approx(0.02691, abs=1e-5)
+    assert hiv_model().fit("profile", cov_type="nonrobust").compare_lr_test(
+        hiv_model(formula="time ~ 1").fit()
+    )[1] == pytest.approx(0.02691, abs=1e-5)
 
 
 def test_compare_refuses():

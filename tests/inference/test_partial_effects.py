@@ -127,15 +127,18 @@ def test_singletons_have_effects_too():
 
 
 def test_effects_of_biased_slopes_warn():
-    design = Ordinary("PanelLogit", 1000, 2)
-    results = design.build(design(np.random.default_rng(0))).fit("mpl")
+    design = Ordinary("PanelLogit", 4000, 4)
+    with pytest.warns(SpecificationWarning, match="leaves a bias"):
+        results = design.build(design(np.random.default_rng(0))).fit("mpl", cov_type="nonrobust")
     with pytest.warns(SpecificationWarning, match="The partial effects share that bias"):
         results.get_margeff()
 
 
 def test_an_interval_follows_an_effect_that_bends():
     data = EXAMPLES["PanelLogit"].data(25, 4)
-    results = EXAMPLES["PanelLogit"].build(data, "y ~ I(x > 0)").fit("profile")
+    results = (
+        EXAMPLES["PanelLogit"].build(data, "y ~ I(x > 0)").fit("profile", cov_type="nonrobust")
+    )
     effects, low = results.get_margeff(), results.conf_int(method="lr").iloc[0, 0]
     assert "bend" in effects.summary().extra_txt
 

@@ -8,6 +8,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from tests import direct
 from tests.examples import (
+    CONSTANT,
     EXAMPLES,
     TOENAIL_TERMS,
     allow_bias,
@@ -28,7 +29,7 @@ LOGIT = EXAMPLES["PanelLogit"]
 def test_predictions_and_residuals_equal_a_glm_with_dummies():
     data = LOGIT.data()
     data = data[data.groupby("id")["y"].transform("std") > 0]
-    ours = LOGIT.build(data, "y ~ x + C(arm)").fit("profile")
+    ours = LOGIT.build(data, "y ~ x + C(arm)").fit("profile", cov_type="nonrobust")
     theirs = smf.glm("y ~ C(id) + x + C(arm)", data, family=sm.families.Binomial()).fit(tol=1e-12)
     new = data.head(20).assign(x=0.5)
     np.testing.assert_allclose(
@@ -96,7 +97,7 @@ def test_probability_of_being_missing():
     np.testing.assert_allclose(results.predict(data, which="missing"), expected)
     table = (
         toenail_model(missing_formula=TOENAIL_TERMS)
-        .fit()
+        .fit("mcmpl")
         .get_prediction(which="missing")
         .summary_frame()
     )
@@ -111,6 +112,7 @@ def test_new_rows_use_the_training_encoding(example):
         "y ~ center(x) + C(arm) + bs(w, df=3)",
         offset="fixed",
         **({"missing_formula": "0 + x"} if example.is_mnar else {}),
+        **({"missing_formula": CONSTANT} if example.is_dropout else {}),
     )
     part = data[data["id"] < 3] if example.is_dynamic else data[data["arm"] == "b"].head(7)
     assert_identical(results.predict(part), results.fittedvalues.loc[part.index])

@@ -29,7 +29,7 @@ def pair():
 
 
 def test_tests_equal_statsmodels(pair):
-    ours, theirs = pair[1].fit("profile"), pair[2].fit(disp=0)
+    ours, theirs = pair[1].fit("profile", cov_type="nonrobust"), pair[2].fit(disp=0)
     joint = "x + w = 0.2, C(arm)[T.b] = 0"
     np.testing.assert_allclose(
         ours.t_test(joint).summary_frame(), theirs.t_test(joint).summary_frame(), atol=1e-5
@@ -66,8 +66,11 @@ def test_sandwich_equals_statsmodels(pair, coarse):
 
 @each_family
 def test_cluster_scores_balance_and_agree_with_the_hessian(example):
-    model = example.build(example.data(400))
-    plain, robust = model.fit("mcmpl", R=20), model.fit("mcmpl", R=20, cov_type="cluster")
+    model = example.build_simplest(example.data(400))
+    plain, robust = (
+        model.fit("mcmpl", R=20, cov_type="nonrobust"),
+        model.fit("mcmpl", R=20, cov_type="cluster"),
+    )
     assert robust.cov_type == "cluster"
     likelihood = likelihood_of(robust)
     scores = likelihood.objective.cluster_scores(likelihood.top)

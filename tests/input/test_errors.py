@@ -143,7 +143,7 @@ def test_wrong_arguments(example):
     model, data = example.build(), example.data()
     for arguments, error, message in [
         ({"seed": 1}, TypeError, "Did you mean 'rng'"),
-        ({"method": "bfgs"}, ValueError, "Did you mean 'profile'"),
+        ({"method": "bfgs"}, ValueError, "Did you mean '(profile|partial)'"),
         ({"method": "MCMPL"}, ValueError, "Did you mean 'mcmpl'"),
         *(
             ({"R": R}, ValueError, "R must be a whole number")
@@ -152,7 +152,7 @@ def test_wrong_arguments(example):
         ({"R": 1e9}, ValueError, "over the limit"),
         ({"rng": "a"}, TypeError, "rng must be"),
         ({"cov_type": "HC1"}, ValueError, "Did you mean 'cluster'"),
-        ({"cov_kwds": {"groups": "id"}}, ValueError, "cov_type='cluster'"),
+        ({"cov_type": "nonrobust", "cov_kwds": {"groups": "id"}}, ValueError, "for sandwich"),
         ({"start_params": [0.0] * 9}, ValueError, "start_params needs"),
     ]:
         with pytest.raises(error, match=message):

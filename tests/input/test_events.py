@@ -17,7 +17,8 @@ FROM_PYFIXEST = json.loads((DATA / "event_study.json").read_text())
 
 def linear(term=TERM, data=CASTLE, groups="state", time="year"):
     formula = f"np.log(homicides) ~ {term}"
-    return PanelNormal.from_formula(formula, data, groups, time=time, absorb="year").fit("mpl")
+    model = PanelNormal.from_formula(formula, data, groups, time=time, absorb="year")
+    return model.fit(cov_type="nonrobust")
 
 
 def test_the_estimates_are_pyfixests():

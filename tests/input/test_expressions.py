@@ -160,7 +160,9 @@ def test_a_lost_power(example, term):
 
 def test_every_column_of_flags_is_used():
     data = LOGIT.data()
-    results = PanelLogit.from_formula("y ~ pd.get_dummies(arm).iloc[:, 1:]", data, "id").fit("mpl")
+    results = PanelLogit.from_formula("y ~ pd.get_dummies(arm).iloc[:, 1:]", data, "id").fit(
+        "mpl", cov_type="nonrobust"
+    )
     assert_same(results, LOGIT.fit(data, "y ~ arm"))
 
 
@@ -183,7 +185,7 @@ def test_a_power_of_a_sum_is_its_interactions():
 def test_summaries_of_the_rows_keep_their_fitted_values(example, term):
     data, options = example.data(), {"missing_formula": "0 + x"} if example.is_mnar else {}
     model = example.model.from_formula(f"y ~ {term}", data, "id", **example.options, **options)
-    results, part = model.fit("profile"), data[data["id"] == 1]
+    results, part = model.fit("profile", cov_type="nonrobust"), data[data["id"] == 1]
     for fit in (results, pickle.loads(pickle.dumps(results))):
         np.testing.assert_allclose(
             fit.predict(part, "linear"), fit.predict(None, "linear")[part.index]

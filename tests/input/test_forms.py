@@ -18,6 +18,7 @@ from tests.examples import (
     assert_same,
     each_kind,
     each_reader,
+    facts,
     for_models,
     mnar_models,
     survival_models,
@@ -94,7 +95,10 @@ def test_binary_codings(example):
     for change, one in CODINGS:
         results = example.read(data.assign(**{column: change(data[column])}))
         assert_same(results, clean(example))
-        assert f"{column} = {one}" in results.summary().extra_txt
+        is_told = example.kind == "time" or one not in ("1", "True")
+        assert (
+            f"{column} = {one}" in results.summary().extra_txt + facts(results).get("Event", "")
+        ) == is_told
 
 
 @for_models(lambda example: example.kind == "binary", twins=False)
@@ -179,7 +183,9 @@ def test_absorbed_and_collinear_columns_are_left_out(example):
         ("y ~ C(x > 99) + x + w", r"'C\(x > 99\)': constant"),
     ]:
         with pytest.warns(CollinearityWarning, match=message):
-            results = example.read(None, formula)
+            results = example.read(
+                None, formula, **{"missing_formula": "0 + x + w"} if example.is_mnar else {}
+            )
         assert_same(results, clean(example))
         assert "Left out" in results.summary().extra_txt
 
@@ -219,7 +225,7 @@ def test_a_level_seen_only_in_dropped_clusters(example):
 def test_extreme_scales(example):
     expected = example.fit()
     results = example.fit(None, "y ~ I(x * 1e8) + I(w * 1e-8)")
-    scale = [1e8, 1e-8] * (1 + example.is_mnar) + [1] * 2
+    scale = [1e8, 1e-8] * (1 + example.is_mnar) + [1] * 9
     np.testing.assert_allclose(
         results.params * scale[: len(results.params)], expected.params, atol=1e-5
     )
@@ -263,8 +269,9 @@ def test_values_in_place_of_names(example):
     data, shuffled = example.data(), example.data().sample(frac=1, random_state=1)
     outside = data["w"].to_numpy()
     options = {role: shuffled[name] for role, name in example.options.items()}
+    options |= {"missing_formula": "0 + x + outside"} if example.is_mnar else {}
     model = example.model.from_formula("y ~ x + outside", data, shuffled["id"], **options)
-    assert_same(model.fit(clean(example).method), clean(example))
+    assert_same(model.fit(clean(example).method, cov_type="nonrobust"), clean(example))
     assert len(outside) == len(data)
 
 

@@ -33,7 +33,9 @@ def split(data):
 
 def fit(data, model=StratWeibull, **options):
     options |= {"entry": "start"} if "start" in data else {}
-    return model.from_formula("stop ~ x", data, "id", status="event", **options).fit("mpl")
+    return model.from_formula("stop ~ x", data, "id", status="event", **options).fit(
+        "mpl", cov_type="nonrobust"
+    )
 
 
 def in_years(data):

@@ -14,6 +14,7 @@ from tests.examples import (
     assert_same,
     dynamic_models,
     each_family,
+    facts,
     unchecked,
 )
 
@@ -44,7 +45,7 @@ def test_in_every_model(example):
         np.testing.assert_allclose(
             loaded.predict(rows), expected.predict().loc[rows.index], rtol=1e-5
         )
-    assert "The lag is one" in loaded.summary().extra_txt
+    assert facts(loaded)["Lag"].startswith("one")
 
 
 @pytest.mark.parametrize(
@@ -65,7 +66,9 @@ def test_in_every_model(example):
 )
 def test_a_term_equals_the_column_computed_beforehand(term, plain):
     data, reach = gapped(LOGIT), 2  # noqa: F841
-    results = PanelLogit.from_formula(f"y ~ x + {term}", data, "id", time="period").fit("profile")
+    results = PanelLogit.from_formula(f"y ~ x + {term}", data, "id", time="period").fit(
+        "profile", cov_type="nonrobust"
+    )
     columns = {"x1": ("x", 1), "x2": ("x", 2), "next_x": ("x", -1), "arm1": ("arm", 1)}
     by_hand = data.assign(**{name: earlier(data, *own) for name, own in columns.items()})
     expected = LOGIT.read(by_hand, f"y ~ x + {plain}")
@@ -129,7 +132,7 @@ def test_the_users_own_lag_keeps_its_meaning():
 
     data = LOGIT.data().assign(lag=lambda d: d["w"])
     assert_same(
-        PanelLogit.from_formula("y ~ lag(x) + lag", data, "id").fit("mpl"),
+        PanelLogit.from_formula("y ~ lag(x) + lag", data, "id").fit("mpl", cov_type="nonrobust"),
         LOGIT.fit(data, "y ~ I(2 * x) + w"),
     )
 

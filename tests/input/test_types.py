@@ -131,7 +131,10 @@ def test_masked_arrays_keep_their_mask():
     hidden = np.ma.masked_array(data["x"], data.index % 9 == 0)
     expected = LOGIT.fit(data[data.index % 9 > 0], "y ~ x", offset="x")
     for exog, offset in [(hidden, data["x"]), (data["x"], hidden)]:
-        assert_same(PanelLogit(data["y"], exog, data["id"], offset=offset).fit("mpl"), expected)
+        assert_same(
+            PanelLogit(data["y"], exog, data["id"], offset=offset).fit("mpl", cov_type="nonrobust"),
+            expected,
+        )
 
 
 @each_reader

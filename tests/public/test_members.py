@@ -21,8 +21,8 @@ def public(thing):
 
 @every_model
 def test_model(example):
-    model = example.build()
-    results = model.fit("profile")
+    model = example.build_simplest()
+    results = model.fit("profile", cov_type="nonrobust")
     params, rows = results.params, example.data().loc[model.data.row_labels]
     expected = {
         "endog": rows["y"],
@@ -58,8 +58,12 @@ def test_model(example):
 
 @each_family
 def test_results(example):
-    results, file = example.fit(example.data(40), "y ~ x"), io.BytesIO()
-    smaller = results if example.needs_a_covariate else example.fit(example.data(40), "y ~ 1")
+    def fit(formula):
+        model = example.build_simplest(example.data(40), formula)
+        return model.fit("profile" if example.is_own else "mpl")
+
+    results, file = fit("y ~ x"), io.BytesIO()
+    smaller = results if example.needs_a_covariate else fit("y ~ 1")
     results.save(file)
     arguments = {
         **dict.fromkeys(["t_test", "wald_test", "f_test", "lr_test"], ("x = 0",)),

@@ -21,7 +21,7 @@ FORMULA = "union ~ married + lwage"
 @pytest.fixture(scope="module")
 def fits():
     with pytest.warns(SpecificationWarning, match="too small"):
-        plain = union_model(FORMULA).fit("mpl")
+        plain = union_model(FORMULA).fit("mpl", cov_type="nonrobust")
     two_way = {"cov_type": "cluster", "cov_kwds": {"groups": ["person", "year"]}}
     return [plain, union_model(FORMULA, absorb="year").fit("profile", **two_way)]
 

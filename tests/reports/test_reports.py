@@ -15,7 +15,6 @@ from statsmodels.iolib.table import SimpleTable
 from panelmpl import PanelLogit, datasets
 from tests.examples import (
     EXAMPLES,
-    TOENAIL_TERMS,
     allow_bias,
     allow_far_gamma2,
     each_family,
@@ -31,7 +30,7 @@ pytestmark = [allow_bias, unchecked]
 @pytest.fixture(scope="module")
 def fits():
     return [
-        toenail_model(missing_formula=TOENAIL_TERMS).fit(),
+        toenail_model().fit("mcmpl"),
         toenail_model(PanelLogit).fit("mpl"),
         hiv_model().fit(),
     ]

@@ -116,7 +116,9 @@ class Halved:
 
 def test_classes_from_a_script_cost_only_new_predictions(monkeypatch):
     data, halved = LOGIT.data(24), patsy.stateful_transform(Halved)  # noqa: F841
-    results = PanelLogit.from_formula("y ~ C(arm, Last) + halved(x)", data, "id").fit("mpl")
+    results = PanelLogit.from_formula("y ~ C(arm, Last) + halved(x)", data, "id").fit(
+        "mpl", cov_type="nonrobust"
+    )
     contents = pickle.dumps(results)
     for name in ("Last", "Halved"):
         monkeypatch.delattr(sys.modules[__name__], name)

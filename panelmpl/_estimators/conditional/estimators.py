@@ -8,6 +8,7 @@ from scipy import stats
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.optimiser.curvature import Curvature
 from panelmpl._engine.optimiser.newton import Settings
+from panelmpl._errors import EstimationError
 from panelmpl._estimators.base import Estimator, Solution, Task
 from panelmpl._estimators.conditional.equations import MissingnessEquations
 from panelmpl._estimators.conditional.joint import solve_jointly
@@ -15,7 +16,7 @@ from panelmpl._estimators.conditional.logit import ConditionalLogit
 from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
-from panelmpl._estimators.profile import FixedEffects
+from panelmpl._estimators.profile import FixedEffects, examine, maximum_likelihood
 from panelmpl._estimators.sandwich import Sandwich
 from panelmpl._families.abilities import SufficientTotal
 from panelmpl._families.base import Family
@@ -61,7 +62,10 @@ class ConditionalWithMissingness(Estimator):
         at_end = gamma2 is None and abs(roots[0].gamma2) == FAR
         ray = layout.rays.toward(roots[0].gamma2) if at_end else None
         limits, divergence = find_limits(layout, joint.x, joint.flat, ray)
-        at = layout.profile(joint.x)
+        if not (at := layout.profile(joint.x)).is_valid:
+            # The usual cause is separation, which the ML fit can name.
+            examine(layout, maximum_likelihood(task))
+            raise EstimationError("The conditional equations have no root. Leave method out.")
         bread = Curvature.of(at.hessian, np.eye(len(at.x)), description.nobs).covariance
         errors = Sandwich(layout, options, lambda: at, bread).over_clusters(joint.influence, codes)
         fit = Fit(

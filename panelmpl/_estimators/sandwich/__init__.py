@@ -105,7 +105,7 @@ class Sandwich:
             found := corrected(self.layout, self._working, groups)
         ):
             return plain, []
-        (lines, leverage), sizes = found, plain.diagonal()
+        (lines, leverage), sizes = found, np.abs(plain.diagonal())
         is_few = leverage.singly(np.eye(len(plain))) < ENOUGH
         if not (self.options.small_sample and is_few.any()):
             return plain, [leverage]
