@@ -27,6 +27,7 @@ _MODULES = (
     speed_tables,
 )
 _TABLES = {name: value for module in _MODULES for name, value in vars(module).items()}
+_TABLES |= default_call_tables.OF_DEFAULT_CALL
 _FIGURES = (
     "hiv_profile",
     "cgd_curves",

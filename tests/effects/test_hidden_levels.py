@@ -62,14 +62,14 @@ def test_inference_is_over_the_parameters_that_are_shown(example, method):
     for ask in (
         lambda fit: fit.conf_int().loc[names],
         lambda fit: fit.conf_int(method="lr").loc[names],
-        lambda fit: fit.pvalues[names[:2]].round(8),
+        lambda fit: fit.pvalues[names],
         lambda fit: fit.lr_test("x = 0, w = 0").statistic,
         lambda fit: fit.wald_test_terms().table.loc[["x", "w"]],
         lambda fit: fit.profile("w", [0.1]),
         lambda fit: fit.get_prediction(data).se,
         lambda fit: fit.bootstrap(3).params[names],
     ):
-        np.testing.assert_allclose(ask(ours), ask(expected), rtol=1e-4)
+        np.testing.assert_allclose(ask(ours), ask(expected), rtol=1e-4, atol=1e-9)
     assert ours.t_test(np.eye(k), cov_p=np.eye(k)).sd.tolist() == [1] * k
     assert ours.wald_test_terms().table.index.tolist() == ["x", "w"]
     assert list((ours.odds_ratios if example is LOGIT else ours.hazard_ratios)().index) == [

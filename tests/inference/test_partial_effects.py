@@ -126,6 +126,7 @@ def test_singletons_have_effects_too():
     assert abs(effects.margeff["x"] - design.effects["x"]) < 2.5 * effects.margeff_se["x"] < 0.03
 
 
+@pytest.mark.usefixtures("with_every_check")
 def test_effects_of_biased_slopes_warn():
     design = Ordinary("PanelLogit", 4000, 4)
     with pytest.warns(SpecificationWarning, match="leaves a bias"):
