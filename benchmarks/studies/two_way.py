@@ -19,13 +19,15 @@ class TwoWayPanel:
     """N clusters in T periods, with a slope of 1 on a covariate that follows both effects.
 
     Both are N(0, 1/16), and x = (its last value) / 2 + both + N(0, 1/2). With a `lag`, an
-    initial period that has none comes first.
+    initial period that has none comes first. With `same_periods`, every sample has the same
+    effects of the periods, on which a partial effect is conditional.
     """
 
     link: str
     N: int
     T: int
     lag: float | None = None
+    same_periods: bool = False
 
     @property
     def model(self) -> str:
@@ -50,7 +52,8 @@ class TwoWayPanel:
 
     def _with_index(self, rng: np.random.Generator) -> pd.DataFrame:
         shape = self.T + (self.lag is not None), self.N
-        index = rng.normal(0, _EFFECT_SD, self.N) + rng.normal(0, _EFFECT_SD, (shape[0], 1))
+        of_periods = np.random.default_rng(0) if self.same_periods else rng
+        index = rng.normal(0, _EFFECT_SD, self.N) + of_periods.normal(0, _EFFECT_SD, (shape[0], 1))
         x, y = index + rng.normal(0, 0.5**0.5, shape), np.zeros(shape)
         errors, before = self._law.rvs(size=shape, random_state=rng), rng.normal(size=self.N)
         for t in range(shape[0]):
@@ -80,7 +83,7 @@ def _with_effect(design: TwoWayPanel, method: str, data: pd.DataFrame) -> pd.Dat
 
 
 def two_way() -> Iterator[Cell]:
-    for design in (TwoWayPanel("probit", 30, 30), TwoWayPanel("probit", 30, 30, 0.5)):
+    for design in (TwoWayPanel("probit", 30, 30, lag, same_periods=True) for lag in (None, 0.5)):
         methods = ("profile", "mpl", "mcmpl")
         estimators = {method: partial(_with_effect, design, method) for method in methods}
         truth = design.truth | {"effect of x": design.effect(np.random.default_rng(0))}

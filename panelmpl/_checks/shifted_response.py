@@ -155,7 +155,7 @@ def _search(layout: Layout) -> Iterator[tuple[str, int]]:
 
     for code, factor in spec.factors.items():
         values, expression = sample.values[code], factor.expression
-        if sample.schedule is not None and np.array_equal(values, sample.periods):
+        if sample.schedule is not None and np.array_equal(values, np.asarray(sample.periods)):
             continue
         own = values[..., rows]
         lines = [np.where(own < 0, np.nan, own)] if own.ndim == 1 else list(own[: len(own) == 1])

@@ -52,14 +52,10 @@ def _of_part(
 
 
 def _joined(parts: Sequence[Averages]) -> Averages:
-    """The parts have clusters of their own, but the same absorbed levels."""
     weights = np.array([part.weight for part in parts])
     shares = weights / weights.sum()
-    (clusters, df), *sets = (
-        zip(*own, strict=True) for own in zip(*(part.sampling for part in parts), strict=True)
-    )
-    sampling = [(np.tensordot(shares**2, clusters, 1), np.sum(df, axis=0))]
-    sampling += [(np.tensordot(shares, levels, 1), np.max(df, axis=0)) for levels, df in sets]
+    covariances, df = zip(*(part.sampling for part in parts), strict=True)
+    sampling = np.tensordot(shares**2, covariances, 1), np.sum(df, axis=0)
     return Averages(
         sum(share * part.effects for share, part in zip(shares, parts, strict=True)),
         np.tensordot(shares, [part.gradients for part in parts], 1),

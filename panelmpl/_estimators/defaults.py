@@ -43,6 +43,10 @@ class Design:
         )
 
     @property
+    def are_many(self) -> bool:
+        return self.n_clusters >= _FEW_CLUSTERS
+
+    @property
     def is_long(self) -> bool:
         """The MPL's bias is of order 1 / T^2, and its error of order 1 / sqrt(N T).
 

@@ -1,6 +1,9 @@
 """Estimates that are infinite."""
 
+from collections.abc import Iterator
+
 import numpy as np
+import pandas as pd
 
 from panelmpl._arrays import Array, Mask
 from panelmpl._errors import EstimationError, listing
@@ -8,6 +11,7 @@ from panelmpl._layout.layout import Layout
 
 _INVOLVED = 1e-3
 _PLAINLY_LARGE = 0.1
+_MOST_NAMED = 3
 
 
 def are_involved(layout: Layout, directions: Array) -> Mask:
@@ -39,13 +43,39 @@ def find_limits(layout: Layout, x: Array, flat: Array, ray: Array | None) -> tup
         spec = description.specification
         can_drop = not (spec.drops_separated or involved[description.scalars].any())
         how = " by building the model with separation='drop'" * can_drop
+        where = "; ".join(list(_constant_cells(layout, involved))[:_MOST_NAMED]) or (
+            "Look for a level or arm in which the response never varies or no event occurs, or for "
+            "an extreme outlier"
+        )
         raise EstimationError(
             f"No finite estimate exists for {culprits}: it separates the response "
             f"{spec.response!r}, so the likelihood keeps rising as it grows. "
-            "Look for a level or arm in which the response never varies or no event occurs, or for "
-            f"an extreme outlier. Remove or merge the term, or drop those rows{how}."
+            f"{where}. Remove or merge the term, or drop those rows{how}."
         )
     diverged = to_params @ directions @ np.linalg.lstsq(directions, x, rcond=None)[0]
     is_large = np.abs(diverged) > _PLAINLY_LARGE * unit
     limits = np.where(is_large, np.copysign(np.inf, diverged), np.nan)
     return np.where(involved, limits, 0.0), divergence * involved[:, None]
+
+
+def _constant_cells(layout: Layout, involved: Mask) -> Iterator[str]:
+    """Name the arms, or cells of an interaction, whose responses all lie at one end."""
+    sample, spec = layout.sample, layout.sample.specification
+    rows = layout.rows[~np.isnan(sample.response[layout.rows])]
+    y = (sample.response if sample.status is None else sample.status)[rows]
+
+    def label(code: str, value: float) -> str:
+        levels = spec.factors[code].levels
+        return f"{code} = {f'{value:g}' if levels is None else levels[int(value)]}"
+
+    design = [own for own, is_in in zip(layout.description.design, involved, strict=False) if is_in]
+    for term in dict.fromkeys(tuple(own.pieces) for own in design if not own.is_hidden):
+        arms = {code: np.atleast_2d(sample.values[code])[0, rows] for code in term}
+        if any(spec.factors[c].levels is None and len(set(own)) > 2 for c, own in arms.items()):
+            continue
+        ends = pd.DataFrame(arms).assign(**{" y": y}).groupby(list(term))[" y"].agg(["min", "max"])
+        for cell, low, high in ends.itertuples():
+            if low == high and high in (y.min(), y.max()):
+                labels = map(label, term, np.atleast_1d(cell))
+                what = "No event occurs" if high == 0 else "The response never varies"
+                yield f"{what} where {' and '.join(labels)}"

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import stats
 
-from panelmpl._estimators.findings import Finding
+from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Fit
 from panelmpl._families.missingness import PRIOR_SD
 from panelmpl._layout.layout import Scaling
@@ -21,6 +21,13 @@ def findings(
     assert missingness is not None
     name, share = description.names[-1], min(inverse_information / PRIOR_SD**2, 1.0)
     sentences = []
+    if description.hides_gamma2:
+        yield Finding(
+            f"The response is too rare for a test of {name} = 0, or for its error to be trusted: "
+            "the missing rows could hide most events. Report sensitivity() over plausible values.",
+            Kind.WEAK_IDENTIFICATION if abs(fit.params[-1]) > 2 * fit.bse[-1] else Kind.NOTE,
+        )
+        return
     if description.has_missingness_intercept:
         (df,) = fit.degrees_of_freedom(np.eye(len(fit.params))[-1:])
         sentences.append(

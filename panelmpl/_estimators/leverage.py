@@ -6,7 +6,7 @@ and variance of a sandwich, and so the Wishart law that is closest to it. For on
 are the degrees of freedom of Bell and McCaffrey, and for several those of Pustejovsky and Tipton.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -23,6 +23,7 @@ class Leverage:
     """The arrays hold the groups that matter most. The others' influence adds the variance `rest`.
 
     `unseen` is the variance that no group's influence can show, since one group alone fixes it.
+    If the groups were discarded, `df` has each parameter's degrees of freedom.
     """
 
     own: Array
@@ -30,6 +31,13 @@ class Leverage:
     right: Array
     rest: Array
     unseen: Array
+    df: Array | None = None
+
+    def without_groups(self) -> Self:
+        """Keep only totals, since a group may be a single row."""
+        df = self.singly(np.eye(len(self.rest)))
+        none = {name: getattr(self, name)[:0].copy() for name in ("own", "left", "right")}
+        return replace(self, rest=self.seen, df=df, **none)
 
     @classmethod
     def of_even_groups(cls, covariance: Array, count: int) -> Self:
@@ -70,6 +78,9 @@ class Leverage:
     def _wishart(self, unit: Array) -> float:
         """The contrasts `unit` have the identity as their covariance."""
         q, count = len(unit), len(self.own)
+        if self.df is not None:
+            shares = (unit**2).sum(axis=0) * self.rest.diagonal()
+            return float(shares.sum() / (shares @ (1 / self.df) + 1e-300))
         left, right = ((side @ unit.T).transpose(0, 2, 1) for side in (self.left, self.right))
         right, spread = right.reshape(count * q, -1), 0.0
         # A few groups at a time, since all their pairs together can be large.

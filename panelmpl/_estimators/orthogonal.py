@@ -45,6 +45,7 @@ from panelmpl._estimators.subsample import (
     sufficient_share,
 )
 from panelmpl._families.base import Family
+from panelmpl._families.missingness import PRIOR_SD
 from panelmpl._input.arguments import check_simulated_rows
 from panelmpl._layout.keys import cluster_keys
 from panelmpl._layout.layout import Layout, Scaling
@@ -156,11 +157,14 @@ def _fit_roughly(task: Task, rule: Rule) -> tuple[Point, Array]:
     """Nothing need be exact, but a divergence shows only at the very top."""
     likelihood = integrated_likelihood(task.layout, rule)
     x, space, may_diverge = starting_point(task, likelihood)
-    if may_diverge:
-        top = ascend(integrated_likelihood(task.layout), x, space, task.settings)
-        return top.point, curvature_and_flat_directions(task.layout, top)[1]
-
-    return rough_maximum(likelihood, x, space, task.settings), np.empty((len(task.layout.start), 0))
+    p, is_free = len(task.layout.start), task.layout.description.estimates_gamma2
+    if not may_diverge:
+        rough = rough_maximum(likelihood, x, space, task.settings)
+        # With a rare response the rough rule has a false mode, in which the gaps hide most events.
+        if not (is_free and task.gamma2 is None and abs(rough.x[p - 1]) > PRIOR_SD):
+            return rough, np.empty((p, 0))
+    top = ascend(integrated_likelihood(task.layout), x, space, task.settings)
+    return top.point, curvature_and_flat_directions(task.layout, top)[1]
 
 
 def _for_keyed_draws(layout: Layout, rule: Rule) -> IntegratedLikelihood:

@@ -33,6 +33,7 @@ def without_separated_rows(sample: Sample, family: Family) -> Sample:
     with held_warnings():
         layout = lay_out(sample, family)[0]
         while (found := _by_terms(layout, ml := layout.maximum_likelihood())) is not None:
+            _require_whole_terms(found[0])
             sample = _without(sample, family, *found)
             try:
                 layout = lay_out(sample, family)[0]
@@ -42,6 +43,17 @@ def without_separated_rows(sample: Sample, family: Family) -> Sample:
                     f"perfectly. Remove or merge that term. {error}"
                 ) from None
         return _without_false_links(sample, family, layout, ml.point)
+
+
+def _require_whole_terms(separation: Separation) -> None:
+    """If only a combination is infinite, the terms that stayed would stand for another contrast."""
+    shown = np.array([not column.is_hidden for column in separation.columns])
+    if shown.any() and shown.sum() > np.linalg.matrix_rank(separation.directions[:, shown]):
+        raise EstimationError(
+            f"No finite estimate exists for {_names(separation)}: they are infinite together, so "
+            "without the rows that they predict, those that stayed would mean something else. If "
+            "a reference level never varies, choose another. Otherwise remove or merge a term."
+        )
 
 
 def _without_false_links(sample: Sample, family: Family, layout: Layout, at: Point) -> Sample:
@@ -120,8 +132,6 @@ def _without(sample: Sample, family: Family, separation: Separation, rows: Integ
         unseen = sample.modelled & ~np.isin(sample.groups, sample.groups[attended])
         rows = np.union1d(rows, np.flatnonzero(unseen))
     note = f"No finite estimate exists for {names}, so the rows that it predicts are left out."
-    if len(separation.columns) > len(separation.directions):
-        note += " Any of those terms that remain now compare only the other rows."
     spec = replace(spec, separations=[*spec.separations, separation], notes=[*spec.notes, note])
     return replace(sample.without(rows, f"predicted perfectly by {names}"), specification=spec)
 

@@ -13,6 +13,7 @@ from panelmpl._arrays import Array
 from panelmpl._checks import run_checks
 from panelmpl._checks.base import Case
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
+from panelmpl._estimators.defaults import Design
 from panelmpl._estimators.findings import Diagnosis, Finding
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.registry import estimator_of
@@ -46,6 +47,21 @@ class Analysis:
     @property
     def is_robust(self) -> bool:
         return self.fit.options.is_robust or not self.estimator.has_likelihood
+
+    @property
+    def samples_clusters(self) -> bool:
+        """Whether an average over the clusters stands for a population of them, or for these."""
+        options = self.fit.options
+        is_over_clusters = options.is_robust and options.row_groups is None
+        return is_over_clusters or Design.of(self.setup.layout).are_many
+
+    @property
+    def intercept_variance(self) -> Array:
+        """That of each cluster's intercept given the parameters, scaled as their errors are."""
+        fit, count = self.fit, len(self.description.labels)
+        ratios = fit.covariance.diagonal() / fit.plain_covariance.diagonal()
+        inflation = np.nanmean(ratios[: len(self.description.design) or None])
+        return np.asarray(np.nan_to_num(fit.intercepts.variance[:count] * inflation))
 
     @cached_property
     def df_inference(self) -> Array:
@@ -125,5 +141,7 @@ class Analysis:
     def without_data(self) -> Analysis:
         # An intercept's slopes are its cluster's mean covariates, which can be one row's.
         fit = replace(self.fit, intercepts=replace(self.fit.intercepts, slopes=np.empty(0)))
+        if fit.options.row_groups is not None:
+            fit.leverages = [own.without_groups() for own in fit.leverages]
         fit.options = replace(fit.options, row_groups=None)
         return Analysis(self.setup.without_data(), fit, self.mc_errors)

@@ -16,6 +16,7 @@ from panelmpl._estimators.fit import Fit, Intercepts
 from panelmpl._families.base import Quantity
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.reference import combined_df, critical_value
+from panelmpl._inference.totals import of_other_rows, slopes_of_other_rows
 from panelmpl._input.arguments import choice, reject_unknown
 from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns, has_index
@@ -112,6 +113,12 @@ class Predictor:
         return cls(analysis.setup, analysis.fit.params, analysis.fit.intercepts)
 
     def indices(self, rows: Rows) -> list[Array]:
+        indices, total = self._own_indices(rows), self.setup.description.total
+        if total is not None:
+            indices[0] = indices[0] + of_other_rows(indices[0], rows.clusters, total)
+        return indices
+
+    def _own_indices(self, rows: Rows) -> list[Array]:
         everyone = np.arange(len(rows.rows))
         indices = self.setup.description.index_values(self.params, rows.values, everyone)
         intercept = self._effects(rows)
@@ -124,7 +131,11 @@ class Predictor:
         return indices
 
     def _placed(self, rows: Rows) -> RowEffects:
-        return RowEffects(self.setup.description.further, rows.groups, rows.absorbed, rows.slopes)
+        description, groups = self.setup.description, rows.groups
+        if description.total is not None:
+            # Any finite intercept will do, since it cancels.
+            groups = np.full(len(groups), description.informative[0])
+        return RowEffects(description.further, groups, rows.absorbed, rows.slopes)
 
     def _effects(self, rows: Rows) -> Array:
         placed, values = self._placed(rows), self.intercepts.values
@@ -198,8 +209,13 @@ class Predictor:
                 slope = (quantity.link(up, at) - quantity.link(down, at)) / (2 * step)
                 if a == 0:
                     placed, own = self._placed(rows), self.intercepts
-                    gradient += slope * placed.sum(own.slopes)
+                    drift = placed.sum(own.slopes)
                     variance = slope**2 * placed.variance(own.variance, own.own_covariance)
+                    if (total := self.setup.description.total) is not None:
+                        given = self._own_indices(rows)[0], rows.clusters, total
+                        drift = drift + slopes_of_other_rows(*given, columns + drift)
+                        variance = 0 * variance
+                    gradient += slope * drift
                 gradient[index.parameters] += np.where(slope == 0, 0.0, slope * columns)
             shared = (gradient * (fit.covariance @ gradient)).sum(axis=0)
             df = combined_df((variance, np.inf), (shared, fit.rough_degrees_of_freedom(gradient)))
@@ -238,7 +254,15 @@ class Predictor:
             design = description.all_columns if quantity.needs_all_columns else description.design
             design = [*design, *(column for own in spec.separations for column in own.columns)]
             levels = [] if description.further is None else description.further.sets
-            rows = read_new_rows(spec, design, description.labels, levels, data, sample, **given)
+            total = description.total
+            rows = read_new_rows(
+                spec, design, description.labels, levels, data, sample, total is not None, **given
+            )
+            if total is not None and (np.bincount(rows.clusters + 1)[1:] <= total).any():
+                raise ValueError(
+                    f"Every fitted cluster has exactly {total} of its rows at 1, so a row's chance "
+                    "depends on the others of its set. Pass all the rows of each cluster."
+                )
         if not quantity.needs_times:
             return (
                 rows,

@@ -19,11 +19,12 @@ from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.factors import Factor, is_missing, single_column
 from panelmpl._input.responses import read_response
 from panelmpl._input.sample import Needs, Sample, Specification
-from panelmpl._input.subsets import warn_of_longer_lags
-from panelmpl._input.time.events import add_events
+from panelmpl._input.subsets import reject_longer_lags
+from panelmpl._input.time.events import add_events, require_identified_events
 from panelmpl._input.time.joins import joined
 from panelmpl._input.time.lags import add_shifts
 from panelmpl._input.time.periods import Clock
+from panelmpl._input.time.ties import tie_rounded
 from panelmpl._input.time.timeline import Timeline
 from panelmpl._input.time.visits import Scheduled, clock_of_visits
 from panelmpl._input.weights import (
@@ -51,7 +52,7 @@ class Assembly:
         """The response is read once the rows are placed in time, since it may hold a lag."""
         spec, columns = self.spec, self.columns
         self._read_arguments(["groups", "time"])
-        coding.warn_of_near_duplicates(columns["groups"], columns["groups"].name, is_label=True)
+        coding.reject_near_duplicates(columns["groups"], columns["groups"].name, is_label=True)
         groups, labels = coding.labels(columns["groups"])
         timeline = _place_in_time(spec, groups, columns.get("time"), self.needs.has_schedule)
         unshifted = {} if timeline is None else add_shifts(spec.shifts, self.data, timeline)
@@ -86,11 +87,12 @@ class Assembly:
             and self.data.rows is not None
             and trial is None
         ):
-            warn_of_longer_lags(spec, self.data, self.given, timeline)
+            reject_longer_lags(spec, self.data, self.given, timeline)
         if timeline is not None and trial is None:
             self._add_lags(sample, timeline)
 
         sample.modelled, sample.excluded = _exclude(self.lacking, len(self.data.frame) - n_rows)
+        require_identified_events(sample, self.data, self.columns.get("time"))
         sample.rows = sample.rows if self.data.rows is None else self.data.rows
         if sample.entry is not None and not sample.entry[sample.modelled].any():
             sample.entry = None
@@ -167,7 +169,7 @@ class Assembly:
 
         if "status" in self.columns:
             sample.status = numbers(
-                "status", lambda c, name: read_response("binary", c, str(name), self.spec)
+                "status", lambda column, _: responses.read_status(column, self.data, self.spec)
             )
         if sample.periods is not None and (self.spec.needs_order or sample.schedule):
             self._lacks("time", np.isnan(sample.periods))
@@ -183,12 +185,12 @@ class Assembly:
         if "entry" in self.columns:
             sample.entry = numbers("entry")
         if (column := self.columns.get("subjects")) is not None:
-            coding.warn_of_near_duplicates(column, column.name, is_label=True)
+            coding.reject_near_duplicates(column, column.name, is_label=True)
             sample.subjects = coding.labels(column)[0]
             self._lacks("subjects", sample.subjects < 0)
         for role in roles_of("absorb", self.columns):
             column = self.columns[role]
-            coding.warn_of_near_duplicates(column, column.name, is_label=True)
+            coding.reject_near_duplicates(column, column.name, is_label=True)
             codes, labels = coding.labels(column)
             sample.absorbed.append(codes)
             sample.absorbed_labels.append(labels)
@@ -230,11 +232,18 @@ class Assembly:
         """A row that was never at risk says nothing."""
         y, where = sample.response, (self.data.index, self.spec.response)
         if self.needs.response == "time":
-            unexposed = (y == 0) & (sample.status != 1) & (sample.status is not None)
-            self.lacking["censored at time 0"] = unexposed
-            responses.require_positive_times(y, unexposed, *where)
+            at_origin = y == 0
+            unexposed = at_origin & (sample.status != 1) & (sample.status is not None)
+            # If only the order matters, all are at risk of a failure on day 0.
+            if not (
+                self.needs.is_ranked and sample.entry is None and (at_origin > unexposed).any()
+            ):
+                self.lacking["censored at time 0"] = at_origin = unexposed
+            responses.require_positive_times(y, at_origin, *where)
         if sample.entry is not None or sample.subjects is not None:
             self._join_histories(sample)
+        if self.needs.response == "time":
+            self.spec.notes += tie_rounded(y, sample.entry)
         if "trials" in self.columns:
             self.lacking["no trials"] = responses.read_trials(self.columns["trials"]) == 0
         if "exposure" in self.columns:
@@ -268,7 +277,7 @@ class Assembly:
 
 
 def _censoring_groups(column: pd.Series) -> Integers:
-    coding.warn_of_near_duplicates(column, column.name)
+    coding.reject_near_duplicates(column, column.name)
     codes, labels = coding.labels(column)
     if len(labels) > MAX_CENSORING_GROUPS:
         raise ValueError(

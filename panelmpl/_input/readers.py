@@ -19,7 +19,7 @@ from panelmpl._input.compatible import require_compatible
 from panelmpl._input.effects import holds_labels, with_a_role_each
 from panelmpl._input.formulas.design import Term
 from panelmpl._input.formulas.expressions import Expression
-from panelmpl._input.formulas.spelling import advice, warn_of_lost_powers
+from panelmpl._input.formulas.spelling import advice, reject_lost_powers
 from panelmpl._input.sample import Needs, Sample, Specification
 from panelmpl._input.time.lagged_response import allow_for_lagged_response
 
@@ -98,7 +98,7 @@ def _parse(formula: Any, argument: str, data: Columns) -> tuple[list[Term], list
         raise ValueError(
             f"Cannot read {argument}={formula!r}: {error}\n{advice(formula, data)}".strip()
         ) from None
-    warn_of_lost_powers(formula)
+    reject_lost_powers(formula)
     left, right = (
         [tuple(factor.code for factor in term.factors) for term in side]
         for side in (parsed.lhs_termlist, parsed.rhs_termlist)

@@ -1,18 +1,20 @@
 """Read each kind of response, and check the columns that go with it."""
 
+import re
+
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl._arrays import Array, Integers, Mask
-from panelmpl._errors import listing, warn
+from panelmpl._errors import listing
 from panelmpl._input.arguments import MAX_CATEGORIES
 from panelmpl._input.columns import coding
-from panelmpl._input.columns.frames import count_and_rows
+from panelmpl._input.columns.frames import Columns, count_and_rows
 from panelmpl._input.sample import ResponseKind, Specification
 
 _SHORTEST_SCALE = 3
 _ROUNDING = 1e-7
+_MARKS_CENSORING = re.compile(r"\w*(cnsr|(?<!un)(?<!not)(?<!not_)(?<!non_)censored)\w*", re.I)
 
 
 def read_response(kind: ResponseKind, column: pd.Series, name: str, spec: Specification) -> Array:
@@ -49,11 +51,10 @@ def _ordered(column: pd.Series, name: str, spec: Specification) -> Array:
     if spec.response_levels is None and (
         codes := _stray_codes(np.unique(values[~np.isnan(values)]))
     ):
-        warn(
-            f"{name!r} has the value {listing(codes)}, far outside the run of the others, and it "
-            "is taken as a category. If it is a code for no answer, set it to NaN. If it is a "
-            "category, give the response as an ordered categorical.",
-            ValueWarning,
+        raise ValueError(
+            f"{name!r} has the value {listing(codes)}, far outside the run of the others. If it "
+            "is a code for no answer, set it to NaN. If it is a category, give the response as an "
+            "ordered categorical."
         )
     return values
 
@@ -68,6 +69,19 @@ def _stray_codes(distinct: Array) -> list[int]:
     is_negative = (distinct < 0) & (scale[0] >= 0) & (gaps > 1)
     is_usual_code = np.isin(distinct, [8, 9]) & (gaps > 2)
     return [int(code) for code in distinct[is_negative | is_usual_code | (gaps > len(scale))]]
+
+
+def read_status(column: pd.Series, data: Columns, spec: Specification) -> Array:
+    """A Series keeps its name through `1 - flag`, so only the column as it stands is suspect."""
+    name = str(column.name)
+    is_as_stored = column.equals(data[name]) if name in data else column.dtype != bool
+    if _MARKS_CENSORING.fullmatch(name) and is_as_stored:
+        raise ValueError(
+            f"status is 1 for an event, but a column called {name!r} is usually 1 for censoring. "
+            f"Write status='I({name} == 0)' if 0 marks an event, as in CDISC data, or "
+            f"status='I({name} == 1)' if 1 does."
+        )
+    return read_response("binary", column, name, spec)
 
 
 def read_trials(column: pd.Series) -> Array:

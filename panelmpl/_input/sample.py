@@ -183,6 +183,7 @@ class Needs:
     own_options: tuple[str, ...] = ()
     most_lags: int = 0
     weighs_rows: bool = False
+    is_ranked: bool = False
 
     @property
     def options(self) -> tuple[str, ...]:

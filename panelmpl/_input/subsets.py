@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelmpl._errors import warn
 from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns
 from panelmpl._input.sample import Specification
@@ -15,7 +13,7 @@ from panelmpl._input.time.periods import Clock
 from panelmpl._input.time.timeline import Timeline
 
 
-def warn_of_longer_lags(
+def reject_longer_lags(
     spec: Specification, data: Columns, given: Mapping[str, Any], timeline: Timeline
 ) -> None:
     """`timeline` has the subset's rows. The other rows may be unfit to place in time."""
@@ -33,11 +31,10 @@ def warn_of_longer_lags(
     before = timeline.rows_before(timeline, 1)
     reach = (periods - periods[before])[before >= 0]
     if len(reach) and np.median(reach) > 1.5:
-        warn(
+        raise ValueError(
             f"With this subset a lag reaches back {spec.clock.period}, where in all the data a "
             f"period is {clock.period}. For lags of that period, compute them as columns before "
-            "taking the subset. If the longer lag is meant, pass data[subset] as the data.",
-            ValueWarning,
+            "taking the subset. If the longer lag is meant, pass data[subset] as the data."
         )
 
 

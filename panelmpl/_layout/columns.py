@@ -101,6 +101,8 @@ class ColumnChooser:
         kept, whitening = independent_columns(lines, noise, ~absorbed)
         absorbed |= is_hidden
         others = [c.name for k, c in enumerate(design) if k not in kept and not absorbed[k]]
+        if others:
+            _require_separate_events(design, spec, lines, noise, ~absorbed | is_hidden, len(others))
         _warn_of_collinear(others, "the cluster intercepts and ")
         if lost := [lag for lag in spec.lags if lag in names + others]:
             raise EstimationError(
@@ -227,6 +229,22 @@ def _spare_references(
         order = np.argsort(is_reference, kind="stable")
         spare[order[independent_columns(lines[order], noise[order], ~is_gone[order])[0]]] = False
     return spare
+
+
+def _require_separate_events(
+    design: list[Column], spec: Specification, lines: Array, noise: Array, among: Mask, lost: int
+) -> None:
+    """To leave out any column that is collinear with an event's would shift its whole path."""
+    codes = {c for c, own in spec.factors.items() if spec.events.keys() & own.expression.columns}
+    among = among & ~np.array([bool(codes & column.pieces.keys()) for column in design])
+    is_hidden = np.array([column.is_hidden for column in design])
+    kept = independent_columns(lines, noise, among)[0]
+    if codes and np.sum(among & ~is_hidden) - np.sum(~is_hidden[kept]) < lost:
+        raise EstimationError(
+            f"The effects of {listing(sorted(codes))} cannot all be told from the intercepts and "
+            "the other terms. Add clusters that are never treated, leave out those treated from "
+            "the start, pool distant periods with window=, or name more periods in ref=."
+        )
 
 
 def _centre_on_all(fitted: FittedEffects, centres: Array, centred: Array) -> tuple[Array, Array]:

@@ -16,6 +16,9 @@ from panelmpl._input.formulas.design import Column, build
 from panelmpl._input.sample import Specification
 from panelmpl._layout.further import FurtherEffects
 
+# A response is rare if this share of the clusters never leaves one end of its range.
+_RARE = 2 / 3
+
 
 @dataclass
 class IndexDesign:
@@ -46,7 +49,8 @@ class Description:
     model, whose intercept counts only if gamma2 is estimated. `dropped` maps each reason to
     counts of rows and clusters. `limits` holds 0 for each informative cluster, and otherwise the
     limit of its intercept. `categories` label those of an ordered response. `n_observed` counts
-    the responses that were seen, or their trials.
+    the responses that were seen, or their trials. `total` is the number of ones in every cluster
+    of a logit, if the design fixes it.
     """
 
     specification: Specification
@@ -65,11 +69,21 @@ class Description:
     tallies: dict[str, int]
     categories: list[Any] = field(default_factory=list)
     further: FurtherEffects | None = None
+    total: int | None = None
 
     @property
     def observed_per_cluster(self) -> float:
         """The mean number of observed responses in an informative cluster."""
         return self.n_observed / len(self.informative)
+
+    @property
+    def hides_gamma2(self) -> bool:
+        """Whether the response is so rare that gamma2 has no test.
+
+        Its information then grows so fast with it that no error at the estimate holds at zero.
+        """
+        at_one_end = max(np.sum(self.limits * sign > 0) for sign in (-1, 1))
+        return self.has_missingness_intercept and bool(at_one_end > _RARE * len(self.limits))
 
     @property
     def n_absorbed(self) -> int:

@@ -59,7 +59,7 @@ def group_of_each_cluster(setup: Setup, given: Any, role: str) -> tuple[Integers
     """Return each cluster's code, -1 if it has no modelled row, and the groups' labels."""
     sample = setup.layout.sample
     column = _column(setup, given, role)
-    coding.warn_of_near_duplicates(column, column.name)
+    coding.reject_near_duplicates(column, column.name)
     (codes, labels), clusters = coding.labels(column), sample.groups[sample.modelled]
     known, groups = codes >= 0, np.full(len(sample.labels), -1)
     groups[clusters[known]] = codes[known]
@@ -83,7 +83,7 @@ def group_of_each_row(setup: Setup, given: Any, role: str) -> tuple[Integers, pd
         by_cluster, labels = group_of_each_cluster(setup, given, role)
         groups[sample.modelled] = by_cluster[sample.groups[sample.modelled]]
         return groups, labels
-    coding.warn_of_near_duplicates(column, column.name)
+    coding.reject_near_duplicates(column, column.name)
     groups[sample.modelled], labels = coding.labels(column)
     _require_known(column, groups[sample.modelled] < 0)
     return groups, labels

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array, Integers
+from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._errors import EstimationError, listing
+from panelmpl._families.abilities import SufficientTotal
 from panelmpl._families.base import Family
 from panelmpl._input.effects import name_of
 from panelmpl._input.sample import Sample
@@ -19,6 +21,8 @@ from panelmpl._layout.further import FurtherEffects
 from panelmpl._layout.rows import observations, sort_into_clusters
 from panelmpl._layout.turns import Turns
 
+# So many clusters do not share one total by chance.
+_BEYOND_CHANCE = 10
 _NO_ROW = "no row left in cluster"
 
 
@@ -60,6 +64,7 @@ def find_informative(
     )
     if not is_part:
         _require_information(sample, clusters.sizes, dropped)
+        _require_waves(sample, family, clusters.sizes)
     y, effects = all_y.take(kept, axis=1), FittedEffects.of(sample, rows[kept], clusters)
     return Informative(family, rows[kept], clusters, y, all_y, limits, dropped, effects)
 
@@ -83,6 +88,7 @@ def _in_turns(
     for labels, own, lost in zip(sample.absorbed_labels, of_sets, turns.lost[1:], strict=True):
         dropped |= {why: (count, 0) for why, count in lost_to_levels(family, labels, own, lost)}
     _require_information(sample, sizes, dropped)
+    _require_waves(sample, family, sizes)
     rows, clusters, _ = sort_into_clusters(sample, everyone[turns.kept], weights)
     # A row that follows a dropped one starts a new spell, so the rows are encoded afresh.
     y, effects = family.encode(observations(sample, rows)), FittedEffects.of(sample, rows, clusters)
@@ -128,3 +134,24 @@ def _require_information(
             f"No cluster of {sample.labels.name!r} is informative ({reasons}). The model compares "
             f"rows within clusters, so check groups and the coding of {coded}."
         )
+
+
+def _require_waves(sample: Sample, family: Family, sizes: Integers) -> None:
+    """In two rows that differ, the second always goes against its lag."""
+    if family.has_lags and isinstance(family, DiscreteDensity) and sizes.max() <= 2:
+        raise EstimationError(
+            f"A lag of {sample.specification.response!r} cannot be told from the intercepts unless "
+            "some clusters have three rows after their first. It needs more waves: at least "
+            f"{sample.specification.n_lags + 3}. With fewer, fit the model without the lag."
+        )
+
+
+def fixed_total(sample: Sample, family: Family) -> int | None:
+    """Return the ones that every cluster has, counting rows that lack a covariate, or None."""
+    is_logit = isinstance(family, SufficientTotal) and not family.models_missingness
+    if not is_logit or sample.trials is not None or sample.slopes is not None:
+        return None
+    rows = (sample.groups >= 0) & ~np.isnan(sample.response)
+    totals = np.bincount(sample.groups[rows], sample.response[rows])
+    totals = totals[np.unique(sample.groups[rows])]
+    return int(totals[0]) if len(totals) >= _BEYOND_CHANCE and not np.ptp(totals) else None

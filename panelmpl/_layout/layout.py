@@ -27,7 +27,7 @@ from panelmpl._layout.columns import ColumnChooser
 from panelmpl._layout.description import Description
 from panelmpl._layout.dummies import with_dummies
 from panelmpl._layout.effects import FittedEffects
-from panelmpl._layout.informative import Informative, find_informative
+from panelmpl._layout.informative import Informative, find_informative, fixed_total
 from panelmpl._layout.keys import cluster_keys
 from panelmpl._layout.parameters import Parameters
 from panelmpl._layout.rows import (
@@ -296,6 +296,7 @@ def lay_out(
         left_out=parameters.left_out if earlier is None else earlier.left_out,
         further=found.further or further,
         categories=category_labels(spec, family.categories),
+        total=fixed_total(sample, family) if earlier is None else earlier.total,
         **facts_of(sample, found),
     )
     indices, count = tuple(parameters.indices), len(parameters.names)

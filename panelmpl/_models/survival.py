@@ -158,7 +158,7 @@ class StratCox(PanelModel):
     {'estimate': 1.953, 'std_err': 1.11, 'lower': 0.641, 'upper': 5.95}
     """
 
-    _needs = Needs("time", ("status", "entry", "subjects"))
+    _needs = Needs("time", ("status", "entry", "subjects"), is_ranked=True)
 
     def _family(self) -> Family:
         return Cox()

@@ -1,6 +1,7 @@
 """What tells one fit from another in a table of several."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 
 from panelmpl._inference.analysis import Analysis
 from panelmpl._input.effects import name_of
@@ -58,3 +59,14 @@ def cautions(analysis: Analysis) -> Iterator[str]:
     yield from (own.message for own in analysis.findings() if own.is_warning)
     if left_out := analysis.description.left_out:
         yield f"Left out as constant or collinear: {', '.join(left_out)}."
+
+
+def spellings(names: Iterable[str]) -> dict[str, str]:
+    """Map each name to the first that has the same factors in any order, as b:a has to a:b."""
+    first: dict[tuple[str, ...], str] = {}
+
+    def factors(name: str) -> tuple[str, ...]:
+        _, prefix, rest = re.split("^(missing_|dropout_|)", name, maxsplit=1)
+        return prefix, *sorted(re.split(r":(?![^\[]*])", rest))
+
+    return {name: first.setdefault(factors(name), name) for name in names}

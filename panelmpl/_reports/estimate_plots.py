@@ -15,7 +15,8 @@ from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.event_study import EventStudy, event_studies
 from panelmpl._inference.ratios import ratios
 from panelmpl._input.arguments import choice
-from panelmpl._reports.plots import as_written, figure_and_axes
+from panelmpl._reports.comparison import spellings
+from panelmpl._reports.plots import as_written, figure_and_axes, legend
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,6 +30,8 @@ _SPREAD = 0.6
 def plot_coefficients(fits: Mapping[str, Analysis], terms: Any, alpha: float, ax: Any) -> Figure:
     names = _names(list(fits.values()), terms)
     kind = _shared_ratio(list(fits.values()), names)
+    same = spellings([*names, *(name for fit in fits.values() for name in fit.description.names)])
+    names = list(dict.fromkeys(same[name] for name in names))
     labels = [
         textwrap.fill(name.replace(":", ": "), _LABEL_WIDTH).replace(": ", ":") for name in names
     ]
@@ -39,7 +42,8 @@ def plot_coefficients(fits: Mapping[str, Analysis], terms: Any, alpha: float, ax
     for (label, fit), shift, marker in zip(
         fits.items(), _shifts(len(fits)), cycle(_MARKERS), strict=False
     ):
-        table = (ratios(fit, kind, alpha) if kind else wald.coefficients(fit, alpha)).reindex(names)
+        table = ratios(fit, kind, alpha) if kind else wald.coefficients(fit, alpha)
+        table = table.rename(same).reindex(names)
         places = np.arange(len(names)) + shift
         panel.errorbar(
             table["estimate"], places, xerr=_reaches(table), fmt=marker, markersize=4.5, label=label
@@ -50,7 +54,7 @@ def plot_coefficients(fits: Mapping[str, Analysis], terms: Any, alpha: float, ax
     what = f"{kind.capitalize()} ratio" if kind else "Coefficient"
     panel.set(xlabel=f"{what}, with {100 * (1 - alpha):g}% interval", ylim=(len(names) - 0.5, -0.5))
     if len(fits) > 1:
-        panel.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, borderaxespad=0.2)
+        legend(panel, panel.containers, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.2)
     return as_written(figure, [panel])
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from itertools import cycle, zip_longest
 from typing import TYPE_CHECKING, Any
@@ -56,6 +57,16 @@ def as_written(figure: Figure, axes: Sequence[Any]) -> Figure:
             if "$" in text.get_text() and "\\mathdefault" not in text.get_text():
                 text.set_parse_math(False)
     return figure
+
+
+def legend(panel: Any, artists: Sequence[Any], **style: Any) -> None:
+    """matplotlib skips a label that starts with an underscore, so the texts are set afterwards."""
+    own = [
+        artist for artist in artists if not re.match(r"_(child|container)\d", artist.get_label())
+    ]
+    texts = panel.legend(own, [" "] * len(own), frameon=False, **style).get_texts()
+    for text, artist in zip(texts, own, strict=True):
+        text.set_text(artist.get_label())
 
 
 def plot_profiles(fits: Sequence[Analysis], names: Sequence[str], alpha: float, ax: Any) -> Figure:
@@ -118,7 +129,7 @@ def plot_survival(
         ylim=(0, 1.02),
     )
     if len(curves) <= _MOST_CURVES:
-        panel.legend(frameon=False)
+        legend(panel, panel.lines)
     ticks = [
         tick for tick in panel.get_xticks() if source.times.min() <= tick <= source.times.max()
     ]

@@ -11,15 +11,10 @@ import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
+from panelmpl._reports.markup import csv_text, latex_text, without_mathematics
 from panelmpl._reports.tables import Table
 
 _WIDTH = 78
-_HTML_RULE = "padding: 0; border-top: 1px solid"
-_LATEX = str.maketrans(
-    {c: f"\\{c}" for c in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
-)
 
 
 class Displayed:
@@ -60,9 +55,13 @@ class Report(summary.Summary):
     def _heading(self) -> str:
         return str(next((table.title for table in self.tables[:1] if table.title), self.title))
 
+    @property
+    def _notes(self) -> list[str]:
+        return str(self.extra_txt or "").splitlines()
+
     def add_extra_txt(self, etext: list[str]) -> None:
         """Add notes below the tables."""
-        self.extra_txt = "\n".join([*(self.extra_txt or "").splitlines(), *etext])
+        self.extra_txt = "\n".join([*self._notes, *etext])
 
     def as_text(self) -> str:
         """Return the report as plain text."""
@@ -84,7 +83,7 @@ class Report(summary.Summary):
             lines = [_aligned(line, widths, part.alignments) or "-" * total for line in part.lines]
             text += [lines[0], "-" * total, *lines[1:]] if part.header else lines
             text.append("=" * total)
-        for k, note in enumerate((self.extra_txt or "").splitlines(), start=1):
+        for k, note in enumerate(self._notes, start=1):
             text += textwrap.wrap(
                 f"[{k}] {note}", total, subsequent_indent="    ", break_on_hyphens=False
             )
@@ -92,32 +91,23 @@ class Report(summary.Summary):
 
     def as_html(self) -> str:
         """Return the report as HTML."""
-        # The classes keep a notebook from reading "$10k-$20k" as mathematics.
-        text = ['<div class="tex2jax_ignore mathjax_ignore">']
-        for part in self._parts:
-            text.append('<table class="simpletable">')
-            if len(text) == 2 and self._heading:
-                text.append(f"<caption>{html.escape(self._heading)}</caption>")
-            text += [*(_html_row(line, part) for line in part.lines), "</table>"]
-        notes = [f"<p>{html.escape(note)}</p>" for note in (self.extra_txt or "").splitlines()]
-        return "\n".join([*text, *notes, "</div>"])
+        tables = [part.as_html(self._heading * (k == 0)) for k, part in enumerate(self._parts)]
+        notes = [f"<p>{html.escape(note)}</p>" for note in self._notes]
+        return without_mathematics("\n".join([*tables, *notes]))
 
     def as_latex(self) -> str:
         """Return the report as LaTeX; it needs the booktabs package."""
         text = [r"\begin{center}"]
-        text += [rf"\textbf{{{self._heading.translate(_LATEX)}}}", ""] * bool(self._heading)
-        for part in self._parts:
-            lines = [
-                " & ".join(cell.translate(_LATEX) for cell in line) + r" \\"
-                if any(line)
-                else r"\midrule"
-                for line in part.lines
-            ]
-            lines = [lines[0], r"\midrule", *lines[1:]] if part.header else lines
-            text += [rf"\begin{{tabular}}{{{part.alignments}}}", r"\toprule", *lines]
-            text += [r"\bottomrule", r"\end{tabular}", ""]
-        notes = [note.translate(_LATEX) + r"\par" for note in (self.extra_txt or "").splitlines()]
+        text += [rf"\textbf{{{latex_text(self._heading)}}}", ""] * bool(self._heading)
+        text += [part.as_latex() + "\n" for part in self._parts]
+        notes = [latex_text(note) + r"\par" for note in self._notes]
         return "\n".join([*text, r"\end{center}", *notes])
+
+    def as_csv(self) -> str:
+        """Return the report as CSV. A label that a spreadsheet would run gets a leading quote."""
+        lines = [[self._heading]] * bool(self._heading)
+        lines += [line for part in self._parts for line in part.lines]
+        return csv_text(lines + [[note] for note in self._notes])
 
 
 class FrameReport(summary2.Summary):
@@ -162,15 +152,6 @@ def _from_frame(frame: pd.DataFrame, settings: Mapping[str, Any]) -> SimpleTable
     rows = [[shown(value) for value in row] for row in frame.itertuples(index=labelled)]
     header = [""] * labelled + [str(name) for name in frame.columns]
     return Table(header if settings.get("header", True) else [], rows).as_simple_table()
-
-
-def _html_row(line: list[str], table: Table) -> str:
-    cells = []
-    for cell, side in zip(line, table.alignments, strict=True):
-        tag = "th" if line is table.header or side == "l" else "td"
-        style = f"text-align: {'left' if side == 'l' else 'right'}" if any(line) else _HTML_RULE
-        cells.append(f'<{tag} style="{style}">{html.escape(cell)}</{tag}>')
-    return f"<tr>{''.join(cells)}</tr>"
 
 
 def _widths(lines: list[list[str]]) -> list[int]:

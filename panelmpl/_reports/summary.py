@@ -84,6 +84,7 @@ def untested(analysis: Analysis) -> list[str]:
     return (
         description.names[description.scalars]
         + description.names[analysis.estimator.untested(analysis.setup)]
+        + description.names[-1:] * description.hides_gamma2
     )
 
 
@@ -197,6 +198,11 @@ def _notes_on_data(analysis: Analysis) -> Iterator[str]:
         ]
         yield f"Dropped: {'; '.join(reasons)}."
     yield from spec.notes
+    if description.total is not None:
+        yield (
+            f"Every cluster has {description.total} of its rows at 1, as choice sets and matched "
+            "sets do. Predictions and partial effects are given that total."
+        )
     if description.left_out:
         yield f"Left out as constant or collinear: {', '.join(description.left_out)}."
     if spec.ones.get(spec.response, "1") not in ("1", "1.0", "True"):

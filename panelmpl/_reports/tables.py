@@ -1,10 +1,15 @@
 """Tables as cells of text."""
 
+import html
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.table import SimpleTable
+from statsmodels.stats.contrast import ContrastResults
+
+from panelmpl._reports.markup import csv_text, html_row, latex_text, without_mathematics
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,45 @@ class Table:
         return cls(lines[0], lines[1:]) if table[0][-1].datatype == "header" else cls([], lines)
 
     def as_simple_table(self) -> SimpleTable:
-        return SimpleTable(self.rows, self.header or None)
+        return TextTable(self.rows, self.header or None)
+
+    def as_html(self, caption: str = "") -> str:
+        text = ['<table class="simpletable">']
+        text += [f"<caption>{html.escape(caption)}</caption>"] * bool(caption)
+        text += [html_row(line, self.alignments, line is self.header) for line in self.lines]
+        return "\n".join([*text, "</table>"])
+
+    def as_latex(self) -> str:
+        lines = [
+            " & ".join(map(latex_text, line)) + r" \\" if any(line) else r"\midrule"
+            for line in self.lines
+        ]
+        lines = [lines[0], r"\midrule", *lines[1:]] if self.header else lines
+        opening = rf"\begin{{tabular}}{{{self.alignments}}}"
+        return "\n".join([opening, r"\toprule", *lines, r"\bottomrule", r"\end{tabular}"])
+
+
+class TextTable(SimpleTable):
+    """A statsmodels table whose cells stay text in every form. The forms take no options."""
+
+    def as_html(self, **options: Any) -> str:
+        return without_mathematics(Table.of(self).as_html(self.title or ""))
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        table = Table.of(self).as_latex()
+        return f"\\begin{{center}}\n{table}\n\\end{{center}}" if center else table
+
+    def as_csv(self, **options: Any) -> str:
+        return csv_text([[self.title]] * bool(self.title) + Table.of(self).lines)
+
+
+class Contrasts(ContrastResults):
+    """statsmodels' results of a test, with a summary whose labels stay text."""
+
+    def summary(self, *args: Any, **kwargs: Any) -> Any:
+        if isinstance(table := super().summary(*args, **kwargs), SimpleTable):
+            table.__class__ = TextTable
+        return table
 
 
 def number(value: float, digits: int = 4) -> str:

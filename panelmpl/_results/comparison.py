@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from statsmodels.iolib.summary2 import summary_col
 
 from panelmpl._inference.analysis import Analysis
@@ -60,14 +61,21 @@ def compare(
         raise TypeError(
             "compare takes a list or a dict of results. Call fit() on each model first."
         )
+    if any(np.ndim(own.params) != 1 for own in named.values()):
+        raise TypeError(
+            "compare sets one column of estimates beside another, and a fit such as MNLogit has "
+            "several. Leave it out, or compare a binary fit for each of its outcomes."
+        )
     ours = {
         name: analysis_of(own, "fits") for name, own in named.items() if isinstance(own, Estimates)
     }
     columns = [_column(own, ours.get(name), stars, float_format) for name, own in named.items()]
-    known = list(dict.fromkeys(name for column in columns for name in column))
+    known = comparison.spellings(name for column in columns for name in column)
+    columns = [{known[name]: cells for name, cells in column.items()} for column in columns]
+    terms = list(dict.fromkeys(known.values())) if terms is None else terms
     rows = []
-    for term in known if terms is None else [terms] if isinstance(terms, str) else terms:
-        cells = [column.get(choice("terms", term, known), ("", "")) for column in columns]
+    for term in [terms] if isinstance(terms, str) else terms:
+        cells = [column.get(known[choice("terms", term, known)], ("", "")) for column in columns]
         rows += [
             [label, *line] for label, line in zip([term, ""], zip(*cells, strict=True), strict=True)
         ]

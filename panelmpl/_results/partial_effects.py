@@ -33,14 +33,16 @@ class PartialEffects(Displayed):
         self.margeff_cov = pd.DataFrame(covariance, effects.index, effects.index)
         self.margeff_se = pd.Series(np.sqrt(covariance.diagonal()), effects.index)
         self.df_inference = pd.Series(df, effects.index)
-        self.tvalues = self.margeff / self.margeff_se
+        # A test of zero inverts the interval, so it takes the error on the side that faces zero.
+        self.tvalues = self.margeff / np.where(effects > 0, *sides)
         self.pvalues = pd.Series(pvalues(self.tvalues, df), effects.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals at the level 1 - `alpha`, in the columns 0 and 1.
 
         They are Wald's, unless the slopes are so uncertain that an effect is far from linear in
-        them. An end then moves out to the effect where the slopes' own interval ends.
+        them. An end then moves out to the effect where the slopes' own interval ends, and the tests
+        move with it.
         """
         below, above = [self.margeff_se] * 2 if self._sides is None else self._sides
         z = critical_value(alpha, self.df_inference)

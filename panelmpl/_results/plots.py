@@ -99,6 +99,8 @@ class Plots(Estimates):
         if names is None:
             names = description.names[description.of_interest]
         names = [names] if isinstance(names, str) else list(names)
+        if not names:
+            raise ValueError("names is empty. Name some, or leave it out for the response model's.")
         return plots.plot_profiles(self._beside(compare), names, alpha, ax)
 
     def plot_survival(

@@ -312,7 +312,7 @@ class PanelResults(
         ----------
         exog : DataFrame, optional
             Rows as in `predict`; by default the model's own. A row that names no cluster is
-            averaged over all the fitted ones, weighted by their subjects.
+            averaged over all the fitted ones, weighted by their subjects, and `corrected`.
         times : array_like, optional
             The grid; by default from zero to the longest time.
         average : bool
@@ -333,7 +333,7 @@ class PanelResults(
         -----
         SpecificationWarning
             If the corrected average of the model's own rows departs from their Kaplan-Meier
-            curve by more than chance, or else if the plain mean departs from it.
+            curve by more than chance.
         """
         curves = SurvivalCurves(self._analysis, times)
         return curves.average(exog, groups, alpha) if average else curves.of_rows(exog, groups)

@@ -8,6 +8,7 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from panelmpl._inference.wald import Wald
+from panelmpl._reports.tables import Contrasts
 from panelmpl._results.estimates import Estimates
 
 
@@ -80,9 +81,9 @@ class WaldInference(Estimates):
         effect, sd, statistic, df = Wald(self._analysis, cov_p).one_at_a_time(r_matrix)
         if use_t is not False and np.isfinite(df).any():
             df = np.minimum(df, self.df_resid) if use_t else df
-            return ContrastResults(t=statistic, effect=effect, sd=sd, df_denom=np.squeeze(df)[()])
+            return Contrasts(t=statistic, effect=effect, sd=sd, df_denom=np.squeeze(df)[()])
         kind = {"t": statistic} if use_t else {"statistic": statistic, "distribution": "norm"}
-        return ContrastResults(effect=effect, sd=sd, df_denom=self.df_resid, **kind)
+        return Contrasts(effect=effect, sd=sd, df_denom=self.df_resid, **kind)
 
     def wald_test(
         self, r_matrix: Any, cov_p: Any = None, use_f: bool | None = None, scalar: bool = True
@@ -108,10 +109,10 @@ class WaldInference(Estimates):
         square, law = Wald(self._analysis, cov_p).jointly(r_matrix)
         statistic, df = square if scalar else np.atleast_2d(square), law.q
         if use_f is not False and np.isfinite(law.df_denom):
-            return ContrastResults(F=law.scale * statistic, df_denom=law.df_denom, df_num=df)
+            return Contrasts(F=law.scale * statistic, df_denom=law.df_denom, df_num=df)
         if use_f:
-            return ContrastResults(F=statistic / df, df_denom=self.df_resid, df_num=df)
-        return ContrastResults(
+            return Contrasts(F=statistic / df, df_denom=self.df_resid, df_num=df)
+        return Contrasts(
             chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
         )
 

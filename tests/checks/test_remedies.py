@@ -4,13 +4,13 @@ import ast
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from statsmodels.tools.sm_exceptions import ModelWarning
 
 import panelmpl
 from benchmarks.assumptions import Attrition, Lifetimes, Reacting, UntilTheEvent
-from benchmarks.designs import LateEntry
 from benchmarks.effects import OwnTrends
 from benchmarks.large import Large
 from benchmarks.ordinary import Ordinary, Policy
@@ -178,8 +178,11 @@ def test_a_bias_too_large_to_simulate():
 
 
 def test_late_entry_that_leaves_no_adjustment():
-    data = drawn(LateEntry("StratLogLogistic", 150, 2, 1.0))
-    given = {"formula": "time ~ x1 + x2", "entry": "entry", "method": "mpl", **SURVIVAL}
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.arange(300) // 2, "x": rng.normal(size=300), "event": 1})
+    data["entry"] = rng.uniform(10, 20, 300)
+    data["time"] = data["entry"] * (1 + rng.pareto(2, 300))
+    given = {"formula": "time ~ x", "entry": "entry", "method": "mpl", **SURVIVAL}
     heard("Fit StratWeibull or StratCox", fit, "StratLogLogistic", data, **given)
     assert fit("StratCox", data, **given).converged
 

@@ -10,6 +10,7 @@ import pytest
 from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 
 from panelmpl import EstimationError
+from panelmpl._divided.data.recipe import Recipe
 from tests.divided.frames import LOGIT, assert_near, both, scattered
 from tests.examples import EXAMPLES, allow_bias, unchecked
 
@@ -121,3 +122,35 @@ def test_the_local_scheduler_leaves_no_files(monkeypatch, tmp_path):
     del results
     gc.collect()
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.filterwarnings("ignore:.* seems to react")
+@pytest.mark.parametrize("n_clusters", [40, 1200])
+def test_ordered_categories_in_parquet_files(tmp_path, n_clusters):
+    ordered = EXAMPLES["PanelOrderedLogit"]
+    data = ordered.data(n_clusters, 4)
+    for name in ("y", "period"):
+        words = ["none", "mild", "severe", "fatal"]
+        data[name] = pd.Categorical.from_codes(data[name].astype(int), words, ordered=True)
+    dd.from_pandas(data.sort_values(["y", "period"], ascending=False), 5, sort=False).to_parquet(
+        tmp_path
+    )
+    ours, expected = (
+        ordered.build(own, "y ~ w + lag(x)", time="period").fit("profile", cov_type="nonrobust")
+        for own in (dd.read_parquet(tmp_path), data)
+    )
+    assert_near(ours, expected)
+
+
+def test_a_knot_that_some_parts_do_not_reach():
+    poisson = EXAMPLES["PanelPoisson"]
+    data = poisson.data(1200, 4)
+    data.loc[data["id"] == 7, "x"] = [7.0, 8, 9, 10]
+    models = both(poisson, data, "y ~ bs(x, knots=[0, 6.5], degree=1)")
+    assert_near(*(model.fit(cov_type="nonrobust") for model in models))
+
+
+def test_only_variables_go_to_the_workers():
+    scope = dict.fromkeys(["df", "drop", "mean", "v", "b", "k"], DATA)
+    formula = "y ~ bs(x, df=4) + I(w - k.mean()) + I(arm == 'b') + x.map(lambda v: v)"
+    assert list(Recipe.of(formula, scope, None, {"missing": "drop"}).scope) == ["k"]

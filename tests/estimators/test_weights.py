@@ -25,7 +25,7 @@ from tests.examples import (
 pytestmark = [
     unchecked,
     allow_bias,
-    pytest.mark.filterwarnings("ignore:The plain mean", "ignore:Missing a visit"),
+    pytest.mark.filterwarnings("ignore:Missing a visit"),
 ]
 
 LOGIT = EXAMPLES["PanelLogit"]

@@ -3,7 +3,6 @@
 import pickle
 
 import numpy as np
-import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -136,14 +135,3 @@ def test_dependence_is_seen_in_fifteen_clusters():
     assert model.fit(R=50).cov_type == "cluster"
     with pytest.warns(SpecificationWarning, match="too small: that of 'x'"):
         model.fit("mpl", cov_type="nonrobust")
-
-
-def test_partial_effects_allow_for_the_sampling_of_absorbed_levels():
-    """With a slope that is all but known, the error is that of a mean over ten years."""
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame({"id": np.arange(400).repeat(10), "t": np.tile(np.arange(10), 400)})
-    data["x"] = rng.normal(size=len(data))
-    data["y"] = rng.poisson(np.exp(5 + rng.normal(size=10)[data["t"]] + 0.1 * data["x"]))
-    results = PanelPoisson.from_formula("y ~ x", data, "id", absorb="t").fit("mpl")
-    by_year = results.params["x"] * data.groupby("t")["y"].mean()
-    assert results.get_margeff().margeff_se["x"] == pytest.approx(by_year.sem(), rel=0.02)

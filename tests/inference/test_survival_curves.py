@@ -12,12 +12,10 @@ from tests.families.test_delayed_entry import cgd, late, split
 
 pytestmark = [allow_bias, unchecked]
 
-allow_plain_mean = pytest.mark.filterwarnings("ignore:The plain mean")
 WEIBULL, TIMES = EXAMPLES["StratWeibull"], [0, 0.5, 1.5]
 
 
 @survival_models
-@allow_plain_mean
 def test_curves_are_predictions_and_their_mean(example):
     data = example.data(30)
     results = example.fit(data, offset="fixed")
@@ -36,21 +34,19 @@ def test_curves_are_predictions_and_their_mean(example):
     pd.testing.assert_frame_equal(results.survival_curves(data[5:9], TIMES), new)
 
 
-@allow_plain_mean
 def test_a_row_without_a_cluster_is_averaged_over_the_subjects():
     results, hiv = hiv_model().fit("mpl"), datasets.load_hiv_mac()
     arms = results.survival_curves({"treatment": [0, 1]}, [100, 400])
     for arm in (0, 1):
         everyone = results.survival_curves(hiv.assign(treatment=arm), [100, 400], average=True)
-        np.testing.assert_allclose(arms[arm], everyone["mean"])
+        np.testing.assert_allclose(arms[arm], everyone["corrected"], atol=1e-6)
         alone = results.survival_curves({"treatment": arm}, [100, 400], average=True)
         pd.testing.assert_frame_equal(alone, everyone, atol=1e-6)
 
 
 def test_in_matched_pairs_only_the_corrected_curve_is_right():
     results = WEIBULL.fit(late(WEIBULL, 3000, 2, late=0.0))
-    with pytest.warns(SpecificationWarning, match="Report the 'corrected' curve"):
-        table = results.survival_curves({"x": 0, "w": 0}, TIMES[1:], average=True)
+    table = results.survival_curves({"x": 0, "w": 0}, TIMES[1:], average=True)
     scales = np.exp(np.random.default_rng(0).normal(0.5, 0.5, (200_000, 1)))
     truth = np.exp(-((TIMES[1:] / scales) ** 1.5)).mean(axis=0)
     assert (np.abs(table["corrected"] - truth) < 2.5 * table["std_err"]).all()
@@ -84,7 +80,6 @@ def test_one_clusters_band_is_that_of_its_prediction():
     assert table["std_err"].item() == pytest.approx(expected.se.item(), rel=1e-3)
 
 
-@allow_plain_mean
 def test_a_subject_counts_once_however_many_rows_it_has():
     data = late(WEIBULL, 100, 4, late=0.5)
     whole, parts = (

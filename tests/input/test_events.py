@@ -5,7 +5,6 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl import PanelNormal, PanelPoisson, datasets
 from tests.examples import DATA, EXAMPLES, allow_bias, assert_same, each_kind, unchecked
@@ -87,11 +86,6 @@ def test_only_staggered_adoption_is_noted():
     assert "one path" not in linear(data=one_cohort).summary().extra_txt
 
 
-def test_zero_for_the_never_treated_is_warned_of():
-    with pytest.warns(ValueWarning, match="set them to NaN"):
-        linear(data=CASTLE.fillna(0))
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -99,7 +93,10 @@ def test_zero_for_the_never_treated_is_warned_of():
         ({"term": "event(law, windows=3)"}, r"Write event\(first"),
         ({"term": "event(law, ref=0.5)"}, "whole numbers"),
         ({"term": "event(law, window=(0, 3))"}, "that holds ref"),
-        ({"term": "event(law, ref=-30)"}, "No treated cluster is seen -30 periods"),
+        (
+            {"term": "event(law, ref=-30)"},
+            "No treated cluster is seen at the reference, -30 periods",
+        ),
         ({"term": "event(law.where(year >= law))"}, "changes within 21 clusters"),
     ],
 )

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl import PanelLogit
 from tests.examples import (
@@ -39,14 +38,6 @@ def with_more(data):
         text=data["arm"].mask(holes),
         day=pd.Timestamp("2000-01-01") + pd.to_timedelta(rng.integers(0, 7000, count), "D"),
     )
-
-
-def imputed(values):
-    return np.log1p(values.fillna(1).abs())
-
-
-def is_high(values):
-    return np.where(values > 0, 1, 0)
 
 
 def quartic(values):
@@ -95,8 +86,6 @@ TERMS = {
     "z.fillna(x)": lambda d: d.z.fillna(d.x),
     "z.groupby(arm).transform('mean')": lambda d: d.z.groupby(d.arm).transform("mean"),
     "z.shift()": lambda d: d.z.shift(),
-    "imputed(z)": lambda d: imputed(d.z),
-    "is_high(z)": lambda d: only_where(d.z.notna(), d.z > 0),
     "np.array([v > 0 for v in z])": lambda d: only_where(d.z.notna(), d.z > 0),
     "text.isin(['a'])": lambda d: only_where(d.text.notna(), d.arm == "a"),
     "I(text.fillna('a') == 'a')": lambda d: d.text.fillna("a") == "a",
@@ -154,7 +143,7 @@ def test_what_r_users_write(example, formula, advice):
 @each_kind
 @pytest.mark.parametrize("term", ["x**2", "x * x", "x:x", "w:x**2"])
 def test_a_lost_power(example, term):
-    with pytest.warns(ValueWarning, match=r"Write I\(x\*\*2\)"):
+    with pytest.raises(ValueError, match=r"Write I\(x\*\*2\)"):
         example.build(None, f"y ~ w + {term}")
 
 

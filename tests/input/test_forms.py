@@ -276,10 +276,10 @@ def test_values_in_place_of_names(example):
 
 
 @each_kind
-def test_labels_that_nearly_match_draw_a_warning(example):
+def test_labels_that_nearly_match_are_refused(example):
     data = example.data().assign(id=lambda d: "site " + d["id"].astype(str))
     data.loc[data["id"] == "site 0", "id"] = "Site 1 "
-    with pytest.warns(ValueWarning, match="'Site 1 ' and 'site 1'"):
+    with pytest.raises(ValueError, match="'Site 1 ' and 'site 1'"):
         example.build(data)
 
 

@@ -1,6 +1,8 @@
 """A row with a missing input is missing, unless the term is shown to fill it."""
 
 from collections import defaultdict
+from functools import partial
+from types import FunctionType, ModuleType
 
 import numpy as np
 import pandas as pd
@@ -36,6 +38,17 @@ def through_a_helper(values):
     return values.map(zero_if_unknown) > 1
 
 
+def filled(values):
+    return values.fillna(0)
+
+
+def squared(values):
+    return values**2
+
+
+PACKAGE = ModuleType("cleaning")
+PACKAGE.clean = FunctionType(filled.__code__.replace(co_filename="site-packages/cleaning.py"), {})
+AT_LEAST_ONE = partial(max, 1)
 OTHERWISE = defaultdict(lambda: 5.0, {1.0: 2.0})
 
 
@@ -71,8 +84,11 @@ STEPS = [
     ),
     *("(z + np.logical_not({}))", "(z + np.searchsorted([1, 2], {}))", "(z + np.signbit({} - 1))"),
     *("(z + {}.values.astype('int32'))", "(z + {}.astype(bool))", "(z + {}.astype(str).str.len())"),
-    *("{}.apply(lambda v: 3.0 if v > 1 else 0.5)", "{}.map(floor_at_one)", "{}.combine(z, max)"),
-    *("(z + np.vectorize(floor_at_one, 'f')({}))", "(z + np.array([v > 1 for v in {}]))"),
+    *("{}.apply(lambda v: 3.0 if v > 1 else 0.5)", "{}.combine(z, max)"),
+    *(
+        "{}.groupby(id).transform(lambda v: v > np.nanmin(v) - 1) * z",
+        "(z + np.array([v > 1 for v in {}]))",
+    ),
     *("pd.concat([{}, z], axis=1).sum(axis=1)", "(z + np.select([{} < 1, {} > 2], [1, 2]))"),
 ]
 
@@ -119,7 +135,7 @@ def test_other_terms_that_do_not_fill(term, name):
             "np.nan_to_num(x)",
             "x.combine_first(z)",
         ),
-        *("k.map(zero_if_unknown)", "through_a_helper(k)", "x.where(x.notna(), z)"),
+        *("k.map(pd.isna)", "x.where(x.notna(), z)"),
         *(
             "k.apply(lambda v: 9 if np.isnan(v) else v)",
             "np.array([0 if pd.isna(v) else v for v in k])",
@@ -141,3 +157,23 @@ def test_columns_named_like_the_functions(term):
     data = frame().assign(Q=lambda d: np.exp(d["z"]), I=2.0, C=lambda d: d["Q"])
     expected = {"np.log(Q)": data["z"], "C(C > 1)": data["Q"] > 1}.get(term, 2 * data["Q"])
     assert taken(term, data).tolist() == pytest.approx(expected.tolist())
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        *("filled(x)", "PACKAGE.clean(x)", "k.map(zero_if_unknown)", "through_a_helper(k)"),
+        *("x.map(floor_at_one)", "np.vectorize(floor_at_one, 'f')(x)", "x.pipe(PACKAGE.clean)"),
+        *("x.apply(lambda v: floor_at_one(v))", "np.array([floor_at_one(v) for v in x])"),
+        "x.map(AT_LEAST_ONE)",
+    ],
+)
+def test_a_function_of_the_user_that_fills_is_refused_wherever_it_lives(term):
+    with pytest.raises(ValueError, match="Compute the column beforehand"):
+        taken(term, frame())
+    complete = frame().dropna().reset_index(drop=True)
+    assert taken(term, complete).tolist() == pytest.approx(by_pandas(term, complete).tolist())
+
+
+def test_a_function_of_the_user_that_keeps_its_gaps():
+    assert_complete_rows_only("I(z + (squared(x) > 1))", ["x"])

@@ -1,15 +1,16 @@
 """`separation="drop"`, against leaving the rows and the term out by hand."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 import panelmpl
 from benchmarks.designs import Trial
 from benchmarks.effects import THREE_WAY
+from panelmpl import EstimationError, PanelLogit
 from tests.effects.designs import trade
 from tests.examples import EXAMPLES, allow_bias, assert_same, for_models, unchecked
 
@@ -56,8 +57,10 @@ def test_gravity_with_a_combination_of_terms_and_effects():
     data = trade().assign(embargo=lambda d: (d["pair"] % 9 == 1) & (d["year"] > 3))
     data["flow"] = data["flow"].mask(data["embargo"], 0)
     data["z"] = data["x"] + 3 * data["embargo"] + data["exporter"] * data["year"]
-    with pytest.warns(CollinearityWarning, match="Left out 'z': collinear"):
-        model = POISSON.build(data, "flow ~ x + z", "pair", absorb=THREE_WAY, separation="drop")
+    with pytest.raises(EstimationError, match="'x', 'z': they are infinite together"):
+        POISSON.build(data, "flow ~ x + z", "pair", absorb=THREE_WAY, separation="drop")
+    formula = "flow ~ x + I(z - x)"
+    model = POISSON.build(data, formula, "pair", absorb=THREE_WAY, separation="drop")
     results = model.fit()
     kept = POISSON.build(data[~data["embargo"]], "flow ~ x", "pair", absorb=THREE_WAY)
     assert_same(results, kept.fit())
@@ -82,14 +85,14 @@ def test_a_visit_at_which_one_arm_never_responds(visit):
     data = Trial(200)(np.random.default_rng(1))
     cell = (data["visit"] == visit) & (data["treated"] == 1)
     data.loc[cell & data["y"].notna(), "y"] = 0
-    results = panelmpl.PanelLogitDropout.from_formula(
-        "y ~ C(visit) * treated", data, "id", time="visit", separation="drop"
-    ).fit()
+    build = partial(panelmpl.PanelLogitDropout.from_formula, time="visit", separation="drop")
+    with pytest.raises(EstimationError, match="If a reference level never varies, choose another"):
+        build(f"y ~ C(visit, Treatment({visit})) * treated", data, "id")
+    results = build("y ~ C(visit, Treatment(1)) * treated", data, "id").fit()
     assert results.converged
     assert results.bse.max() < 2
     assert results.params.index.str.contains(":treated").sum() == 3
     assert results.predict()[cell].isna().all()
-    assert ("now compare only" in results.summary().extra_txt) == (visit == 0)
 
 
 def test_an_absorbed_visit_and_arm():
@@ -116,3 +119,35 @@ def test_a_term_that_predicts_every_row():
     data = LOGIT.data().assign(y=lambda d: d["x"] > 0)
     with pytest.raises(panelmpl.EstimationError, match=r"Too little is left.*'x'"):
         LOGIT.build(data, "y ~ x", separation="drop")
+
+
+def crossover():
+    """Nobody who had the treatment first improves in the second period."""
+    outcomes = [(0, 0, 1)] * 8 + [(0, 1, 0)] * 4 + [(1, 1, 0)] * 6 + [(1, 1, 1)] * 3
+    rows = [
+        (subject, period, int(period != first), y[period])
+        for subject, (first, *y) in enumerate(outcomes)
+        for period in (0, 1)
+    ]
+    return pd.DataFrame(rows, columns=["id", "period", "treated", "y"])
+
+
+def test_dropping_rows_never_changes_what_another_term_means():
+    with pytest.raises(EstimationError, match="'treated', 'period': they are infinite together"):
+        PanelLogit.from_formula("y ~ treated + period", crossover(), "id", separation="drop").fit()
+
+
+@pytest.mark.parametrize("name", ["StratWeibull", "StratCox", "PanelPoisson", "PanelLogit"])
+@pytest.mark.parametrize("arm", ["a", "c"])
+def test_the_arm_without_events_is_named(name, arm):
+    data = EXAMPLES[name].data()
+    data.loc[data["arm"] == arm, "event" if "Strat" in name else "y"] = 0
+    with pytest.raises(EstimationError, match=f"No event occurs where arm = {arm}\\."):
+        EXAMPLES[name].build(data, "y ~ x + arm").fit()
+
+
+@pytest.mark.parametrize("name", ["DynamicPanelLogit", "DynamicPanelProbit"])
+def test_three_waves_are_too_few_for_a_binary_lag(name):
+    with pytest.raises(EstimationError, match="needs more waves: at least 4"):
+        EXAMPLES[name].build(EXAMPLES[name].data(200, 3)).fit()
+    assert EXAMPLES[name].build(EXAMPLES[name].data(200, 4)).fit().converged

@@ -66,7 +66,7 @@ def test_a_term_that_drops_the_controls():
 @pytest.mark.parametrize(("example", "formula"), [(POISSON, "y ~ lag(x)"), (DYNAMIC, "y ~ x")])
 def test_a_subset_that_stretches_a_lag(example, formula):
     data = example.data(60, 10)
-    with pytest.warns(ValueWarning, match="a lag reaches back 2 units of period"):
+    with pytest.raises(ValueError, match="a lag reaches back 2 units of period"):
         example.build(data, formula, time="period", subset=data["period"] % 2 == 0)
     example.build(data, formula, time="period", subset=data["period"] > 2)
 
@@ -74,7 +74,7 @@ def test_a_subset_that_stretches_a_lag(example, formula):
 @pytest.mark.parametrize("code", [-8, -1, 9, 99])
 def test_a_code_for_no_answer(code):
     data = ORDERED.data().assign(y=lambda d: (d["y"] + 1).mask(d.index % 20 == 0, code))
-    with pytest.warns(ValueWarning, match=f"has the value {code}, far outside"):
+    with pytest.raises(ValueError, match=f"has the value {code}, far outside"):
         ORDERED.build(data)
     ORDERED.build(data.assign(y=pd.Categorical(data["y"], ordered=True)))
 

@@ -1,13 +1,15 @@
 """Labels, dates and numbers as other programs store them."""
 
 from decimal import Decimal
+from functools import partial
 
 import numpy as np
 import pandas as pd
+import patsy
 import polars as pl
 import pyarrow as pa
 import pytest
-from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 from panelmpl import EstimationError, PanelLogit, complete_panel
 from tests.examples import (
@@ -55,7 +57,7 @@ def test_large_labels_with_one_missing(example):
 )
 def test_float_labels_past_their_exact_range(first, kind):
     data = LOGIT.data()
-    with pytest.warns(ValueWarning, match="labels may have merged"):
+    with pytest.raises(ValueError, match="labels may have merged"):
         LOGIT.build(data.assign(id=(first + data["id"]).astype(float).astype(kind)))
 
 
@@ -71,7 +73,7 @@ def test_float_labels_past_their_exact_range(first, kind):
 def test_labels_that_are_not_what_they_seem(first, second, message):
     data = LOGIT.data()
     ids = [first] * 3 + [second] * 3 + [type(first)(100 + k) for k in data["id"][6:]]
-    with pytest.warns(ValueWarning, match=message):
+    with pytest.raises(ValueError, match=message):
         LOGIT.build(data.assign(id=ids))
 
 
@@ -243,3 +245,55 @@ def test_a_rare_code_is_not_offered_as_the_outcome():
     for values, one in [(data["y"], "1"), (data["y"] + 1, "2")]:
         with pytest.raises(ValueError, match=rf"If 9.0 stands for a missing.*I\(y == {one}"):
             LOGIT.build(data.assign(y=values.mask(data.index < 4, 9)))
+
+
+@pytest.mark.parametrize("kind", [object, "category", "S5"])
+@pytest.mark.parametrize("status", ["I(outcome != 'ALIVE')", "outcome.isin(DEAD)"])
+def test_bytes_matched_with_text_are_refused(kind, status):
+    weibull = EXAMPLES["StratWeibull"]
+    data = weibull.data()
+    data["outcome"] = data["event"].map({0: b"ALIVE", 1: b"DEAD"}).astype(kind)
+    scope = patsy.EvalEnvironment([{"DEAD": ["DEAD"]}])
+    build = partial(weibull.model.from_formula, "y ~ x", data, "id", eval_env=scope)
+    with pytest.raises(ValueError, match="encoding="):
+        build(status=status)
+    assert_same(build(status="I(outcome != b'ALIVE')").fit(), build(status="event").fit())
+
+
+@survival_models
+@pytest.mark.parametrize("name", ["CNSR", "os_cnsr", "is_censored"])
+def test_a_status_named_for_censoring_is_refused(example, name):
+    data = example.data().assign(**{name: lambda d: 1 - d["event"]})
+    for status in (name, data[name]):
+        with pytest.raises(ValueError, match=rf"I\({name} == 0\).*I\({name} == 1\)"):
+            example.build(data, status=status)
+    for status in (f"I({name} == 0)", 1 - data[name]):
+        assert_same(example.fit(data, status=status), example.fit(data))
+
+
+@pytest.mark.parametrize("kind", [object, "category"])
+def test_a_count_with_a_labelled_value(kind, tmp_path):
+    data = LOGIT.data().assign(children=lambda d: (d.index % 7 - 3).map(lambda k: max(k, 0)))
+    data.to_stata(tmp_path / "a.dta", value_labels={"children": {0: "none"}})
+    read = pd.read_stata(tmp_path / "a.dta").astype({"children": kind})
+    with pytest.raises(ValueError, match="looks numeric but holds text, such as 'none'"):
+        LOGIT.build(read, "y ~ children")
+    assert len(LOGIT.build(read, "y ~ C(children)").exog_names) == 3
+
+
+def test_labels_that_nearly_match_may_be_cleaned_or_listed():
+    data = LOGIT.data().assign(gene=lambda d: d["arm"].map({"a": "AA", "b": "Aa", "c": "bb"}))
+    with pytest.raises(ValueError, match="levels="):
+        LOGIT.build(data, "y ~ gene")
+    assert len(LOGIT.build(data, "y ~ C(gene, levels=['AA', 'Aa', 'bb'])").exog_names) == 2
+    assert len(LOGIT.build(data, "y ~ gene.str.lower()").exog_names) == 1
+
+
+def test_polars_columns_that_no_model_reads():
+    data = LOGIT.data()
+    frame = pl.DataFrame(data.to_dict("list")).with_columns(
+        record=pl.struct("x", "w"), pair=pl.concat_list("x", "w").list.to_array(2)
+    )
+    if hasattr(pl, "Int128"):
+        frame = frame.with_columns(pl.col("id").cast(pl.Int128))
+    assert_same(LOGIT.fit(frame), LOGIT.fit(data))

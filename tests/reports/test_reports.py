@@ -129,10 +129,11 @@ def test_plot_profile():
 
 
 def test_plot_survival():
-    results, hiv = hiv_model().fit(), datasets.load_hiv_mac()
+    results = hiv_model().fit()
     first, second = results.plot_survival(times=[0, 200]).axes[0].lines
     assert second.get_label() == "treatment = 1"
-    expected = results.predict(which="survival", times=200).groupby(hiv["treatment"]).mean()
+    by_arm = results.plot_survival(by="treatment", times=[0, 200]).axes[0].lines
+    expected = [line.get_ydata()[1] for line in by_arm[::2]]
     assert [first.get_ydata()[1], second.get_ydata()[1]] == pytest.approx(list(expected))
     new, (figure, ax) = pd.DataFrame({"center": "F", "treatment": [0, 1]}), plt.subplots()
     assert results.plot_survival(new, times=[0, 200], ax=ax) is figure

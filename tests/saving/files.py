@@ -15,9 +15,9 @@ import pandas as pd
 from panelmpl import PanelOrderedProbitDropout
 from panelmpl._saving import FORMAT_VERSION
 from tests.examples import DATA, EXAMPLES, TOENAIL_TERMS, toenail_model
-from tests.families.test_delayed_entry import late
 from tests.input.test_histories import people, split
 
+MONTHS = [202010, 202011, 202012, 202101, 202102, 202103]
 NEW_ROW = {
     "id": 3,
     "x": 0.5,
@@ -38,16 +38,18 @@ NEW_ROW = {
 def observe(results):
     """Return what a user could ask of saved results."""
     assert results.summary()
+    is_choice = results._analysis.description.total is not None
+    new = pd.DataFrame([NEW_ROW, NEW_ROW | {"x": 0.0}]) if is_choice else NEW_ROW
     seen = {
         "params": results.params,
         "covariance": results.cov_params(),
         "mc_bse": results.mc_bse,
         "df": results.df_inference,
         "intercepts": getattr(results, "group_effects", []),
-        "prediction": results.predict(NEW_ROW),
+        "prediction": results.predict(new),
     }
     if results.model.endog is not None:
-        seen["interval"] = results.get_prediction(NEW_ROW).conf_int()
+        seen["interval"] = results.get_prediction(new).conf_int()
         seen["fitted"] = results.fittedvalues.iloc[:10]
         if np.isfinite(results.llf):
             seen["lr"] = results.lr_test(np.eye(len(results.params))[0]).statistic
@@ -83,8 +85,10 @@ def fits():
     yield "absorbed", absorbed.fit(R=20, cov_type="cluster", cov_kwds={"groups": ["id", "arm"]})
     yield "few_groups", poisson.build(poisson.data(6), "y ~ x").fit(cov_type="cluster")
     yield "own_method", dynamic.build(dynamic.data(90, 5), "y ~ x").fit()
-    unequal = late(weibull, 400, 3, late=0.0, follow_up=(30, 0.25))
-    yield "own_censoring", weibull.build(unequal, "y ~ x").fit(R=20)
+    lagged = logit.build(dynamic.data(60, 6), "y ~ x + lag(y)", time="period")
+    yield "lag_in_formula", lagged.fit(R=20)
+    crossing = weibull.data(24).assign(person=lambda d: d["id"] // 2 * 10 + d["period"])
+    yield "crossing", weibull.build(crossing, "y ~ x", subjects="person").fit(R=20)
     for name in ("PanelLogit", "PanelNegativeBinomial", "PanelAR1"):
         example, options = EXAMPLES[name], {"time": "period", "feedback": True}
         yield f"feedback_{name}", example.build(example.data(40, 10), "y ~ x", **options).fit()
@@ -111,6 +115,12 @@ def _with_further_effects_and_weights():
     ratings = EXAMPLES["PanelOrderedLogitDropout"].data(24, 4)
     probit = PanelOrderedProbitDropout.from_formula("y ~ x", ratings, "id", time="period")
     yield "PanelOrderedProbitDropout_orthogonal", probit.fit(R=20)
+    by_row = normal.build(normal.data(6, 3), "y ~ x").fit()
+    by_row.remove_data()
+    yield "by_row_without_data", by_row
+    utility = data["x"] + 2 * data["w"]
+    choices = data.assign(y=utility == utility.groupby(data["id"]).transform("max"))
+    yield "choices", logit.build(choices, "y ~ x").fit()
     yield "few_rows", normal.build(normal.data(6, 3), "y ~ x").fit()
     weibull = EXAMPLES["StratWeibull"]
     yield "hidden_levels", weibull.build(weibull.data(24), "y ~ x", absorb="arm").fit("mpl")
@@ -120,6 +130,8 @@ def _with_events_and_many_clusters():
     logit = EXAMPLES["PanelLogit"]
     data = logit.data(40).assign(first=lambda d: d["fixed"].where(d["fixed"] > 2))
     yield "event", logit.build(data, "y ~ event(first, window=(-2, 1))", time="period").fit("mpl")
+    months = data.assign(month=lambda d: d["period"].map(dict(enumerate(MONTHS))))
+    yield "months", logit.build(months, "y ~ x", time="month").fit()
     yield "dask", logit.build(dd.from_pandas(data, 2), "y ~ x + arm").fit("conditional")
     subsampled = logit.build(logit.data(1100, 3), "y ~ x").fit("orthogonal", subsample=0.95)
     subsampled.remove_data()

@@ -124,3 +124,14 @@ def test_dates_of_another_resolution_predict_alike(kept):
             loaded.predict(coarser)
     else:
         np.testing.assert_allclose(loaded.predict(coarser), results.predict())
+
+
+def test_errors_by_row_keep_nothing_of_a_single_row(tmp_path):
+    normal = EXAMPLES["PanelNormal"]
+    results = normal.build(normal.data(3, 12), "y ~ x + w").fit()
+    assert np.isfinite(results.df_inference).any()
+    results.save(tmp_path / "fit", remove_data=True)
+    loaded = type(results).load(tmp_path / "fit")
+    assert [len(own.own) + len(own.left) for own in loaded._analysis.fit.leverages] == [0]
+    assert str(loaded.summary()) == str(results.summary())
+    assert loaded.t_test("x = w").pvalue == pytest.approx(results.t_test("x = w").pvalue, abs=0.01)

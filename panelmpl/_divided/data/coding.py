@@ -18,6 +18,9 @@ def traits_of(sample: Sample) -> dict[str, Any]:
         "the length of a period. Number the waves 1, 2, 3, ..., and drop any rows off that grid": (
             clock and (clock.unit, f"{clock.step:.3g}")
         ),
+        "the last period, which says who is a control. Drop the periods that few clusters have": [
+            event.last for event in spec.events.values()
+        ],
         "the schedule of visits. Drop the visits that almost no subject has": sample.schedule,
         "whether weights vary within clusters. Give each cluster one": spec.weighs_rows,
         "whether any row has several trials. Write those few rows out singly": sample.trials

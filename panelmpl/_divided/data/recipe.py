@@ -9,6 +9,7 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from panelmpl._divided.boxes import copied
@@ -43,15 +44,16 @@ class Recipe:
         """Only the part of the caller's `scope` that is named goes to the workers."""
         for role, value in arguments.items():
             _require_served(role, value)
-        recipe = cls(formula, {}, needs, arguments)
-        names = set(re.findall(r"[^\W\d]\w*", recipe.text))
-        return replace(recipe, scope={name: scope[name] for name in names if name in scope})
+        # An argument that is one word names a column or an option.
+        texts = [own for own in _words(arguments) if not own.isidentifier()]
+        names = {name for text in [formula, *texts] for name in _variables(text)}
+        named = {name: scope[name] for name in names if name in scope}
+        return cls(formula, named, needs, arguments)
 
     @property
     def text(self) -> str:
         """All that may name a column."""
-        given = (own if isinstance(own, list | tuple) else [own] for own in self.arguments.values())
-        return " ".join([str(self.formula), *(str(word) for own in given for word in own)])
+        return " ".join([str(self.formula), *_words(self.arguments)])
 
     def without_in_scope(self, columns: list[Any]) -> Recipe:
         return replace(self, scope={k: own for k, own in self.scope.items() if k not in columns})
@@ -59,12 +61,14 @@ class Recipe:
     def read(self, frame: pd.DataFrame) -> Sample:
         return self.with_expressions(frame)[0]
 
-    def with_expressions(self, frame: pd.DataFrame) -> tuple[Sample, dict[str, Expression]]:
+    def with_expressions(
+        self, frame: pd.DataFrame, holder: type[list[Any]] = list
+    ) -> tuple[Sample, dict[str, Expression]]:
         expressions = {}
 
         def parser(code: str, data: Columns, scope: Mapping[str, Any]) -> Expression:
             expressions[code] = expression = Expression.parse(code, data, scope)
-            expression.transforms = list(self.transforms.get(code, []))
+            expression.transforms = holder(self.transforms.get(code, []))
             return expression
 
         sample = readers.from_formula(
@@ -92,6 +96,18 @@ class Recipe:
         return recipe
 
 
+def _words(arguments: Mapping[str, Any]) -> list[str]:
+    given = (own if isinstance(own, list | tuple) else [own] for own in arguments.values())
+    return [str(word) for own in given for word in own]
+
+
+def _variables(text: Any) -> set[str]:
+    """Return the words that a formula may look up: no quoted text, attribute or keyword."""
+    code = re.sub(r"'[^']*'|\"[^\"]*\"", "", str(text))
+    words = re.findall(r"(?<![\w.])([^\W\d]\w*)\b(?!\s*=[^=])", code)
+    return set(words) - set(re.findall(r"\b(?:lambda|for)\s+(\w+)", code))
+
+
 def _require_served(role: str, value: Any) -> None:
     if role in _REFUSED and not (value is None or value is False or value in ("raise",)):
         raise ValueError(f"{role} is not available with a Dask DataFrame. {_REFUSED[role]}")
@@ -106,7 +122,7 @@ def _require_served(role: str, value: Any) -> None:
 
 def _count_transforms(recipe: Recipe, frame: pd.DataFrame) -> dict[str, int]:
     with held_warnings():
-        expressions = recipe.with_expressions(frame)[1]
+        expressions = recipe.with_expressions(frame, _Listeners)[1]
     for expression in expressions.values():
         words = set(re.findall(r"[\w ]+", " ".join(expression.constants)))
         words |= {word for own in words for word in own.split()}
@@ -123,16 +139,30 @@ class _Listener:
     """Stands in for a transform: it passes on the rows that it is first given, and codes any."""
 
     def __init__(self, learner: Any) -> None:
-        self._learner = learner
+        self._learner, self.make = learner, type(learner)
         self._own: Any = None
 
-    def transform(self, *args: Any, **kwargs: Any) -> Any:
+    def memorize_chunk(self, *args: Any, **kwargs: Any) -> None:
+        """It learns when it first codes."""
+
+    memorize_finish = memorize_chunk
+
+    def transform(self, x: Any, *args: Any, **kwargs: Any) -> Any:
         if self._own is None:
-            self._learner.memorize_chunk(*args, **kwargs)
-            self._own = type(self._learner)()
-            self._own.memorize_chunk(*args, **kwargs)
+            self._learner.memorize_chunk(x, *args, **kwargs)
+            # One part need not reach a knot in the tail.
+            knots = kwargs.get("knots")
+            self._own = self.make()
+            self._own.memorize_chunk(x if knots is None else np.append(x, knots), *args, **kwargs)
             self._own.memorize_finish()
-        return self._own.transform(*args, **kwargs)
+        return self._own.transform(x, *args, **kwargs)
+
+
+class _Listeners(list[Any]):
+    """An expression's transforms, with a stand-in for each that has not seen all the parts."""
+
+    def append(self, transform: Any) -> None:
+        super().append(_Listener(transform))
 
 
 def _shown_to(
@@ -141,12 +171,14 @@ def _shown_to(
     before = {code: recipe.transforms.get(code, []) for code in codes}
     with held_warnings():
         if learnt is None:
-            found = recipe.with_expressions(frame)[1]
-            learnt = {code: type(found[code].transforms[len(before[code])])() for code in codes}
+            found = recipe.with_expressions(frame, _Listeners)[1]
+            learnt = {code: found[code].transforms[len(before[code])].make() for code in codes}
         # A task that is run again must find its input as it was.
         learnt = copied(learnt)
         listening = {code: [*before[code], _Listener(learnt[code])] for code in codes}
-        replace(recipe, transforms={**recipe.transforms, **listening}).read(frame)
+        replace(recipe, transforms={**recipe.transforms, **listening}).with_expressions(
+            frame, _Listeners
+        )
     return learnt
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -55,13 +56,29 @@ def _may_be_factor(column: Any, recipe: Recipe) -> bool:
 
 def _with_known_categories(data: Any, labels: list[str]) -> Any:
     """Partitions that were read from files have categories of their own."""
-    for name, dtype in data.dtypes.items():
-        if isinstance(dtype, pd.CategoricalDtype) and not data[name].cat.known:
-            column = data[name]
-            data = data.assign(
-                **{name: column.astype(object) if name in labels else column.cat.as_known()}
-            )
+    kinds = {n: d for n, d in data.dtypes.items() if isinstance(d, pd.CategoricalDtype)}
+    unknown = [name for name in kinds if not data[name].cat.known]
+    data = data.astype({name: object for name in unknown if name in labels})
+    if unknown := [name for name in unknown if name not in labels]:
+        found = Kept(data[unknown].to_delayed()).gather(attrgetter("dtypes"))
+        for name in unknown:
+            kind = _common_type(name, [own[name] for own in found])
+            data[name] = data[name].cat.set_categories(kind.categories, ordered=kind.ordered)
     return data
+
+
+def _common_type(name: str, kinds: list[pd.CategoricalDtype]) -> pd.CategoricalDtype:
+    """Dask's own union loses the order, which an ordered response and a reference level need."""
+    fullest = max(kinds, key=lambda kind: len(kind.categories))
+    order = fullest.categories
+    if not fullest.ordered:
+        return pd.CategoricalDtype(order[:0].append([own.categories for own in kinds]).unique())
+    if any(list(order[order.isin(own.categories)]) != list(own.categories) for own in kinds):
+        raise ValueError(
+            f"The partitions do not agree on the order of the categories of {name!r}. Give it with "
+            f"data[{name!r}].cat.set_categories([lowest, ..., highest], ordered=True)."
+        )
+    return fullest
 
 
 def _survey(frame: pd.DataFrame) -> tuple[int, dict[Any, set[Any]]]:

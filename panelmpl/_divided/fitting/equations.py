@@ -105,7 +105,8 @@ def by_equations(job: Job) -> Fit:
         fit.findings += estimate.identification_findings(template)
     if template.description.estimates_gamma2:
         errors = Errors(job.for_user(sampling), fit.leverages, None)
-        fit.findings += estimate.gamma2_findings(template, fit, errors)
+        whole = replace(template, description=job.census.description)
+        fit.findings += estimate.gamma2_findings(whole, fit, errors)
     return fit
 
 

@@ -1,6 +1,7 @@
 """Changes at the fitted intercepts, less the first-order bias of those."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from panelmpl._engine.density import Derivatives, DiscreteDensity
 from panelmpl._estimators.fit import Fit
 from panelmpl._inference.effects.averages import Average, Difference, direct_gradients, mean_terms
 from panelmpl._inference.effects.errors import EffectErrors
+from panelmpl._inference.totals import of_other_rows, slopes_of_other_rows
 from panelmpl._layout.further import RowEffects
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.rows import observations
@@ -33,10 +35,12 @@ class AtFittedIntercepts(Average):
     def differences(self, before: Array, after: Array, members: Array) -> list[Difference]:
         pairs = zip(self._means(before, members), self._means(after, members), strict=True)
         return [
-            Difference(new.by_row - old.by_row, new.gradient - old.gradient) for old, new in pairs
+            Difference(new[0] - old[0], new[1] - old[1], by_intercept=new[2] - old[2])
+            for old, new in pairs
         ]
 
-    def _means(self, columns: Array, members: Array) -> Iterator[Difference]:
+    def _means(self, columns: Array, members: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield the rows' means, the gradients of their totals, and their slopes."""
         layout, fit = self._layout, self._fit
         eta = self._known + fit.params[: len(columns)] @ columns
         terms = mean_terms(layout, fit, eta)
@@ -45,7 +49,7 @@ class AtFittedIntercepts(Average):
             # The correction moves with the slopes too. Without that, errors are short by about 1/T.
             d[0,] = d[0,] - (self._bias(beside, eta + _STEP, columns) - bias) / _STEP
             gradient = direct_gradients(d, columns, len(fit.params)) + self._drift * d[0,]
-            yield Difference(d[()] - bias, members @ gradient.T)
+            yield d[()] - bias, members @ gradient.T, d[0,]
 
     def _bias(self, d: Derivatives, eta: Array, columns: Array) -> Array | float:
         layout, fit, errors = self._layout, self._fit, self._errors
@@ -62,3 +66,28 @@ class AtFittedIntercepts(Average):
         return np.asarray(
             bias + (errors.with_states * mean_terms(layout, fit, predictors)[0][0,]).sum(0)
         )
+
+
+class GivenTotals(AtFittedIntercepts):
+    """One row's covariate changes, and the other rows of its set stay as they are."""
+
+    def __init__(self, layout: Layout, fit: Fit) -> None:
+        super().__init__(layout, fit, corrected=False)
+        self.counted = self.rows
+        self.notes = ["each given its cluster's total, with the cluster's other rows held."]
+
+    def hold_others_at(self, design: Callable[[], Array]) -> None:
+        layout, fit, columns = self._layout, self._fit, design()
+        placed = RowEffects.of(layout.description.further, layout.sample, layout.rows)
+        known = placed.sum(fit.intercepts.values) + layout.panel.offset
+        drift = placed.sum(fit.intercepts.slopes)
+        assert layout.description.total is not None
+        given = known + fit.params @ columns, layout.sample.groups[self.rows]
+        self._known = known + of_other_rows(*given, layout.description.total)
+        self._drift = drift + slopes_of_other_rows(
+            *given, layout.description.total, columns + drift
+        )
+
+    def differences(self, before: Array, after: Array, members: Array) -> list[Difference]:
+        (found,) = super().differences(before, after, members)
+        return [replace(found, by_intercept=np.zeros(len(self.rows)))]

@@ -1,6 +1,7 @@
 """Ways to sum a change in the mean response over rows whose intercepts are unknown."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,11 +18,13 @@ class Difference:
     """Each row's change, and for each subgroup the gradient of their total.
 
     `through_law` is each cluster's influence on those totals by way of an estimated law.
+    `by_intercept` is each row's slope in its cluster's intercept, if that is taken as fitted.
     """
 
     by_row: Array
     gradient: Array
     through_law: Array | float = 0.0
+    by_intercept: Array | None = None
 
 
 class Average(ABC):
@@ -30,6 +33,9 @@ class Average(ABC):
     rows: Integers
     # The first goes on from "Averaged over so many rows,".
     notes: list[str]
+
+    def hold_others_at(self, design: Callable[[], Array]) -> None:  # noqa: B027
+        """Say where the other rows of a cluster stay, in case a row's mean depends on them."""
 
     @abstractmethod
     def differences(self, before: Array, after: Array, members: Array) -> list[Difference]:

@@ -13,7 +13,7 @@ from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.integrated import Integrated
 from panelmpl._estimators.registry import consistent
 from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.effects.at_intercepts import AtFittedIntercepts
+from panelmpl._inference.effects.at_intercepts import AtFittedIntercepts, GivenTotals
 from panelmpl._inference.effects.averages import Average, mean_terms
 from panelmpl._inference.effects.over_posteriors import OverPosteriors
 from panelmpl._layout.layout import Layout
@@ -31,6 +31,8 @@ def way_to_average(analysis: Analysis) -> Callable[[Layout, Fit], Average]:
         raise NotImplementedError(
             f"{analysis.setup.name} has no get_margeff. Compare predict() on changed rows instead."
         )
+    if layout.description.total is not None:
+        return GivenTotals
     if estimator.integrates_levels:
         return partial(OverPosteriors, trusts_law=isinstance(estimator, Integrated))
     for finding in fit.findings:

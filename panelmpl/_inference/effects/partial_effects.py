@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -54,13 +55,13 @@ class Plan:
 class Averages:
     """Effects with their `gradients` in the parameters, over rows of this total `weight`.
 
-    `sampling` has the covariance between clusters, then that between each set's levels, each with
-    its degrees of freedom. `stretches` are as in `bends`.
+    `sampling` has the covariance that the clusters add, with its degrees of freedom. `stretches`
+    are as in `bends`.
     """
 
     effects: pd.Series
     gradients: Array
-    sampling: list[tuple[Array, Array]]
+    sampling: tuple[Array, Array]
     weight: float
     n_rows: int
     notes: list[str]
@@ -73,7 +74,7 @@ class Averages:
         """
         lines = self.gradients
         sources = [
-            *self.sampling,
+            self.sampling,
             (lines @ fit.covariance @ lines.T, fit.degrees_of_freedom(lines)),
         ]
         df = combined_df(*((covariance.diagonal(), own) for covariance, own in sources))
@@ -117,7 +118,7 @@ class Effects:
         rows, names, parts = self._average.rows, [], []
         sampling = Sampling(self._analysis, self._average.counted, self._subgroups, self._weights)
         for name, change, length in self._differences():
-            effect, influence = sampling.mean(rows, change.by_row, change.through_law)
+            effect, influence = sampling.mean(rows, change)
             names.append(name)
             parts.append(
                 [part / length for part in (effect, influence, change.gradient / sampling.totals)]
@@ -127,7 +128,7 @@ class Effects:
         return Averages(
             pd.Series(effects.ravel(), index),
             gradients,
-            list(sampling.covariances(influence)),
+            sampling.covariance(influence),
             float(sampling.totals.sum()),
             len(self._average.counted),
             list(self._notes()),
@@ -162,6 +163,7 @@ class Effects:
         members = self._weights[rows] * (
             self._subgroups[rows] == np.arange(len(self._labels))[:, None]
         )
+        self._average.hold_others_at(partial(self._scenario.design, columns, rows))
         for covariate in self._covariates:
             for name, *ends in _changes(self._scenario, covariate):
                 if self._reaches_separated_rows(*ends):

@@ -13,8 +13,7 @@ from panelmpl._families.survival.follow_up.histories import Histories
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.prediction import Predictor, predict_with_errors
 from panelmpl._inference.reference import critical_value
-from panelmpl._inference.survival.doubts import Doubts
-from panelmpl._inference.survival.kaplan_meier import KaplanMeier
+from panelmpl._inference.survival.kaplan_meier import KaplanMeier, warn_of_departure
 from panelmpl._inference.survival.mean import MeanSurvival, Members
 from panelmpl._input.columns.frames import Columns
 from panelmpl._input.formulas.design import build
@@ -31,7 +30,7 @@ _MOST_ARMS = 12
 
 class SurvivalCurves:
     def __init__(self, analysis: Analysis, times: Any) -> None:
-        self._analysis, self._setup, self._doubts = analysis, analysis.setup, Doubts()
+        self._analysis, self._setup = analysis, analysis.setup
         if "survival" not in (family := self._setup.family).quantities:
             instead = (
                 "the Kaplan-Meier curve, or a law that fits"
@@ -55,12 +54,9 @@ class SurvivalCurves:
             curves = list(Predictor.of(self._analysis).at_times(rows, "survival", self.times))
             return pd.DataFrame(np.array(curves), self._index, rows.index)
         each = (self._in_every_cluster(rows, np.array([row])) for row in range(len(rows.rows)))
-        tables = [self._both_means(members) for members in each]
+        curves = [self._means.over_posteriors(members, self.times) for members in each]
         self._check_for_new_rows()
-        self._doubts.of_plain_mean(
-            pd.concat(tables), "Pass one row at a time with average=True, and report"
-        )
-        return pd.DataFrame(np.array([t["mean"] for t in tables]).T, self._index, rows.index)
+        return pd.DataFrame(np.transpose(curves), self._index, rows.index)
 
     def average(self, exog: Any, groups: Any, alpha: float) -> pd.DataFrame:
         if exog is None:
@@ -75,7 +71,6 @@ class SurvivalCurves:
                 members = self._in_every_cluster(rows, np.arange(len(rows.rows)))
             table = self._both_means(members)
             self._check_for_new_rows()
-        self._doubts.of_plain_mean(table, "Report")
         lower, upper = _band(table, alpha)
         held = table["corrected" if exog is None and self._enter_late else "mean"]
         ends = {"lower": np.minimum(lower, held), "upper": np.maximum(upper, held)}
@@ -116,8 +111,7 @@ class SurvivalCurves:
         arms = np.unique(by[self._is_first])
         self._arms = {str(arm): by == arm for arm in arms}
         tables = {arm: self._of_own_rows(by == arm, f" of {arm}", first_rows=True) for arm in arms}
-        self._doubts.of_plain_mean(pd.concat(tables), "Pass by=, which draws")
-        return ((str(arm), [table["mean"]]) for arm, table in tables.items())
+        return ((str(arm), [table["corrected"]]) for arm, table in tables.items())
 
     def by_arm(self, by: Any, alpha: float | None) -> Iterator[tuple[Curve, Array]]:
         """Yield each arm's averaged curve, and the steps of its Kaplan-Meier curve."""
@@ -159,7 +153,7 @@ class SurvivalCurves:
         """The plain mean is over all the chosen rows, or the subjects' `first_rows`."""
         rows, steps = Rows.of(self._setup.layout.sample), self._kaplan_meier(chosen)
         members = self._placed(rows, chosen & self._is_first if first_rows else chosen)
-        table = self._means.at_fitted_intercepts(members, self.times)
+        table = self._means.at_fitted_intercepts(members, self.times, are_own=True)
         if self._enter_late:
             curve = partial(
                 self._means.among_those_at_risk, self._placed(rows, chosen & self._marks[1])
@@ -170,8 +164,9 @@ class SurvivalCurves:
             )
         table.insert(1, "corrected", curve(self.times))
         if self._enter_late:
-            table["std_err"] = entr(table["corrected"]) * steps.relative_errors(self.times)
-        self._doubts.of_corrected(
+            errors = steps.relative_errors(self.times, self._analysis.samples_clusters)
+            table["std_err"] = entr(table["corrected"]) * errors
+        warn_of_departure(
             steps,
             curve,
             f"The averaged curve{whose}",
@@ -183,7 +178,7 @@ class SurvivalCurves:
     def _check_for_new_rows(self) -> None:
         """New rows have no Kaplan-Meier curve, so the model's own are averaged in the same way."""
         sample = self._setup.layout.sample
-        self._doubts.of_corrected(
+        warn_of_departure(
             self._kaplan_meier(sample.modelled),
             partial(self._means.over_posteriors, self._placed(Rows.of(sample), self._is_first)),
             "These curves cannot be trusted. Averaged in the same way, the data's own curve",

@@ -1,14 +1,19 @@
 """The Kaplan-Meier curve of some rows, against which fitted curves are drawn and checked."""
 
+from collections.abc import Callable
+
 import numpy as np
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelmpl._arrays import Array, Mask
+from panelmpl._errors import warn
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.rows import observations
 
 _FEWEST_AT_RISK = 10
 # In Greenwood's errors, which overstate the noise in a gap from a curve fitted to the same rows.
 _BEYOND_CHANCE = 3.0
+_NOTICEABLE, _CHECKPOINTS = 0.02, 12
 
 
 class KaplanMeier:
@@ -38,19 +43,20 @@ class KaplanMeier:
     def steps(self) -> Array:
         return np.array([np.append(0.0, self.times), np.append(1.0, self.survival)])
 
-    def relative_errors(self, times: Array) -> Array:
-        """Return the cumulative hazard's error over the clusters, as a share of that hazard.
+    def relative_errors(self, times: Array, over_clusters: bool) -> Array:
+        """Return the cumulative hazard's error, over clusters or rows, as a share of that hazard.
 
         Before the first event the share is one, as it is just after it.
         """
         expected = np.append(0.0, np.cumsum(self._hazard / self._total))
         observed, errors = self._events / self._total[self._last], []
         ends = np.searchsorted(self.times, times, "right")
+        units = self._clusters if over_clusters else np.arange(len(self._clusters))
         for end in ends:
             exposed = expected[np.minimum(self._last + 1, end)]
             exposed -= expected[np.minimum(self._first, end)]
             pulls = (observed * (self._last < end) - exposed) * self._weights
-            errors.append(np.linalg.norm(np.bincount(self._clusters, pulls / self._repeats**0.5)))
+            errors.append(np.linalg.norm(np.bincount(units, pulls / self._repeats**0.5)))
         hazards = np.append(0.0, np.cumsum(self._hazard))[ends]
         return np.asarray(np.divide(errors, hazards, np.ones(len(ends)), where=hazards > 0))
 
@@ -75,3 +81,17 @@ class KaplanMeier:
         theirs = curve / curve[0]
         noise = np.maximum(ours, theirs) * np.sqrt(np.append(0.0, variance)[places])
         return np.where(np.abs(theirs - ours) > _BEYOND_CHANCE * noise, theirs - ours, 0.0)
+
+
+def warn_of_departure(
+    steps: KaplanMeier, curve: Callable[[Array], Array], subject: str, remedy: str
+) -> None:
+    if not len(times := steps.checkpoints(_CHECKPOINTS)):
+        return
+    gaps = steps.clear_gaps(times, curve(times))
+    if abs(gaps[worst := np.abs(gaps).argmax()]) > _NOTICEABLE:
+        warn(
+            f"{subject} departs from the Kaplan-Meier curve by more than chance: by "
+            f"{gaps[worst]:+.2f} at time {times[worst]:.3g}. {remedy}",
+            SpecificationWarning,
+        )

@@ -32,15 +32,20 @@ class MeanSurvival:
     def __init__(self, analysis: Analysis) -> None:
         family = analysis.setup.family
         assert isinstance(family, FailureTime)
-        self._fit, self._law = analysis.fit, family
+        self._analysis, self._fit, self._law = analysis, analysis.fit, family
         self._layout = layout = analysis.setup.layout
         self._weights = (
             np.ones(len(layout.sample.labels)) if layout.weights is None else layout.weights
         )
         self._posterior = InterceptPosterior(analysis.setup.layout, analysis.fit.params)
 
-    def at_fitted_intercepts(self, members: Members, times: Array) -> pd.DataFrame:
-        """Return the `mean`, its `std_err`, which covers the sampling of clusters, and its `df`."""
+    def at_fitted_intercepts(
+        self, members: Members, times: Array, are_own: bool = False
+    ) -> pd.DataFrame:
+        """Return the `mean`, its `std_err`, which covers any sampling of clusters, and its `df`.
+
+        Members that `are_own` rows of the data are a sample of subjects in any case.
+        """
         fit, intercepts, count = self._fit, self._fit.intercepts, len(self._fit.intercepts.values)
         weights, own = (
             members.weights * self._weights[members.clusters],
@@ -54,6 +59,8 @@ class MeanSurvival:
         grouped = (
             sizes[used] if nests is None else pd.Series(sizes[used]).groupby(nests).sum().to_numpy()
         )
+        are_sampled = self._analysis.samples_clusters
+        of_intercepts = intercepts.variance if are_sampled else self._analysis.intercept_variance
         for time in times:
             survival, by_location, by_shape = weights * self._survival(time, location)
             shares, moved = (
@@ -62,12 +69,12 @@ class MeanSurvival:
             by_beta = design @ np.bincount(members.rows, by_location, design.shape[1])
             gradient = np.append(by_beta, by_shape.sum()) + np.nan_to_num(intercepts.slopes) @ moved
             # A few clusters may agree by chance, more closely than their intercepts are known.
-            own_errors = np.nan_to_num(np.minimum(moved**2 * intercepts.variance, sizes**2 / 4))[
-                used
-            ]
+            own_errors = np.nan_to_num(np.minimum(moved**2 * of_intercepts, sizes**2 / 4))[used]
             variance = own_errors.sum() if repeats is None else own_errors @ (1 / repeats)
             own_df = np.inf
-            if len(grouped) > 1:
+            if are_own and not are_sampled:
+                variance += np.sum((survival - weights * survival.sum()) ** 2)
+            if are_sampled and len(grouped) > 1:
                 influence = (shares - sizes * shares.sum())[None, used]
                 variance = max(variance, sandwich(influence, nests, repeats).item())
                 own_df = (

@@ -7,16 +7,16 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._errors import listing, warn
+from panelmpl._errors import listing
 from panelmpl._input.columns.frames import count_and_rows
 
 _TRUTH = {
     **dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], 1.0),
     **dict.fromkeys(["0", "0.0", "false", "f", "no", "n"], 0.0),
 }
+_GAPS_AS_TEXT = {"nan", "NaN", "<NA>", "None", "NaT"}
 _NUMBER_AS_TEXT = re.compile(r"[-+−($€£\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-%)$€£\s]*")
 
 
@@ -27,17 +27,22 @@ def is_numeric(column: pd.Series) -> bool:
 
 
 def reject_numbers_as_text(column: pd.Series, name: object) -> None:
-    if column.dtype != object or is_numeric(column):
+    """Numbers beside text are what `read_stata` makes of a count with a labelled value."""
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if not is_categorical and (column.dtype != object or is_numeric(column)):
         return
     counts = column.value_counts()
+    counts = counts[counts > 0].set_axis(counts.index[counts > 0].astype(object))
+    is_mixed = all(any(isinstance(v, kind) for v in counts.index) for kind in (str, Real))
     looks_numeric = np.array([bool(_NUMBER_AS_TEXT.fullmatch(str(v))) for v in counts.index], bool)
-    if counts[looks_numeric].sum() <= counts.sum() / 2:
+    if not is_mixed and (is_categorical or counts[looks_numeric].sum() <= counts.sum() / 2):
         return
     unreadable = counts.index[pd.isna(pd.to_numeric(counts.index, errors="coerce"))]
     examples = listing((unreadable if len(unreadable) else counts.index)[:3])
     raise ValueError(
         f"{name!r} looks numeric but holds text, such as {examples}. Read the file with the "
-        "matching decimal=, thousands= and na_values=, or convert it with pandas.to_numeric. "
+        "matching decimal=, thousands= and na_values= (convert_categoricals=False for Stata), or "
+        "convert it with pandas.to_numeric. "
         f"If it is a categorical covariate, write C({name})."
     )
 
@@ -116,18 +121,17 @@ def labels(column: pd.Series) -> tuple[Integers, pd.Index]:
     if distinct.dtype.kind == "f":
         exact = np.abs(distinct) <= 2.0 ** (np.finfo(distinct.dtype).nmant + 1)
         if not exact.all():
-            warn(
+            raise ValueError(
                 f"{column.name!r} holds floats too large to tell whole numbers apart, so distinct "
-                "labels may have merged. Read the column as text or as integers (dtype='Int64').",
-                ValueWarning,
+                "labels may have merged. Read the column as text or as integers (dtype='Int64')."
             )
         # Missing values turn a column of integers into floats; its labels should not change.
-        elif (codes < 0).any() and np.all(distinct % 1 == 0):
+        if (codes < 0).any() and np.all(distinct % 1 == 0):
             distinct = distinct.astype(np.int64)
     return codes, distinct.rename(column.name)
 
 
-def warn_of_near_duplicates(column: pd.Series, name: object, is_label: bool = False) -> None:
+def reject_near_duplicates(column: pd.Series, name: object, is_label: bool = False) -> None:
     """In cluster labels, rounding and a missing value that was turned into text count too."""
     kinds = "Of" if is_label else "O"
     if column.dtype.kind not in kinds or isinstance(column.dtype, pd.PeriodDtype):
@@ -141,15 +145,15 @@ def warn_of_near_duplicates(column: pd.Series, name: object, is_label: bool = Fa
         spellings[text.lstrip("0") if is_label and text.isdigit() else text].append(label)
     clashes = [" and ".join(map(repr, same)) for same in spellings.values() if len(same) > 1]
     if clashes:
-        warn(
+        remedy = f"number them, as with pd.factorize(data[{name!r}])[0]"
+        raise ValueError(
             f"{name!r} has labels that differ only by case or outer spaces, or by how they are "
-            f"stored: {'; '.join(clashes[:5])}. They are treated as different. If they are the "
-            "same, clean them, for example with .str.strip().str.lower().",
-            ValueWarning,
+            f"stored: {'; '.join(clashes[:5])}. If they are the same, clean them, for example with "
+            ".str.strip().str.lower(). If they differ, "
+            f"{remedy if is_label else f'rename them, or list them as in C({name}, levels=[...])'}."
         )
-    if is_label and (blanks := spellings.keys() & {"nan", "<na>", "none", "nat"}):
-        warn(
-            f"{name!r} has the text {listing(spellings[min(blanks)])}, whose rows are taken as one "
-            "cluster. If it stands for a missing label, replace it by NaN.",
-            ValueWarning,
+    if is_label and (blanks := [label for label in distinct if label in _GAPS_AS_TEXT]):
+        raise ValueError(
+            f"{name!r} has the text {listing(blanks)}, whose rows would be taken as one cluster. "
+            "If it stands for a missing label, replace it by NaN. Otherwise rename it."
         )

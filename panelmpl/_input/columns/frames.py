@@ -20,7 +20,10 @@ def as_frame(data: Any) -> pd.DataFrame:
         return data
     library = type(data).__module__.split(".")[0]
     if library == "polars":
-        data = data.collect().to_dict() if hasattr(data, "collect") else data.to_dict()
+        # No model reads a column of lists or records.
+        table = data.lazy()
+        flat = [name for name, dtype in table.collect_schema().items() if not dtype.is_nested()]
+        data = table.select(flat).collect().to_dict()
     elif library == "pyarrow":
         return data.to_pandas(integer_object_nulls=True)
     elif hasattr(data, "to_pandas"):

@@ -38,7 +38,7 @@ def _from_polars(column: Any) -> Any:
     # This way polars needs no pyarrow.
     if str(column.dtype).startswith("Enum"):
         return pd.Categorical(column.to_list(), list(column.dtype.categories), ordered=True)
-    if column.dtype.is_integer() and column.null_count():
+    if column.dtype.is_integer() and (column.null_count() or "128" in str(column.dtype)):
         return np.array(column.to_list(), dtype=object)
     if zone := getattr(column.dtype, "time_zone", None):
         return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone).array

@@ -93,7 +93,16 @@ def _example(factor: Factor, values: Array, present: Integers | None) -> Any:
     if factor.levels is None or present is None:
         return np.zeros((1, len(values)))
     levels = [factor.levels[k] for k in present]
-    return patsy.builtins.C(levels[:1], factor.contrast, levels)
+    contrast, reference = factor.contrast, factor.reference
+    if reference is not None:
+        if reference not in levels:
+            raise ValueError(
+                f"The reference level {reference!r} of {factor.expression.code!r} is in no row "
+                "that informs the fit: it is absent, or its rows lack a response, a covariate or "
+                f"a lag. Name one of {listing(levels)}."
+            )
+        contrast = type(contrast)(reference)
+    return patsy.builtins.C(levels[:1], contrast, levels)
 
 
 def _level_scores(contrast: Array, present: Integers, factor: Factor) -> list[Array]:

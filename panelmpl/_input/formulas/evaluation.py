@@ -91,7 +91,8 @@ class Evaluation(ast.NodeTransformer):
             if not (tried or node in self._stateful):
                 value = operations.without_wrapping(operation, operands, value)
             others = {name: own for name, own in operands.items() if name not in tried}
-            unknown = unknown | gaps.unfilled(node, others, value, self._evaluate)
+            scope = {name: own for name, own in self._scope.items() if name not in self._rows}
+            unknown = unknown | gaps.unfilled(node, others, value, self._evaluate, scope)
             value = self._in_fitted_unit(source, operations.masked(value, unknown, self._index))
             return self._bind(value, has_rows=True)
         if not (_is_summary(value) and (operands or (reads_scope and self._learning))):

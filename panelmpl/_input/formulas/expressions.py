@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -139,6 +140,7 @@ class Expression:
         if self.is_plain:
             return Value([inputs[self.columns[0]]])
         self.require_names()
+        self._reject_text_against_bytes(inputs)
         names = {"np": np} | _PATSY_NAMES | self.namespace | {"C": Categorical}
         evaluation = Evaluation(
             names, inputs, data.index, self.transforms, self.constants, self.units, learning
@@ -161,6 +163,22 @@ class Expression:
         value = value.data if declared else value
         parts = list(np.asarray(value).T) if np.ndim(value) == 2 else [value]
         return Value([plain(lined_up(part, data.index, self.code)) for part in parts], declared)
+
+    def _reject_text_against_bytes(self, inputs: Mapping[str, pd.Series]) -> None:
+        """No text equals bytes, so such a comparison would quietly hold in every row or none."""
+        texts = [own for own in self.namespace.values() if is_setting(own) and not is_code(own)]
+        written = f"{self.program} {texts}"
+        if "decode" in self.program or not re.search("['\"]", written):
+            return
+        for name, column in inputs.items():
+            labels = column.unique() if column.dtype.kind in "OS" else []
+            for label in (own.decode("latin-1") for own in labels if isinstance(own, bytes)):
+                if re.search(rf"(?<!b)['\"]{re.escape(label.strip())}['\"]", written):
+                    raise ValueError(
+                        f"{name!r} holds bytes, and {self.code!r} matches them with text, which "
+                        "they never equal. Read the file with encoding=, as in "
+                        "pd.read_sas(path, encoding='latin-1')."
+                    )
 
     def require_names(self) -> None:
         named = [*self.namespace.items(), *self.constants.items()]

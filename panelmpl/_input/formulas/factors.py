@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,8 @@ from panelmpl._errors import listing, warn
 from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns, count_and_rows
 from panelmpl._input.formulas.expressions import Expression, Value
+
+_RECODES = re.compile(r"\.\s*(str|map|replace|apply|isin)\b")
 
 
 @dataclass
@@ -32,8 +35,7 @@ class Factor:
     def learn(cls, expression: Expression, data: Columns) -> tuple[Factor, Array]:
         """Find out what kind of factor this is, and return it with its values."""
         value = expression.learn(data)
-        for name in expression.columns:
-            coding.warn_of_near_duplicates(data[name], name)
+        _require_clean_labels(expression, value, data)
         declared, first = value.declared, value.columns[0]
         is_numeric = coding.is_numeric(first) or first.dtype.kind in "mMc"
         if len(value.columns) > 1 or (declared is None and is_numeric):
@@ -60,14 +62,24 @@ class Factor:
         lines = [coding.numbers(column, self.expression.code) for column in value.columns]
         return lines[0][None] if len(lines) == 1 else np.array(lines)
 
+    @property
+    def reference(self) -> Any:
+        """The level that the contrast names by its label or its place; None if it names none."""
+        named = getattr(self.contrast, "reference", getattr(self.contrast, "omit", None))
+        levels = self.levels or []
+        if not isinstance(named, int) or named in levels or not -len(levels) <= named < len(levels):
+            return named
+        # A number beside the levels may be one that was lost, which patsy would take as a place.
+        could_be_label = any(
+            isinstance(own, int | float) and abs(own - named) <= 1 for own in levels
+        )
+        return named if could_be_label and named >= 0 else levels[named]
+
     def is_named_reference(self, scores: Any) -> bool:
         """Say whether a column's `scores` for the levels mark the one in ``Treatment(...)``."""
-        reference = getattr(self.contrast, "reference", None)
-        if reference is None or self.levels is None or np.nansum(scores) != 1:
+        if not hasattr(self.contrast, "reference") or self.levels is None:
             return False
-        present = [self.levels[k] for k in np.flatnonzero(~np.isnan(scores))]
-        named = reference if reference in present else present[reference]
-        return bool(self.levels[np.nanargmax(scores)] == named)
+        return bool(np.nansum(scores) == 1 and self.levels[np.nanargmax(scores)] == self.reference)
 
     def _codes(self, column: pd.Series) -> Array:
         codes, seen = pd.factorize(column)
@@ -86,6 +98,13 @@ def is_missing(values: Array) -> Mask:
     return np.asarray(values < 0 if values.ndim == 1 else np.isnan(values).any(axis=0))
 
 
+def _require_clean_labels(expression: Expression, value: Value, data: Columns) -> None:
+    """A term that lists its levels, or that recodes the text itself, has said what is meant."""
+    if getattr(value.declared, "levels", None) is None and not _RECODES.search(expression.code):
+        for name in expression.columns:
+            coding.reject_near_duplicates(data[name], name)
+
+
 def _warn_if_undefined(expression: Expression, values: Array, data: Columns) -> None:
     undefined = is_missing(values)
     for name in expression.columns:
@@ -99,10 +118,10 @@ def _warn_if_undefined(expression: Expression, values: Array, data: Columns) -> 
 
 
 def single_column(expression: Expression, data: Columns, role: str) -> pd.Series:
-    columns = expression.learn(data).columns
+    value = expression.learn(data)
+    columns = value.columns
     if len(columns) != 1:
         raise ValueError(f"The {role} {expression.code!r} must be one column, not {len(columns)}.")
     if not expression.is_plain:
-        for name in expression.columns:
-            coding.warn_of_near_duplicates(data[name], name)
+        _require_clean_labels(expression, value, data)
     return columns[0].rename(expression.code)

@@ -1,32 +1,34 @@
 """Which rows of an operation's result are missing.
 
-A row is missing if any operand is, unless the operation is shown to fill it: by its name, or by
-an argument or code of the user's that deals with missing values. Its result cannot show that,
-since NaN fails every comparison and so passes for an ordinary value.
+A row is missing if any operand is, unless the formula's text shows that the operation fills it.
+The result cannot show that, since NaN fails every comparison and so passes for an ordinary value.
+The text says nothing of what a function of the user's does, so that must keep its gaps.
 """
 
 import ast
+import builtins
 from collections.abc import Callable, Iterator, Mapping
-from types import CodeType, FunctionType
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy.builtins
 
 from panelmpl._arrays import Mask
 
 _FILLING = {
     *("isna", "isnull", "notna", "notnull", "isnan", "isnat", "isfinite"),
     *("fillna", "ffill", "bfill", "interpolate", "combine_first", "nan_to_num", "fmax", "fmin"),
-    *("nanmean", "nanmedian", "nansum", "nanmax", "nanmin"),
 }
+_SKIPPING = {"nanmean", "nanmedian", "nansum", "nanmax", "nanmin"}
 _FILLERS, _SWITCHES = {"na", "na_value", "na_option", "fill_value"}, {"dummy_na", "skipna"}
 # Their value in a row is not made from that row's own, or they keep its gap.
 _TRUSTED = {"shift", "roll", "replace"}
 _WINDOWS = {"rolling", "expanding", "ewm"}
 _OF_A_GROUP = {"mean", "median", "min", "max", "sum", "std", "var", "count", "first", "last"}
 _CHOOSING = {"where", "mask", "select"}
-_DEPTH_OF_HELPERS = 3
+_LIBRARIES, _BY_BARE_NAME = ("numpy", "pandas", "scipy", "math"), (np, pd, patsy.builtins, builtins)
 
 Evaluate = Callable[[ast.expr], Any]
 
@@ -36,12 +38,24 @@ def gaps_in(value: Any) -> Mask:
     return np.asarray(missing.any(axis=1) if missing.ndim == 2 else missing)
 
 
-def unfilled(node: ast.expr, operands: Mapping[str, Any], result: Any, evaluate: Evaluate) -> Mask:
+def unfilled(
+    node: ast.expr,
+    operands: Mapping[str, Any],
+    result: Any,
+    evaluate: Evaluate,
+    scope: Mapping[str, Any],
+) -> Mask:
     """Return the rows to which the operation gave a value that it did not have."""
     gaps = {name: own for name, value in operands.items() if (own := gaps_in(value)).any()}
     unknown = np.zeros(len(result), dtype=bool)
     if not gaps:
         return unknown
+    own_function = next(_functions_of_the_user(node, scope), None)
+    if own_function and (np.any(list(gaps.values()), axis=0) & ~gaps_in(result)).any():
+        raise ValueError(
+            f"{own_function}() returns values where its input is missing, and they may or may "
+            "not be meant. Compute the column beforehand, with NaN in the rows that have no value."
+        )
     for part in _needed(node, result, evaluate):
         for name in _names(part) & gaps.keys():
             unknown |= gaps[name]
@@ -64,7 +78,7 @@ def _needed(node: ast.expr, result: Any, evaluate: Evaluate) -> list[ast.AST]:
     name = getattr(node.func, "attr", None) or getattr(evaluate(node.func), "__name__", "")
     if name in _CHOOSING and node.args and not callable(evaluate(node.args[0])):
         return [node.args[0]]
-    is_filled = name in _FILLING | _TRUSTED or _is_told_to_fill(node, evaluate)
+    is_filled = name in _FILLING | _SKIPPING | _TRUSTED or _is_told_to_fill(node, evaluate)
     return [] if is_filled or _fills(name, node, evaluate) else [node]
 
 
@@ -85,7 +99,7 @@ def _fills(name: str, call: ast.Call, evaluate: Evaluate) -> bool:
         return True
     if name in _OF_A_GROUP and _names(call.func) & _WINDOWS:
         return True
-    return any(_FILLING.intersection(_names_in_code(own)) for own in [function, *arguments])
+    return bool(_names(call) & _FILLING)
 
 
 def _is_of_the_group(node: ast.expr, function: Any) -> bool:
@@ -102,20 +116,21 @@ def _names(node: ast.AST) -> set[str]:
     return {getattr(part, "id", None) or getattr(part, "attr", "") for part in ast.walk(node)}
 
 
-def _names_in_code(function: Any, depth: int = _DEPTH_OF_HELPERS) -> Iterator[str]:
-    """Yield the names that a function of the user's own mentions, and those of its helpers."""
-    function = getattr(function, "pyfunc", None) or getattr(function, "func", function)
-    if not (depth and isinstance(function, FunctionType)):
+def _functions_of_the_user(node: ast.AST, scope: Mapping[str, Any]) -> Iterator[str]:
+    """Yield the functions named in `node` that are neither the libraries' nor a column's own."""
+    if not isinstance(node, ast.Name | ast.Attribute):
+        for child in ast.iter_child_nodes(node):
+            yield from _functions_of_the_user(child, scope)
         return
-    # A library looks for missing values for its own ends.
-    if "-packages" in function.__code__.co_filename:
-        yield function.__name__
+    root, *attributes = ast.unparse(node).split(".")
+    if not all(map(str.isidentifier, [root, *attributes])):
+        yield from _functions_of_the_user(getattr(node, "value", ast.Pass()), scope)
         return
-    pending = [function.__code__]
-    while pending:
-        code = pending.pop()
-        pending += [part for part in code.co_consts if isinstance(part, CodeType)]
-        for name in code.co_names:
-            yield name
-            if isinstance(helper := function.__globals__.get(name), FunctionType):
-                yield from _names_in_code(helper, depth - 1)
+    named = None if root == "Q" else scope.get(root)
+    if isinstance(named, ModuleType) and named.__name__.split(".")[0] in _LIBRARIES:
+        return
+    for attribute in attributes:
+        named = getattr(named, attribute, None)
+    name = getattr(named, "__name__", "")
+    if callable(named) and not any(getattr(own, name, None) is named for own in _BY_BARE_NAME):
+        yield ast.unparse(node)

@@ -4,9 +4,7 @@ import re
 
 from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelmpl._errors import warn
 from panelmpl._input.columns.frames import Columns
 
 _ADVICE = {
@@ -40,7 +38,7 @@ def dotted_columns(code: str, data: Columns) -> list[str]:
     return [name for name in re.findall(r"[\w.]*\.[\w.]*", unquoted) if name in data]
 
 
-def warn_of_lost_powers(formula: str) -> None:
+def reject_lost_powers(formula: str) -> None:
     """Outside I(), a variable times itself is that variable."""
     pending = [parse_formula(formula)]
     while pending:
@@ -50,8 +48,7 @@ def warn_of_lost_powers(formula: str) -> None:
         is_power = node.type == "**" and node.args[0].type == "PYTHON_EXPR"
         if is_power or (node.type in ("*", ":") and len(codes) == 2 and codes[0] == codes[1]):
             power = node.args[1].token.extra if is_power else 2
-            warn(
+            raise ValueError(
                 f"In a formula {node.origin.relevant_code()!r} is just {codes[0]!r}, so the power "
-                f"is lost. Write I({codes[0]}**{power}).",
-                ValueWarning,
+                f"is lost. Write I({codes[0]}**{power})."
             )

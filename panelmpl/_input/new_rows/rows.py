@@ -27,7 +27,10 @@ from panelmpl._input.sample import Sample, Specification, level_values
 
 @dataclass(frozen=True)
 class Rows:
-    """Factor values, clusters (-1 if unknown) and offsets of the `rows` within `index`."""
+    """Factor values, clusters (-1 if unknown) and offsets of the `rows` within `index`.
+
+    `sets` tell the clusters apart, those that were not fitted too.
+    """
 
     index: pd.Index
     rows: Integers
@@ -37,6 +40,7 @@ class Rows:
     n_added: int = 0
     absorbed: Sequence[Integers] = ()
     slopes: Array | None = None
+    sets: Integers | None = None
 
     @classmethod
     def of(cls, sample: Sample) -> Rows:
@@ -50,6 +54,10 @@ class Rows:
             sample.absorbed,
             sample.slopes,
         )
+
+    @property
+    def clusters(self) -> Integers:
+        return self.groups if self.sets is None else self.sets
 
     def in_input_order(self, values: Array) -> pd.Series:
         """Return one value for each input row, with NaN outside the subset."""
@@ -86,6 +94,7 @@ def read_new_rows(
     sets: Sequence[pd.Index],
     data: Columns,
     sample: Sample | None,
+    takes_new_clusters: bool,
     **given: Any,
 ) -> Rows:
     """Encode `data`. Groups, offset and the like come from `given`, or their training columns."""
@@ -113,7 +122,8 @@ def read_new_rows(
         is_one = np.isscalar(source) or (isinstance(source, tuple) and labels.nlevels > 1)
         return resolve(pd.Series([source] * len(frame), frame.index) if is_one else source, role)
 
-    groups = _places(column("groups"), labels, "cluster")
+    clusters = column("groups")
+    groups = _places(clusters, labels, None if takes_new_clusters else "cluster")
     pairs = zip(roles_of("absorb", spec.arguments), sets, strict=True)
     absorbed = [_places(column(role), levels, "level") for role, levels in pairs]
     slopes = [coding.numbers(column(role), "slopes") for role in roles_of("slopes", spec.arguments)]
@@ -128,14 +138,16 @@ def read_new_rows(
         offset = offset + log_exposure(column("exposure"))
     values = {code: recoder.factor(code, data) for code in codes} | level_values(absorbed)
     rows, own = np.arange(len(frame)), np.array(slopes) if slopes else None
-    return Rows(frame.index, rows, groups, offset, values, 0, absorbed, own)
+    return Rows(
+        frame.index, rows, groups, offset, values, 0, absorbed, own, pd.factorize(clusters)[0]
+    )
 
 
-def _places(column: pd.Series, labels: pd.Index, noun: str) -> Integers:
+def _places(column: pd.Series, labels: pd.Index, noun: str | None) -> Integers:
     # As objects, large integers are compared exactly, and with floats too.
     known = labels.to_flat_index().astype(object)
     places = known.get_indexer(pd.Index(column.astype(object), dtype=object))
-    if len(unseen := column[(places < 0) & column.notna().to_numpy()].unique()):
+    if noun and len(unseen := column[(places < 0) & column.notna().to_numpy()].unique()):
         warn(
             f"The {noun} {listing(unseen)} was not in the data that were fitted. It has no "
             "intercept, so its predictions are NaN.",

@@ -99,7 +99,7 @@ def grid_of_rows(
 
 def _codes(frame: pd.DataFrame, name: str | list[str]) -> tuple[Integers, int]:
     column = Columns(frame).resolve_labels(name, str(name))
-    coding.warn_of_near_duplicates(column, name)
+    coding.reject_near_duplicates(column, name)
     codes, labels = coding.labels(column)
     if (codes < 0).any():
         raise ValueError(

@@ -5,31 +5,37 @@ from __future__ import annotations
 import ast
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelmpl._arrays import Array
-from panelmpl._errors import listing, warn
+from panelmpl._arrays import Array, Mask
+from panelmpl._errors import listing
 from panelmpl._input.columns.frames import Columns
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.time.periods import Clock
 from panelmpl._input.time.timeline import Timeline
 
+if TYPE_CHECKING:
+    from panelmpl._input.sample import Sample
+
 _ARGUMENTS = ("first", "ref", "window")
-# A date further from the data than this many times their span is likely a code.
+# A date further before the data than this many times their span is likely a code.
 _FAR = 10
 
 
 @dataclass
 class Event:
-    """The `references` and the never treated share a level. A `window` pools what lies beyond."""
+    """The `references` and the never treated share a level. A `window` pools what lies beyond.
+
+    A cluster whose treatment begins after the `last` period of the data counts as never treated.
+    """
 
     first: Expression
     references: list[int]
     window: list[int] | None
+    last: float = np.inf
 
     @classmethod
     def parse(
@@ -67,6 +73,8 @@ class Event:
         )
         if first.isna().all():
             return np.full(len(first), np.nan)
+        if isinstance(first.dtype, pd.PeriodDtype) and clock.unit == "unit" and not clock.example:
+            raise TypeError(f"{first.name!r} holds periods, but {clock.name!r} holds numbers.")
         starts = clock.periods(first)
         if len(unplaced := first[np.isnan(starts) & first.notna()].unique()):
             raise ValueError(
@@ -75,14 +83,19 @@ class Event:
             )
         return starts
 
+    def is_control(self, starts: Array, periods: Array) -> Mask:
+        return np.asarray(~(starts <= np.maximum(periods, self.last)) & ~np.isnan(periods))
+
     def since(self, starts: Array, periods: Array) -> Array:
         """A treatment that begins between two waves counts from the later one."""
-        since = np.floor(periods - starts)
-        return np.asarray(since if self.window is None else since.clip(*self.window))
+        since = np.where(self.is_control(starts, periods), np.nan, np.floor(periods - starts))
+        return np.asarray(
+            since if self.window is None else np.clip(since, self.window[0], self.window[1])
+        )
 
     def levels(self, starts: Array, periods: Array) -> pd.Categorical:
         since = self.since(starts, periods)
-        is_reference = np.isin(since, self.references) | (np.isnan(starts) & ~np.isnan(periods))
+        is_reference = np.isin(since, self.references) | self.is_control(starts, periods)
         codes, levels = pd.factorize(np.where(is_reference, self.references[0], since), sort=True)
         return pd.Categorical.from_codes(codes, levels.astype(np.int64))
 
@@ -94,9 +107,10 @@ def add_events(
     notes: list[str] = []
     for name, event in events.items():
         starts = event.starts(data, clock, learning=True)
+        event.last = float(np.nanmax(timeline.periods))
         _check(event, starts, timeline, clock)
         data.put(name, event.levels(starts, timeline.periods))
-        notes += _notes(name, event, starts, clock)
+        notes += _notes(name, event, starts[starts <= event.last], clock)
     return notes
 
 
@@ -108,22 +122,49 @@ def _check(event: Event, starts: Array, timeline: Timeline, clock: Clock) -> Non
             f"{name!r} changes within {count} clusters. It must hold the first treated period in "
             "all of a cluster's rows, the earlier ones too, and NaN if it is never treated."
         )
-    low, high = np.nanmin(periods), np.nanmax(periods)
-    is_far = np.abs(starts - (low + high) / 2) > _FAR * (high - low + 1)
-    if is_far.any() or (
-        low > 0 and clock.unit == "unit" and not clock.origin and (starts == 0).any()
-    ):
-        warn(
-            f"{name!r} has zeros, or values far outside those of {clock.name!r}, and they are "
-            "taken as dates of treatment. If they stand for the never treated, set them to NaN.",
-            ValueWarning,
-        )
-    since = event.since(starts, periods)
-    if absent := [k for k in event.references if not (since == k).any()]:
+    low = np.nanmin(periods)
+    is_code = starts < low - _FAR * (event.last - low + 1)
+    if clock.unit == "unit" and clock.example is None:
+        # Beside NaN, a zero in the first period can only be a date.
+        is_early = starts < low if np.isnan(starts).any() else starts <= low
+        is_code |= is_early & (starts <= clock.periods(pd.Series([0])))
+    if is_code.any():
         raise ValueError(
-            f"No treated cluster is seen {listing(absent)} periods from {name!r}, a period being "
-            f"{clock.period}. Check that both are in one unit, or choose another ref."
+            f"{name!r} is zero, negative or far before {clock.name!r} in {is_code.sum()} rows, "
+            "which may be a date or a code. For the never treated, set it to NaN. Clusters that "
+            "were treated from the start have no period before it, so leave them out."
         )
+    if clock.jumps_at_new_year(periods):
+        raise ValueError(
+            f"{clock.name!r} seems to spell a year and a part of it, so its differences count no "
+            f"periods. Give it and {name!r} as dates, or number the periods 1, 2, 3, ..."
+        )
+
+
+def require_identified_events(sample: Sample, data: Columns, time: pd.Series | None) -> None:
+    """Refuse an event study whose modelled rows leave its effects without a base."""
+    spec = sample.specification
+    for event in spec.events.values():
+        assert spec.clock is not None and time is not None
+        rows = sample.modelled & ~np.isnan(sample.response)
+        starts, periods = event.starts(data, spec.clock)[rows], spec.clock.periods(time)[rows]
+        name, since = event.first.code, event.since(starts, periods)
+        if absent := [k for k in event.references if not (since == k).any()]:
+            raise ValueError(
+                f"No treated cluster is seen at the reference, {listing(absent)} periods from "
+                f"{name!r}, with a response and all its covariates and lags. A period is "
+                f"{spec.clock.period}. Check that both are in one unit, or choose another ref."
+            )
+        named = {own for factor in spec.factors.values() for own in factor.expression.columns}
+        named |= {own for labels in sample.absorbed_labels for own in labels.names}
+        has_controls = event.is_control(starts, periods).any()
+        if time.name in named and not has_controls and len(event.references) < 2:
+            raise ValueError(
+                f"Every cluster is treated at some time, so a trend in the effects of {name!r} "
+                f"cannot be told from the effects of {time.name!r}. Name two periods without an "
+                "effect, as in ref=[-1, -5], or drop the periods from the last cohort's start on, "
+                "which makes it a control."
+            )
 
 
 def _notes(name: str, event: Event, starts: Array, clock: Clock) -> Iterator[str]:
@@ -132,7 +173,7 @@ def _notes(name: str, event: Event, starts: Array, clock: Clock) -> Iterator[str
         f"{name} counts periods from the first treated one, a period being {clock.period}. Effects "
         f"are against period {' and '.join(map(str, event.references))}.{pooled}"
     )
-    if (count := len(np.unique(starts[~np.isnan(starts)]))) > 1:
+    if (count := len(np.unique(starts))) > 1:
         yield (
             f"Treatment begins in {count} different periods, and one path of effects is assumed "
             "for all these cohorts. If theirs differ, the estimates mix them, and even earlier "

@@ -17,6 +17,8 @@ _CALENDAR = {"year": "Y", "quarter": "Q", "month": "M", "week": "W", "day": "D",
 # Months written as fractions of a year, to two decimals, are this far from even.
 _UNEVEN = 0.13
 _MOST_SHOWN = 40
+# The digits of a year followed by a quarter, a month or a day, and the years that are believed.
+_QUARTERLY, _MONTHLY, _DAILY, _YEARS = 5, 6, 8, (1700, 2200)
 
 
 @dataclass
@@ -24,6 +26,8 @@ class Clock:
     """The column `name` is counted in a `unit`, and a period is `step` of those.
 
     The unit is a word of the calendar, or a place among `categories`, or the column's own.
+    Numbers such as 202012 stand for dates if it has `digits`. An `example` of its values shows the
+    zone or the frequency in which other columns are to be read.
     """
 
     name: str
@@ -31,10 +35,15 @@ class Clock:
     categories: list[Any] | None = None
     step: float = 1.0
     origin: float = 0.0
+    digits: int = 0
+    example: Any = None
 
     @classmethod
     def learn(cls, column: pd.Series, groups: Integers) -> Clock:
-        clock = cls(str(column.name))
+        clock = cls(str(column.name), digits=_digits_of_dates(column, groups))
+        column = clock._as_own(column)
+        if isinstance(column.dtype, pd.PeriodDtype | pd.DatetimeTZDtype):
+            clock.example = column.min()
         if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
             clock.unit, clock.categories = "category", column.cat.categories.tolist()
         elif pd.api.types.infer_dtype(column, skipna=True) in ("date", "datetime", "datetime64"):
@@ -80,6 +89,16 @@ class Clock:
         grain = 1024 if self.step % 1 == 0 and self.origin == 0 else 2
         return np.asarray(np.rint((self._ticks(column) - self.origin) / self.step * grain) / grain)
 
+    def jumps_at_new_year(self, periods: Array) -> bool:
+        """Say whether these are numbers such as 202052 or 2020.4, which no calendar was read in."""
+        waves = np.unique(periods[~np.isnan(periods)])
+        ticks = waves * self.step + self.origin
+        years = ticks // 10 ** (len(f"{ticks[0]:.0f}") - 4)
+        is_new = np.diff(years) > 0
+        are_years = self.unit == "unit" and _YEARS[0] <= years[0] <= years[-1] <= _YEARS[1]
+        are_parts = are_years and self.example is None and is_new.any() and not is_new.all()
+        return bool(are_parts and np.diff(waves)[is_new].min() > 3 * np.diff(waves)[~is_new].max())
+
     def _ticks(self, column: pd.Series) -> Array:
         if self.categories is not None:
             known = pd.Index(self.categories, dtype=object, tupleize_cols=False)
@@ -87,11 +106,31 @@ class Clock:
             return np.where(codes < 0, np.nan, codes)
         if isinstance(column.dtype, pd.CategoricalDtype) and self.unit == "category":
             return np.where(column.isna(), np.nan, column.cat.codes)
+        column = self._as_own(column)
         if self.unit in _CALENDAR:
             column = _calendar_periods(column, self.unit)
         if isinstance(column.dtype, pd.PeriodDtype):
             return np.where(column.isna(), np.nan, column.array.asi8 // column.dtype.freq.n)
         return numbered(column)
+
+    def _as_own(self, column: pd.Series) -> pd.Series:
+        """Return another column of times as the clock's own would hold them."""
+        example, is_periods = self.example, isinstance(column.dtype, pd.PeriodDtype)
+        if self.digits and coding.is_numeric(column):
+            return _dates_from(column, self.digits)
+        if isinstance(example, pd.Period):
+            dates = column.dt.start_time if is_periods else _local_dates(column)
+            return dates.dt.to_period(example.freq)
+        if is_periods and self.unit in _CALENDAR:
+            return column.dt.start_time
+        if example is None or getattr(next(iter(column.dropna()), None), "tzinfo", None) is None:
+            return column
+        # Midnights in two zones name days, not instants.
+        days = _local_dates(column).dropna()
+        are_days = example == example.normalize() and days.dt.normalize().equals(days)
+        if are_days and self.unit != "hour":
+            return column
+        return pd.to_datetime(column, utc=True).dt.tz_convert(example.tz)
 
 
 def numbered(time: pd.Series) -> Array:
@@ -128,12 +167,37 @@ def _calendar_unit(dates: pd.Series) -> str:
 
 def _calendar_periods(dates: pd.Series, unit: str) -> pd.Series:
     """Days follow the local calendar, but hours must not follow a change of the clocks."""
-    if coding.is_numeric(dates):
-        raise TypeError(
-            f"{dates.name!r} held dates when the model was fitted. Give dates here too."
-        )
-    if unit == "hour":
+    if unit == "hour" and not coding.is_numeric(dates):
         dates = pd.to_datetime(dates, utc=True)
-    elif dates.dtype == object:  # Its offsets from UTC may differ.
-        dates = pd.to_datetime(dates.map(lambda d: pd.Timestamp(d).tz_localize(None)))
-    return dates.dt.tz_localize(None).dt.to_period(_CALENDAR[unit])
+    return _local_dates(dates).dt.to_period(_CALENDAR[unit])
+
+
+def _local_dates(dates: pd.Series) -> pd.Series:
+    if coding.is_numeric(dates):
+        raise TypeError(f"{dates.name!r} holds numbers, but time holds dates. Give dates here too.")
+    if dates.dtype.kind != "M":  # Its offsets from UTC may differ.
+        local = dates.astype(object).map(lambda d: pd.Timestamp(d).tz_localize(None))
+        dates = pd.to_datetime(local)
+    return dates.dt.tz_localize(None)
+
+
+def _digits_of_dates(column: pd.Series, groups: Integers) -> int:
+    """Return how many digits it has if it spells dates, as numbers that jump at each new year."""
+    if not coding.is_numeric(column) or not column.min() > 0:
+        return 0
+    digits = len(f"{column.min():.0f}")
+    if digits not in (_QUARTERLY, _MONTHLY, _DAILY):
+        return 0
+    are_dates = _dates_from(column.dropna().drop_duplicates(), digits).notna().all()
+    return digits * bool(are_dates and len(set(_strides(numbered(column), groups)[2])) > 1)
+
+
+def _dates_from(codes: pd.Series, digits: int) -> pd.Series:
+    """A number that spells no date gives NaT."""
+    year, rest = divmod(codes.astype(float), 10 ** (digits - 4))
+    month, day = divmod(rest, 100) if digits == _DAILY else (rest, 1)
+    month = 3 * month - 2 if digits == _QUARTERLY else month
+    spelt = (1e4 * year + 100 * month + day).where(year.between(*_YEARS) & (codes % 1 == 0))
+    places, distinct = pd.factorize(spelt)
+    dates = pd.to_datetime([f"{own:.0f}" for own in distinct], format="%Y%m%d", errors="coerce")
+    return pd.Series(dates.take(places, fill_value=pd.NaT), codes.index, name=codes.name)
