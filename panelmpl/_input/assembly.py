@@ -235,9 +235,8 @@ class Assembly:
             at_origin = y == 0
             unexposed = at_origin & (sample.status != 1) & (sample.status is not None)
             # If only the order matters, all are at risk of a failure on day 0.
-            if not (
-                self.needs.is_ranked and sample.entry is None and (at_origin > unexposed).any()
-            ):
+            from_origin = sample.entry is None or not sample.entry.any()
+            if not (self.needs.is_ranked and from_origin and (at_origin > unexposed).any()):
                 self.lacking["censored at time 0"] = at_origin = unexposed
             responses.require_positive_times(y, at_origin, *where)
         if sample.entry is not None or sample.subjects is not None:

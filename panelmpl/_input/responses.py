@@ -14,7 +14,7 @@ from panelmpl._input.sample import ResponseKind, Specification
 
 _SHORTEST_SCALE = 3
 _ROUNDING = 1e-7
-_MARKS_CENSORING = re.compile(r"\w*(cnsr|(?<!un)(?<!not)(?<!not_)(?<!non_)censored)\w*", re.I)
+_MARKS_CENSORING = re.compile(r"\w*(cnsr|(?<!un)(?<!not)(?<!not_)(?<!non_)censor)\w*", re.I)
 
 
 def read_response(kind: ResponseKind, column: pd.Series, name: str, spec: Specification) -> Array:
@@ -73,7 +73,7 @@ def _stray_codes(distinct: Array) -> list[int]:
 
 def read_status(column: pd.Series, data: Columns, spec: Specification) -> Array:
     """A Series keeps its name through `1 - flag`, so only the column as it stands is suspect."""
-    name = str(column.name)
+    name = re.sub(r"^[IQ]\(['\"]?(\w+)['\"]?\)$", r"\1", str(column.name))
     is_as_stored = column.equals(data[name]) if name in data else column.dtype != bool
     if _MARKS_CENSORING.fullmatch(name) and is_as_stored:
         raise ValueError(
@@ -81,7 +81,7 @@ def read_status(column: pd.Series, data: Columns, spec: Specification) -> Array:
             f"Write status='I({name} == 0)' if 0 marks an event, as in CDISC data, or "
             f"status='I({name} == 1)' if 1 does."
         )
-    return read_response("binary", column, name, spec)
+    return read_response("binary", column, str(column.name), spec)
 
 
 def read_trials(column: pd.Series) -> Array:

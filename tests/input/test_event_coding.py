@@ -74,6 +74,8 @@ def test_codings_of_time(name, tmp_path):
     [
         (*[[202049, 202050, 202051, 202052, 202101, 202102, 202103, 202104]] * 2, "spell a year"),
         (*[[2020.1, 2020.2, 2020.3, 2020.4, 2021.1, 2021.2, 2021.3, 2021.4]] * 2, "spell a year"),
+        (*[[9809, 9810, 9811, 9812, 9901, 9902, 9903, 9904]] * 2, "spell a year"),
+        (*[[202001, 202002, 202003, 202004, 202101, 202102, 202103, 202104]] * 2, "spell a year"),
         (QUARTERS, QUARTERS.year, "holds numbers"),
         (range(200, 209), QUARTERS, "holds periods"),
     ],
@@ -108,6 +110,8 @@ def test_nobody_untreated(terms, effects):
     data = staggered((3, 4, 6))
     with pytest.raises(ValueError, match="Every cluster is treated at some time"):
         fit(data, terms + " + C(t)" * bool(effects), **effects)
+    with pytest.raises(ValueError, match="Every cluster is treated at some time"):
+        fit(data.assign(year=data["t"] + 2000), terms, absorb="year")
     assert_true_path(fit(data, "event(first, ref=[-1, -3])"))
     assert_true_path(fit(data[data["t"] < 6]))
 

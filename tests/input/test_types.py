@@ -261,10 +261,10 @@ def test_bytes_matched_with_text_are_refused(kind, status):
 
 
 @survival_models
-@pytest.mark.parametrize("name", ["CNSR", "os_cnsr", "is_censored"])
+@pytest.mark.parametrize("name", ["CNSR", "os_cnsr", "is_censored", "Censor"])
 def test_a_status_named_for_censoring_is_refused(example, name):
     data = example.data().assign(**{name: lambda d: 1 - d["event"]})
-    for status in (name, data[name]):
+    for status in (name, data[name], f"I({name})"):
         with pytest.raises(ValueError, match=rf"I\({name} == 0\).*I\({name} == 1\)"):
             example.build(data, status=status)
     for status in (f"I({name} == 0)", 1 - data[name]):

@@ -134,11 +134,6 @@ def _check(event: Event, starts: Array, timeline: Timeline, clock: Clock) -> Non
             "which may be a date or a code. For the never treated, set it to NaN. Clusters that "
             "were treated from the start have no period before it, so leave them out."
         )
-    if clock.jumps_at_new_year(periods):
-        raise ValueError(
-            f"{clock.name!r} seems to spell a year and a part of it, so its differences count no "
-            f"periods. Give it and {name!r} as dates, or number the periods 1, 2, 3, ..."
-        )
 
 
 def require_identified_events(sample: Sample, data: Columns, time: pd.Series | None) -> None:
@@ -149,22 +144,39 @@ def require_identified_events(sample: Sample, data: Columns, time: pd.Series | N
         rows = sample.modelled & ~np.isnan(sample.response)
         starts, periods = event.starts(data, spec.clock)[rows], spec.clock.periods(time)[rows]
         name, since = event.first.code, event.since(starts, periods)
+        if spec.clock.jumps_at_new_year(time):
+            raise ValueError(
+                f"{time.name!r} seems to spell a year and a part of it, so its differences count "
+                f"no periods. Give it and {name!r} as dates, or number the periods 1, 2, 3, ..."
+            )
         if absent := [k for k in event.references if not (since == k).any()]:
             raise ValueError(
                 f"No treated cluster is seen at the reference, {listing(absent)} periods from "
                 f"{name!r}, with a response and all its covariates and lags. A period is "
                 f"{spec.clock.period}. Check that both are in one unit, or choose another ref."
             )
-        named = {own for factor in spec.factors.values() for own in factor.expression.columns}
-        named |= {own for labels in sample.absorbed_labels for own in labels.names}
-        has_controls = event.is_control(starts, periods).any()
-        if time.name in named and not has_controls and len(event.references) < 2:
+        has_base = event.is_control(starts, periods).any() or len(event.references) > 1
+        if not has_base and _has_effects_of_time(sample, time.name, periods, rows):
             raise ValueError(
                 f"Every cluster is treated at some time, so a trend in the effects of {name!r} "
                 f"cannot be told from the effects of {time.name!r}. Name two periods without an "
                 "effect, as in ref=[-1, -5], or drop the periods from the last cohort's start on, "
                 "which makes it a control."
             )
+
+
+def _has_effects_of_time(sample: Sample, name: object, periods: Array, rows: Mask) -> bool:
+    """They may come under another name, as with `time="date"` and `absorb="year"`."""
+    factors = sample.specification.factors
+    named = {own for factor in factors.values() for own in factor.expression.columns}
+    events = sample.specification.events.keys()
+    others = (code for code, own in factors.items() if not events & own.expression.columns)
+    sets = [*sample.absorbed, *(sample.values[c] for c in others if factors[c].levels is not None)]
+    count = len(np.unique(periods))
+    return name in named.union(*(own.names for own in sample.absorbed_labels)) or any(
+        len(np.unique(own[rows])) == count == len(np.unique(own[rows] + 1j * periods))
+        for own in sets
+    )
 
 
 def _notes(name: str, event: Event, starts: Array, clock: Clock) -> Iterator[str]:

@@ -19,6 +19,8 @@ _UNEVEN = 0.13
 _MOST_SHOWN = 40
 # The digits of a year followed by a quarter, a month or a day, and the years that are believed.
 _QUARTERLY, _MONTHLY, _DAILY, _YEARS = 5, 6, 8, (1700, 2200)
+# How other codes number the first part of a year, by what their year is multiplied by.
+_FIRST_PARTS, _LONGEST_SKIP = {1: 0.1, 10: 1, 100: 1}, 3
 
 
 @dataclass
@@ -89,15 +91,19 @@ class Clock:
         grain = 1024 if self.step % 1 == 0 and self.origin == 0 else 2
         return np.asarray(np.rint((self._ticks(column) - self.origin) / self.step * grain) / grain)
 
-    def jumps_at_new_year(self, periods: Array) -> bool:
-        """Say whether these are numbers such as 202052 or 2020.4, which no calendar was read in."""
-        waves = np.unique(periods[~np.isnan(periods)])
-        ticks = waves * self.step + self.origin
-        years = ticks // 10 ** (len(f"{ticks[0]:.0f}") - 4)
-        is_new = np.diff(years) > 0
-        are_years = self.unit == "unit" and _YEARS[0] <= years[0] <= years[-1] <= _YEARS[1]
-        are_parts = are_years and self.example is None and is_new.any() and not is_new.all()
-        return bool(are_parts and np.diff(waves)[is_new].min() > 3 * np.diff(waves)[~is_new].max())
+    def jumps_at_new_year(self, column: pd.Series) -> bool:
+        """Say whether it has gaps just where numbers such as 202052, 9812 or 2020.4 start again."""
+        if not coding.is_numeric(column):
+            return False
+        waves = column.dropna().drop_duplicates().sort_values()
+        jumps, codes = np.diff(self.periods(waves)) > _LONGEST_SKIP, waves.to_numpy(float)
+        return any(
+            jumps.any()
+            and not jumps.all()
+            and np.array_equal(jumps, np.diff(codes // base) > 0)
+            and (codes[1:][jumps] % base < first + 1e-6).all()
+            for base, first in _FIRST_PARTS.items()
+        )
 
     def _ticks(self, column: pd.Series) -> Array:
         if self.categories is not None:
