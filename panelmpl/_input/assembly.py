@@ -20,7 +20,8 @@ from panelmpl._input.formulas.factors import Factor, is_missing, single_column
 from panelmpl._input.responses import read_response
 from panelmpl._input.sample import Needs, Sample, Specification
 from panelmpl._input.subsets import reject_longer_lags
-from panelmpl._input.time.events import add_events, require_identified_events
+from panelmpl._input.time.event_base import require_identified_events
+from panelmpl._input.time.events import add_events
 from panelmpl._input.time.joins import joined
 from panelmpl._input.time.lags import add_shifts
 from panelmpl._input.time.periods import Clock

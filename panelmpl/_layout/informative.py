@@ -153,5 +153,5 @@ def fixed_total(sample: Sample, family: Family) -> int | None:
         return None
     rows = (sample.groups >= 0) & ~np.isnan(sample.response)
     totals = np.bincount(sample.groups[rows], sample.response[rows])
-    totals = totals[np.unique(sample.groups[rows])]
+    totals = totals[np.bincount(sample.groups[rows]) > 0]
     return int(totals[0]) if len(totals) >= _BEYOND_CHANCE and not np.ptp(totals) else None

@@ -98,6 +98,14 @@ def test_a_code_for_the_never_treated_is_refused(start, code):
         fit(data.fillna(code))
 
 
+def test_months_within_one_year_and_a_start_in_the_last():
+    data, months = (
+        staggered((-1, 3, 5, np.nan)),
+        dict(enumerate([202012, *range(202101, 202109)], -1)),
+    )
+    assert_true_path(fit(data.assign(t=data["t"].map(months), first=data["first"].map(months))))
+
+
 def test_zero_is_a_date_where_time_runs_through_it():
     assert_true_path(
         fit(staggered().assign(t=lambda d: d["t"] - 3, first=lambda d: d["first"] - 3))

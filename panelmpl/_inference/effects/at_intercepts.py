@@ -90,4 +90,4 @@ class GivenTotals(AtFittedIntercepts):
 
     def differences(self, before: Array, after: Array, members: Array) -> list[Difference]:
         (found,) = super().differences(before, after, members)
-        return [replace(found, by_intercept=np.zeros(len(self.rows)))]
+        return [replace(found, by_intercept=0.0)]

@@ -24,7 +24,7 @@ class Difference:
     by_row: Array
     gradient: Array
     through_law: Array | float = 0.0
-    by_intercept: Array | None = None
+    by_intercept: Array | float = 0.0
 
 
 class Average(ABC):
@@ -33,6 +33,8 @@ class Average(ABC):
     rows: Integers
     # The first goes on from "Averaged over so many rows,".
     notes: list[str]
+    # A law of the intercepts takes the clusters as a sample, however few they are.
+    has_law = False
 
     def hold_others_at(self, design: Callable[[], Array]) -> None:  # noqa: B027
         """Say where the other rows of a cluster stay, in case a row's mean depends on them."""

@@ -24,6 +24,8 @@ _FREED = "That starts from a normal law, and is corrected for what the data say 
 class OverPosteriors(Average):
     """The parameters that are `refitted` are fitted again with the law."""
 
+    has_law = True
+
     def __init__(
         self, layout: Layout, fit: Fit, trusts_law: bool, refitted: Sequence[int] = ()
     ) -> None:

@@ -116,7 +116,7 @@ class Effects:
 
     def averages(self) -> Averages:
         rows, names, parts = self._average.rows, [], []
-        sampling = Sampling(self._analysis, self._average.counted, self._subgroups, self._weights)
+        sampling = Sampling(self._analysis, self._average, self._subgroups, self._weights)
         for name, change, length in self._differences():
             effect, influence = sampling.mean(rows, change)
             names.append(name)

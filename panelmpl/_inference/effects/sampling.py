@@ -5,24 +5,24 @@ import numpy as np
 from panelmpl._arrays import Array, Integers
 from panelmpl._estimators.sandwich.plain import sandwich, summed
 from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.effects.averages import Difference
+from panelmpl._inference.effects.averages import Average, Difference
 from panelmpl._inference.reference import df_of_a_mean
 
 
 class Sampling:
-    """The rows `counted` are averaged with `weights`, within their `subgroups`.
+    """The rows that count in an `average` are averaged with `weights`, within their `subgroups`.
 
     Arrays have a line for each subgroup, and `totals` are the subgroups' weights.
     """
 
     def __init__(
-        self, analysis: Analysis, counted: Integers, subgroups: Integers, weights: Array
+        self, analysis: Analysis, average: Average, subgroups: Integers, weights: Array
     ) -> None:
         self._analysis, self._layout = analysis, analysis.setup.layout
         self._subgroups, self._weights = subgroups, weights
-        self._sizes = self._summed(counted, 1.0)
+        self._sizes = self._summed(average.counted, 1.0)
         self._used = np.flatnonzero(self._sizes.any(axis=0))
-        self._are_sampled = analysis.samples_clusters
+        self._are_sampled = analysis.samples_clusters or average.has_law
         self.totals = self._sizes.sum(axis=1, keepdims=True)
 
     def _summed(self, rows: Integers, values: Array | float) -> Array:
@@ -38,8 +38,7 @@ class Sampling:
         """
         shares = self._summed(rows, change.by_row) + change.through_law
         mean = shares.sum(axis=1, keepdims=True) / self.totals
-        self._are_sampled |= change.by_intercept is None
-        if self._are_sampled or change.by_intercept is None:
+        if self._are_sampled:
             influence = shares - mean * self._sizes
         else:
             influence = self._summed(rows, change.by_intercept)

@@ -188,14 +188,17 @@ def _local_dates(dates: pd.Series) -> pd.Series:
 
 
 def _digits_of_dates(column: pd.Series, groups: Integers) -> int:
-    """Return how many digits it has if it spells dates, as numbers that jump at each new year."""
+    """Return how many digits it has if its numbers spell dates, and otherwise zero."""
     if not coding.is_numeric(column) or not column.min() > 0:
         return 0
     digits = len(f"{column.min():.0f}")
     if digits not in (_QUARTERLY, _MONTHLY, _DAILY):
         return 0
-    are_dates = _dates_from(column.dropna().drop_duplicates(), digits).notna().all()
-    return digits * bool(are_dates and len(set(_strides(numbered(column), groups)[2])) > 1)
+    if _dates_from(column.dropna().drop_duplicates(), digits).isna().any():
+        return 0
+    # Five digits in even steps are rather days since 1960, as Stata and SAS count them.
+    is_even = digits == _QUARTERLY and len(set(_strides(numbered(column), groups)[2])) < 2
+    return 0 if is_even else digits
 
 
 def _dates_from(codes: pd.Series, digits: int) -> pd.Series:
