@@ -20,8 +20,8 @@ from panelmpl._input.effects import holds_labels, with_a_role_each
 from panelmpl._input.formulas.design import Term
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.spelling import advice, reject_lost_powers
+from panelmpl._input.lagged_response import allow_for_lagged_response
 from panelmpl._input.sample import Needs, Sample, Specification
-from panelmpl._input.time.lagged_response import allow_for_lagged_response
 
 
 def from_formula(

@@ -24,6 +24,7 @@ from tests.examples import (
     unchecked,
 )
 from tests.saving.files import observe
+from tests.saving.own_functions import with_gaps
 
 pytestmark = [allow_bias, unchecked]
 
@@ -165,3 +166,11 @@ def test_what_results_returned_under_format_2_still_opens():
     assert all(returned[name][0].summary() for name in ("bootstrap", "effects"))
     test, pvalue = returned["test"]
     assert (test.pvalue, test.kind) == (pvalue, "likelihood ratio")
+
+
+@pytest.mark.parametrize(("name", "n_missing"), [("filled", 0), ("is_high", 21)])
+def test_format_6_keeps_what_a_users_function_did_with_gaps(name, n_missing):
+    saved = PanelResults.load(DATA / "own_functions" / f"format6_{name}.pickle")
+    predicted = saved.predict(with_gaps(EXAMPLES["PanelLogit"].data(24)))
+    np.testing.assert_allclose(predicted, saved.predict())
+    assert predicted.isna().sum() == n_missing

@@ -39,8 +39,9 @@ class Evaluation(ast.NodeTransformer):
         constants: dict[str, Any],
         units: dict[str, str],
         learning: bool,
+        own_fills: gaps.OwnFills,
     ) -> None:
-        self._index, self._learning = index, learning
+        self._index, self._learning, self._own_fills = index, learning, own_fills
         self._transforms, self._constants, self._units = transforms, constants, units
         self._rows = {
             name: self._in_fitted_unit(name, operations.as_operand(column.copy()))
@@ -92,7 +93,9 @@ class Evaluation(ast.NodeTransformer):
                 value = operations.without_wrapping(operation, operands, value)
             others = {name: own for name, own in operands.items() if name not in tried}
             scope = {name: own for name, own in self._scope.items() if name not in self._rows}
-            unknown = unknown | gaps.unfilled(node, others, value, self._evaluate, scope)
+            unknown = unknown | gaps.unfilled(
+                node, others, value, self._evaluate, scope, self._own_fills
+            )
             value = self._in_fitted_unit(source, operations.masked(value, unknown, self._index))
             return self._bind(value, has_rows=True)
         if not (_is_summary(value) and (operands or (reads_scope and self._learning))):

@@ -18,6 +18,7 @@ from panelmpl._input.columns.frames import Columns, lined_up
 from panelmpl._input.columns.plain import plain
 from panelmpl._input.formulas import spelling
 from panelmpl._input.formulas.evaluation import Evaluation, NotFitted
+from panelmpl._input.formulas.gaps import OwnFills
 from panelmpl._input.formulas.operations import agree
 from panelmpl._input.formulas.scope import holds_rows, is_code, is_setting
 from panelmpl._input.formulas.syntax import tree_of
@@ -49,6 +50,7 @@ class Expression:
 
     `transforms`, `constants` and `units` are as in `Evaluation`. Given those, an expression
     `is_rowwise` if a row's value depends on that row alone; None means that nobody has looked.
+    `own_fills` are refused, except in an expression that was saved before format 7.
     """
 
     code: str
@@ -59,6 +61,7 @@ class Expression:
     constants: dict[str, Any] = field(default_factory=dict)
     is_rowwise: bool | None = None
     units: dict[str, str] = field(default_factory=dict)
+    own_fills: OwnFills = "dropped"
 
     @classmethod
     def of_column(cls, name: str) -> Expression:
@@ -79,6 +82,7 @@ class Expression:
         calls = [node for node in nodes if isinstance(node, ast.Call)]
         quoted = [call.args[0] for call in calls if ast.unparse(call.func) == "Q" and call.args]
         expression = cls(code, code, [q.value for q in quoted if isinstance(q, ast.Constant)])  # type: ignore[misc]
+        expression.own_fills = "refused"
         for node in (node for node in nodes if isinstance(node, ast.Name)):
             name, is_called = node.id, any(call.func is node for call in calls)
             if name in data and not is_called:
@@ -143,7 +147,14 @@ class Expression:
         self._reject_text_against_bytes(inputs)
         names = {"np": np} | _PATSY_NAMES | self.namespace | {"C": Categorical}
         evaluation = Evaluation(
-            names, inputs, data.index, self.transforms, self.constants, self.units, learning
+            names,
+            inputs,
+            data.index,
+            self.transforms,
+            self.constants,
+            self.units,
+            learning,
+            self.own_fills,
         )
         try:
             value = evaluation.run(self.program)

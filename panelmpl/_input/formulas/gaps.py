@@ -9,7 +9,7 @@ import ast
 import builtins
 from collections.abc import Callable, Iterator, Mapping
 from types import ModuleType
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,8 @@ _CHOOSING = {"where", "mask", "select"}
 _LIBRARIES, _BY_BARE_NAME = ("numpy", "pandas", "scipy", "math"), (np, pd, patsy.builtins, builtins)
 
 Evaluate = Callable[[ast.expr], Any]
+# What becomes of the values that a function of the user's gives for missing inputs.
+OwnFills = Literal["refused", "dropped", "kept"]
 
 
 def gaps_in(value: Any) -> Mask:
@@ -44,6 +46,7 @@ def unfilled(
     result: Any,
     evaluate: Evaluate,
     scope: Mapping[str, Any],
+    own_fills: OwnFills,
 ) -> Mask:
     """Return the rows to which the operation gave a value that it did not have."""
     gaps = {name: own for name, value in operands.items() if (own := gaps_in(value)).any()}
@@ -51,7 +54,10 @@ def unfilled(
     if not gaps:
         return unknown
     own_function = next(_functions_of_the_user(node, scope), None)
-    if own_function and (np.any(list(gaps.values()), axis=0) & ~gaps_in(result)).any():
+    filled = np.any(list(gaps.values()), axis=0) & ~gaps_in(result)
+    if own_function and own_fills != "refused":
+        return np.asarray(filled & (own_fills == "dropped"))
+    if own_function and filled.any():
         raise ValueError(
             f"{own_function}() returns values where its input is missing, and they may or may "
             "not be meant. Compute the column beforehand, with NaN in the rows that have no value."

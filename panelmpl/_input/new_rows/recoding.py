@@ -9,7 +9,7 @@ import pandas as pd
 from panelmpl._arrays import Array
 from panelmpl._input.columns.frames import Columns
 from panelmpl._input.formulas.expressions import Expression, Value
-from panelmpl._input.formulas.factors import Factor
+from panelmpl._input.formulas.factors import Factor, is_missing
 from panelmpl._input.formulas.operations import agree
 from panelmpl._input.sample import Sample, Specification
 
@@ -49,6 +49,10 @@ class Recoder:
         expression.require_names()
         own = None if self.sample is None else Columns(self.sample.inputs_of(expression))
         _settle_units(expression, own, data)
+        if expression.own_fills == "dropped" and own is not None and fitted is not None:
+            # Only the fitted rows show whether an earlier release let a function fill gaps.
+            were_filled = own.frame.isna().any(axis=1).to_numpy() & ~is_missing(fitted)
+            expression.own_fills = "kept" if were_filled.any() else "dropped"
         if own is not None and expression.is_rowwise is None:
             # Format 1 did not look, and kept no categories, without which this can fail.
             with suppress(ValueError):
