@@ -62,6 +62,10 @@ def fitter(case: Case) -> Callable[[pd.DataFrame], Any]:
         options["time"] = "period"
     model, R = getattr(panelmpl, tool), next((int(w[2:]) for w in words if "R=" in w), 500)
     method = None if case.method == "default" else case.method
+    if method is not None and "MNAR" in tool:
+        options.setdefault("missing_formula", "0 + " + formula.split("~")[1])
+    if method is not None and "Dropout" in tool:
+        options["missing_formula"] = f"0 + I(0 * {options['time']} + 1)"
     errors = {} if method is None or "weights" in words else {"cov_type": "nonrobust"}
     errors |= {"cov_type": "cluster"} if "clustered" in words else {}
     return lambda d: model.from_formula(formula, d, "id", **options).fit(method, R, **errors)
