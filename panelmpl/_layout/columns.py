@@ -101,7 +101,7 @@ class ColumnChooser:
         kept, whitening = independent_columns(lines, noise, ~absorbed)
         absorbed |= is_hidden
         others = [c.name for k, c in enumerate(design) if k not in kept and not absorbed[k]]
-        if others:
+        if others and spec.events:
             _require_separate_events(design, spec, lines, noise, ~absorbed | is_hidden, len(others))
         _warn_of_collinear(others, "the cluster intercepts and ")
         if lost := [lag for lag in spec.lags if lag in names + others]:

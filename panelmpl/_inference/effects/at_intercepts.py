@@ -73,20 +73,15 @@ class GivenTotals(AtFittedIntercepts):
 
     def __init__(self, layout: Layout, fit: Fit) -> None:
         super().__init__(layout, fit, corrected=False)
-        self.counted = self.rows
+        self.counted, self._of_own_row = self.rows, (self._known, self._drift)
         self.notes = ["each given its cluster's total, with the cluster's other rows held."]
 
     def hold_others_at(self, design: Callable[[], Array]) -> None:
-        layout, fit, columns = self._layout, self._fit, design()
-        placed = RowEffects.of(layout.description.further, layout.sample, layout.rows)
-        known = placed.sum(fit.intercepts.values) + layout.panel.offset
-        drift = placed.sum(fit.intercepts.slopes)
-        assert layout.description.total is not None
-        given = known + fit.params @ columns, layout.sample.groups[self.rows]
-        self._known = known + of_other_rows(*given, layout.description.total)
-        self._drift = drift + slopes_of_other_rows(
-            *given, layout.description.total, columns + drift
-        )
+        (known, drift), columns, total = self._of_own_row, design(), self._layout.description.total
+        assert total is not None
+        given = known + self._fit.params @ columns, self._layout.sample.groups[self.rows], total
+        self._known = known + of_other_rows(*given)
+        self._drift = drift + slopes_of_other_rows(*given, columns + drift)
 
     def differences(self, before: Array, after: Array, members: Array) -> list[Difference]:
         (found,) = super().differences(before, after, members)

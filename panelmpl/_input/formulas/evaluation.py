@@ -48,6 +48,7 @@ class Evaluation(ast.NodeTransformer):
             for name, column in columns.items()
         }
         self._scope = names | {"Q": dict(self._rows).__getitem__}
+        self._outside = {name: own for name, own in self._scope.items() if name not in self._rows}
         self._names = self._scope | self._rows
 
     def run(self, program: str) -> Any:
@@ -92,9 +93,8 @@ class Evaluation(ast.NodeTransformer):
             if not (tried or node in self._stateful):
                 value = operations.without_wrapping(operation, operands, value)
             others = {name: own for name, own in operands.items() if name not in tried}
-            scope = {name: own for name, own in self._scope.items() if name not in self._rows}
             unknown = unknown | gaps.unfilled(
-                node, others, value, self._evaluate, scope, self._own_fills
+                node, others, value, self._evaluate, self._outside, self._own_fills
             )
             value = self._in_fitted_unit(source, operations.masked(value, unknown, self._index))
             return self._bind(value, has_rows=True)

@@ -67,7 +67,7 @@ def unfilled(
             unknown |= gaps[name]
     if isinstance(result, np.ndarray) and result.dtype.kind == "U" and result.ndim == 1:
         # Among text, NumPy spells a gap out.
-        unknown |= np.any(list(gaps.values()), axis=0) & (result == "nan")
+        unknown |= filled & (result == "nan")
     return unknown & ~gaps_in(result)
 
 
