@@ -3,7 +3,7 @@
 import inspect
 import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -29,6 +29,7 @@ class Held(str):
     """The message of a warning that was not issued."""
 
     category: type[Warning]
+    about: object
 
 
 @contextmanager
@@ -42,16 +43,26 @@ def held_warnings() -> Iterator[list[Held]]:
         _held.reset(token)
 
 
-def warn(message: str, category: type[Warning]) -> None:
-    """Issue a warning that points at the user's own line."""
+def warn(message: str, category: type[Warning], about: object = None) -> None:
+    """Issue a warning that points at the user's own line.
+
+    One that counts rows says what it is `about`, since each part of large data has its own count.
+    """
     if (held := _held.get()) is not None:
         held.append(Held(message))
-        held[-1].category = category
+        held[-1].category, held[-1].about = category, about or message
         return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_once(by_part: Sequence[Iterable[Held]]) -> None:
+    """Issue what the parts of the data held, once for each thing that it is about."""
+    where = f" (In one of {len(by_part)} parts of the data.)" * (len(by_part) > 1)
+    for message in {own.about: own for held in by_part for own in held}.values():
+        warn(message + where, message.category, message.about)
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

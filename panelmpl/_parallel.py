@@ -1,16 +1,17 @@
 """Run numbered replicates, each with its own random stream, on any joblib backend."""
 
+import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from importlib.util import find_spec
 from typing import TypeVar
 
 import numpy as np
-
-from panelmpl._machine import shows_bar
+from joblib import Parallel, delayed, effective_n_jobs
 
 Result = TypeVar("Result")
 
-_BATCH = 10
+_BATCH, _BATCHES_FOR_A_WORKER = 10, 4
 
 
 def replicate_rng(seed: int, *number: int) -> np.random.Generator:
@@ -18,18 +19,15 @@ def replicate_rng(seed: int, *number: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=number))
 
 
-def _with_joblib(
-    work: Callable[[Sequence[int]], list[Result]], batches: list[Sequence[int]], n_jobs: int | None
-) -> Iterator[list[Result]]:
-    from joblib import Parallel, delayed, effective_n_jobs
-
+def shows_bar(wanted: bool | None) -> bool:
+    """Unless told, show a bar only to someone at a terminal."""
+    if wanted is not None:
+        return wanted and sys.stderr is not None and bool(find_spec("tqdm"))
+    is_main = threading.current_thread() is threading.main_thread()
     try:
-        parallel, size = Parallel(n_jobs, return_as="generator"), len(batches) + 1
-    except ValueError:
-        # Some backends return everything at once, so they get the work in rounds.
-        parallel, size = Parallel(n_jobs), 4 * effective_n_jobs(n_jobs)
-    for start in range(0, len(batches), size):
-        yield from parallel(delayed(work)(batch) for batch in batches[start : start + size])
+        return is_main and sys.stderr.isatty() and bool(find_spec("tqdm"))
+    except (AttributeError, ValueError):  # It may be None, closed, or a logger.
+        return False
 
 
 def run_batches(
@@ -41,12 +39,13 @@ def run_batches(
 ) -> Iterator[list[Result]]:
     """Yield the results of `work` on batches of `numbers`, in order."""
     batches = [numbers[k : k + _BATCH] for k in range(0, len(numbers), _BATCH)]
-    if find_spec("joblib"):
-        results = _with_joblib(work, batches, n_jobs)
-    elif n_jobs in (None, 1):
-        results = map(work, batches)
-    else:
-        raise ImportError("n_jobs needs joblib. Install panelmpl with its 'parallel' extra.")
+    # Some backends return everything at once, so they get the work in rounds.
+    size = 1 if (count := effective_n_jobs(n_jobs)) == 1 else _BATCHES_FOR_A_WORKER * count
+    results = (
+        result
+        for start in range(0, len(batches), size)
+        for result in Parallel(n_jobs)(map(delayed(work), batches[start : start + size]))
+    )
     if not shows_bar(progress):
         yield from results
         return

@@ -33,8 +33,14 @@ def close_figures():
 @pytest.fixture(autouse=True)
 def one_core(monkeypatch):
     """Time and memory then depend on no machine. A test of threads asks for them."""
-    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    monkeypatch.setattr("panelmpl._engine.threads.core_count", lambda: 1)
+    monkeypatch.setattr("panelmpl._engine.threads._most_threads", lambda: 1)
+
+
+@pytest.fixture
+def use_threads(monkeypatch):
+    return lambda count: monkeypatch.setattr(
+        "panelmpl._engine.threads._most_threads", lambda: count
+    )
 
 
 @pytest.fixture

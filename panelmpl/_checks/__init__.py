@@ -1,6 +1,5 @@
 """The checks of a fit. Each has a file, and yields its verdicts if it applies."""
 
-from collections.abc import Collection
 from dataclasses import replace
 
 from panelmpl._checks import (
@@ -29,12 +28,11 @@ from panelmpl._checks import (
     unadjusted,
 )
 from panelmpl._checks.base import Case, Verdict
-from panelmpl._estimators.fit import Fit
+from panelmpl._estimators.fit import Fit as Fit
 
-CONVERGENCE = "convergence"
 # In the order in which the user hears of them.
 _CHECKS = {
-    CONVERGENCE: convergence,
+    "convergence": convergence,
     "finite missingness model": separation,
     "outcome that happens once": single_event,
     "response among the covariates": shifted_response,
@@ -66,8 +64,3 @@ def run_checks(case: Case) -> list[Verdict]:
         for name, module in _CHECKS.items()
         for verdict in case.verdicts(module.check)
     ]
-
-
-def record(fit: Fit, verdicts: Collection[Verdict]) -> None:
-    fit.diagnoses = fit.diagnoses + [verdict.diagnosis for verdict in verdicts]
-    fit.findings = fit.findings + [verdict.finding for verdict in verdicts if verdict.problem]

@@ -35,7 +35,7 @@ def check(case: Case) -> Iterator[Verdict]:
     if influence is None or not len(influence):
         return
     bias = influence.sum(axis=1)
-    shifts = np.abs(bias) / case.errors[: len(bias)]
+    shifts = np.abs(bias) / case.fit.bse[: len(bias)]
     # One term was added, so every slope has the same test.
     worst = int(shifts.argmax())
     pvalue, shift = rows.pvalues(influence)[worst], shifts[worst]

@@ -5,12 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
-from panelmpl._arrays import Array
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
 from panelmpl._estimators.findings import Diagnosis, Finding, Kind
 from panelmpl._estimators.fit import Fit
@@ -21,7 +19,7 @@ Shared = TypeVar("Shared")
 
 @dataclass(frozen=True)
 class Case:
-    """A fit on its data. Checks only read it, so they may run in any order."""
+    """A fit on its data, or on their pilot. Checks only read it, so they may run in any order."""
 
     task: Task
     method: Estimator
@@ -54,11 +52,6 @@ class Case:
         return self.solution.fit
 
     @property
-    def errors(self) -> Array:
-        """The standard errors against which a shift is measured: those of all the data."""
-        return np.asarray(self.fit.bse / np.sqrt(self.layout.magnification))
-
-    @property
     def estimator(self) -> Estimator:
         """The method, or its second step if it has two."""
         return self.method.last_step(self.solution)[0]
@@ -66,12 +59,6 @@ class Case:
     @property
     def likelihood(self) -> Likelihood | None:
         return self.method.last_step(self.solution)[1]
-
-    @cached_property
-    def with_sandwich(self) -> Solution:
-        """The same estimates, with sandwich errors over the clusters."""
-        options = replace(self.task.options.plain, cov_type="cluster")
-        return self.method.with_sandwich(replace(self.task, options=options), self.solution)
 
 
 @dataclass(frozen=True)

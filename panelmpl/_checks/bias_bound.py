@@ -34,11 +34,11 @@ def upper_bound(layout: Layout, fit: Fit) -> float:
     share = margin * typical_share(layout, ml_params, correction, errors)
     bound = share * largest(layout, correction, errors)[1]
     if layout.family.models_missingness:
-        count = layout.count(description.informative, layout.panel.clusters.sizes)[1]
+        count = layout.n_informative[1] * layout.magnification
         bound += (
             _THROUGH_MISSINGNESS * (1 / kept - 1) * np.sqrt(count * description.share_incomplete)
         )
-    return float(bound * np.sqrt(layout.magnification))
+    return float(bound)
 
 
 def typical_share(layout: Layout, ml_params: Array, correction: Array, errors: Array) -> float:

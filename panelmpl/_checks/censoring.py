@@ -58,7 +58,7 @@ def check(case: Case) -> Iterator[Verdict]:
     if not pvalue < _LEVEL:
         yield Verdict(term=name, pvalue=pvalue)
         return
-    shift = _shift(layout, likelihood, pd.factorize(groups, sort=True)[0]) / case.errors
+    shift = _shift(layout, likelihood, pd.factorize(groups, sort=True)[0]) / case.fit.bse
     shift[: layout.description.n_hidden] = 0.0
     verdict = Verdict(term=name, pvalue=pvalue, shift=shift.max())
     if shift.max() > TOLERATED:

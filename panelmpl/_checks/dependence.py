@@ -12,7 +12,9 @@ from panelmpl._checks.base import Case, Verdict
 from panelmpl._checks.few_groups import FEWEST_GROUPS
 from panelmpl._checks.serial import serial_inflation
 from panelmpl._engine.optimiser.curvature import Curvature
+from panelmpl._estimators.covariance import errors_from
 from panelmpl._estimators.findings import Kind
+from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.profile import FixedEffectsLikelihood, Profile
 from panelmpl._families.abilities import UnbiasedProfile
 from panelmpl._layout.levels import Levels
@@ -72,13 +74,23 @@ def _shortfall(case: Case) -> tuple[Array, Array, Array]:
     # The sandwich's own scores are costly, so they only confirm a suspicion.
     if not (fit.options.is_robust or (ratios > _MATTERS**2).any()):
         return np.sqrt(serial), serial > 1, _pvalues(ratios, noise, np.full(k, np.inf))
-    robust = case.with_sandwich.fit
-    ratios = np.nan_to_num((robust.bse / fit.bse)[own] ** 2)
+    robust = _by_cluster(case)
+    ratios = np.nan_to_num((robust.bse / fit.bse)[own] ** 2 / case.layout.magnification)
     df = robust.degrees_of_freedom(np.eye(len(fit.params))[own])
     pvalues = _pvalues(ratios, noise, df)
     is_clear = pvalues < level
     factors = np.sqrt(np.where(is_clear | (serial == 1), ratios, serial))
     return factors, is_clear | (serial > 1), pvalues
+
+
+def _by_cluster(case: Case) -> Fit:
+    """Return the same estimates, with sandwich errors over the clusters."""
+    assert case.solution.likelihood is not None
+    task = replace(case.task, options=replace(case.task.options.plain, cov_type="cluster"))
+    errors = errors_from(
+        case.method.functions(task, case.solution.likelihood), task.data, task.options
+    )
+    return replace(case.fit, covariance=errors.covariance, leverages=errors.leverages)
 
 
 def _pvalues(ratios: Array, noise: Array, df: Array) -> Array:

@@ -24,7 +24,7 @@ def check(case: Case) -> Iterator[Verdict]:
         return
     leads, pvalues = _leads(rows)
     bias = _bias(rows, leads)
-    worst, pvalue, shift, fails = worst_shift(bias, case.errors[rows.tested], pvalues)
+    worst, pvalue, shift, fails = worst_shift(bias, case.fit.bse[rows.tested], pvalues)
     name = case.layout.description.names[rows.tested[worst]]
     verdict = Verdict(term=name, pvalue=pvalue, shift=shift)
     if fails:

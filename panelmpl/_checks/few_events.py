@@ -18,8 +18,7 @@ def check(case: Case) -> Iterator[Verdict]:
     has_spread = isinstance(family, FailureTime) and family.shape_is_spread
     if not (has_spread and isinstance(case.estimator, Modified) and fit.converged):
         return
-    variance = fit.plain_covariance[-1, -1] / case.layout.magnification
-    roughness = np.sqrt(variance) / fit.params[-1]
+    roughness = np.sqrt(fit.plain_covariance[-1, -1]) / fit.params[-1]
     verdict = Verdict(term=case.layout.description.names[-1])
     if roughness > _ROUGHEST:
         verdict = verdict.failing(

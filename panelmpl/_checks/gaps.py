@@ -26,18 +26,11 @@ from panelmpl._layout.levels import Levels
 
 @dataclass(frozen=True)
 class Estimate:
-    """Parameters on the engine's scale, with the influence on them of the clusters `codes`.
-
-    An estimate from a likelihood has the `covariance` that its Hessian gives.
-    """
+    """Parameters on the engine's scale, with the influence on them of the clusters `codes`."""
 
     x: Array
     influence: Array
     codes: Integers
-    covariance: Array | None = None
-
-    def errors(self, layout: Layout) -> Array:
-        return np.sqrt(np.abs(np.diag(layout.to_params @ self.covariance @ layout.to_params.T)))
 
     @classmethod
     def modified(
@@ -72,7 +65,9 @@ class Estimate:
         )
         if isinstance(method, Lancaster):
             exact = LancasterEstimate.of(layout, task.options)
-            return cls(exact.point.x, exact.bread @ exact.scores(layout.panel.clusters), codes)
+            return cls(
+                exact.point.x, exact.functions.bread @ exact.functions.scores().values, codes
+            )
         if isinstance(method, Conditional):
             chosen, x = np.isin(codes, some), layout.to_engine(fit.params)
             objective = ConditionalLogit(layout.panel.select(chosen), layout.family)
@@ -86,21 +81,23 @@ class Estimate:
                 if top.converged
                 else None
             )
-        root = (OrthogonalEstimate.as_first_step if fit.is_two_step else OrthogonalEstimate.of)(
+        first = (OrthogonalEstimate.as_first_step if fit.is_two_step else OrthogonalEstimate.of)(
             task
         )
-        influence = root.influence
+        influence = first.influence
         if fit.is_two_step:
             # Both share gamma2, so its error is no part of their gap.
             follows = layout.to_engine(fit.covariance[-1] / fit.covariance[-1, -1])
             influence = influence - np.outer(follows, influence[-1])
-        return cls(root.x, influence, root.codes) if root.converged else None
+        return (
+            cls(first.root.x, influence, Levels.of(layout).codes) if first.root.converged else None
+        )
 
     @classmethod
     def _one_step(cls, near: Point, n_rows: int, free: Array, codes: Integers) -> Estimate:
         assert near.scores is not None
         bread = Curvature.of(near.hessian, free, n_rows).covariance
-        return cls(near.x + bread @ near.gradient, bread @ near.scores, codes, bread)
+        return cls(near.x + bread @ near.gradient, bread @ near.scores, codes)
 
 
 def _is_close(value: float, decrement: float) -> bool:

@@ -30,7 +30,7 @@ def check(case: Case) -> Iterator[Verdict]:
     # The ML fit stays in the memo, and the orthogonal one is of these levels alone.
     memo = {key: value for key, value in layout.memo.items() if key != Orthogonal.name}
     some = replace(layout, memo=memo | {"levels": levels})
-    task = replace(case.task, layout=some, options=replace(fit.options, R=_DRAWS), start=None)
+    task = replace(case.task, data=some, options=replace(fit.options, R=_DRAWS), start=None)
     if (reference := Estimate.consistent(task, fit, levels.codes)) is None:
         return
     pair = Estimate.integrated(layout, fit, levels), reference

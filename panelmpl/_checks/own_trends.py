@@ -33,7 +33,7 @@ def check(case: Case) -> Iterator[Verdict]:
     tested = rows.tested[(rest**2).sum(axis=1) > _LEAST_OFF_TREND * (own**2).sum(axis=1)]
     if not len(tested) or (influence := _influences_on_bias(rows, tested, time)) is None:
         return
-    bias, errors = influence.sum(axis=1), case.errors[tested]
+    bias, errors = influence.sum(axis=1), case.fit.bse[tested]
     worst, pvalue, shift, fails = worst_shift(bias, errors, rows.pvalues(influence))
     description = case.layout.description
     spec, name = description.specification, description.names[tested[worst]]

@@ -40,7 +40,7 @@ def check(case: Case) -> Iterator[Verdict]:
     n_outcomes = max(len(layout.description.categories), 2)
     factor = _inflation(seen.sum() / expected.sum(), length, n_outcomes)
     is_slope = np.arange(len(case.fit.params)) < len(layout.description.design)
-    worst, shift = largest(layout, is_slope * case.fit.params * (1 - 1 / factor), case.errors)
+    worst, shift = largest(layout, is_slope * case.fit.params * (1 - 1 / factor), case.fit.bse)
     verdict = Verdict(term=layout.description.names[worst], pvalue=pvalue, shift=shift)
     if pvalue < LEVEL and shift > _TOLERATED:
         verdict = verdict.failing(

@@ -60,7 +60,7 @@ def check(case: Case) -> Iterator[Verdict]:
     if bias is None:
         bias, sign = guessed_bias(layout, fit, likelihood), ""
     remedy = _without_consistent(layout) if best is None else use(best)
-    worst, size = largest(layout, bias, case.errors)
+    worst, size = largest(layout, bias, case.fit.bse)
     verdict = Verdict(term=layout.description.names[worst] * (size > 0), shift=size)
     if size > 1:
         verdict = verdict.failing(
@@ -136,10 +136,13 @@ def _measured(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array:
     levels = lay_out_levels(layout, _MOST_ROWS)
     modified = Estimate.modified(layout, fit, likelihood, levels.codes)
     gap = clear_gap(layout, modified, Estimate.integrated(layout, fit, levels), _SIGNIFICANT)
-    is_large = max(layout.sample.modelled.sum(), layout.description.n_observed) > _MOST_ROWS
+    is_large = (
+        max(layout.sample.modelled.sum(), layout.description.n_observed) > _MOST_ROWS
+        or layout.magnification > 1
+    )
     if is_large or largest(layout, gap, fit.bse)[1] <= 1:
         return gap
     options = replace(fit.options, R=_DRAWS_TO_CONFIRM)
     orthogonal = OrthogonalEstimate.of(Task(layout, options, options.settings))
-    confirmed = fit.params - layout.to_params @ orthogonal.x
-    return np.where(gap != 0, confirmed, 0.0) if orthogonal.converged else gap
+    confirmed = fit.params - layout.to_params @ orthogonal.root.x
+    return np.where(gap != 0, confirmed, 0.0) if orthogonal.root.converged else gap

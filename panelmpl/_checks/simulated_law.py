@@ -19,7 +19,7 @@ def check(case: Case) -> Iterator[Verdict]:
         return
     assert case.likelihood is not None
     removed = simulated_bias(layout, fit.options.seed).in_estimates(layout, case.likelihood.top)
-    worst, size = largest(layout, removed, case.errors)
+    worst, size = largest(layout, removed, case.fit.bse)
     verdict = Verdict(term=layout.description.names[worst], shift=_LEFT * size)
     if verdict.shift > _TOLERATED:
         other = "PanelPoisson" if "rate" in layout.family.ratios else "StratCox"

@@ -19,6 +19,7 @@ from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._errors import EstimationError
 from panelmpl._estimators.findings import Kind
 from panelmpl._input.sample import Sample
+from panelmpl._layout.data import Data
 from panelmpl._layout.layout import Layout
 
 _MOST_ROWS = 20_000
@@ -53,12 +54,12 @@ def single_event(layout: Layout) -> str:
 
 
 @contextmanager
-def naming_the_cause(layout: Layout) -> Iterator[None]:
+def naming_the_cause(data: Data) -> Iterator[None]:
     """Time itself separates such an outcome, and removing it would be the wrong remedy."""
     try:
         yield
     except EstimationError:
-        if problem := single_event(layout):
+        if problem := data.on_pilot(single_event):
             raise EstimationError(f"No finite estimate exists. {problem} {_REMEDY}") from None
         raise
 

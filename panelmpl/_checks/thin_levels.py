@@ -27,7 +27,7 @@ def check(case: Case) -> Iterator[Verdict]:
     bias[description.scalars] /= 2
     if layout.family.is_linear or layout.family.is_censored or "rate" in layout.family.ratios:
         bias[: len(description.design)] = 0.0  # There only a spread or a shape is biased.
-    worst, size = largest(layout, bias / layout.magnification, case.errors)
+    worst, size = largest(layout, bias / layout.magnification, case.fit.bse)
     verdict = Verdict(term=description.names[worst] * (size > 0), shift=size)
     if size > 1:
         remedy = "Merge levels, or leave out a set."

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._errors import EstimationError, listing
-from panelmpl._layout.description import Description
+from panelmpl._layout.description import Description, all_dropped
+from panelmpl._layout.further import FurtherEffects
 from panelmpl._layout.layout import Layout
 
 _FEWEST_CLUSTERS = 100
@@ -20,12 +21,17 @@ _FEWEST_CLUSTERS = 100
 class Census:
     """`reach` is the most that a step of unit length moves any row's index.
 
-    `order` sorts the clusters of one part after another by their labels.
+    The weights are the user's own, and `n_repeated` has the informative rows and clusters that they
+    would count. `order` sorts the clusters of one part after another by their labels.
     """
 
     description: Description
     n_read: int
     total_weight: float
+    weight_unit: float
+    is_weighted: bool
+    has_whole_weights: bool
+    n_repeated: Array
     longest: int
     reach: float
     order: Integers | None = None
@@ -34,9 +40,18 @@ class Census:
     def of(cls, layout: Layout) -> Census:
         sample, indices = layout.sample, layout.panel.indices
         squares = (np.einsum("kn,kn->n", own.columns, own.columns) / own.unit**2 for own in indices)
-        reach = float(np.sqrt(np.max([own.max(initial=0) for own in squares])))
-        longest = int(np.bincount(sample.groups[sample.modelled]).max())
-        return cls(layout.description, len(sample.rows), layout.total_weight, longest, reach)
+        counted = layout.with_repeats() if layout.is_weighted else layout
+        return cls(
+            layout.description,
+            len(sample.rows),
+            counted.total_weight,
+            counted.total_weight / layout.total_weight,
+            layout.is_weighted,
+            sample.has_whole_weights,
+            np.array(counted.n_informative),
+            int(np.bincount(sample.groups[sample.modelled]).max()),
+            float(np.sqrt(np.max([own.max(initial=0) for own in squares]))),
+        )
 
     @classmethod
     def joined(cls, parts: Sequence[Census]) -> Census:
@@ -46,10 +61,9 @@ class Census:
             order = labels.argsort()
         except TypeError:
             order = np.arange(len(labels))
-        further = each[0].further
-        if further is not None:
-            offsets = [own.further.undetermined[: len(own.labels)] for own in each if own.further]
-            further = further.for_clusters(np.concatenate(offsets)[order])
+        further = each[0].further and FurtherEffects.joined(
+            [own.further for own in each if own.further], order
+        )
         description = replace(
             each[0],
             labels=labels[order],
@@ -63,11 +77,17 @@ class Census:
             },
             further=further,
         )
-        weight, reach = (
-            sum(own.total_weight for own in parts),
-            np.max([own.reach for own in parts]),
+        return replace(
+            parts[0],
+            description=description,
+            n_read=sum(sizes),
+            total_weight=sum(own.total_weight for own in parts),
+            has_whole_weights=all(own.has_whole_weights for own in parts),
+            n_repeated=np.sum([own.n_repeated for own in parts], axis=0),
+            longest=max(own.longest for own in parts),
+            reach=np.max([own.reach for own in parts]),
+            order=order,
         )
-        return cls(description, sum(sizes), weight, max(own.longest for own in parts), reach, order)
 
     def require_sound(self) -> None:
         if self.longest > self.n_read / _FEWEST_CLUSTERS:
@@ -82,24 +102,13 @@ class Census:
                 "in the sample from which the columns were chosen. Merge rare levels."
             )
 
-    def by_label(self, parts: Iterable[Array]) -> Array:
-        return np.asarray(np.concatenate(list(parts))[self.order])
-
     @property
     def n_rows(self) -> int:
         return self.description.nobs
 
-    @property
+    @cached_property
     def n_clusters(self) -> int:
-        return len(self.description.labels)
+        return len(self.description.informative)
 
     def largest_move(self, step: Array) -> float:
         return self.reach * float(np.linalg.norm(step))
-
-
-def all_dropped(parts: Iterable[Mapping[str, tuple[int, int]]]) -> dict[str, tuple[int, int]]:
-    rows, clusters = Counter[str](), Counter[str]()
-    for reason, (own_rows, own_clusters) in (item for part in parts for item in part.items()):
-        rows[reason] += own_rows
-        clusters[reason] += own_clusters
-    return {reason: (rows[reason], clusters[reason]) for reason in rows}

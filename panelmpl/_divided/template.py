@@ -8,32 +8,32 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array
+from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.panels.panel import Index, Panel
 from panelmpl._families.base import Family
 from panelmpl._input.sample import Sample
 from panelmpl._layout.description import Description
-from panelmpl._layout.informative import find_informative
+from panelmpl._layout.further import FurtherEffects
+from panelmpl._layout.informative import Informative, find_informative
 from panelmpl._layout.layout import Layout, facts_of
-from panelmpl._layout.levels import Basis, lay_out_levels
+from panelmpl._layout.levels import Levels
+from panelmpl._layout.rank import Basis
 
 
 @dataclass(frozen=True)
 class Template:
-    """The data have `n_rows`, and their weights are divided by `weight_unit`.
-
-    A fit may take them `as_repeats`, and need the `basis` of the levels' law.
-    """
+    """The data have `n_rows`, and their weights are divided by `weight_unit`."""
 
     family: Family
     description: Description
     to_params: Array
     indices: tuple[Index, ...]
     start: Array
+    search: Search
+    basis: Basis | None
     n_rows: int
     weight_unit: float
-    as_repeats: bool = False
-    basis: Basis | None = None
 
     @classmethod
     def of(cls, pilot: Layout, n_rows: int, weight_unit: float) -> Template:
@@ -43,43 +43,64 @@ class Template:
         description = replace(
             described, labels=described.labels[:0], limits=np.empty(0), further=further
         )
-        return cls(
-            pilot.family, description, pilot.to_params, indices, pilot.start, n_rows, weight_unit
-        )
+        basis = Levels.of(pilot).basis if isinstance(pilot.family, DiscreteDensity) else None
+        scaling = pilot.to_params, indices, pilot.start, pilot.search, basis
+        return cls(pilot.family, description, *scaling, n_rows, weight_unit)
 
-    def to_engine(self, params: Array) -> Array:
-        return np.asarray(np.linalg.solve(self.to_params, params), dtype=float)
-
-    def lay_out(self, sample: Sample) -> Layout:
+    def lay_out(self, sample: Sample, as_repeats: bool = False) -> Layout:
         """The sample may be `packed`."""
-        sample = unpacked(sample)
-        weights = None if sample.weights is None else sample.weights / self.weight_unit
+        sample, unit = unpacked(sample), 1.0 if as_repeats else self.weight_unit
+        weights = None if sample.weights is None else sample.weights / unit
         found = find_informative(sample, self.family, weights, is_part=True)
-        rows, clusters, pilot = found.rows, found.clusters, self.description
+        rows, clusters, effects, pilot = (
+            found.rows,
+            found.clusters,
+            found.effects.effects,
+            self.description,
+        )
         matrices = [design.matrix(sample.values, rows) for design in pilot.indices]
-        seen = 1.0 * ~np.isnan(sample.response[rows])
-        centres = clusters.weighted_sum(matrices[0], seen) / clusters.sum(seen)
-        matrices[0] -= clusters.spread(centres)
+        if effects.are_intercepts:
+            seen = 1.0 * ~np.isnan(sample.response[rows])
+            centres = clusters.weighted_sum(matrices[0], seen) / clusters.sum(seen)
+        else:
+            centres = found.effects.fitted(matrices[0])
+        matrices[0] -= effects.on_rows(centres)
         indices = pilot.scaled(self.indices, matrices, self.to_params)
-        further = pilot.further and pilot.further.for_clusters(pilot.further.offsets_in(sample))
-        layout = Layout(
+        return Layout(
             sample,
             found.family,
-            replace(pilot, further=further, **facts_of(sample, found)),
-            Panel(found.y, indices, sample.offset[rows], clusters, len(pilot.names)),
+            replace(pilot, further=self._further(sample, found), **facts_of(sample, found)),
+            Panel(
+                found.y,
+                indices,
+                sample.offset[rows],
+                clusters,
+                len(pilot.names),
+                None,
+                effects.slopes,
+            ),
             rows,
             self.start,
-            Search(),
+            self.search,
             self.to_params,
             centres,
             found.effects,
             weights,
-            self.as_repeats,
-            magnification=self.n_rows / len(sample.index),
+            as_repeats,
+            share=len(sample.index) / self.n_rows,
+            basis=self.basis,
         )
-        if self.basis is not None:
-            layout.memo["levels"] = lay_out_levels(layout, basis=self.basis)
-        return layout
+
+    def _further(self, sample: Sample, found: Informative) -> FurtherEffects | None:
+        """The clusters' own effects undo whatever is undetermined in the levels."""
+        if (further := self.description.further) is None:
+            return None
+        pairs = zip(further.levels_of(further.undetermined), sample.absorbed, strict=True)
+        of_levels = sum(
+            (levels[codes[found.rows]] for levels, codes in pairs), np.zeros(len(found.rows))
+        )
+        own = found.effects.to_user(found.effects.fitted(-np.nan_to_num(of_levels)[None])[0])
+        return further.for_clusters(own, found.further)
 
 
 def packed(sample: Sample) -> Sample:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -26,8 +28,9 @@ class Point:
     in `x`. `scores` are the clusters' weighted gradients, present on request.
     `n_repaired` counts the clusters that could not use their simulated I as it stood.
     `pole_distance` is the least I relative to its value at the ML fit: the MPL has a pole where it
-    reaches zero. A point that names its `panel` may end a search sooner, if that is large.
+    reaches zero. A point that names its data's `extent` may end a search sooner, if they are large.
     `own_covariance` is that of each cluster's intercept and slopes, given all else.
+    A sum over parts of the data has no clusters, and knows where the parts' `shares` are.
     """
 
     x: Array
@@ -40,13 +43,43 @@ class Point:
     scores: Array | None = None
     n_repaired: int = 0
     pole_distance: float = 1.0
-    panel: Extent | None = None
+    extent: Extent | None = None
     own_covariance: Array | None = None
+    shares: Any = None
 
     @property
     def is_valid(self) -> bool:
         parts = self.gradient, self.hessian
         return math.isfinite(self.value) and all(np.isfinite(part).all() for part in parts)
+
+    @classmethod
+    def empty(cls, x: Array) -> Point:
+        none, lines = np.empty(0), np.empty((len(x), 0))
+        return cls(x, 0.0, 0 * x, np.zeros((len(x), len(x))), none, none, lines, lines)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Point]) -> Point:
+        if len(parts) == 1:
+            return parts[0]
+        scores = [part.scores for part in parts if part.scores is not None]
+        return cls(
+            x=parts[0].x,
+            value=sum(part.value for part in parts),
+            gradient=np.sum([part.gradient for part in parts], axis=0),
+            hessian=np.sum([part.hessian for part in parts], axis=0),
+            intercepts=np.concatenate([part.intercepts for part in parts]),
+            information=np.concatenate([part.information for part in parts]),
+            drift=np.hstack([part.drift for part in parts]),
+            scores=np.hstack(scores) if scores else None,
+            n_repaired=sum(part.n_repaired for part in parts),
+            pole_distance=min(part.pole_distance for part in parts),
+        )
+
+    def without_clusters(self) -> Point:
+        sums = {name: getattr(self, name) for name in ("n_repaired", "pole_distance")}
+        return replace(Point.empty(self.x), scores=None, **sums).plus(
+            self.value, self.gradient, self.hessian
+        )
 
     def plus(self, value: float, gradient: Array, hessian: Array) -> Point:
         """Return the point with a term added that belongs to no cluster."""
@@ -78,7 +111,10 @@ class Request:
 
 
 class Objective(ABC):
-    """A log-likelihood of the common parameters."""
+    """A log-likelihood of the common parameters.
+
+    A sum over parts of the data has no `panel`. What goes by cluster is asked of each part's own.
+    """
 
     def __init__(self, panel: Panel, density: Density) -> None:
         self.panel, self.density = panel, density
@@ -89,6 +125,14 @@ class Objective(ABC):
         self, x: Array, near: Point | None = None, *, rough: bool = False, scores: bool = False
     ) -> Point:
         """Evaluate at `x`, starting the intercepts from the point `near`."""
+
+    @property
+    def extent(self) -> Extent:
+        return self.panel
+
+    def thinned(self, max_rows: int) -> Objective | None:
+        """Return the same function of about so many rows, if the data can spare any."""
+        return self.on_clusters(self.panel.clusters.thinned(max_rows))
 
     def in_one_pass(self, x: Array, near: Point | None) -> Point | None:
         """Return a point that is good enough to step from, if that is cheaper than a true one."""
@@ -137,8 +181,8 @@ class ProfiledObjective(Objective):
             return self._evaluate_block(block, indices, intercepts, request)
 
         with np.errstate(invalid="ignore", over="ignore"):
-            point = join_points(map_blocks(evaluate, self.panel.blocks))
-        return replace(point, panel=self.panel)
+            point = Point.joined(map_blocks(evaluate, self.panel.blocks) or [Point.empty(x)])
+        return replace(point, extent=self.panel)
 
     @abstractmethod
     def _evaluate_block(
@@ -151,21 +195,3 @@ def _predict_intercepts(near: Point, x: Array, block: Block) -> Array:
     shift = np.einsum("k,km->m", x - near.x, near.drift[:, block.span])
     start: Array = near.intercepts[block.span] + np.minimum(np.maximum(shift, -longest), longest)
     return start
-
-
-def join_points(parts: list[Point]) -> Point:
-    if len(parts) == 1:
-        return parts[0]
-    scores = [part.scores for part in parts if part.scores is not None]
-    return Point(
-        x=parts[0].x,
-        value=sum(part.value for part in parts),
-        gradient=np.sum([part.gradient for part in parts], axis=0),
-        hessian=np.sum([part.hessian for part in parts], axis=0),
-        intercepts=np.concatenate([part.intercepts for part in parts]),
-        information=np.concatenate([part.information for part in parts]),
-        drift=np.hstack([part.drift for part in parts]),
-        scores=np.hstack(scores) if scores else None,
-        n_repaired=sum(part.n_repaired for part in parts),
-        pole_distance=min(part.pole_distance for part in parts),
-    )

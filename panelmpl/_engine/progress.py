@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from importlib.util import find_spec
 from typing import Any
 
-from panelmpl._machine import shows_bar
+from panelmpl._parallel import shows_bar
 
 _DELAY = 3.0
 

@@ -1,40 +1,56 @@
 """Work on blocks of clusters, in threads where that is safe."""
 
-import multiprocessing
-import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from typing import TypeVar
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from typing import Any, TypeVar
 
+import joblib
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
-from panelmpl._engine import allocator, blas
 from panelmpl._engine.progress import advance
-from panelmpl._machine import core_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MOST_THREADS, _SECONDS_ASLEEP = 8, 0.2
-_SHARES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "BLIS_NUM_THREADS", "NUMBA_NUM_THREADS")
 _worker = threading.local()
 
-allocator.raise_threshold()
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _cores() -> int:
+    return int(joblib.cpu_count())
+
+
+def _most_threads() -> int:
+    return int(min(_MOST_THREADS, _cores(), *(own["num_threads"] for own in _blas().info())))
 
 
 def thread_count() -> int:
-    """Return how many threads a fit may use.
+    """Return how many threads a fit may use: as many as the BLAS may, which they stand in for.
 
-    Workers of joblib and Dask are either threads themselves or processes that are told their
+    Workers of joblib and Dask are either threads themselves or processes whose BLAS is told its
     share, so threads never pile up under them.
     """
     if threading.current_thread() is not threading.main_thread():
         return 1
-    # joblib leaves alone any of these that the user has exported, so the least one is the share.
-    names = _SHARES if multiprocessing.parent_process() else _SHARES[:1]
-    settings = [int(text) for name in names if (text := os.environ.get(name, "")).isdigit()]
-    return max(min(settings), 1) if settings else min(core_count(), _MOST_THREADS)
+    return _most_threads()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Two sets of threads on the same cores wait for each other, which can double a fit's time.
+
+    The count belongs to the whole process, so only a caller that has several threads may set it.
+    """
+    return _blas().limit(limits=1) if thread_count() > 1 else nullcontext()
 
 
 def stop_if_abandoned() -> None:
@@ -63,7 +79,7 @@ def map_blocks(work: Callable[[Item], Result], blocks: Sequence[Item]) -> list[R
         return collect(map(quietly, blocks))
     abandoned = threading.Event()
     pool = ThreadPoolExecutor(threads, "", setattr, (_worker, "abandoned", abandoned))
-    with blas.in_one_thread(), pool:
+    with one_blas_thread(), pool:
         try:
             return collect(map(_awaited, [pool.submit(quietly, block) for block in blocks]))
         finally:

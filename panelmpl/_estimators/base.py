@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.optimiser.newton import Settings
 from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.optimiser.subspace import Subspace
+from panelmpl._estimators.covariance import EstimatingFunctions, errors_from
 from panelmpl._estimators.findings import Finding
-from panelmpl._estimators.fit import Fit, Options
-from panelmpl._estimators.sandwich import Errors
+from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
 from panelmpl._families.base import Family
+from panelmpl._layout.data import Data
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
@@ -32,18 +34,33 @@ class Likelihood:
 class Task:
     """One fit to make. `start` is on the engine's scale; `gamma2` is held if it is given."""
 
-    layout: Layout
+    data: Data
     options: Options
     settings: Settings
     start: Array | None = None
     gamma2: float | None = None
 
-    def with_dummies(self) -> "Task":
-        """Return the task in which any absorbed levels are parameters, which start at zero."""
-        layout, start = self.layout.with_dummies(), self.start
-        if start is not None and layout is not self.layout:
-            start = layout.to_engine(layout.description.padded(self.layout.to_params @ start))
-        return replace(self, layout=layout, start=start)
+    @property
+    def layout(self) -> Layout:
+        """The data of a method that cannot take them in parts."""
+        assert isinstance(self.data, Layout)
+        return self.data
+
+    def recorded(self, x: Array, functions: EstimatingFunctions, **fields: Any) -> Fit:
+        """Return the fit at `x` with its errors. By default it has fixed intercepts, all finite."""
+        data, errors = self.data, errors_from(functions, self.data, self.options)
+        usual: dict[str, Any] = {
+            "limits": np.zeros(len(x)),
+            "divergence": np.empty((len(x), 0)),
+            "counts": Counts.informative(data),
+        }
+        if "intercepts" not in fields:
+            fields["intercepts"] = Intercepts.fitted(data, functions.point())
+        fit = Fit(self.options, data.to_params @ x, covariance=errors.covariance, **usual | fields)
+        fit.leverages, fit.hessian_covariance = errors.leverages, errors.hessian_covariance
+        fit.counts.n_nests, at_zero = errors.n_nests, fit.is_at_zero
+        fit.params[at_zero] = fit.covariance[at_zero] = fit.covariance[:, at_zero] = 0.0
+        return fit
 
 
 @dataclass(frozen=True)
@@ -53,27 +70,14 @@ class Solution:
     fit: Fit
     likelihood: Likelihood | None = None
 
-    def with_errors(self, errors: Errors, options: Options) -> "Solution":
-        fit = replace(
-            self.fit,
-            options=options,
-            covariance=errors.covariance,
-            leverages=errors.leverages,
-            hessian_covariance=None if self.likelihood is None else self.fit.plain_covariance,
-            counts=replace(self.fit.counts, n_nests=errors.n_nests),
-        )
-        return replace(self, fit=fit)
-
 
 class Equations(ABC):
     """The estimating equations of a fit that maximised nothing.
 
     If a step's covariance takes the model as correct, `plain_covariance` is that at the estimate.
-    They are `outdated` if they only repeat the tests of an earlier release.
     """
 
     plain_covariance: Array | None = None
-    outdated = False
 
     @abstractmethod
     def step_from(self, space: Subspace, start: Array) -> tuple[Array, Array] | None:
@@ -119,25 +123,30 @@ class Estimator(ABC):
     @abstractmethod
     def solve(self, task: Task) -> Solution: ...
 
-    def rebuild(self, layout: Layout, fit: Fit) -> Likelihood:
+    def likelihood_at(self, data: Data, fit: Fit) -> Likelihood:
+        """Return the method's function of any data, at the estimates of a fit."""
+        raise NotImplementedError
+
+    def rebuild(self, data: Data, fit: Fit) -> Likelihood:
         """Return the likelihood of a fit that was saved."""
+        return self.likelihood_at(data, fit)
+
+    def functions(self, task: Task, likelihood: Likelihood) -> EstimatingFunctions:
+        """Return the scores of the method's likelihood, and their slope."""
         raise NotImplementedError
 
-    def with_sandwich(self, task: Task, solution: Solution) -> Solution:
-        """Replace the errors from a likelihood's Hessian by those that `task` asks for."""
-        raise NotImplementedError
-
-    def equations(self, layout: Layout, fit: Fit) -> Equations | None:
+    def equations(self, data: Data, fit: Fit) -> Equations | None:
         """Return the equations that a fit solved, if they can stand in for a likelihood."""
         return None
 
     def is_random(self, fit: Fit) -> bool:
         """Say whether another seed would give other estimates."""
-        return False
+        return fit.pattern_errors is not None
 
-    def monte_carlo_errors(self, layout: Layout, solution: Solution) -> Array:
+    def monte_carlo_errors(self, data: Data, solution: Solution) -> Array:
         """Return the standard deviation over seeds of each estimate of a random fit."""
-        return np.zeros(len(solution.fit.params))
+        errors = solution.fit.pattern_errors
+        return np.zeros(len(solution.fit.params)) if errors is None else errors
 
     def untested(self, setup: Setup) -> slice:
         """Return the terms of the missingness model whose Wald tests would mislead.

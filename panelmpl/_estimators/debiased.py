@@ -7,13 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from panelmpl._arrays import Array, Mask
-from panelmpl._engine.mpl.modified import ModifiedLikelihood
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._engine.optimiser.newton import Settings
-from panelmpl._estimators.base import Solution, Task
-from panelmpl._estimators.fit import Fit, Options
-from panelmpl._estimators.modified import Modified
-from panelmpl._estimators.simulated_bias import GradientBias, simulated_bias
+from panelmpl._estimators.base import Likelihood, Solution, Task
+from panelmpl._estimators.covariance import EstimatingFunctions
+from panelmpl._estimators.modified import Modified, modified
+from panelmpl._estimators.simulated_bias import simulated_bias
 from panelmpl._estimators.widening import Widening
 from panelmpl._families.abilities import SimulatedBias
 from panelmpl._families.base import Family
@@ -29,48 +27,40 @@ class Debiased(Modified):
     def supports(self, family: Family) -> bool:
         return isinstance(family, SimulatedBias)
 
-    def objective(
-        self, layout: Layout, options: Options, ml: Point, settings: Settings
-    ) -> Objective:
-        settings.report("simulating the bias")
-        bias = simulated_bias(layout, options.seed)
-        mean = layout.to_params.T @ bias.mean / layout.panel.clusters.total_weight
-        modified = ModifiedLikelihood(layout.panel, layout.family, ml, None, settings.report)
-        return Recentred(modified, mean, ml.x, bias.widening)
+    def objective(self, task: Task, ml: Point) -> Objective:
+        task.settings.report("simulating the bias")
+        data, bias = task.data, simulated_bias(task.data, task.options.seed)
+        mean = data.to_params.T @ bias.mean
+        return data.objective(_recentred, ml, mean, bias.widening)
+
+    def functions(self, task: Task, likelihood: Likelihood) -> EstimatingFunctions:
+        functions, bias = (
+            super().functions(task, likelihood),
+            simulated_bias(task.data, task.options.seed),
+        )
+        bread = task.data.for_user(functions.bread) * task.data.total_weight
+        return replace(
+            functions, inflation=bias.widening.of_errors, simulation=bread @ bias.covariance @ bread
+        )
 
     def solve(self, task: Task) -> Solution:
-        plain = replace(task, options=replace(task.options, cov_type="nonrobust"))
-        solution = super().solve(plain)
-        allow_for_simulation(solution.fit, simulated_bias(task.layout, task.options.seed))
-        return self.with_sandwich(task, solution) if task.options.is_robust else solution
-
-    def with_sandwich(self, task: Task, solution: Solution) -> Solution:
-        robust = super().with_sandwich(task, solution)
-        bias = simulated_bias(task.layout, task.options.seed)
-        robust.fit.covariance += from_simulation(solution.fit, bias)
-        return robust
-
-    def is_random(self, fit: Fit) -> bool:
-        return True
-
-    def monte_carlo_errors(self, layout: Layout, solution: Solution) -> Array:
-        assert solution.fit.pattern_errors is not None
-        return solution.fit.pattern_errors
+        solution = super().solve(task)
+        assert solution.likelihood is not None
+        simulation = self.functions(task, solution.likelihood).simulation
+        assert simulation is not None
+        solution.fit.pattern_errors = np.sqrt(np.abs(simulation.diagonal()))
+        return solution
 
     def monte_carlo_remedy(self, family: Family) -> str:
         return ""
 
 
-def from_simulation(fit: Fit, bias: GradientBias) -> Array:
-    """Return the covariance of the estimates' Monte Carlo error."""
-    return np.asarray(fit.plain_covariance @ bias.covariance @ fit.plain_covariance)
-
-
-def allow_for_simulation(fit: Fit, bias: GradientBias) -> None:
-    added = from_simulation(fit, bias)
-    widened = fit.covariance * np.outer(bias.widening.of_errors, bias.widening.of_errors)
-    fit.hessian_covariance, fit.covariance = fit.covariance, widened + added
-    fit.pattern_errors = np.sqrt(np.abs(added.diagonal()))
+def _recentred(layout: Layout, ml: Point, mean: Array, widening: Widening) -> Objective:
+    """`mean` is for a unit of the clusters' weight. The informative ones bear the others' share."""
+    informative = layout.panel.clusters.total_weight or 1.0
+    return Recentred(
+        modified(layout, ml, None), mean * layout.total_weight / informative, ml.x, widening
+    )
 
 
 class Recentred(Objective):

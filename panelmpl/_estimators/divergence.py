@@ -7,6 +7,7 @@ import pandas as pd
 
 from panelmpl._arrays import Array, Mask
 from panelmpl._errors import EstimationError, listing
+from panelmpl._layout.data import Data
 from panelmpl._layout.layout import Layout
 
 _INVOLVED = 1e-3
@@ -14,22 +15,22 @@ _PLAINLY_LARGE = 0.1
 _MOST_NAMED = 3
 
 
-def are_involved(layout: Layout, directions: Array) -> Mask:
+def are_involved(data: Data, directions: Array) -> Mask:
     """Mark the user's parameters that change along any of the engine's `directions`."""
-    unit = np.linalg.norm(layout.to_params, axis=1, keepdims=True)
-    return np.asarray((np.abs(layout.to_params @ directions) > _INVOLVED * unit).any(axis=1))
+    unit = np.linalg.norm(data.to_params, axis=1, keepdims=True)
+    return np.asarray((np.abs(data.to_params @ directions) > _INVOLVED * unit).any(axis=1))
 
 
-def find_limits(layout: Layout, x: Array, flat: Array, ray: Array | None) -> tuple[Array, Array]:
+def find_limits(data: Data, x: Array, flat: Array, ray: Array | None) -> tuple[Array, Array]:
     """Return a fit's `limits` and `divergence`, from its flat directions and its ray.
 
     The missingness model may diverge and leave the response model sound. The response
     model may not.
     """
-    description, to_params = layout.description, layout.to_params
+    description, to_params = data.description, data.to_params
     directions = flat if ray is None else np.column_stack([flat, ray])
     divergence, unit = to_params @ directions, np.linalg.norm(to_params, axis=1)
-    involved = are_involved(layout, directions)
+    involved = are_involved(data, directions)
     if ray is not None:
         involved |= np.abs(to_params @ ray) > 1e-9 * unit
     k = description.n_response_params
@@ -43,7 +44,9 @@ def find_limits(layout: Layout, x: Array, flat: Array, ray: Array | None) -> tup
         spec = description.specification
         can_drop = not (spec.drops_separated or involved[description.scalars].any())
         how = " by building the model with separation='drop'" * can_drop
-        where = "; ".join(list(_constant_cells(layout, involved))[:_MOST_NAMED]) or (
+        where = "; ".join(
+            data.on_pilot(lambda own: list(_constant_cells(own, involved)))[:_MOST_NAMED]
+        ) or (
             "Look for a level or arm in which the response never varies or no event occurs, or for "
             "an extreme outlier"
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,7 +15,8 @@ from panelmpl._estimators.findings import Diagnosis, Finding
 from panelmpl._estimators.leverage import ENOUGH, Leverage
 from panelmpl._families.abilities import FreeBaseline
 from panelmpl._families.base import Family
-from panelmpl._layout.description import Description
+from panelmpl._layout.data import Data
+from panelmpl._layout.description import Description, all_dropped
 from panelmpl._layout.layout import Layout
 
 
@@ -79,26 +81,23 @@ class Counts:
         return self.n_nests == self.n_rows
 
     @classmethod
-    def informative(cls, layout: Layout, options: Options) -> Counts:
+    def informative(cls, data: Data) -> Counts:
         """Count for a fit with an intercept for each informative cluster."""
-        codes = layout.description.informative
-        n_rows, n_clusters = layout.count(codes, layout.panel.clusters.sizes)
-        n_nests = count_nests(options.nests_of(codes))
+        (n_rows, n_clusters), description = data.n_informative, data.description
+        n_effects = count_effects(data.family, description, n_clusters)
+        return cls(n_rows, n_clusters, n_effects, None, description.dropped)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Counts]) -> Counts:
+        """The parts share their nuisance parameters."""
+        rows, clusters = sum(own.n_rows for own in parts), sum(own.n_clusters for own in parts)
         return cls(
-            n_rows,
-            n_clusters,
-            count_effects(layout.family, layout.description, n_clusters),
-            n_nests,
-            layout.description.dropped,
+            rows, clusters, parts[0].n_nuisance, None, all_dropped(own.dropped for own in parts)
         )
 
 
 def count_effects(family: Family, description: Description, n_clusters: int) -> int:
     return 0 if isinstance(family, FreeBaseline) else n_clusters + description.n_absorbed
-
-
-def count_nests(nests: Integers | None) -> int | None:
-    return None if nests is None else len(np.unique(nests))
 
 
 @dataclass
@@ -115,13 +114,30 @@ class Intercepts:
     own_covariance: Array | None = None
 
     @classmethod
+    def fitted(cls, data: Data, point: Point) -> Intercepts:
+        return cls.joined(
+            data, data.gather(lambda layout, own: cls.at(own, layout).of_part(layout), point)
+        )
+
+    def of_part(self, layout: Layout) -> Intercepts:
+        """Slopes are as large as a design, so those of data in parts stay there."""
+        return self if layout.share == 1 else replace(self, slopes=np.empty(0), own_covariance=None)
+
+    @classmethod
+    def joined(cls, data: Data, parts: Sequence[Intercepts]) -> Intercepts:
+        values, variance = (
+            [getattr(own, name) for own in parts] for name in ("values", "variance")
+        )
+        return replace(parts[0], values=data.by_label(values), variance=data.by_label(variance))
+
+    @classmethod
     def at(cls, point: Point, layout: Layout) -> Intercepts:
         """Return those of a point on the layout's own panel."""
         fitted, limits = layout.effects, layout.description.limits
         values, slopes = _uncentred(layout, layout.centres, point.x, point.intercepts, point.drift)
         values, variance = fitted.to_user(fitted.normalised(values)), np.full(fitted.size, np.nan)
         variance[fitted.places] = 1 / point.information
-        if layout.description.has_joint_effects:
+        if layout.description.joint_sets:
             assert layout.description.further is not None
             limits = np.append(limits, layout.description.further.limits)
         values[: len(limits)] = np.where(limits == 0, values[: len(limits)], limits)
@@ -175,7 +191,6 @@ class Fit:
 
     With sandwich errors, `leverages` give the degrees of freedom, and a likelihood keeps its
     `hessian_covariance`. `ml_counts` are those of the ML fit, if it used other rows.
-    A fit that was saved before format 6 `has_earlier_score_test`, if it has any.
     """
 
     options: Options
@@ -198,7 +213,6 @@ class Fit:
     hessian_covariance: Array | None = None
     ml_counts: Counts | None = None
     diagnoses: list[Diagnosis] = field(default_factory=list)
-    has_earlier_score_test: bool = False
 
     @property
     def reported(self) -> Array:

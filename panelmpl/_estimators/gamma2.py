@@ -1,24 +1,31 @@
 """What the methods that give gamma2 a prior say about it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import stats
 
+from panelmpl._estimators.covariance import Errors, EstimatingFunctions
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Fit
 from panelmpl._families.missingness import PRIOR_SD
-from panelmpl._layout.layout import Scaling
+from panelmpl._layout.data import Data
 
 _PRIOR_SHARE_THAT_MATTERS = 0.1
 
 
 def findings(
-    layout: Scaling, fit: Fit, inverse_information: float, z: float, caveat: str = ""
+    data: Data,
+    fit: Fit,
+    functions: EstimatingFunctions,
+    caveat: str = "",
+    errors: Errors | None = None,
 ) -> Iterator[Finding]:
-    """`z` is gamma2 over its sampling error, which leaves out the spread of the prior."""
-    description, missingness = layout.description, layout.family.missingness
-    assert missingness is not None
+    """`functions` are those of the method that gave gamma2. It may have had other `errors`."""
+    description, missingness = data.description, data.family.missingness
+    assert missingness is not None and functions.prior is not None
+    inverse_information = functions.bread[-1, len(fit.params) - 1]
     name, share = description.names[-1], min(inverse_information / PRIOR_SD**2, 1.0)
     sentences = []
     if description.hides_gamma2:
@@ -29,7 +36,14 @@ def findings(
         )
         return
     if description.has_missingness_intercept:
-        (df,) = fit.degrees_of_freedom(np.eye(len(fit.params))[-1:])
+        own = (
+            fit
+            if errors is None
+            else replace(fit, covariance=errors.covariance, leverages=errors.leverages)
+        )
+        # The test leaves out the spread of the prior.
+        z = fit.params[-1] / np.sqrt(own.covariance[-1, -1] - functions.prior[-1, -1])
+        (df,) = own.degrees_of_freedom(np.eye(len(fit.params))[-1:])
         sentences.append(
             f"Test of {name} = 0 ({missingness.ignorable}): "
             f"p = {2 * stats.t.sf(abs(z), df):.3f}.{caveat}"

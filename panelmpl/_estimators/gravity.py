@@ -11,12 +11,11 @@ import numpy as np
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.joint.profile import JointProfile
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._engine.optimiser.newton import Settings, ascend
+from panelmpl._engine.optimiser.newton import ascend
 from panelmpl._engine.optimiser.search import Maximum
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.pattern import sorting
 from panelmpl._estimators.base import Task
-from panelmpl._estimators.fit import Options
 from panelmpl._estimators.profile import FixedEffects, space_of
 from panelmpl._layout.layout import Layout
 
@@ -29,14 +28,12 @@ class Gravity(FixedEffects):
     title = "Poisson fit with the correction of Weidner and Zylkin"
     equals = ("conditional",)
 
-    def objective(
-        self, layout: Layout, options: Options, ml: Point, settings: Settings
-    ) -> Objective:
-        return _Tilted(layout, ml)
+    def objective(self, task: Task, ml: Point) -> Objective:
+        return _Tilted(task.layout, ml)
 
     def maximise(self, task: Task, objective: Objective, ml: Maximum) -> Maximum:
         start = ml.best.point
-        return Maximum(ascend(objective, start.x, space_of(task), task.settings, start))
+        return Maximum(objective, ascend(objective, start.x, space_of(task), task.settings, start))
 
 
 class _Tilted(JointProfile):

@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
@@ -16,13 +19,14 @@ from panelmpl._engine.optimiser.search import Maximum, Search
 from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._estimators import gamma2
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
+from panelmpl._estimators.covariance import EstimatingFunctions, Scores
 from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding
-from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options, count_nests
+from panelmpl._estimators.fit import Counts, Fit, Intercepts
 from panelmpl._estimators.profile import examine, maximum_likelihood
-from panelmpl._estimators.sandwich import Sandwich
 from panelmpl._families.base import Family
 from panelmpl._families.missingness import PRIOR_SD
+from panelmpl._layout.data import Data
 from panelmpl._layout.description import Description
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import Levels
@@ -59,67 +63,68 @@ class Integrated(Estimator):
         return isinstance(family, DiscreteDensity)
 
     def solve(self, task: Task) -> Solution:
-        layout, options, p = task.layout, task.options, task.layout.panel.n_params
-        objective = integrated_likelihood(layout)
-        start, space, _ = starting_point(task, objective)
+        data, p = task.data, len(task.data.start)
+        objective, precision = (
+            data.objective(integrated_likelihood),
+            prior_precision(data.description),
+        )
+        start, space, _ = starting_point(task)
         best = _LawSearch().maximise(objective, start, space, task.settings).best
-        if layout.description.estimates_gamma2 and task.gamma2 is None and best.converged:
-            best = _highest_mode(layout, objective, best, task.settings)
-        top = best.point
-        curvature, flat = curvature_and_flat_directions(layout, best)
-        limits, divergence = find_limits(layout, top.x[:p], flat, None)
-        bread = curvature.covariance[:p]
-        covariance, from_prior = bread[:, :p], (bread[:, :p] * objective.precision) @ bread[:, :p]
-        fit = Fit(
-            options=options,
-            params=layout.to_params @ top.x[:p],
+        if is_free := data.description.estimates_gamma2 and task.gamma2 is None:
+            best = _highest_mode(data, objective, best, task.settings) if best.converged else best
+        top, (curvature, flat) = best.point, curvature_and_flat_directions(data, best)
+        limits, divergence = find_limits(data, top.x[:p], flat, None)
+        likelihood = Likelihood(objective, top, _LawSearch())
+        functions = self.functions(task, likelihood)
+        fit = task.recorded(
+            top.x[:p],
+            functions,
             limits=limits,
             divergence=divergence,
-            covariance=layout.to_params @ covariance @ layout.to_params.T,
             converged=best.converged and curvature.is_maximum,
             iterations=best.iterations,
-            intercepts=posterior_intercepts(layout, top),
-            counts=count_all_clusters(layout, options, len(top.x) - p),
             llf=top.value,
-            ml_llf=top.value - objective.log_prior(top.x),
+            ml_llf=top.value + precision @ top.x[:p] ** 2 / 2,
+            **of_all_clusters(data, data.gather(posteriors, top)),
         )
         fit.findings.append(
             Finding(
                 f"Cluster levels are taken as normal, with standard deviation {abs(top.x[-1]):.3f} "
-                f"about {_law_of_the_mean(layout)}. The estimates are biased if that is wrong; "
+                f"about {_law_of_the_mean(data)}. The estimates are biased if that is wrong; "
                 "method='orthogonal' does not assume it."
             )
         )
-        solution = Solution(fit, Likelihood(objective, top, _LawSearch()))
-        if options.is_robust:
-            solution = self.with_sandwich(task, solution)
-        if layout.description.estimates_gamma2 and task.gamma2 is None:
-            fit = solution.fit
-            z = top.x[p - 1] / np.sqrt(fit.covariance[-1, -1] - from_prior[-1, -1])
-            caveat = " It holds only if the normal law does."
-            fit.findings += gamma2.findings(layout, fit, bread[-1, p - 1], z, caveat)
-        return solution
+        if is_free:
+            fit.findings += gamma2.findings(
+                data, fit, functions, " It holds only if the normal law does."
+            )
+        return Solution(fit, likelihood)
 
-    def with_sandwich(self, task: Task, solution: Solution) -> Solution:
-        assert solution.likelihood is not None
-        layout, objective, top = task.layout, solution.likelihood.objective, solution.likelihood.top
-        assert isinstance(objective, IntegratedLikelihood)
-        p, free = layout.panel.n_params, np.eye(len(top.x))
+    def functions(self, task: Task, likelihood: Likelihood) -> EstimatingFunctions:
+        data, top, p = task.data, likelihood.top, len(task.data.start)
+        free = np.eye(len(top.x))
         free = free if task.gamma2 is None else np.delete(free, p - 1, axis=1)
-        bread = Curvature.of(top.hessian, free, layout.description.nobs).covariance[:p]
-        sandwich = Sandwich(layout, task.options, lambda: layout.profile(top.x[:p]), bread[:, :p])
-        errors = sandwich.over_clusters(
-            bread @ objective.cluster_scores(top), Levels.of(layout).codes
-        )
-        pulls = layout.to_params @ bread[:, :p]
-        return solution.with_errors(
-            errors.plus(pulls * objective.precision @ pulls.T), task.options
+        bread = Curvature.of(top.hessian, free, data.description.nobs).covariance[:p]
+        return EstimatingFunctions(
+            bread,
+            partial(data.derive, _scores, likelihood.objective, top),
+            lambda: data.profile(top.x[:p]),
+            inverse_hessian=bread[:, :p],
+            prior=bread[:, :p] * prior_precision(data.description) @ bread[:, :p],
         )
 
-    def rebuild(self, layout: Layout, fit: Fit) -> Likelihood:
-        objective = integrated_likelihood(layout)
-        top = fit_law(objective, layout.to_engine(fit.params), fit.options.settings)
-        return Likelihood(objective, top, _LawSearch())
+    def likelihood_at(self, data: Data, fit: Fit) -> Likelihood:
+        assert isinstance(data, Layout)
+        objective = integrated_likelihood(data)
+        return Likelihood(
+            objective,
+            fit_law(objective, data.to_engine(fit.params), fit.options.settings),
+            _LawSearch(),
+        )
+
+
+def _scores(layout: Layout, objective: Objective, top: Point) -> Scores:
+    return Scores(objective.cluster_scores(top), Levels.of(layout).codes)
 
 
 def integrated_likelihood(
@@ -127,7 +132,7 @@ def integrated_likelihood(
 ) -> IntegratedLikelihood:
     levels, family = levels or Levels.of(layout), layout.family
     assert isinstance(family, DiscreteDensity)
-    precision = prior_precision(layout.description)
+    precision = prior_precision(layout.description) * layout.share
     return IntegratedLikelihood(levels.panel, family, levels.predictors, precision, rule)
 
 
@@ -137,19 +142,19 @@ def prior_precision(description: Description) -> Array:
     )
 
 
-def starting_point(task: Task, objective: IntegratedLikelihood) -> tuple[Array, Subspace, bool]:
+def starting_point(task: Task) -> tuple[Array, Subspace, bool]:
     """Return a start, the space to search, and whether the missingness model may diverge.
 
     All three come from the ML fit, which also refuses a covariate that separates the response.
     """
-    layout, x = task.layout, task.start
-    held = 0.0 if task.gamma2 is None and layout.description.estimates_gamma2 else task.gamma2
+    data, x = task.data, task.start
+    held = 0.0 if task.gamma2 is None and data.description.estimates_gamma2 else task.gamma2
     ml = maximum_likelihood(replace(task, start=None, gamma2=held))
-    flat = examine(layout, ml)[0].flat
+    flat = examine(data, ml)[0].flat
     if x is None:
         # What diverges in the informative clusters may be finite in all of them.
         x = ml.best.point.x - flat @ (flat.T @ ml.best.point.x)
-    start = with_starting_law(objective, x)
+    start = np.append(x, data.on_pilot(lambda layout: starting_law(Levels.of(layout).predictors)))
     space = Subspace.whole(len(start))
     if task.gamma2 is not None:
         space = space.holding(len(x) - 1, task.gamma2)
@@ -158,14 +163,15 @@ def starting_point(task: Task, objective: IntegratedLikelihood) -> tuple[Array, 
 
 
 def rough_maximum(objective: Objective, x: Array, space: Subspace, settings: Settings) -> Point:
-    clusters, tolerance = objective.panel.clusters, _ROUGH_DECREMENT
-    if len(clusters) > _MANY_CLUSTERS:
-        few = clusters.thinned(clusters.n_rows // _THINNING)
-        x = rough_maximum(objective.on_clusters(few), x, space, settings).x
+    extent, tolerance = objective.extent, _ROUGH_DECREMENT
+    if extent.n_clusters > _MANY_CLUSTERS and (
+        few := objective.thinned(extent.n_rows // _THINNING)
+    ):
+        x = rough_maximum(few, x, space, settings).x
         # One step undoes the subsample's own error.
         tolerance += 3 * _THINNING * len(x)
     # The coarse rule's own error grows with the clusters.
-    tolerance += 1e-4 * len(clusters)
+    tolerance += 1e-4 * extent.n_clusters
     top = ascend(objective, x, space, settings, enough=lambda _, decrement: decrement < tolerance)
     return top.point.advanced(top.step) if top.converged else top.point
 
@@ -197,13 +203,15 @@ def law_nearby(near: Point, x: Array) -> Point:
 
 
 def with_starting_law(objective: IntegratedLikelihood, x: Array) -> Array:
-    return np.concatenate([x, np.zeros(len(objective.predictors)), [_STARTING_SD]])
+    return np.append(x, starting_law(objective.predictors))
 
 
-def _highest_mode(
-    layout: Layout, objective: IntegratedLikelihood, best: Ascent, settings: Settings
-) -> Ascent:
-    rays, x, p = layout.rays, best.point.x, layout.panel.n_params
+def starting_law(predictors: Array) -> Array:
+    return np.append(np.zeros(len(predictors)), _STARTING_SD)
+
+
+def _highest_mode(data: Data, objective: Objective, best: Ascent, settings: Settings) -> Ascent:
+    rays, x, p = data.on_pilot(attrgetter("rays")), best.point.x, len(data.start)
     # With an intercept, the share of missing rows stays put if it falls by half of gamma2's rise.
     along = -rays.down if rays.up is None else (rays.up - rays.down) / 2
     for value in _OTHER_STARTS_FOR_GAMMA2:
@@ -214,10 +222,10 @@ def _highest_mode(
     return best
 
 
-def curvature_and_flat_directions(layout: Layout, best: Ascent) -> tuple[Curvature, Array]:
+def curvature_and_flat_directions(data: Data, best: Ascent) -> tuple[Curvature, Array]:
     """The law may diverge harmlessly, so only flat directions of the model's own count."""
-    curvature = Curvature.of(best.point.hessian, best.space.basis, layout.description.nobs)
-    own, sizes, _ = np.linalg.svd(curvature.flat[: layout.panel.n_params], full_matrices=False)
+    curvature = Curvature.of(best.point.hessian, best.space.basis, data.description.nobs)
+    own, sizes, _ = np.linalg.svd(curvature.flat[: len(data.start)], full_matrices=False)
     return curvature, own[:, sizes > 0.1]
 
 
@@ -241,7 +249,18 @@ class LawGivenParameters:
         return cls(free, covariance, hessian[:p] @ covariance)
 
 
-def posterior_intercepts(layout: Layout, point: Point) -> Intercepts:
+def posteriors(layout: Layout, point: Point) -> tuple[Intercepts, Counts]:
+    n_law = len(point.x) - len(layout.start)
+    return _posterior_intercepts(layout, point).of_part(layout), _count_all_clusters(layout, n_law)
+
+
+def of_all_clusters(data: Data, parts: Sequence[tuple[Intercepts, Counts]]) -> dict[str, Any]:
+    """Return the fields of a fit that come from the parts' `posteriors`."""
+    intercepts, counts = zip(*parts, strict=True)
+    return {"intercepts": Intercepts.joined(data, intercepts), "counts": Counts.joined(counts)}
+
+
+def _posterior_intercepts(layout: Layout, point: Point) -> Intercepts:
     levels, law, p = Levels.of(layout), LawGivenParameters.at(point, layout), layout.panel.n_params
     by_law = point.drift[p:]
     return Intercepts.from_levels(
@@ -255,7 +274,7 @@ def posterior_intercepts(layout: Layout, point: Point) -> Intercepts:
     )
 
 
-def count_all_clusters(layout: Layout, options: Options, n_nuisance: int) -> Counts:
+def _count_all_clusters(layout: Layout, n_nuisance: int) -> Counts:
     levels, sample = Levels.of(layout), layout.sample
     constant = layout.family.reasons.values()
     dropped = {why: n for why, n in layout.description.dropped.items() if why not in constant}
@@ -264,12 +283,11 @@ def count_all_clusters(layout: Layout, options: Options, n_nuisance: int) -> Cou
             lost_rows,
             len(np.unique(sample.groups[sample.modelled])) - len(levels.codes),
         )
-    n_nests = count_nests(options.nests_of(levels.codes))
     return Counts(
-        *layout.count(levels.codes, levels.panel.clusters.sizes), n_nuisance, n_nests, dropped
+        *layout.count(levels.codes, levels.panel.clusters.sizes), n_nuisance, None, dropped
     )
 
 
-def _law_of_the_mean(layout: Layout) -> str:
-    initial = " and initial responses" * bool(layout.description.specification.lags)
+def _law_of_the_mean(data: Data) -> str:
+    initial = " and initial responses" * bool(data.description.specification.lags)
     return f"a mean that is linear in the cluster's mean covariates{initial}"

@@ -6,6 +6,8 @@ The profile score is recentred by its exact mean, which is free of the intercept
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import zip_longest
 
 import numpy as np
 from scipy import optimize
@@ -15,18 +17,22 @@ from panelmpl._engine.objective import Point
 from panelmpl._engine.optimiser.newton import Settings
 from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._engine.orthogonal.equations import Evaluation, dominant
-from panelmpl._engine.orthogonal.feedback import Feedback
+from panelmpl._engine.orthogonal.feedback import Feedback, total_feedback
 from panelmpl._engine.orthogonal.roots import falling_inverse, find_root
-from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._estimators.base import Equations, Estimator, Solution, Task
+from panelmpl._estimators.covariance import (
+    EstimatingFunctions,
+    Scores,
+    errors_from,
+    plain_sandwich,
+)
 from panelmpl._estimators.findings import Finding, Kind
-from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
+from panelmpl._estimators.fit import Fit, Options
 from panelmpl._estimators.orthogonal import Orthogonal
 from panelmpl._estimators.profile import maximum_likelihood, with_likelihoods
-from panelmpl._estimators.sandwich import Errors, Sandwich
-from panelmpl._estimators.sandwich.plain import sandwich
 from panelmpl._families.abilities import KnownScoreMean
 from panelmpl._families.base import Family
+from panelmpl._layout.data import Data
 from panelmpl._layout.layout import Layout
 
 _NO_SLOPE, _STEP = 1e-7, 1e-4
@@ -36,55 +42,84 @@ _EVALUATIONS_PER_ITERATION = 5
 _SHALLOW, _REACH = 1.55, 1.3
 
 
-class RecentredScore:
-    """The profile score less its mean."""
-
-    def __init__(self, layout: Layout) -> None:
-        clusters, self._lags = layout.panel.clusters, layout.description.lags
-        assert layout.sample.periods is not None
-        self._layout, self._to_rho = layout, layout.to_params[self._lags, self._lags]
-        self._feedback = Feedback(clusters, layout.sample.periods[layout.rows])
-        self._weights = clusters.weighted(np.ones(len(clusters)))
-
-    def at(self, x: Array) -> Point:
-        """Return the profile likelihood's point, with the recentred scores and their derivative."""
-        point, lags = self._layout.profile(x, scores=True), self._lags
-        assert point.scores is not None
-        scores, hessian, rho = point.scores.copy(), point.hessian.copy(), self._to_rho @ x[lags]
-        scores[lags] += self._to_rho.T @ self._feedback.by_cluster(rho)
-        hessian[lags, lags] += self._to_rho.T @ self._feedback.total(rho)[1] @ self._to_rho
-        # Each intercept takes one degree of freedom from sigma.
-        scores[-1] += self._weights / x[-1]
-        hessian[-1, -1] -= self._weights.sum() / x[-1] ** 2
-        return replace(point, scores=scores, hessian=hessian)
-
-    def evaluated(self, x: Array) -> Evaluation:
-        point, nothing = self.at(x), np.zeros((len(x), len(x)))
-        assert point.scores is not None
-        total, slope = point.scores.sum(axis=1), -point.hessian
-        return Evaluation(total, point.scores, slope, slope, nothing, nothing)
+def _feedback(layout: Layout) -> Feedback:
+    assert layout.sample.periods is not None
+    if Feedback not in layout.memo:
+        layout.memo[Feedback] = Feedback(layout.panel.clusters, layout.sample.periods[layout.rows])
+    feedback: Feedback = layout.memo[Feedback]
+    return feedback
 
 
-class _Recentred(RecentredScore):
-    """The estimate leaves the ML fit `ml` by a `shift` of the lags, which all else follows.
+def _recentred(layout: Layout, x: Array) -> Point:
+    """Return the profile likelihood's point, with the scores less their means."""
+    point, lags, feedback = (
+        layout.profile(x, scores=True),
+        layout.description.lags,
+        _feedback(layout),
+    )
+    assert point.scores is not None
+    to_rho, weights = (
+        layout.to_params[lags, lags],
+        layout.panel.clusters.weighted(np.ones(len(point.intercepts))),
+    )
+    scores, hessian, rho = point.scores.copy(), point.hessian.copy(), to_rho @ x[lags]
+    scores[lags] += to_rho.T @ feedback.by_cluster(rho)
+    hessian[lags, lags] += to_rho.T @ total_feedback(rho, feedback.by_distance)[1] @ to_rho
+    # Each intercept takes one degree of freedom from sigma.
+    scores[-1] += weights / x[-1]
+    hessian[-1, -1] -= weights.sum() / x[-1] ** 2
+    return replace(point, scores=scores, gradient=scores.sum(axis=1), hessian=hessian)
+
+
+def _scores(layout: Layout, point: Point, mean: Array) -> Scores:
+    """At a point of least slope their sum is not zero, so each unit of weight loses its `mean`."""
+    clusters = layout.panel.clusters
+    centred = point.scores - np.outer(mean, clusters.weighted(np.ones(len(clusters))))
+    return Scores(centred, layout.description.informative, dominant(clusters, layout.share))
+
+
+def _n_dominant(layout: Layout) -> int:
+    return int(dominant(layout.panel.clusters, layout.share).sum())
+
+
+def _sums(layout: Layout) -> tuple[Array, float, float]:
+    clusters = layout.panel.clusters
+    return (
+        _feedback(layout).by_distance,
+        clusters.weighted(clusters.sizes).sum(),
+        clusters.total_weight,
+    )
+
+
+class _Path:
+    """The estimate leaves the ML fit by a `shift` of the lags, which all else follows.
 
     The shift is scaled so that the residual sum of squares grows by the factor 1 + shift @ shift.
     """
 
-    def __init__(self, layout: Layout, ml: Point) -> None:
-        super().__init__(layout)
-        clusters, self._ml, self.information = layout.panel.clusters, ml.x, -ml.hessian
-        self._rows, self._df = self._weights @ clusters.sizes, self._weights @ (clusters.sizes - 1)
-        spread = self._rows * np.linalg.inv(-ml.hessian[:-1, :-1])[self._lags]
-        self._axes = np.linalg.solve(np.linalg.cholesky(spread[:, self._lags]), spread).T
+    def __init__(self, data: Data, options: Options) -> None:
+        ml, lags = (
+            maximum_likelihood(Task(data, options, Settings())).best.point,
+            data.description.lags,
+        )
+        self._data, self._lags, self._to_rho = data, lags, data.to_params[lags, lags]
+        self._ml, self.information = ml.x, -ml.hessian
+        by_distance, rows, weights = zip(*data.gather(_sums), strict=True)
+        self._by_distance = np.sum(list(zip_longest(*by_distance, fillvalue=0.0)), axis=1)
+        self._rows, self.weight = sum(rows), sum(weights)
+        self._df = self._rows - self.weight
+        spread = self._rows * np.linalg.inv(-ml.hessian[:-1, :-1])[lags]
+        self._axes = np.linalg.solve(np.linalg.cholesky(spread[:, lags]), spread).T
 
-    @classmethod
-    def of(cls, layout: Layout, options: Options) -> _Recentred:
-        return cls(layout, maximum_likelihood(Task(layout, options, Settings())).best.point)
+    def functions(self, point: Point, bread: Array) -> EstimatingFunctions:
+        scores = partial(self._data.derive, _scores, point, point.gradient / self.weight)
+        return EstimatingFunctions(bread, scores, lambda: point)
 
     def slopes(self, shift: Array) -> tuple[Array, Array]:
         """Return the score per degree of freedom and its derivative, with the rest profiled."""
-        mean, derivative = self._feedback.total(self._to_rho @ self.parameters(shift)[self._lags])
+        mean, derivative = total_feedback(
+            self._to_rho @ self.parameters(shift)[self._lags], self._by_distance
+        )
         spread, by_shift = 1 + shift @ shift, self._to_rho @ self._axes[self._lags]
         curvature = (2 * np.outer(shift, shift) / spread - np.eye(len(shift))) / spread
         return (
@@ -102,12 +137,17 @@ class _Recentred(RecentredScore):
         Along its flat axis it gets the score's mean slope over the stretch in which the score
         changes by its own standard deviation.
         """
-        assert point.scores is not None
         sizes, axes = np.linalg.eigh(point.hessian)
         flat = axes[:, -1]
-        bend = abs(flat @ self.at(point.x + _STEP * flat).hessian @ flat - sizes[-1]) / _STEP
-        repeats = self._layout.repeats(self._layout.description.informative)
-        noise = np.sqrt(sandwich((flat @ point.scores)[None], None, repeats).item())
+        bend = (
+            abs(
+                flat @ self._data.total(_recentred, point.x + _STEP * flat).hessian @ flat
+                - sizes[-1]
+            )
+            / _STEP
+        )
+        scores = self._data.derive(_scores, point, 0 * flat)
+        noise = np.sqrt(flat @ plain_sandwich(self._data, np.eye(len(flat)), scores) @ flat)
         return np.asarray(
             point.hessian - (sizes[-1] + np.sqrt(noise * bend / 2)) * np.outer(flat, flat)
         )
@@ -118,18 +158,18 @@ class LancasterEstimate:
     """The local maximum next to the ML fit, or failing one the point of least slope."""
 
     point: Point
-    bread: Array
+    functions: EstimatingFunctions
     is_maximum: bool
     converged: bool
     iterations: int
 
     @classmethod
-    def of(cls, layout: Layout, options: Options) -> LancasterEstimate:
-        score = _Recentred.of(layout, options)
+    def of(cls, data: Data, options: Options) -> LancasterEstimate:
+        score = _Path(data, options)
         with np.errstate(all="ignore"):
             least = optimize.least_squares(
                 lambda shift: score.slopes(shift)[0],
-                np.zeros(layout.description.specification.n_lags),
+                np.zeros(data.description.specification.n_lags),
                 lambda shift: score.slopes(shift)[1],
                 # Further out the profile likelihood is not concave.
                 bounds=(-1.5, 1.5),
@@ -138,24 +178,28 @@ class LancasterEstimate:
                 gtol=1e-14,
                 max_nfev=_EVALUATIONS_PER_ITERATION * options.maxiter + 1,
             )
-        point = score.at(score.parameters(least.x))
+        point = data.total(_recentred, score.parameters(least.x))
         is_maximum = np.abs(least.fun).max() < _NO_SLOPE and np.linalg.eigvalsh(least.jac)[-1] < 0
         hessian = point.hessian if is_maximum or not least.success else score.with_secant(point)
         return cls(
-            point, np.linalg.inv(-hessian), bool(is_maximum), bool(least.success), int(least.njev)
+            point,
+            score.functions(point, np.linalg.inv(-hessian)),
+            bool(is_maximum),
+            bool(least.success),
+            int(least.njev),
         )
 
-    def widened(self, layout: Layout, covariance: Array) -> Array | None:
+    def stretched(self, data: Data, covariance: Array) -> Array | None:
         """Stretch the errors along the lags' sum, if they stop short of a plausible trough."""
         if not self.is_maximum:
             return None
-        total = layout.to_params[layout.description.lags].sum(axis=0)
-        path = self.bread @ total
+        total = data.to_params[data.description.lags].sum(axis=0)
+        path = self.functions.bread @ total
         step = _STEP / np.linalg.norm(path)
-        ahead = RecentredScore(layout).at(self.point.x + step * path)
+        ahead = data.total(_recentred, self.point.x + step * path)
         bend = path @ (ahead.hessian - self.point.hessian) @ path / step
-        follows = covariance[layout.description.lags].sum(axis=0)
-        variance = follows[layout.description.lags].sum()
+        follows = covariance[data.description.lags].sum(axis=0)
+        variance = follows[data.description.lags].sum()
         if not (bend > 0 and variance > 0):
             return None
         depth = (total @ path) ** 2 / (2 * bend * np.sqrt(variance))
@@ -165,56 +209,35 @@ class LancasterEstimate:
             return None
         return np.asarray(covariance + (factor**2 - 1) * np.outer(follows, follows) / variance)
 
-    def scores(self, clusters: Clusters) -> Array:
-        """At a point of least slope their sum is not zero, so they are centred."""
-        assert self.point.scores is not None
-        weights = clusters.weighted(np.ones(len(clusters)))
-        return np.asarray(
-            self.point.scores - np.outer(self.point.scores.sum(1), weights / weights.sum())
-        )
-
-    def errors(self, layout: Layout, options: Options) -> Errors:
-        """A dominant cluster's own score would understate its variance, so its rows give it."""
-        clusters, scores = layout.panel.clusters, self.scores(layout.panel.clusters)
-        sandwich, is_dominant = (
-            Sandwich(layout, options, lambda: self.point, self.bread),
-            dominant(clusters),
-        )
-        if options.is_robust or not is_dominant.any():
-            return sandwich.over_clusters(self.bread @ scores, layout.description.informative)
-        opens = clusters.spread(is_dominant)
-        opens[clusters.starts] = True
-        return replace(sandwich.over_rows(scores, [opens.cumsum()], True), n_nests=None)
-
 
 class _Equations(Equations):
-    has_exact_slope = True
-
-    def __init__(self, layout: Layout, options: Options) -> None:
-        self._layout, self._options, self.panel = (
-            layout,
-            replace(options, small_sample=False),
-            layout.panel,
+    def __init__(self, data: Data, options: Options) -> None:
+        self._data, self._options = data, replace(options, small_sample=False)
+        self._path, self._has_root = (
+            _Path(data, options),
+            LancasterEstimate.of(data, options).is_maximum,
         )
-        self._score = _Recentred.of(layout, options)
-        self._has_root = LancasterEstimate.of(layout, options).is_maximum
 
-    def __call__(self, x: Array) -> Evaluation:
-        return replace(self._score.evaluated(x), information=self._score.information)
+    def _evaluated(self, x: Array) -> Evaluation:
+        point = self._data.total(_recentred, x)
+        sums = point.gradient, np.empty(0), -point.hessian, self._path.information
+        return Evaluation(*sums, 0 * point.hessian, 0 * point.hessian, np.zeros(0, bool))
 
     def step_from(self, space: Subspace, start: Array) -> tuple[Array, Array] | None:
         if not self._has_root:
             return None
+        data = self._data
         with np.errstate(all="ignore"):
-            root = find_root(self, start, space.basis, self._options.settings)
+            root = find_root(
+                self._evaluated, data.extent, start, space.basis, self._options.settings
+            )
         if not (root.converged and root.x[-1] > 0):
             return None
-        point = self._score.at(root.x)
+        point = data.total(_recentred, root.x)
         if (bread := falling_inverse(-point.hessian, np.eye(len(start)))) is None:
             return None
-        assert point.scores is not None
-        errors = LancasterEstimate(point, bread, True, True, 0).errors(self._layout, self._options)
-        return self._layout.to_params @ bread @ point.scores.sum(axis=1), errors.covariance
+        errors = errors_from(self._path.functions(point, bread), data, self._options)
+        return data.to_params @ bread @ point.gradient, errors.covariance
 
 
 class Lancaster(Estimator):
@@ -227,31 +250,24 @@ class Lancaster(Estimator):
         return isinstance(family, KnownScoreMean)
 
     def solve(self, task: Task) -> Solution:
-        layout, options, to_params = task.layout, task.options, task.layout.to_params
+        data, options = task.data, task.options
         task.settings.report("solving the orthogonal equations")
-        estimate, p = LancasterEstimate.of(layout, options), layout.panel.n_params
-        errors = estimate.errors(layout, options)
-        widened = estimate.widened(layout, errors.covariance)
-        fit = Fit(
-            options=options,
-            params=to_params @ estimate.point.x,
-            limits=np.zeros(p),
-            divergence=np.empty((p, 0)),
-            covariance=errors.covariance if widened is None else widened,
-            leverages=errors.leverages,
+        estimate = LancasterEstimate.of(data, options)
+        fit = task.recorded(
+            estimate.point.x,
+            estimate.functions,
             converged=estimate.converged,
             iterations=estimate.iterations,
-            intercepts=Intercepts.at(estimate.point, layout),
-            counts=Counts.informative(layout, options),
         )
-        if (count := dominant(layout.panel.clusters).sum()) and not options.is_robust:
+        if not options.is_robust and (count := sum(data.gather(_n_dominant))):
             fit.findings.append(
                 Finding(
                     f"{count} clusters each hold too large a share of the rows for errors by "
                     "cluster, so their rows count singly."
                 )
             )
-        if widened is not None:
+        if (stretched := estimate.stretched(data, fit.covariance)) is not None:
+            fit.covariance = stretched
             fit.findings.append(
                 Finding(
                     "The corrected likelihood is nearly flat above the estimate, as near a unit "
@@ -270,5 +286,5 @@ class Lancaster(Estimator):
             )
         return Solution(with_likelihoods(task, fit, estimate.point))
 
-    def equations(self, layout: Layout, fit: Fit) -> Equations:
-        return _Equations(layout, fit.options)
+    def equations(self, data: Data, fit: Fit) -> Equations:
+        return _Equations(data, fit.options)

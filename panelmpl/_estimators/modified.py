@@ -8,19 +8,23 @@ import numpy as np
 from panelmpl._arrays import Array
 from panelmpl._engine.joint.modified import modified_likelihood
 from panelmpl._engine.montecarlo import Draws
+from panelmpl._engine.mpl.modified import ModifiedLikelihood
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.optimiser.curvature import Curvature
-from panelmpl._engine.optimiser.newton import AT_POLE, Settings
+from panelmpl._engine.optimiser.newton import AT_POLE
 from panelmpl._engine.optimiser.search import Maximum
 from panelmpl._errors import EstimationError
 from panelmpl._estimators.base import Solution, Task
 from panelmpl._estimators.findings import Finding
-from panelmpl._estimators.fit import Fit, Options
+from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.lancaster import Lancaster
 from panelmpl._estimators.orthogonal import Orthogonal
 from panelmpl._estimators.profile import FixedEffects, FixedEffectsLikelihood
 from panelmpl._families.base import Family
 from panelmpl._input.arguments import check_simulated_rows
+from panelmpl._layout.data import Data
+from panelmpl._layout.dummies import needs_joint_effects
+from panelmpl._layout.keys import cluster_keys
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
@@ -28,7 +32,13 @@ _CLUSTER_REPLICATES = 400
 _MOST_REPEATS = 50
 _MOST_REPEATED_ROWS = 20_000_000
 _REPEAT_STREAM = 2**31
-_MOST_LEVELS = 100
+
+
+def modified(layout: Layout, ml: Point, draws: Draws | None) -> ModifiedLikelihood:
+    if draws is not None and layout.share < 1:
+        # The parts must not share their draws.
+        draws = draws.branch(int(cluster_keys(layout.sample.labels[:1])[0]))
+    return modified_likelihood(layout.panel, layout.family, ml, draws)
 
 
 class Modified(FixedEffects):
@@ -40,7 +50,7 @@ class Modified(FixedEffects):
         point = maximum.best.point
         if not (point.is_valid and point.pole_distance >= AT_POLE):
             remedy = f"Try {self.remedies_for_a_pole}"
-            if has_orthogonal_estimator(task.layout):
+            if has_orthogonal_estimator(task.data):
                 remedy = "Use method='orthogonal'"
             raise EstimationError(
                 "The modified profile likelihood has no local maximum next to the ML estimate: it "
@@ -58,10 +68,8 @@ class ExactModified(Modified):
     def supports(self, family: Family) -> bool:
         return family.has_exact_product
 
-    def objective(
-        self, layout: Layout, options: Options, ml: Point, settings: Settings
-    ) -> Objective:
-        return modified_likelihood(layout.panel, layout.family, ml, None, settings.report)
+    def objective(self, task: Task, ml: Point) -> Objective:
+        return task.data.objective(modified, ml, None)
 
     def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
         yield from super().remarks(setup, fit)
@@ -78,41 +86,24 @@ class MonteCarloModified(Modified):
 
     def solve(self, task: Task) -> Solution:
         check_simulated_rows(
-            task.options.R, task.layout.description.nobs, self._or_exact(task.layout.family)
+            task.options.R, task.data.description.nobs, self._or_exact(task.data.family)
         )
         return super().solve(task)
 
-    def objective(
-        self, layout: Layout, options: Options, ml: Point, settings: Settings
-    ) -> Objective:
-        return modified_likelihood(layout.panel, layout.family, ml, options.draws, settings.report)
+    def objective(self, task: Task, ml: Point) -> Objective:
+        task.settings.report("simulating the expected score products")
+        return task.data.objective(modified, ml, task.options.draws)
 
     def is_random(self, fit: Fit) -> bool:
         return True
 
-    def monte_carlo_errors(self, layout: Layout, solution: Solution) -> Array:
-        """Find the gradient's variance from the clusters' independent simulation errors.
-
-        Few clusters are made up for by repeating the draws.
-        """
+    def monte_carlo_errors(self, data: Data, solution: Solution) -> Array:
         fit, likelihood = solution.fit, solution.likelihood
         assert isinstance(likelihood, FixedEffectsLikelihood)
-        draws, panel, family, top = fit.options.draws, layout.panel, layout.family, likelihood.top
-
-        def scores(draws: Draws | None) -> Array:
-            return modified_likelihood(panel, family, likelihood.ml, draws).cluster_scores(top)
-
-        affordable = _MOST_REPEATED_ROWS // (draws.count * panel.clusters.n_rows)
-        wanted = math.ceil(_CLUSTER_REPLICATES / len(panel.clusters)) - 1
-        repeats = max(min(wanted, _MOST_REPEATS, affordable), 0 if family.has_exact_product else 1)
-        others = (scores(draws.branch(_REPEAT_STREAM + k)) for k in range(repeats))
-        simulated = np.array([likelihood.objective.cluster_scores(top), *others])
-        if family.has_exact_product:
-            gaps = (simulated - scores(None)) / np.sqrt(repeats + 1)
-        else:
-            gaps = (simulated - simulated.mean(axis=0)) / np.sqrt(repeats)
-        bread = Curvature.of(top.hessian, fit.free_directions, panel.clusters.n_rows).covariance
-        return np.asarray(np.linalg.norm(layout.to_params @ bread @ np.hstack(list(gaps)), axis=1))
+        top, given = likelihood.top, (likelihood.objective, likelihood.top, likelihood.ml)
+        noise = np.sum(data.gather(_noise_of_gradient, *given, fit.options.draws), axis=0)
+        bread = Curvature.of(top.hessian, fit.free_directions, data.description.nobs).covariance
+        return np.sqrt(np.abs(data.for_user(bread @ noise @ bread).diagonal()))
 
     def monte_carlo_remedy(self, family: Family) -> str:
         return f"Raise R{self._or_exact(family)}."
@@ -130,15 +121,30 @@ class MonteCarloModified(Modified):
         return f" or use method={ExactModified.name!r}" * family.has_exact_product
 
 
-def has_orthogonal_estimator(layout: Layout) -> bool:
-    is_supported = Orthogonal().supports(layout.family) or Lancaster().supports(layout.family)
-    return is_supported and can_drop_joint_effects(layout)
+def _noise_of_gradient(
+    layout: Layout, objective: Objective, top: Point, ml: Point, draws: Draws
+) -> Array:
+    """Find the gradient's variance from the clusters' independent simulation errors.
+
+    Few clusters are made up for by repeating the draws.
+    """
+    panel, is_exact = layout.panel, layout.family.has_exact_product
+
+    def scores(draws: Draws | None) -> Array:
+        return modified(layout, ml, draws).cluster_scores(top)
+
+    affordable = _MOST_REPEATED_ROWS // (draws.count * max(panel.n_rows, 1))
+    wanted = math.ceil(_CLUSTER_REPLICATES * layout.share / max(panel.n_clusters, 1)) - 1
+    repeats = max(min(wanted, _MOST_REPEATS, affordable), 0 if is_exact else 1)
+    others = (scores(draws.branch(_REPEAT_STREAM + k)) for k in range(repeats))
+    simulated = np.array([objective.cluster_scores(top), *others])
+    gaps = np.hstack(list(simulated - (scores(None) if is_exact else simulated.mean(axis=0))))
+    return np.asarray(gaps @ gaps.T / (repeats + is_exact))
 
 
-def can_drop_joint_effects(layout: Layout) -> bool:
-    """Absorbed levels must be so few that they add little bias as ordinary parameters."""
-    sample = layout.sample
-    if sample.specification.feedback or sample.slopes is not None:
-        return False
-    n_levels = 0 if sample.has_dummies else sum(map(len, sample.absorbed_labels))
-    return bool(n_levels <= min(_MOST_LEVELS, np.sqrt(sample.modelled.sum())))
+def has_orthogonal_estimator(data: Data) -> bool:
+    is_supported = Orthogonal().supports(data.family) or Lancaster().supports(data.family)
+    return is_supported and not (
+        data.description.specification.feedback
+        or data.on_pilot(lambda own: needs_joint_effects(own.sample))
+    )

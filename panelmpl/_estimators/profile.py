@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
@@ -9,17 +10,16 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from panelmpl._arrays import Array
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.optimiser.curvature import Curvature
-from panelmpl._engine.optimiser.newton import Settings
 from panelmpl._engine.optimiser.search import Maximum
 from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._errors import EstimationError, warn
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
+from panelmpl._estimators.covariance import EstimatingFunctions, Scores
 from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding, Kind
-from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
-from panelmpl._estimators.sandwich import Sandwich
-from panelmpl._families.abilities import FloorAtZero, UnbiasedProfile
-from panelmpl._families.base import Family
+from panelmpl._estimators.fit import Counts, Fit, Options
+from panelmpl._families.abilities import UnbiasedProfile
+from panelmpl._layout.data import Data
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
@@ -37,25 +37,24 @@ class FixedEffectsLikelihood(Likelihood):
     free: Array
     ml_free: Array
 
-    def bread(self, layout: Layout) -> Array:
-        return Curvature.of(self.top.hessian, self.free, layout.description.nobs).covariance
+    def bread(self, data: Data) -> Array:
+        return Curvature.of(self.top.hessian, self.free, data.description.nobs).covariance
 
-    def scores(self, layout: Layout) -> Array:
+    def scores(self, data: Data) -> Scores:
         """Return each cluster's pull on the gradient, directly and by way of the ML fit.
 
         Without the latter, the MPL's sandwich errors of Weibull pairs would be half their size.
         """
-        scores = self.objective.cluster_scores(self.top)
-        if (through := self.through_ml(layout)) is None:
-            return scores
-        return np.asarray(scores + through @ layout.profile.cluster_scores(self.ml))
+        bread = Curvature.of(self.ml.hessian, self.ml_free, data.description.nobs).covariance
+        through_ml = self.objective.slopes_in_ml(self.top) @ bread
+        return data.derive(_scores, self.objective, self.top, self.ml, through_ml)
 
-    def through_ml(self, layout: Layout) -> Array | None:
-        """Return what turns a score of the ML fit into a pull on the gradient, if it has any."""
-        if not (slopes := self.objective.slopes_in_ml(self.top)).any():
-            return None
-        bread = Curvature.of(self.ml.hessian, self.ml_free, layout.description.nobs).covariance
-        return np.asarray(slopes @ bread)
+
+def _scores(layout: Layout, objective: Objective, top: Point, ml: Point, through: Array) -> Scores:
+    scores = objective.cluster_scores(top)
+    if through.any():
+        scores = scores + through @ layout.profile.cluster_scores(ml)
+    return Scores(scores, layout.description.informative)
 
 
 class FixedEffects(Estimator):
@@ -66,85 +65,75 @@ class FixedEffects(Estimator):
     def has_row_scores(self, setup: Setup) -> bool:
         """With lags that takes long clusters, which absorbed sets presume."""
         is_chain = setup.family.has_dropout or setup.family.has_lags
-        return not is_chain or (
-            setup.description.has_joint_effects and bool(setup.layout.sample.absorbed)
-        )
+        return not is_chain or (bool(setup.description.joint_sets))
 
     def allows_for_leverage(self, options: Options) -> bool:
         """Say whether errors over split clusters always allow for the fitted intercepts."""
         return self.corrects_effects
 
-    def objective(
-        self, layout: Layout, options: Options, ml: Point, settings: Settings
-    ) -> Objective:
-        return layout.profile
+    def objective(self, task: Task, ml: Point) -> Objective:
+        return task.data.profile
 
     def maximise(self, task: Task, objective: Objective, ml: Maximum) -> Maximum:
         task.settings.report(f"maximising the {self.name} likelihood")
-        return task.layout.search.maximise_from_ml(objective, ml, space_of(task), task.settings)
+        return task.data.search.maximise_from_ml(objective, ml, space_of(task), task.settings)
 
     def solve(self, task: Task) -> Solution:
-        layout, options = task.layout, task.options
-        objective: Objective = layout.profile
+        data = task.data
         ml = maximum = maximum_likelihood(task)
-        curvature, (limits, divergence) = examine(layout, ml)
+        curvature, (limits, divergence) = examine(data, ml)
         # A correction means nothing around a point that is not the ML fit.
         if ml.best.converged:
-            objective = self.objective(layout, options, ml.best.point, task.settings)
-            maximum = self.maximise(task, objective, ml)
-            curvature, (limits, divergence) = examine(layout, maximum)
-
-        top, covariance = maximum.best.point, curvature.covariance
-        axes = maximum.best.space.basis, ml.best.space.basis
-        likelihood = FixedEffectsLikelihood(objective, top, layout.search, ml.best.point, *axes)
-        fit = Fit(
-            options=options,
-            params=layout.to_params @ top.x,
+            maximum = self.maximise(task, self.objective(task, ml.best.point), ml)
+            curvature, (limits, divergence) = examine(data, maximum)
+        top, space, last = maximum.best.point, maximum.best.space, np.eye(len(limits))[-1]
+        if data.family.has_floor and space.share_along(last) < 1e-9:
+            divergence = np.column_stack([divergence, last])
+        axes = space.basis, ml.best.space.basis
+        likelihood = FixedEffectsLikelihood(
+            maximum.objective, top, data.search, ml.best.point, *axes
+        )
+        fit = task.recorded(
+            top.x,
+            self.functions(task, likelihood),
             limits=limits,
             divergence=divergence,
-            covariance=layout.to_params @ covariance @ layout.to_params.T,
             converged=ml.best.converged and maximum.best.converged and curvature.is_maximum,
             iterations=maximum.best.iterations,
-            intercepts=Intercepts.at(top, layout),
-            counts=Counts.informative(layout, options),
             llf=top.value,
-            ml_params=layout.to_params @ ml.best.point.x,
+            ml_params=data.to_params @ ml.best.point.x,
             ml_llf=ml.best.point.value,
             n_repaired=top.n_repaired,
         )
-        hold_at_zero(fit, layout.family, maximum.best.space)
-        solution = Solution(fit, likelihood)
-        return self.with_sandwich(task, solution) if options.is_robust else solution
+        return Solution(fit, likelihood)
 
-    def with_sandwich(self, task: Task, solution: Solution) -> Solution:
-        layout, options, likelihood = task.layout, task.options, solution.likelihood
+    def functions(self, task: Task, likelihood: Likelihood) -> EstimatingFunctions:
         assert isinstance(likelihood, FixedEffectsLikelihood)
-        bread, scores = likelihood.bread(layout), likelihood.scores(layout)
-        sandwich = Sandwich(layout, options, lambda: likelihood.top, bread)
-        if options.row_groups is None:
-            errors = sandwich.over_clusters(bread @ scores, layout.description.informative)
-        else:
-            groupings = list(np.atleast_2d(options.row_groups)[:, layout.rows])
-            errors = sandwich.over_rows(scores, groupings, self.allows_for_leverage(options))
-        if solution.fit.is_at_zero[-1]:
-            errors.covariance[-1] = errors.covariance[:, -1] = 0.0
-        return solution.with_errors(errors, options)
+        bread, scores = likelihood.bread(task.data), partial(likelihood.scores, task.data)
+        is_corrected = self.allows_for_leverage(task.options)
+        return EstimatingFunctions(
+            bread, scores, lambda: likelihood.top, bread, is_corrected=is_corrected
+        )
 
-    def rebuild(self, layout: Layout, fit: Fit) -> FixedEffectsLikelihood:
-        ml = layout.profile_at(fit.ml_params)
-        objective = self.objective(layout, fit.options, ml, fit.options.settings)
-        top = objective(layout.to_engine(fit.params), ml)
-        if not abs(top.value - fit.llf) < _SAME_HEIGHT + 1e-8 * abs(fit.llf):
-            warn(
-                "The saved fit's function could not be rebuilt exactly, as when NumPy's random "
-                "streams have changed. It was maximised again, so likelihood ratios may differ "
-                "from the original ones by Monte Carlo error. Refit to remove that.",
-                ValueWarning,
-            )
-            space = Subspace(top.x, fit.free_directions)
-            top = layout.search.maximise(objective, top.x, space, fit.options.settings).best.point
-        free = fit.free_directions
-        return FixedEffectsLikelihood(objective, top, layout.search, ml, free, free)
+    def likelihood_at(self, data: Data, fit: Fit) -> FixedEffectsLikelihood:
+        ml, free = data.profile_at(fit.ml_params), fit.free_directions
+        objective = self.objective(Task(data, fit.options, fit.options.settings), ml)
+        top = objective(data.to_engine(fit.params), ml)
+        return FixedEffectsLikelihood(objective, top, data.search, ml, free, free)
+
+    def rebuild(self, data: Data, fit: Fit) -> FixedEffectsLikelihood:
+        found = self.likelihood_at(data, fit)
+        if abs(found.top.value - fit.llf) < _SAME_HEIGHT + 1e-8 * abs(fit.llf):
+            return found
+        warn(
+            "The saved fit's function could not be rebuilt exactly, as when NumPy's random "
+            "streams have changed. It was maximised again, so likelihood ratios may differ "
+            "from the original ones by Monte Carlo error. Refit to remove that.",
+            ValueWarning,
+        )
+        x, settings = found.top.x, fit.options.settings
+        again = data.search.maximise(found.objective, x, Subspace(x, found.free), settings)
+        return replace(found, top=again.best.point)
 
     def untested(self, setup: Setup) -> slice:
         if setup.family.has_dropout:
@@ -194,44 +183,36 @@ class Profile(FixedEffects):
             yield Finding("These are uncorrected ML estimates, biased when clusters are small.")
 
 
-def hold_at_zero(fit: Fit, family: Family, searched: Subspace) -> None:
-    """Record that the last parameter is at its floor, if the search ended by holding it there."""
-    last = np.eye(len(fit.params))[-1]
-    if isinstance(family, FloorAtZero) and searched.share_along(last) < 1e-9:
-        fit.params[-1] = fit.covariance[-1] = fit.covariance[:, -1] = 0.0
-        fit.divergence = np.column_stack([fit.divergence, last])
-
-
 def space_of(task: Task) -> Subspace:
-    whole = Subspace.whole(task.layout.panel.n_params)
+    whole = Subspace.whole(len(task.data.start))
     return whole if task.gamma2 is None else whole.holding(-1, task.gamma2)
 
 
 def maximum_likelihood(task: Task) -> Maximum:
     """Every method starts from the ML fit, so the latest ones from the usual start are kept."""
-    layout, settings = task.layout, task.settings
+    data, settings = task.data, task.settings
     slot, key = ("ML", task.gamma2 is None), (task.gamma2, settings.maxiter)
-    latest: tuple[object, Maximum] | None = layout.memo.get(slot)
+    latest: tuple[object, Maximum] | None = data.memo.get(slot)
     if task.start is None and latest is not None and latest[0] == key:
         return latest[1]
     settings.report("maximising the profile likelihood")
-    x = layout.start if task.start is None else task.start
-    maximum = layout.search.maximise(layout.profile, x, space_of(task), settings)
+    x = data.start if task.start is None else task.start
+    maximum = data.search.maximise(data.profile, x, space_of(task), settings)
     if not maximum.best.point.is_valid:
         raise EstimationError(
             "The likelihood cannot be evaluated at the starting values. Pass other start_params "
             "(a shape or sigma must be positive), and look for extreme covariates or offsets."
         )
     if task.start is None:
-        layout.memo[slot] = key, maximum
+        data.memo[slot] = key, maximum
     return maximum
 
 
-def examine(layout: Layout, maximum: Maximum) -> tuple[Curvature, tuple[Array, Array]]:
+def examine(data: Data, maximum: Maximum) -> tuple[Curvature, tuple[Array, Array]]:
     """Return the curvature at a maximum, with its limits and directions of divergence."""
     point = maximum.best.point
-    curvature = Curvature.of(point.hessian, maximum.best.space.basis, layout.description.nobs)
-    return curvature, find_limits(layout, point.x, curvature.flat, maximum.ray)
+    curvature = Curvature.of(point.hessian, maximum.best.space.basis, data.description.nobs)
+    return curvature, find_limits(data, point.x, curvature.flat, maximum.ray)
 
 
 def with_likelihoods(task: Task, fit: Fit, at: Point, gamma2: float | None = None) -> Fit:
@@ -239,9 +220,9 @@ def with_likelihoods(task: Task, fit: Fit, at: Point, gamma2: float | None = Non
 
     Those are the same after every method with fixed intercepts, so that models can be compared.
     """
-    layout = task.layout
+    data = task.data
     ml = maximum_likelihood(replace(task, start=None, gamma2=gamma2)).best.point
-    counts = Counts.informative(layout, task.options)
+    counts = Counts.informative(data)
     return replace(
-        fit, llf=at.value, ml_params=layout.to_params @ ml.x, ml_llf=ml.value, ml_counts=counts
+        fit, llf=at.value, ml_params=data.to_params @ ml.x, ml_llf=ml.value, ml_counts=counts
     )

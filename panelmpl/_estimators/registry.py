@@ -8,7 +8,7 @@ from panelmpl._estimators.conditional.estimators import Conditional, Conditional
 from panelmpl._estimators.debiased import Debiased
 from panelmpl._estimators.feedback.base import ForFeedback
 from panelmpl._estimators.feedback.jackknife import Jackknife
-from panelmpl._estimators.feedback.moments import Moments
+from panelmpl._estimators.feedback.moments import MomentEquations
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.gravity import Gravity
 from panelmpl._estimators.integrated import Integrated
@@ -16,7 +16,6 @@ from panelmpl._estimators.lancaster import Lancaster
 from panelmpl._estimators.modified import (
     ExactModified,
     MonteCarloModified,
-    can_drop_joint_effects,
     has_orthogonal_estimator,
 )
 from panelmpl._estimators.orthogonal import Orthogonal
@@ -28,6 +27,7 @@ from panelmpl._families.abilities import ForwardMoments, FreeBaseline, LeastSqua
 from panelmpl._families.base import Family
 from panelmpl._input.arguments import choice
 from panelmpl._layout.description import Description
+from panelmpl._layout.dummies import needs_joint_effects
 from panelmpl._layout.groupings import (
     Grouping,
 )
@@ -118,7 +118,7 @@ def allowing_feedback(family: Family) -> list[str]:
 
 
 def _for_feedback(estimator: Estimator, family: Family) -> Estimator:
-    return Moments() if isinstance(family, ForwardMoments) else Jackknife(estimator)
+    return MomentEquations() if isinstance(family, ForwardMoments) else Jackknife(estimator)
 
 
 def consistent(layout: Layout) -> Estimator | None:
@@ -132,7 +132,9 @@ def consistent(layout: Layout) -> Estimator | None:
 
 def least_biased(layout: Layout) -> Estimator | None:
     """Return the consistent method, or failing one the method that simulates the bias."""
-    if Debiased().supports(layout.family) and can_drop_joint_effects(layout):
+    if Debiased().supports(layout.family) and not (
+        layout.description.specification.feedback or needs_joint_effects(layout.sample)
+    ):
         return Debiased()
     return consistent(layout)
 
@@ -151,6 +153,19 @@ def require_row_scores(setup: Setup, estimator: Estimator, grouping: Grouping) -
         else "In this model each row depends on the last."
     )
     raise ValueError(f"{grouping.split} {why}")
+
+
+def require_sums(setup: Setup, estimator: Estimator, grouping: Grouping | None) -> None:
+    if isinstance(estimator, ConditionalWithMissingness):
+        raise ValueError(
+            f"method={estimator.name!r} cannot fit this model to a Dask DataFrame of several "
+            f"parts. Leave method out, or use {Orthogonal.name!r}."
+        )
+    if grouping is not None and (grouping.nests is not None or grouping.row_groups is not None):
+        raise ValueError(
+            "The subjects cross the clusters, so the errors must be by subject, which a Dask "
+            "DataFrame of several parts cannot give. Fit some of the subjects in pandas."
+        )
 
 
 def second_opinion(estimator: Estimator, setup: Setup) -> Estimator | None:

@@ -21,7 +21,7 @@ from panelmpl._estimators.fit import Intercepts
 from panelmpl._families.base import Family
 from panelmpl._input.sample import Sample
 from panelmpl._input.separation import Separation, are_moved
-from panelmpl._layout.further import RowEffects
+from panelmpl._layout.further import EffectPlaces
 from panelmpl._layout.layout import Layout, lay_out
 
 _CERTAIN, _NO_LINK = 1e-3, 1e-6
@@ -87,7 +87,7 @@ def _by_terms(layout: Layout, ml: Ascent) -> tuple[Separation, Integers] | None:
     rows, count = np.flatnonzero(sample.modelled), len(sample.labels)
     effects[:, :count] = 0.0
     moves = Separation(columns, directions, effects).through_columns(sample.values, rows)
-    moves += RowEffects.of(description.further, sample, rows).sum(effects)
+    moves += EffectPlaces.of(description.further, sample, rows).sum(effects)
     is_firm = _are_firm(layout, ml.point)[rows]
     usual = _usual_moves(moves, sample.groups[rows], is_firm, count)
     moves, effects[:, :count] = moves - usual[:, sample.groups[rows]], -usual

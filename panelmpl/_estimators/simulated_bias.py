@@ -23,6 +23,7 @@ from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._errors import EstimationError, held_warnings
 from panelmpl._estimators.resampling import Resampler
 from panelmpl._estimators.widening import Moments, Widening, needs_widening
+from panelmpl._layout.data import Data
 from panelmpl._layout.layout import Layout
 from panelmpl._parallel import replicate_rng
 
@@ -39,7 +40,7 @@ _CLUSTERS_TO_WIDEN, _MOST_TO_WIDEN = 4000, 60
 class GradientBias:
     """A `mean` on the user's scale, and the `covariance` of its Monte Carlo error.
 
-    Once it is removed, the errors need the `widening`.
+    Both are for a unit of the clusters' weight. Once it is removed, the errors need the `widening`.
     """
 
     mean: Array
@@ -48,7 +49,7 @@ class GradientBias:
 
     def in_estimates(self, layout: Layout, top: Point) -> Array:
         """Return the bias that follows in the maximum `top`."""
-        return np.asarray(_bread(layout, top) @ self.mean)
+        return np.asarray(_bread(layout, top) @ self.mean * layout.total_weight)
 
 
 def _bread(layout: Layout, top: Point, free: Array | None = None) -> Array:
@@ -123,9 +124,9 @@ class BiasSimulation:
         """Return what these samples add to a regression. Those of several runs have a total."""
         return self._sums(self._n_tried + number for number in numbers)
 
-    def bias(self, sums: Sums, total_weight: float) -> GradientBias:
+    def bias(self, sums: Sums) -> GradientBias:
         mean, noise = _regressed(sums.twice, len(self._places))
-        scale = len(self._codes) * total_weight / self._layout.total_weight
+        scale = len(self._codes) / self._layout.total_weight
         spread = scale * np.eye(len(self._names))[:, self._places]
         widening = Widening.of(self._moments(sums), self._layout.description, len(self._names))
         return GradientBias(spread @ mean, spread @ noise @ spread.T / sums.n_drawn, widening)
@@ -193,14 +194,14 @@ def _regressed(sums: Array, count: int) -> tuple[Array, Array]:
     return fitted[0] / scales[0], (sums[-count:, -count:] - across.T @ fitted) / sums[0, 0]
 
 
-def take_as_known(layout: Layout, seed: int, bias: GradientBias) -> None:
-    layout.memo[_MEMO, seed] = bias
-
-
-def simulated_bias(layout: Layout, seed: int) -> GradientBias:
-    if (_MEMO, seed) not in layout.memo:
-        simulation, weight = BiasSimulation(layout, seed), layout.total_weight
-        sums = simulation.sums(range(simulation.n_samples(weight)))
-        take_as_known(layout, seed, simulation.bias(sums, weight))
-    bias: GradientBias = layout.memo[_MEMO, seed]
+def simulated_bias(data: Data, seed: int) -> GradientBias:
+    """The pilot holds the clusters from which all the data in memory would be simulated."""
+    if (_MEMO, seed) not in data.memo:
+        simulation, weight = data.pilot.derive(BiasSimulation, seed), data.total_weight
+        count = data.on_pilot(lambda _, own: own.n_samples(weight), simulation)
+        sums = Sums.total(
+            data.share_out(lambda _, own, some: own.sums(some), range(count), simulation)
+        )
+        data.remember((_MEMO, seed), data.on_pilot(lambda _, own: own.bias(sums), simulation))
+    bias: GradientBias = data.memo[_MEMO, seed]
     return bias

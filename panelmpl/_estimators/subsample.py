@@ -65,7 +65,9 @@ def sufficient_share(
     # At their own maximum these clusters give one answer, whatever else the data hold.
     found = ascend(likelihood, x, Subspace.whole(len(x)), Settings(_STEPS), None, _is_near_top)
     top = found.point.advanced(found.step) if found.converged else likelihood(x)
-    trial = SubsampledEquations(likelihood, top, draws, keys[tried], 1.0, count)
+    trial = SubsampledEquations(
+        likelihood, top, draws, keys[tried], 1.0, likelihood.panel.clusters.total_weight / count
+    )
     if trial.corrected.n_patterns < _FEW_PATTERNS * tried.sum():
         return None
     at, gaps = trial.with_gaps(top.x[: len(to_params)])

@@ -17,13 +17,17 @@ from panelmpl._engine.optimiser.curvature import Curvature
 from panelmpl._engine.optimiser.newton import Settings, ascend
 from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.optimiser.subspace import Subspace
+from panelmpl._engine.panels.panel import Extent
+from panelmpl._estimators import gamma2
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
+from panelmpl._estimators.covariance import EstimatingFunctions, Scores, errors_from
 from panelmpl._estimators.findings import Finding
-from panelmpl._estimators.fit import Fit
+from panelmpl._estimators.fit import Fit, Options
 from panelmpl._estimators.orthogonal import OrthogonalEstimate
 from panelmpl._estimators.profile import FixedEffectsLikelihood
-from panelmpl._estimators.sandwich import Sandwich
+from panelmpl._layout.data import Data
 from panelmpl._layout.layout import Layout
+from panelmpl._layout.levels import Levels
 from panelmpl._layout.setup import Setup
 
 _HIGHER = 1e-5  # More than a converged ascent leaves.
@@ -31,7 +35,10 @@ _HIGHER = 1e-5  # More than a converged ascent leaves.
 
 @dataclass(frozen=True)
 class _TwoStepLikelihood(Likelihood):
+    """`variance` is that of gamma2."""
+
     held: FixedEffectsLikelihood
+    variance: float
 
 
 class TwoStep(Estimator):
@@ -44,56 +51,79 @@ class TwoStep(Estimator):
     def solve(self, task: Task) -> Solution:
         if task.gamma2 is not None:
             return self.second.solve(task)
-        layout, options = task.layout, task.options
-        first = OrthogonalEstimate.as_first_step(task)
-        plain = replace(options, cov_type="nonrobust")
-        held = self.second.solve(replace(task, options=plain, gamma2=float(first.x[-1])))
+        data, options, first = task.data, task.options, OrthogonalEstimate.as_first_step(task)
+        held = self.second.solve(
+            replace(task, options=options.plain, gamma2=float(first.root.x[-1]))
+        )
         assert isinstance(held.likelihood, FixedEffectsLikelihood)
-        fit, top = held.fit, held.likelihood.top
-        given_gamma2, follows = _given_gamma2(top, layout.description.nobs)
-        errors = first.errors(layout, replace(plain, nests=None, small_sample=False))
-        variance = errors.covariance[-1, -1] + first.prior_variance[-1, -1]
-        covariance = given_gamma2 + variance * np.outer(follows, follows)
-        fit.covariance = layout.to_params @ covariance @ layout.to_params.T
-        fit.is_two_step, fit.converged = True, fit.converged and first.converged
+        of_first, uncorrected = first.functions(data), replace(options.plain, small_sample=False)
+        variance = errors_from(of_first, data, uncorrected).covariance[-1, -1]
+        likelihood = _allowing_for_gamma2(held.likelihood, variance, options)
+        kept = (
+            "intercepts",
+            "limits",
+            "divergence",
+            "iterations",
+            "llf",
+            "ml_params",
+            "ml_llf",
+            "n_repaired",
+        )
+        fit = task.recorded(
+            likelihood.top.x,
+            self.functions(task, likelihood),
+            converged=held.fit.converged and first.root.converged,
+            is_two_step=True,
+            **{name: getattr(held.fit, name) for name in kept},
+        )
         if first.simulation_variance is not None:
-            error = np.sqrt(first.simulation_variance[-1, -1])
-            fit.pattern_errors = error * np.abs(layout.to_params @ follows)
+            follows = _given_gamma2(likelihood.top, data.description.nobs)[1]
+            fit.pattern_errors = np.sqrt(first.simulation_variance[-1, -1]) * np.abs(
+                data.to_params @ follows
+            )
+        count = sum(data.gather(lambda layout: len(Levels.of(layout).codes)))
         fit.findings.append(
             Finding(
-                f"{layout.description.names[-1]} is held at its orthogonal estimate from all "
-                f"{len(first.codes)} clusters, which every error allows for. The terms without "
+                f"{data.description.names[-1]} is held at its orthogonal estimate from all "
+                f"{count} clusters, which every error allows for. The terms without "
                 "tests describe the informative clusters alone."
             )
         )
-        fit.findings += first.gamma2_findings(layout, fit, first.errors(layout, options))
-        solution = Solution(fit, _allowing_for_gamma2(held.likelihood, fit))
-        return self.with_sandwich(task, solution) if options.is_robust else solution
+        fit.findings += gamma2.findings(
+            data, fit, of_first, errors=errors_from(of_first, data, options)
+        )
+        return Solution(fit, likelihood)
 
-    def with_sandwich(self, task: Task, solution: Solution) -> Solution:
-        """If the model is wrong, the errors of the two steps can be correlated."""
-        assert isinstance(solution.likelihood, _TwoStepLikelihood)
-        layout, held = task.layout, solution.likelihood.held
-        first = OrthogonalEstimate.as_first_step(task)
-        given_gamma2, follows = _given_gamma2(held.top, layout.description.nobs)
-        influence = np.zeros((len(follows), len(layout.description.labels)))
-        influence[:, layout.description.informative] = given_gamma2 @ held.scores(layout)
-        influence = influence[:, first.codes] + np.outer(follows, first.influence[-1])
-        sandwich = Sandwich(layout, task.options, lambda: held.top, given_gamma2)
-        errors, moved = sandwich.over_clusters(influence, first.codes), layout.to_params @ follows
-        errors = errors.plus(first.prior_variance[-1, -1] * np.outer(moved, moved))
-        return solution.with_errors(errors, task.options)
+    def functions(self, task: Task, likelihood: Likelihood) -> EstimatingFunctions:
+        """The scores are those of both steps, whose errors can be correlated."""
+        assert isinstance(likelihood, _TwoStepLikelihood)
+        data, held = task.data, likelihood.held
+        first = OrthogonalEstimate.as_first_step(task).functions(data)
+        assert first.prior is not None
+        given_gamma2, follows = _given_gamma2(held.top, data.description.nobs)
+        return EstimatingFunctions(
+            np.hstack([given_gamma2, np.outer(follows, first.bread[-1])]),
+            lambda: data.derive(_of_both_steps, held.scores(data), first.scores()),
+            lambda: held.top,
+            inverse_hessian=given_gamma2 + likelihood.variance * np.outer(follows, follows),
+            prior=first.prior[-1, -1] * np.outer(follows, follows),
+        )
 
-    def rebuild(self, layout: Layout, fit: Fit) -> Likelihood:
-        held = self.second.rebuild(layout, fit)
-        assert isinstance(held, FixedEffectsLikelihood)
-        return _allowing_for_gamma2(held, fit)
+    def likelihood_at(self, data: Data, fit: Fit) -> Likelihood:
+        return _allowing_for_gamma2(
+            self.second.likelihood_at(data, fit), fit.plain_covariance[-1, -1], fit.options
+        )
+
+    def rebuild(self, data: Data, fit: Fit) -> Likelihood:
+        return _allowing_for_gamma2(
+            self.second.rebuild(data, fit), fit.plain_covariance[-1, -1], fit.options
+        )
 
     def is_random(self, fit: Fit) -> bool:
         return fit.pattern_errors is not None or self.second.is_random(fit)
 
-    def monte_carlo_errors(self, layout: Layout, solution: Solution) -> Array:
-        errors = self.second.monte_carlo_errors(layout, _second_step(solution))
+    def monte_carlo_errors(self, data: Data, solution: Solution) -> Array:
+        errors = self.second.monte_carlo_errors(data, _second_step(solution))
         first = solution.fit.pattern_errors
         return errors if first is None else np.hypot(errors, first)
 
@@ -106,7 +136,7 @@ class TwoStep(Estimator):
 
 def _second_step(solution: Solution) -> Solution:
     assert isinstance(solution.likelihood, _TwoStepLikelihood)
-    return Solution(solution.fit, solution.likelihood.held)
+    return Solution(replace(solution.fit, pattern_errors=None), solution.likelihood.held)
 
 
 def _given_gamma2(point: Point, n_rows: int) -> tuple[Array, Array]:
@@ -116,10 +146,16 @@ def _given_gamma2(point: Point, n_rows: int) -> tuple[Array, Array]:
     return covariance, axes[-1] + covariance @ point.hessian[:, -1]
 
 
-def _allowing_for_gamma2(held: FixedEffectsLikelihood, fit: Fit) -> Likelihood:
-    variance = fit.plain_covariance[-1, -1]
-    objective = _Recentred(held.objective, held.top, variance, fit.options.settings)
-    return _TwoStepLikelihood(objective, held.top, Search(), held)
+def _of_both_steps(layout: Layout, second: Scores, first: Scores) -> Scores:
+    of_second = np.zeros((len(second.values), len(layout.description.labels)))
+    of_second[:, second.codes] = second.values
+    return Scores(np.vstack([of_second[:, first.codes], first.values]), first.codes)
+
+
+def _allowing_for_gamma2(held: Likelihood, variance: float, options: Options) -> Likelihood:
+    assert isinstance(held, FixedEffectsLikelihood)
+    objective = _Recentred(held.objective, held.top, variance, options.settings)
+    return _TwoStepLikelihood(objective, held.top, Search(), held, variance)
 
 
 class _Recentred(Objective):
@@ -132,9 +168,15 @@ class _Recentred(Objective):
     def __init__(
         self, modified: Objective, top: Point, variance: float, settings: Settings
     ) -> None:
-        super().__init__(modified.panel, modified.density)
         self._modified, self._top, self._variance = modified, top, variance
         self._settings, self._ridge = settings, top
+
+    @property
+    def extent(self) -> Extent:
+        return self._modified.extent
+
+    def thinned(self, max_rows: int) -> None:
+        return None
 
     def __call__(
         self, x: Array, near: Point | None = None, *, rough: bool = False, scores: bool = False
@@ -147,17 +189,17 @@ class _Recentred(Objective):
         if not ridge.is_valid:
             return replace(ridge, x=x)
         gap, last = x[-1] - self._top.x[-1], np.eye(len(x))[-1]
-        follows = _given_gamma2(ridge, self.panel.clusters.n_rows)[1]
+        follows = _given_gamma2(ridge, self.extent.n_rows)[1]
         return point.plus(
             self._top.value - ridge.value - gap**2 / (2 * self._variance),
             -last * (ridge.gradient @ follows + gap / self._variance),
             -np.outer(last, last) * (ridge.hessian[-1] @ follows + 1 / self._variance),
         )
 
-    def _best_given(self, gamma2: float) -> Point:
-        known = min(self._top, self._ridge, key=lambda point: abs(point.x[-1] - gamma2))
-        follows = _given_gamma2(known, self.panel.clusters.n_rows)[1]
-        return self._climb(known.x + follows * (gamma2 - known.x[-1]), known)
+    def _best_given(self, value: float) -> Point:
+        known = min(self._top, self._ridge, key=lambda point: abs(point.x[-1] - value))
+        follows = _given_gamma2(known, self.extent.n_rows)[1]
+        return self._climb(known.x + follows * (value - known.x[-1]), known)
 
     def _climb(self, start: Array, near: Point) -> Point:
         space = Subspace.whole(len(start)).holding(-1, start[-1])

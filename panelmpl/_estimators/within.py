@@ -13,12 +13,13 @@ import numpy as np
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.matrices import inverse_and_pivots
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._engine.optimiser.newton import Settings, ascend
+from panelmpl._engine.optimiser.newton import ascend
 from panelmpl._engine.optimiser.search import Maximum
-from panelmpl._estimators.base import Solution, Task
-from panelmpl._estimators.fit import Options
-from panelmpl._estimators.leverage import ENOUGH, Leverage
+from panelmpl._estimators.base import Likelihood, Task
+from panelmpl._estimators.covariance import EstimatingFunctions
+from panelmpl._estimators.fit import Counts
 from panelmpl._estimators.profile import FixedEffects, space_of
+from panelmpl._layout.data import Data
 from panelmpl._layout.layout import Layout
 
 
@@ -26,24 +27,23 @@ class Within(FixedEffects):
     name = "within"
     title = "within estimator"
 
-    def objective(
-        self, layout: Layout, options: Options, ml: Point, settings: Settings
-    ) -> Objective:
-        return _Restricted(layout.profile, _lost_to_fitting(layout))
+    def objective(self, task: Task, ml: Point) -> Objective:
+        return task.data.objective(
+            lambda layout: _Restricted(layout.profile, _lost_to_fitting(layout))
+        )
 
     def maximise(self, task: Task, objective: Objective, ml: Maximum) -> Maximum:
-        assert isinstance(objective, _Restricted)
-        near, total = ml.best.point, task.layout.weights_by_row[task.layout.rows].sum()
-        x = np.append(near.x[:-1], near.x[-1] * (1 - objective.lost.sum() / total) ** -0.5)
-        return Maximum(ascend(objective, x, space_of(task), task.settings, near))
+        near, (n_rows, _) = ml.best.point, task.data.n_informative
+        x = np.append(near.x[:-1], near.x[-1] * np.sqrt(n_rows / max(_residual_df(task.data), 1)))
+        return Maximum(objective, ascend(objective, x, space_of(task), task.settings, near))
 
-    def solve(self, task: Task) -> Solution:
-        solution = super().solve(task)
-        fit = solution.fit
-        df = fit.counts.n_rows - fit.counts.n_nuisance - (len(fit.params) - 1)
-        if not task.options.is_robust and df < ENOUGH:
-            fit.leverages = [Leverage.of_even_groups(fit.covariance, df)]
-        return solution
+    def functions(self, task: Task, likelihood: Likelihood) -> EstimatingFunctions:
+        return replace(super().functions(task, likelihood), residual_df=_residual_df(task.data))
+
+
+def _residual_df(data: Data) -> int:
+    counts = Counts.informative(data)
+    return counts.n_rows - counts.n_nuisance - (len(data.start) - 1)
 
 
 class _Restricted(Objective):
@@ -80,7 +80,7 @@ def _lost_to_fitting(layout: Layout) -> Array:
     """Return each cluster's weighted leverage. What is common to all is shared out by weight."""
     panel, effects, weights = layout.panel, layout.panel.effects, layout.weights_by_row[layout.rows]
     own = (~effects.is_lacking).sum(axis=0)
-    n_common = (effects.rank - own.sum() + panel.n_params - 1) / layout.magnification
+    n_common = (effects.rank - own.sum() + panel.n_params - 1) * layout.share
     if (within := layout.family.row_weights(panel.y)) is not None:
         inverse = inverse_and_pivots(effects.own_information(within))[0]
         own = np.einsum("abm,abm->m", inverse, effects.own_sums(effects.loadings * within**2))

@@ -57,7 +57,3 @@ class SimulatedBias:
 
 class ManyEffects:
     """With `product_along`, the MPL can adjust for absorbed sets and for slopes of the clusters."""
-
-
-class FloorAtZero:
-    """The last parameter has zero as its least value, which the estimate may be."""

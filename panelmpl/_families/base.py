@@ -104,6 +104,8 @@ class Family(Density):
     missingness: ClassVar[Missingness | None] = None
     ratios: tuple[str, ...] = ()
     is_censored = False
+    # The last parameter has zero as its least value, which the estimate may be.
+    has_floor = False
     notes: tuple[str, ...] = ()
 
     @property

@@ -51,7 +51,7 @@ class Gamma2Search(Search):
         subsample = Subsample(objective)
 
         def finish(rough: Point, within: Subspace) -> Ascent:
-            if rough.is_valid and len(rough.intercepts) == len(objective.panel.clusters):
+            if rough.is_valid and rough.extent is objective.extent:
                 return ascend(objective, rough.x, within, settings, rough)
             return ascend(objective, subsample.head_start(rough.x, within), within, settings, near)
 
@@ -60,7 +60,7 @@ class Gamma2Search(Search):
         grid = _scan(subsample.objective, self.rays, self._start_for(0.0, x), space, quietly)
         if subsample.is_partial:
             grid = _rescan(objective, grid, settings, space)
-        return _refine(grid, self.rays, space, finish)
+        return _refine(objective, grid, self.rays, space, finish)
 
     def maximise_from_ml(
         self, objective: Objective, ml: Maximum, space: Subspace, settings: Settings
@@ -74,7 +74,7 @@ class Gamma2Search(Search):
     def distant_points(self, objective: Objective, top: Point, settings: Settings) -> list[Point]:
         grid = self.maximise(objective, top.x, Subspace.whole(len(top.x)), settings).grid
         points = (held.point for held in grid.values())
-        return [point for point in points if len(point.intercepts) == len(top.intercepts)]
+        return [point for point in points if point.extent is objective.extent]
 
     def _start_for(self, gamma2: float, x: Array) -> Array:
         # Nothing can be learnt of the way back from a point that stands for infinity.
@@ -190,6 +190,7 @@ def _has_no_rival(objective: Objective, top: Ascent, ml: Maximum, settings: Sett
 
 
 def _refine(
+    objective: Objective,
     grid: Grid,
     rays: Rays,
     space: Subspace,
@@ -205,7 +206,7 @@ def _refine(
         if height < lowest or not (at_end or value in peaks):
             continue
         top = finish(held.point, held.space if at_end else space)
-        maxima.append(Maximum(top, rays.toward(value) if at_end else None))
+        maxima.append(Maximum(objective, top, rays.toward(value) if at_end else None))
 
     def rank(maximum: Maximum) -> float:
         # A free ascent that drifts down a tail only approaches the value at its end.

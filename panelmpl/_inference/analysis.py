@@ -5,36 +5,83 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._checks import run_checks
-from panelmpl._checks.base import Case
+from panelmpl._checks.base import Case, Verdict
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
 from panelmpl._estimators.defaults import Design
-from panelmpl._estimators.findings import Diagnosis, Finding
-from panelmpl._estimators.fit import Fit
+from panelmpl._estimators.findings import Diagnosis, Finding, warn_of
+from panelmpl._estimators.fit import Fit, Intercepts
 from panelmpl._estimators.registry import estimator_of
 from panelmpl._estimators.remarks import remarks
 from panelmpl._input.sample import level_values
+from panelmpl._layout.data import Data
 from panelmpl._layout.description import Description
+from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
+
+Result = TypeVar("Result")
 
 
 @dataclass
 class Analysis:
     """What is `known` is worked out when it is first needed.
 
-    If the rows are on other machines, `remote_effects` finds the partial effects there.
+    If the fit was made on another machine, `remote` runs a function on the analysis there.
     """
 
     setup: Setup
     fit: Fit
     known_mc_errors: Array | None = None
     known_likelihood: Likelihood | None = None
-    remote_effects: Callable[[Any], Any] | None = None
+    remote: Callable[[Callable[[Analysis], Any]], Any] | None = None
+
+    @classmethod
+    def checked(cls, setup: Setup, solution: Solution) -> Analysis:
+        """Check a new fit, and warn of what the user must know."""
+        fit, data = solution.fit, setup.data
+        analysis = cls(setup, fit, None, solution.likelihood)
+        verdicts = analysis.on_pilot(cls._verdicts)
+        fit.diagnoses = [verdict.diagnosis for verdict in verdicts]
+        fit.findings = fit.findings + [verdict.finding for verdict in verdicts if verdict.problem]
+        if data.pilot is not data:
+            # The parts may be gone by the time of a summary.
+            analysis.known_mc_errors = analysis.mc_errors
+            checked, count = (len(own.description.labels) for own in (data.pilot, data))
+            fit.findings.append(
+                Finding(
+                    "The estimates and errors use all the data, in parts. The checks were made on "
+                    f"{checked:,} of the {count:,} clusters, and can miss a slight fault."
+                )
+            )
+        warn_of(analysis.findings())
+        return analysis
+
+    def run(self, work: Callable[[Analysis], Result]) -> Result:
+        """Return what `work` makes of this analysis, wherever its data are."""
+        return work(self) if self.remote is None else cast(Result, self.remote(work))
+
+    def on_parts(self, work: Callable[[Analysis], Result]) -> list[Result]:
+        """Return what `work` makes of each part of the data, at this fit's estimates."""
+        return self._gather(self.setup.data, work)
+
+    def on_pilot(self, work: Callable[[Analysis], Result]) -> Result:
+        return self._gather(self.setup.data.pilot, work)[0]
+
+    def _gather(self, data: Data, work: Callable[[Analysis], Result]) -> list[Result]:
+        if self.setup.has_data:
+            return [work(self)]
+        setup, fit = self.setup.bare, replace(self.fit, intercepts=Intercepts(*np.empty((3, 0))))
+
+        def of_part(layout: Layout) -> Result:
+            intercepts = Intercepts.at(layout.profile_at(fit.params), layout)
+            return work(Analysis(setup.of_part(layout), replace(fit, intercepts=intercepts)))
+
+        return data.gather(of_part)
 
     @property
     def description(self) -> Description:
@@ -86,7 +133,7 @@ class Analysis:
     @property
     def likelihood(self) -> Likelihood:
         if self.known_likelihood is None:
-            self.known_likelihood = self.estimator.rebuild(self.setup.layout, self.fit)
+            self.known_likelihood = self.estimator.rebuild(self.setup.data, self.fit)
         return self.known_likelihood
 
     @property
@@ -99,7 +146,7 @@ class Analysis:
             return fit.bse * np.nan
         if self.known_mc_errors is None:
             solution = Solution(fit, self.likelihood if estimator.has_likelihood else None)
-            errors = estimator.monte_carlo_errors(self.setup.layout, solution)
+            errors = estimator.monte_carlo_errors(self.setup.data, solution)
             # In some models the draws cancel out, and leave only rounding.
             errors = errors * (errors > 1e-6 * fit.bse)
             self.known_mc_errors = np.where(fit.limits == 0, errors, np.nan)
@@ -124,13 +171,20 @@ class Analysis:
         yield from self.estimator.remarks(self.setup, self.fit)
 
     def diagnoses(self) -> list[Diagnosis]:
-        """A fit from an earlier release kept none, so it is checked now."""
-        if self.fit.diagnoses:
-            return self.fit.diagnoses
-        estimator, options = self.estimator, self.fit.options
-        solution = Solution(self.fit, self.likelihood if estimator.has_likelihood else None)
-        case = Case(Task(self.setup.layout, options, options.settings), estimator, solution)
-        return [verdict.diagnosis for verdict in run_checks(case)]
+        """A saved fit may have none on record."""
+        return self.fit.diagnoses or [verdict.diagnosis for verdict in self._verdicts()]
+
+    def _verdicts(self) -> list[Verdict]:
+        estimator, layout, fit, likelihood = (
+            self.estimator,
+            self.setup.layout,
+            self.fit,
+            self.known_likelihood,
+        )
+        if likelihood is None and estimator.has_likelihood:
+            likelihood = estimator.likelihood_at(layout, fit)
+        task = Task(layout, fit.options, fit.options.settings)
+        return run_checks(Case(task, estimator, Solution(fit, likelihood)))
 
     def require_convergence(self, wanted: str) -> None:
         if not self.fit.converged:

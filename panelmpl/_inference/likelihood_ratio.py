@@ -9,7 +9,6 @@ from scipy import optimize
 
 from panelmpl._arrays import Array
 from panelmpl._errors import EstimationError
-from panelmpl._families.abilities import FloorAtZero
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.constraints import independent, parse
 from panelmpl._inference.reference import critical_value
@@ -53,10 +52,10 @@ class LikelihoodRatios:
 
     def __init__(self, analysis: Analysis) -> None:
         analysis.require_convergence("likelihood ratio")
-        self._analysis, self.layout, self.fit = analysis, analysis.setup.layout, analysis.fit
+        self._analysis, self.data, self.fit = analysis, analysis.setup.data, analysis.fit
         self._statistic = statistic_for(analysis)
         self.params = self._statistic.params
-        self._has_floor = isinstance(self.layout.family, FloorAtZero)
+        self._has_floor = self.data.family.has_floor
 
     @property
     def kind(self) -> str:
@@ -64,8 +63,8 @@ class LikelihoodRatios:
         return " or ".join(sorted(self._statistic.kinds, key=str.lower)) or PLAIN
 
     def test(self, constraints: Any) -> LikelihoodRatioTest:
-        matrix, values = parse(constraints, self.layout.description)
-        return self.test_in_engine_units(*independent(matrix @ self.layout.to_params, values))
+        matrix, values = parse(constraints, self.data.description)
+        return self.test_in_engine_units(*independent(matrix @ self.data.to_params, values))
 
     def test_in_engine_units(self, matrix: Array, values: Array) -> LikelihoodRatioTest:
         statistic, df = 2 * self._drop(matrix, values), len(values)
@@ -80,7 +79,7 @@ class LikelihoodRatios:
                 "range (a shape or sigma must be positive) or too far from the estimates. Use "
                 "wald_test()."
             )
-        law = joint_law(self._analysis, np.linalg.solve(self.layout.to_params.T, matrix.T).T)
+        law = joint_law(self._analysis, np.linalg.solve(self.data.to_params.T, matrix.T).T)
         pvalue = law.pvalue(statistic)
         is_last = df == 1 and abs(matrix[0, :-1]).sum() < 1e-9 * abs(matrix[0, -1])
         if self._has_floor and is_last and values[0] == 0:
@@ -127,10 +126,10 @@ class LikelihoodRatios:
         return self._statistic(matrix, values) / 2
 
     def _drop_at(self, position: int, value: float) -> float:
-        return self._drop(self.layout.to_params[[position]], np.array([value]))
+        return self._drop(self.data.to_params[[position]], np.array([value]))
 
     def _unit(self, position: int) -> float:
-        return float(np.linalg.norm(self.layout.to_params[position]))
+        return float(np.linalg.norm(self.data.to_params[position]))
 
     def _within(self, position: int, cutoff: float) -> tuple[float, float]:
         """Return the least and greatest values at which the drop is within `cutoff`."""

@@ -24,7 +24,7 @@ from panelmpl._input.effects import KINDS
 from panelmpl._input.formulas.factors import is_missing
 from panelmpl._input.new_rows.rows import Rows, new_frame, read_new_rows
 from panelmpl._input.separation import are_moved
-from panelmpl._layout.further import RowEffects
+from panelmpl._layout.further import EffectPlaces
 from panelmpl._layout.rows import observations
 from panelmpl._layout.setup import Setup
 
@@ -130,12 +130,12 @@ class Predictor:
             indices[0][are_moved(moves)] = np.nan
         return indices
 
-    def _placed(self, rows: Rows) -> RowEffects:
+    def _placed(self, rows: Rows) -> EffectPlaces:
         description, groups = self.setup.description, rows.groups
         if description.total is not None:
             # Any finite intercept will do, since it cancels.
             groups = np.full(len(groups), description.informative[0])
-        return RowEffects(description.further, groups, rows.absorbed, rows.slopes)
+        return EffectPlaces(description.further, groups, rows.absorbed, rows.slopes)
 
     def _effects(self, rows: Rows) -> Array:
         placed, values = self._placed(rows), self.intercepts.values

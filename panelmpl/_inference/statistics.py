@@ -4,20 +4,22 @@ Each is chi-squared under its constraints, and is zero at the estimates.
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Self
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, InvalidTestWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelmpl._arrays import Array
 from panelmpl._engine.optimiser.newton import AT_POLE
 from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._errors import warn
+from panelmpl._estimators.base import Task
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.wald import Wald
 
 PLAIN, SCALED = "likelihood ratio", "likelihood ratio, scaled to the sandwich"
-WIDENED = "likelihood ratio, scaled for Monte Carlo error"
+INFLATED = "likelihood ratio, scaled for Monte Carlo error"
 SCORE, WALD = "robust score", "Wald"
 
 
@@ -28,7 +30,7 @@ class Statistic(ABC):
     precision = 1e-7
 
     def __init__(self, analysis: Analysis) -> None:
-        self._analysis, self._layout, self._fit = analysis, analysis.setup.layout, analysis.fit
+        self._analysis, self._data, self._fit = analysis, analysis.setup.data, analysis.fit
         self.params, self.kinds = analysis.fit.params, dict[str, None]()
         self._has_warned = False
 
@@ -47,8 +49,8 @@ class Statistic(ABC):
 
     def _contrasts(self, matrix: Array, values: Array) -> tuple[Array, Array]:
         """Return the constraints on the user's scale, and how far the estimates are from them."""
-        contrasts = np.linalg.solve(self._layout.to_params.T, matrix.T).T
-        return contrasts, matrix @ self._layout.to_engine(self.params) - values
+        contrasts = np.linalg.solve(self._data.to_params.T, matrix.T).T
+        return contrasts, matrix @ self._data.to_engine(self.params) - values
 
     def _to_own_errors(self, gaps: Array, contrasts: Array, plain: Array) -> float:
         """Return the fit's Wald statistic over that from the `plain` covariance."""
@@ -75,7 +77,7 @@ class Ratio(Statistic):
         super().__init__(analysis)
         self._likelihood = analysis.likelihood
         # These are the fit's own, unless a saved fit had to be maximised again.
-        self.params = self._layout.to_params @ self._likelihood.top.x[: len(self.params)]
+        self.params = self._data.to_params @ self._likelihood.top.x[: len(self.params)]
 
     def __call__(self, matrix: Array, values: Array) -> float:
         return 2 * self._drop(matrix, values) * self._scale(matrix, values)
@@ -83,20 +85,24 @@ class Ratio(Statistic):
     def other_modes(self) -> list[Array]:
         likelihood, settings = self._likelihood, self._fit.options.settings
         distant = likelihood.search.distant_points(likelihood.objective, likelihood.top, settings)
-        return [self._layout.to_params @ point.x for point in distant]
+        return [self._data.to_params @ point.x for point in distant]
+
+    @cached_property
+    def _hessian_covariance(self) -> Array:
+        if (saved := self._fit.hessian_covariance) is not None:
+            return saved
+        task = Task(self._data, self._fit.options, self._fit.options.settings)
+        inverse = self._analysis.estimator.functions(task, self._likelihood).inverse_hessian
+        assert inverse is not None
+        return self._data.for_user(inverse)
 
     def _scale(self, matrix: Array, values: Array) -> float:
         fit, (contrasts, gaps) = self._fit, self._contrasts(matrix, values)
-        if fit.hessian_covariance is not None and Wald(self._analysis).is_finite(contrasts).all():
-            self.kinds[SCALED if fit.options.is_robust else WIDENED] = None
-            return self._to_own_errors(gaps, contrasts, fit.hessian_covariance)
         # An estimate at the end of its range has no error of either kind to be scaled by.
-        if fit.options.is_robust and fit.hessian_covariance is None:
-            self._warn_once(
-                "The likelihood ratio takes the model as correct and ignores cov_type='cluster', "
-                "since this fit was saved by an earlier release. Refit it.",
-                InvalidTestWarning,
-            )
+        is_scaled = fit.options.is_robust or fit.hessian_covariance is not None
+        if is_scaled and Wald(self._analysis).is_finite(contrasts).all():
+            self.kinds[SCALED if fit.options.is_robust else INFLATED] = None
+            return self._to_own_errors(gaps, contrasts, self._hessian_covariance)
         self.kinds[PLAIN] = None
         return 1.0
 
@@ -122,7 +128,7 @@ class Ratio(Statistic):
 
     def _starts(self, space: Subspace) -> list[Array]:
         """Return the estimate, then a point of `space` that keeps any shape as it is."""
-        x, k = self._likelihood.top.x, len(self._layout.description.design)
+        x, k = self._likelihood.top.x, len(self._data.description.design)
         shift = np.linalg.lstsq(space.basis[k:], x[k:] - space.origin[k:], rcond=None)[0]
         return [x, space.origin + space.basis @ shift]
 
@@ -139,7 +145,7 @@ class Score(Statistic):
 
     def __init__(self, analysis: Analysis) -> None:
         super().__init__(analysis)
-        equations = analysis.estimator.equations(self._layout, self._fit)
+        equations = analysis.estimator.equations(self._data, self._fit)
         if equations is None:
             raise ValueError(
                 f"The {analysis.estimator.title} of this model is not a likelihood, so it has no "
@@ -154,18 +160,12 @@ class Score(Statistic):
         across = fit.covariance @ contrasts.T
         start = fit.params - across @ np.linalg.lstsq(contrasts @ across, gaps, rcond=None)[0]
         space = Subspace.whole(len(start)).where(matrix, values)
-        found = self._equations.step_from(space, space.nearest(self._layout.to_engine(start)))
+        found = self._equations.step_from(space, space.nearest(self._data.to_engine(start)))
         plain = self._equations.plain_covariance
         if found is None or not all(_is_positive(contrasts, own) for own in (found[1], plain)):
             self.kinds[WALD] = None
             return _form(gaps, contrasts, fit.covariance)
         self.kinds[SCORE] = None
-        if self._equations.outdated and np.isfinite(fit.degrees_of_freedom(contrasts)).any():
-            self._warn_once(
-                "This fit was saved by an earlier release, whose score test rejects too often in "
-                "so few clusters. Refit it, or use Wald inference.",
-                InvalidTestWarning,
-            )
         scale = 1.0 if plain is None else self._to_own_errors(gaps, contrasts, plain)
         return scale * _form(contrasts @ found[0], contrasts, found[1])
 

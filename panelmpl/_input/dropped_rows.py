@@ -34,6 +34,7 @@ def warn_of_lost_clusters(
                 "meaning, such as never treated, fill it in, as in I(t >= first.fillna(np.inf)). "
                 "Otherwise leave those clusters out with subset=.",
                 ValueWarning,
+                about=("dropped whole", code),
             )
 
 
@@ -50,4 +51,5 @@ def warn_of_hidden_missingness(
             "the model and can bias it. Fill the covariate in, or use covariates that are known "
             "when the response is not.",
             ValueWarning,
+            about=("hidden", *reasons),
         )

@@ -145,6 +145,13 @@ class Sample:
         return self.weights is not None and not (self.weights % 1 > 0).any()
 
     @property
+    def joint_sets(self) -> list[tuple[Integers, pd.Index]]:
+        """The codes and labels of the sets whose levels are effects, and not parameters."""
+        return (
+            [] if self.has_dummies else list(zip(self.absorbed, self.absorbed_labels, strict=True))
+        )
+
+    @property
     def trials(self) -> Array | None:
         return self.row_weights if "trials" in self.specification.arguments else None
 

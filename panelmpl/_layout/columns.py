@@ -119,7 +119,7 @@ class ColumnChooser:
         if earlier is None:
             design = self._code([(), *spec.terms], self.rows, sample.modelled)[1:]
             design += [Column(lag, lag, {lag: 0}) for lag in spec.lags]
-        elif earlier.has_joint_effects:
+        elif earlier.joint_sets:
             design = earlier.design
         else:
             return earlier.design

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -88,11 +89,16 @@ class Description:
     @property
     def n_absorbed(self) -> int:
         """The number of effects that are neither intercepts nor parameters."""
-        return 0 if self.further is None or self.further.as_dummies else self.further.count
+        return self.further.count if self.further and self.has_joint_effects else 0
+
+    @property
+    def joint_sets(self) -> list[pd.Index]:
+        """The labels of the sets whose levels are effects, and not parameters."""
+        return [] if self.further is None or self.further.as_dummies else self.further.sets
 
     @property
     def has_joint_effects(self) -> bool:
-        return self.further is not None and not self.further.as_dummies
+        return bool(self.joint_sets or self.specification.slopes)
 
     @property
     def n_hidden(self) -> int:
@@ -159,3 +165,11 @@ class Description:
             np.einsum("k,kn->n", params[index.parameters], index.matrix(values, rows))
             for index in self.indices
         ]
+
+
+def all_dropped(parts: Iterable[Mapping[str, tuple[int, int]]]) -> dict[str, tuple[int, int]]:
+    rows, clusters = Counter[str](), Counter[str]()
+    for reason, (own_rows, own_clusters) in (item for part in parts for item in part.items()):
+        rows[reason] += own_rows
+        clusters[reason] += own_clusters
+    return {reason: (rows[reason], clusters[reason]) for reason in rows}

@@ -14,28 +14,37 @@ from panelmpl._layout.further import FurtherEffects
 from panelmpl._layout.informative import find_informative, lost_to_levels
 from panelmpl._memory import CELL_BYTES, ROW_BYTES, require_memory
 
-_MOST_DUMMIES = 500
+_HARMLESS, _MOST_DUMMIES = 100, 500
+_REMEDY = (
+    "Pass the set with the most levels as groups, or merge levels. Only the profile likelihood and "
+    "its modifications absorb any number, for complete responses in memory and without feedback."
+)
 
 
 def with_dummies(sample: Sample, family: Family) -> tuple[Sample, FurtherEffects]:
     """Return the sample without the rows of infinite levels, and what is known of its effects."""
     further = find_informative(sample, family, None).further
     assert further is not None
-    remedy = (
-        "Pass the set with the most levels as groups, or merge levels. Only 'profile', 'mpl' and "
-        "'mcmpl' absorb any number, for complete responses without feedback."
-    )
-    if (count := int((further.limits == 0).sum())) > _MOST_DUMMIES:
+    require_few_dummies(count := int((further.limits == 0).sum()))
+    needed = len(sample.rows) * (ROW_BYTES + CELL_BYTES * count)
+    require_memory(needed, f"Fitting {count} absorbed levels", _REMEDY)
+    return as_dummies(sample, family, further), replace(further, as_dummies=True)
+
+
+def require_few_dummies(count: int) -> None:
+    if count > _MOST_DUMMIES:
         raise TooLarge(
             f"This fit takes the levels of absorb as ordinary parameters, and {count:,} are over "
-            f"the limit of {_MOST_DUMMIES}. {remedy}"
+            f"the limit of {_MOST_DUMMIES}. {_REMEDY}"
         )
-    require_memory(
-        len(sample.rows) * (ROW_BYTES + CELL_BYTES * count),
-        f"Fitting {count} absorbed levels",
-        remedy,
+
+
+def needs_joint_effects(sample: Sample) -> bool:
+    """Say whether there are slopes, or levels so many that as parameters they would add bias."""
+    n_levels = sum(len(labels) for _, labels in sample.joint_sets)
+    return sample.slopes is not None or bool(
+        n_levels > min(_HARMLESS, np.sqrt(sample.modelled.sum()))
     )
-    return as_dummies(sample, family, further), replace(further, as_dummies=True)
 
 
 def as_dummies(sample: Sample, family: Family, further: FurtherEffects) -> Sample:

@@ -34,12 +34,11 @@ class FittedEffects:
     def of(cls, sample: Sample, rows: Integers, clusters: Clusters) -> FittedEffects:
         codes, count = clusters.first(sample.groups[rows]), len(sample.labels)
         levels, sets, size = [], [], count
-        for own, labels in zip(sample.absorbed, sample.absorbed_labels, strict=True):
-            if not sample.has_dummies:
-                is_used = np.bincount(own[rows], minlength=len(labels)) > 0
-                sets.append((np.cumsum(is_used) - 1)[own[rows]])
-                levels.append(size + np.flatnonzero(is_used))
-                size += len(labels)
+        for own, labels in sample.joint_sets:
+            is_used = np.bincount(own[rows], minlength=len(labels)) > 0
+            sets.append((np.cumsum(is_used) - 1)[own[rows]])
+            levels.append(size + np.flatnonzero(is_used))
+            size += len(labels)
         basis = None if sample.slopes is None else SlopeBasis.of(sample.slopes[:, rows], clusters)
         slopes = [size + k * count + codes for k in range(len(basis.lines) if basis else 0)]
         absorbed = Absorbed.of(clusters.owners, sets) if sets else None
@@ -98,7 +97,7 @@ class FittedEffects:
     def described(self, sample: Sample, turns: Turns) -> FurtherEffects:
         effects, absorbed = self.effects, self.effects.absorbed
         return FurtherEffects(
-            sets=sample.absorbed_labels,
+            sets=[labels for _, labels in sample.joint_sets],
             limits=np.concatenate([np.empty(0), *turns.limits[1:]]),
             turns=np.concatenate(turns.turns),
             undetermined=self.to_user(self._undetermined()),

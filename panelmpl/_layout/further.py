@@ -63,29 +63,67 @@ class FurtherEffects:
         ends = np.cumsum([len(labels) for labels in self.sets])
         return np.split(effects[self.n_clusters : len(self.turns)], ends)[:-1]
 
-    def offsets_in(self, sample: Sample) -> Array:
-        """Return the part of `undetermined` that the clusters of other rows would have."""
-        rows, offsets = np.flatnonzero(sample.modelled), np.full(len(sample.labels), np.nan)
-        pairs = zip(self.levels_of(self.undetermined), sample.absorbed, strict=True)
-        offsets[sample.groups[rows]] = -sum(levels[codes[rows]] for levels, codes in pairs)
-        return offsets
+    def with_levels(self, effects: Array) -> Array:
+        """Dummies' effects are among the parameters, so an array may lack the levels."""
+        if effects.shape[-1] == len(self.undetermined):
+            return effects
+        return np.insert(effects, [self.n_clusters] * len(self.limits), 0.0, axis=-1)
 
-    def for_clusters(self, offsets: Array) -> FurtherEffects:
-        """Return the same sets beside other clusters, which have no slopes."""
-        turns = np.append(np.zeros(len(offsets), np.intp), self.turns[self.n_clusters :])
-        undetermined = np.append(offsets, self.undetermined[self.n_clusters :])
-        return replace(self, turns=turns, undetermined=undetermined)
+    def _own(self, effects: Array) -> Array:
+        levels = slice(self.n_clusters, len(self.turns))
+        return np.delete(self.with_levels(effects), levels).reshape(1 + len(self.slopes), -1)
 
     def own_of(self, effects: Array) -> Array:
         """Return a line of intercepts and one for each slope, as they are reported."""
-        levels = slice(self.n_clusters, len(self.turns))
-        own = np.delete(effects, levels).reshape(-1, self.n_clusters)
+        own = self._own(effects)
         return (
             own if self.own_limits is None else np.where(self.own_limits == 0, own, self.own_limits)
         )
 
+    def for_clusters(
+        self, undetermined: Array, own: FurtherEffects | None = None
+    ) -> FurtherEffects:
+        """Return the same sets beside other clusters, whose `own` effects may include slopes."""
+        count, levels = (
+            len(undetermined) // (1 + len(self.slopes)),
+            slice(self.n_clusters, len(self.turns)),
+        )
+        return replace(
+            self,
+            turns=np.append(own.turns if own else np.zeros(count, np.intp), self.turns[levels]),
+            undetermined=np.insert(
+                undetermined + (own.undetermined if own else 0), count, self.undetermined[levels]
+            ),
+            count=(own or self).count,
+            own_limits=own.own_limits if own else None,
+            escapes=own.escapes if own else [],
+        )
 
-class RowEffects:
+    @classmethod
+    def joined(cls, parts: Sequence[FurtherEffects], order: Integers) -> FurtherEffects:
+        """The parts have the same sets, and `order` sorts all their clusters."""
+        undetermined = np.hstack([cls._own(part, part.undetermined) for part in parts])[
+            :, order
+        ].ravel()
+        if not parts[0].slopes:
+            return parts[0].for_clusters(undetermined)
+        places = np.split(np.argsort(order), np.cumsum([part.n_clusters for part in parts]))
+        own = replace(
+            parts[0],
+            turns=np.concatenate([part.turns[: part.n_clusters] for part in parts])[order],
+            undetermined=0 * undetermined,
+            count=sum(part.count for part in parts),
+            own_limits=np.hstack([np.asarray(part.own_limits) for part in parts])[:, order],
+            escapes=[
+                replace(escape, clusters=codes[escape.clusters])
+                for part, codes in zip(parts, places, strict=False)
+                for escape in part.escapes
+            ],
+        )
+        return parts[0].for_clusters(undetermined, own)
+
+
+class EffectPlaces:
     """Where some rows' effects are, and what multiplies each. A code of -1 is unknown."""
 
     def __init__(
@@ -112,10 +150,8 @@ class RowEffects:
         return cls(further, sample.groups[rows], [codes[rows] for codes in sample.absorbed], slopes)
 
     def _gathered(self, effects: Array, line: int) -> Array:
-        """Dummies' effects are among the parameters, so an array may end before the levels."""
         places = self._places[line]
-        if line and self._further is not None and effects.shape[-1] == self._further.n_clusters:
-            return np.where(places >= 0, 0.0, np.nan)
+        effects = self._further.with_levels(effects) if line and self._further else effects
         return np.where(places >= 0, effects[..., places], np.nan)
 
     def sum(self, effects: Array) -> Array:

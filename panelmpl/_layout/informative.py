@@ -52,8 +52,8 @@ def find_informative(
             "that row exactly. Check that groups identifies clusters, not rows."
         )
     all_y = family.encode(observations(sample, rows))
-    if sample.slopes is not None or (sample.absorbed and not sample.has_dummies):
-        return _in_turns(sample, Turns(sample, family, rows, all_y), rows, all_y, weights)
+    if sample.slopes is not None or sample.joint_sets:
+        return _in_turns(sample, Turns(sample, family, rows, all_y, is_part), rows, all_y, weights)
     family = (family.for_part if is_part else family.for_data)(all_y, everyone)
     limits = np.full(len(sample.labels), np.nan)
     limits[codes] = family.intercept_limits(all_y, everyone)
@@ -85,7 +85,7 @@ def _in_turns(
             int(turns.separated.sum()),
             count,
         )
-    for labels, own, lost in zip(sample.absorbed_labels, of_sets, turns.lost[1:], strict=True):
+    for (_, labels), own, lost in zip(sample.joint_sets, of_sets, turns.lost[1:], strict=True):
         dropped |= {why: (count, 0) for why, count in lost_to_levels(family, labels, own, lost)}
     _require_information(sample, sizes, dropped)
     _require_waves(sample, family, sizes)

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any, TypeVar
 
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.joint.profile import profile_likelihood
-from panelmpl._engine.objective import Objective, Point
+from panelmpl._engine.objective import Objective
 from panelmpl._engine.optimiser.newton import Ascent, Settings
 from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._engine.panels.clusters import Clusters
-from panelmpl._engine.panels.panel import Panel
+from panelmpl._engine.panels.panel import Extent, Panel
 from panelmpl._errors import EstimationError, held_warnings
 from panelmpl._families.abilities import FreeBaseline, ManyEffects
 from panelmpl._families.base import Family
@@ -24,12 +24,14 @@ from panelmpl._input.formulas.design import build
 from panelmpl._input.sample import Sample
 from panelmpl._layout.categories import category_labels
 from panelmpl._layout.columns import ColumnChooser
+from panelmpl._layout.data import Data
 from panelmpl._layout.description import Description
 from panelmpl._layout.dummies import with_dummies
 from panelmpl._layout.effects import FittedEffects
 from panelmpl._layout.informative import Informative, find_informative, fixed_total
 from panelmpl._layout.keys import cluster_keys
 from panelmpl._layout.parameters import Parameters
+from panelmpl._layout.rank import Basis
 from panelmpl._layout.rows import (
     observations,
     sort_into_clusters,
@@ -42,29 +44,18 @@ from panelmpl._memory import require_memory
 _LARGE_GAMMA2 = 5.0
 _FEW_REPEATS = 5
 
-
-class Scaling(Protocol):
-    """What a layout knows of its parameters, which holds without its rows."""
-
-    @property
-    def family(self) -> Family: ...
-
-    @property
-    def description(self) -> Description: ...
-
-    @property
-    def to_params(self) -> Array: ...
+Result = TypeVar("Result")
 
 
 @dataclass
-class Layout:
+class Layout(Data):
     """A sample as the engine takes it; `panel` holds the `rows` of informative clusters.
 
-    The engine's parameters `x` are `to_params @ x` for the user. Its covariates are
-    centred, so its `effects` exceed the user's by `centres.T @ beta`. In `memo` the
-    estimators keep work that they share. `gamma2_offsets` has a known part of gamma2 for each
-    cluster. `weights` has one for each of the sample's clusters, and they may count `as_repeats`.
-    If this is a part of data too large for memory, those are `magnification` times as large.
+    Its covariates are centred, so its `effects` exceed the user's by `centres.T @ beta`.
+    `gamma2_offsets` has a known part of gamma2 for each cluster, and `weights` a weight.
+
+    A part of larger data holds a `share` of their rows, and has their `basis` for the law of the
+    levels. A pilot stands for data that are `magnification` times as large.
     """
 
     sample: Sample
@@ -80,8 +71,37 @@ class Layout:
     weights: Array | None
     as_repeats: bool = False
     gamma2_offsets: Array | None = None
+    share: float = 1.0
+    basis: Basis | None = None
     magnification: float = 1.0
     memo: dict[Hashable, Any] = field(default_factory=dict)
+
+    def gather(self, work: Callable[..., Result], *args: Any) -> list[Result]:
+        return [work(self, *args)]
+
+    def derive(self, make: Callable[..., Any], *args: Any) -> Any:
+        return make(self, *args)
+
+    total = objective = derive  # type: ignore[assignment]
+
+    def share_out(self, work: Callable[..., Result], numbers: range, *args: Any) -> list[Result]:
+        return [work(self, *args, numbers)]
+
+    @property
+    def pilot(self) -> Layout:
+        return self
+
+    @property
+    def extent(self) -> Extent:
+        return self.panel
+
+    @property
+    def n_informative(self) -> tuple[int, int]:
+        return self.count(self.description.informative, self.panel.clusters.sizes)
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.weights is not None
 
     @property
     def input_order(self) -> Integers | slice:
@@ -103,12 +123,6 @@ class Layout:
         space = Subspace.whole(len(self.start))
         return self.search.maximise(self.profile, self.start, space, Settings()).best
 
-    def profile_at(self, params: Array) -> Point:
-        return self.profile(self.to_engine(params))
-
-    def to_engine(self, params: Array) -> Array:
-        return np.asarray(np.linalg.solve(self.to_params, params), dtype=float)
-
     def sorted(self, rows: Integers) -> tuple[Integers, Clusters, Integers]:
         return sort_into_clusters(self.sample, rows, self.weights)
 
@@ -121,7 +135,6 @@ class Layout:
 
     @property
     def total_weight(self) -> float:
-        """That of all the clusters which have a row to model."""
         is_present = np.bincount(self.sample.groups[self.sample.modelled]) > 0
         weights = 1.0 if self.weights is None else self.weights[: len(is_present)]
         return float(np.sum(is_present * weights))
@@ -144,7 +157,6 @@ class Layout:
         )
 
     def with_repeats(self) -> Layout:
-        """Return the layout in which each weight counts that many like clusters."""
         weights = self.sample.weights
         assert weights is not None
         clusters = Clusters(self.panel.clusters.sizes, weights[self.description.informative])
@@ -202,7 +214,6 @@ class Layout:
         sample = replace(self.sample, censoring_groups=groups)
         with held_warnings():
             layout = lay_out(sample, self.family, self.description, is_final=True)[0]
-        layout.magnification = self.magnification
         return layout.with_repeats() if self.as_repeats else layout
 
     def with_dummies(self, saved: Description | None = None) -> Layout:

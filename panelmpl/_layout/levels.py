@@ -13,31 +13,8 @@ import numpy as np
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._layout.layout import Layout
-from panelmpl._layout.rank import compress, independent_columns
+from panelmpl._layout.rank import Basis
 from panelmpl._layout.rows import observations
-
-_CONSTANT, _COLLINEAR = 1e-12, 1e-6
-
-
-@dataclass(frozen=True)
-class Basis:
-    """Turns the clusters' traits into a constant, and lines that are orthonormal."""
-
-    means: Array
-    kept: list[int]
-    whitening: Array
-
-    @classmethod
-    def of(cls, traits: Array, sizes: Array) -> Basis:
-        """Keep the traits that vary by more than the rounding of numbers of these `sizes`."""
-        means = traits.mean(axis=1, keepdims=True)
-        lines = compress(traits - means)
-        noise = _CONSTANT * sizes + _COLLINEAR * np.linalg.norm(lines, axis=1)
-        return cls(means, *independent_columns(lines, noise, np.ones(len(traits), dtype=bool)))
-
-    def __call__(self, traits: Array) -> Array:
-        centred = (traits - self.means)[self.kept]
-        return np.vstack([np.ones(traits.shape[1]), self.whitening @ centred])
 
 
 @dataclass(frozen=True)
@@ -65,9 +42,7 @@ class Levels:
         return levels
 
 
-def lay_out_levels(
-    layout: Layout, max_rows: int | None = None, basis: Basis | None = None
-) -> Levels:
+def lay_out_levels(layout: Layout, max_rows: int | None = None) -> Levels:
     sample, description = layout.sample, layout.description
     rows, clusters, codes = layout.coded_clusters(max_rows)
     observed, offset = observations(sample, rows), sample.offset[rows]
@@ -90,5 +65,5 @@ def lay_out_levels(
     indices = (*indices[:-1], replace(indices[-1], offset=layout.gamma2_offsets_of(rows)))
     y, offset = layout.family.encode(observed), offset - clusters.spread(mean_offsets)
     panel = Panel(y, indices, offset, clusters, layout.panel.n_params)
-    basis = basis or Basis.of(traits, sizes)
+    basis = layout.basis or Basis.of(traits, sizes)
     return Levels(panel, rows, codes, centres, mean_offsets, basis(traits), basis)

@@ -1,5 +1,8 @@
 """Tell the columns that add something from those that add only their rounding."""
 
+from __future__ import annotations
+
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -12,6 +15,7 @@ _DOUBLE, _SINGLE = 1e-12, 1e-6
 # A measurement is seldom stored to more than six digits of its variation.
 _MEASURED = 2e-6
 _PROBED_ROWS = 2000
+_CONSTANT, _COLLINEAR = 1e-12, 1e-6
 
 
 def rounding_noise(raw: Array, spread: Array) -> Array:
@@ -76,3 +80,24 @@ def independent_columns(lines: Array, noise: Array, candidates: Mask) -> tuple[l
             basis[k], whitening[k] = rest / length, weights / length
             kept.append(int(k))
     return kept, whitening[np.ix_(kept, kept)]
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Turns the clusters' traits into a constant, and lines that are orthonormal."""
+
+    means: Array
+    kept: list[int]
+    whitening: Array
+
+    @classmethod
+    def of(cls, traits: Array, sizes: Array) -> Basis:
+        """Keep the traits that vary by more than the rounding of numbers of these `sizes`."""
+        means = traits.mean(axis=1, keepdims=True)
+        lines = compress(traits - means)
+        noise = _CONSTANT * sizes + _COLLINEAR * np.linalg.norm(lines, axis=1)
+        return cls(means, *independent_columns(lines, noise, np.ones(len(traits), dtype=bool)))
+
+    def __call__(self, traits: Array) -> Array:
+        centred = (traits - self.means)[self.kept]
+        return np.vstack([np.ones(traits.shape[1]), self.whitening @ centred])

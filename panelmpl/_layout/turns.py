@@ -23,11 +23,13 @@ class Turns:
     clusters' own slopes.
     """
 
-    def __init__(self, sample: Sample, family: Family, rows: Integers, y: Array) -> None:
-        self.family, self._y = family, y
+    def __init__(
+        self, sample: Sample, family: Family, rows: Integers, y: Array, is_part: bool
+    ) -> None:
+        self.family, self._y, self._is_part = family, y, is_part
         self._slopes = None if sample.slopes is None else sample.slopes[:, rows]
-        self.codes = [codes[rows] for codes in [sample.groups, *sample.absorbed]]
-        counts = [len(labels) for labels in [sample.labels, *sample.absorbed_labels]]
+        sets = [(sample.groups, sample.labels), *sample.joint_sets]
+        self.codes, counts = [codes[rows] for codes, _ in sets], [len(labels) for _, labels in sets]
         self.limits = [np.full(count, np.nan) for count in counts]
         self.turns, self.lost = ([np.zeros(n, np.intp) for n in counts] for _ in range(2))
         self.kept, self.separated = np.ones(len(rows), bool), np.zeros(len(rows), bool)
@@ -53,7 +55,7 @@ class Turns:
         places = order[self.kept[order]]
         sizes = np.bincount(self.codes[which][places])
         codes, y = np.flatnonzero(sizes), self._y.take(places, axis=1)
-        if not (which or self.family.is_censored):
+        if not (which or self._is_part or self.family.is_censored):
             # A row that is gone counts as a cluster that never varies.
             gone = self._y[:, ~self.kept]
             everyone = Clusters(np.append(sizes[codes], np.ones(gone.shape[1], dtype=np.intp)))

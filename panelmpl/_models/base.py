@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -17,22 +18,20 @@ from panelmpl._errors import held_warnings, listing
 from panelmpl._estimators.fit import Intercepts, count_effects
 from panelmpl._estimators.separated_rows import without_separated_rows
 from panelmpl._families.base import Family
+from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.prediction import Predictor
 from panelmpl._input import readers
 from panelmpl._input.arguments import reject_unknown, seed_from
 from panelmpl._input.columns.frames import Columns, as_frame, has_index, snapshot
 from panelmpl._input.sample import Needs, Sample, Specification
+from panelmpl._layout.data import Data
 from panelmpl._layout.description import Description
 from panelmpl._layout.layout import Layout, lay_out
 from panelmpl._layout.outliers import without_certain_rows
 from panelmpl._layout.setup import Setup
 from panelmpl._models.likelihood import ProfileModel
-from panelmpl._models.on_dask import divided, is_on_dask
 from panelmpl._models.options import FitCall
 from panelmpl._results.results import PanelResults
-
-if TYPE_CHECKING:
-    from panelmpl._divided import Divided
 
 _FIT_ARGUMENTS = (
     "method",
@@ -52,7 +51,7 @@ class PanelModel(ProfileModel):
     """A likelihood with one intercept per cluster."""
 
     _needs: ClassVar[Needs]
-    _divided: Divided | None
+    _fit_on_worker: Callable[[FitCall, Setup], Analysis] | None
     groups: pd.Index | None
 
     def __init__(
@@ -123,8 +122,8 @@ class PanelModel(ProfileModel):
         reject_unknown(f"{cls.__name__}.from_formula", options, known)
         scope = {} if eval_env == -1 else EvalEnvironment.capture(eval_env, reference=1).namespace
         arguments = {"groups": groups, "offset": offset, "missing": missing, **options}
-        if is_on_dask(data):
-            return cls._on(divided(cls, formula, data, subset, scope, cls._needs, arguments))
+        if _is_dask(data) and hasattr(data, "columns"):
+            return cls._on_dask(formula, data, subset, scope, arguments)
         frame = snapshot(as_frame(data))
         sample = readers.from_formula(
             formula,
@@ -139,11 +138,34 @@ class PanelModel(ProfileModel):
         return model
 
     @classmethod
-    def _on(cls, data: Divided) -> Self:
-        model: Any = cls.__new__(cls)
-        model.__setstate__(_saving.SavedModel(data.description, None, data.attributes))
-        model._divided = data  # noqa: SLF001
-        return cast(Self, model)
+    def _on_dask(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any,
+        scope: Mapping[str, Any],
+        arguments: Mapping[str, Any],
+    ) -> Self:
+        # Dask is optional, so nothing imports it before a user does.
+        from panelmpl._divided import fit_on_worker
+        from panelmpl._divided.data.parts import read
+        from panelmpl._divided.data.recipe import Recipe
+
+        if subset is not None and not (_is_dask(subset) and subset.dtype.kind == "b"):
+            raise TypeError(
+                "With a Dask DataFrame, subset must be a mask made from it, as in data.year > 1982."
+            )
+        recipe = Recipe.of(formula, scope, cls._needs, arguments)
+        rows, description, attributes = read(
+            data if subset is None else data[subset], recipe, partial(_set_up, cls)
+        )
+        model = cls.__new__(cls)
+        model.__setstate__(_saving.SavedModel(description, None, attributes))
+        if isinstance(rows, Data):
+            model._setup = replace(model._setup, rows=rows)  # noqa: SLF001
+        else:
+            model._fit_on_worker = partial(fit_on_worker, rows)  # noqa: SLF001
+        return model
 
     def _family(self) -> Family:
         raise NotImplementedError
@@ -173,7 +195,7 @@ class PanelModel(ProfileModel):
     def _present(self, setup: Setup, endog: Array | pd.Series, exog: Array) -> None:
         """Give the model the attributes that statsmodels' own have."""
         users, description = set(vars(self)), setup.description
-        self._setup, self.groups, self._divided = setup, None, None
+        self._setup, self.groups, self._fit_on_worker = setup, None, None
         super().__init__(endog, exog if exog.size else None, hasconst=False)
         self.data.xnames = description.names[description.shown]
         self.data.ynames = description.specification.response
@@ -310,9 +332,9 @@ class PanelModel(ProfileModel):
         seed = seed_from(rng)
         call = FitCall(method, R, seed, subsample, cov_type, cov_kwds, start_params, maxiter)
         with showing_progress(disp, progress) as shown:
-            if self._divided is not None:
-                return PanelResults(self, self._divided.fit(call, self._setup, shown.report))
-            return PanelResults(self, call(self._setup, shown.report).reported())
+            if self._fit_on_worker is not None:
+                return PanelResults(self, self._fit_on_worker(call, self._setup))
+            return PanelResults(self, call(self._setup, shown.report))
 
     def predict(
         self, params: Any, exog: Any = None, which: str | None = None, **rows: Any
@@ -328,3 +350,12 @@ class PanelModel(ProfileModel):
         self.df_model = len(description.names) - description.n_hidden
         effects = count_effects(self._setup.family, description, len(description.informative))
         self.df_resid = description.nobs - len(description.names) - effects
+
+
+def _is_dask(value: Any) -> bool:
+    return type(value).__module__.startswith("dask")
+
+
+def _set_up(kind: type, sample: Sample) -> tuple[Setup, dict[str, Any]]:
+    state = _saving.state_of(kind(sample))
+    return state.setup, state.attributes

@@ -16,13 +16,13 @@ from panelmpl._estimators.base import Estimator, Task
 from panelmpl._estimators.defaults import default_grouping, default_method
 from panelmpl._estimators.fit import Options
 from panelmpl._estimators.orthogonal import quick_subsample
-from panelmpl._estimators.registry import choose, require_row_scores, setup_for
+from panelmpl._estimators.registry import choose, require_row_scores, require_sums, setup_for
 from panelmpl._families.missingness import FAR
-from panelmpl._inference.checked import Checked
+from panelmpl._inference.analysis import Analysis
 from panelmpl._input import arguments
 from panelmpl._input.weights import fractional_frequencies
+from panelmpl._layout.data import Data
 from panelmpl._layout.groupings import Grouping
-from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
 
@@ -39,7 +39,20 @@ class FitCall:
     start_params: Any
     maxiter: Any
 
-    def __call__(self, setup: Setup, report: Callable[[str], None] = Settings.report) -> Checked:
+    def __call__(self, setup: Setup, report: Callable[[str], None] = Settings.report) -> Analysis:
+        estimator, options = setup.on_pilot(self._settled)
+        setup = setup_for(estimator, setup).counting(options.is_robust)
+        data, start = setup.data, starting_point(setup.data, self.start_params)
+        with naming_the_cause(data):
+            if self.method is None and self.subsample is None and estimator.can_subsample:
+                options.subsample = data.on_pilot(quick_subsample, options, start)
+            solution = estimator.solve(
+                Task(data, options, Settings(options.maxiter, report), start)
+            )
+        return Analysis.checked(setup, solution)
+
+    def _settled(self, setup: Setup) -> tuple[Estimator, Options]:
+        """Return the method, and the options with all their defaults but `subsample`."""
         options, grouping = self._options(setup), self._grouping(setup)
         is_weighted = setup.layout.weights is not None
         method = self.method
@@ -58,13 +71,9 @@ class FitCall:
             options.cov_type, options.groups_name = "cluster", grouping.name
             options.nests, options.row_groups = grouping.nests, grouping.row_groups
         options.method, options.subsample = estimator.key, read_subsample(self.subsample, estimator)
-        setup = setup_for(estimator, setup).counting(options.is_robust)
-        start = starting_point(setup.layout, self.start_params)
-        task = Task(setup.layout, options, Settings(options.maxiter, report), start)
-        with naming_the_cause(setup.layout):
-            if self.method is None and self.subsample is None and estimator.can_subsample:
-                options.subsample = quick_subsample(task)
-            return Checked.by(estimator, setup, task)
+        if setup.layout.magnification > 1:
+            require_sums(setup, estimator, grouping)
+        return estimator, options
 
     def _options(self, setup: Setup) -> Options:
         """Return all but the method and the groups of the errors."""
@@ -117,8 +126,8 @@ def read_subsample(share: Any, estimator: Estimator) -> float | None:
     return float(share)
 
 
-def _by_position(layout: Layout, given: Any, argument: str) -> Array:
-    names = layout.description.names[layout.description.shown]
+def _by_position(data: Data, given: Any, argument: str) -> Array:
+    names = data.description.names[data.description.shown]
     if isinstance(given, Mapping | pd.Series) and all(isinstance(key, str) for key in given.keys()):  # noqa: SIM118
         if set(given.keys()) != set(names):
             raise ValueError(
@@ -132,10 +141,10 @@ def _by_position(layout: Layout, given: Any, argument: str) -> Array:
     return values
 
 
-def parameter_vector(layout: Layout, given: Any, argument: str) -> Array:
+def parameter_vector(data: Data, given: Any, argument: str) -> Array:
     """Return finite parameters; gamma2 alone may be given as -inf."""
-    values = _by_position(layout, given, argument).copy()
-    if layout.description.estimates_gamma2 and values[-1] == -np.inf:
+    values = _by_position(data, given, argument).copy()
+    if data.description.estimates_gamma2 and values[-1] == -np.inf:
         values[-1] = -FAR
     if not np.isfinite(values).all():
         raise ValueError(
@@ -144,10 +153,10 @@ def parameter_vector(layout: Layout, given: Any, argument: str) -> Array:
     return values
 
 
-def starting_point(layout: Layout, given: Any) -> Array | None:
+def starting_point(data: Data, given: Any) -> Array | None:
     """Return `start_params` on the engine's scale, with zero for any that is infinite."""
     if given is None:
         return None
-    values = _by_position(layout, given, "start_params")
-    values = parameter_vector(layout, np.where(np.isinf(values), 0.0, values), "start_params")
-    return layout.to_engine(layout.description.padded(values))
+    values = _by_position(data, given, "start_params")
+    values = parameter_vector(data, np.where(np.isinf(values), 0.0, values), "start_params")
+    return data.to_engine(data.description.padded(values))

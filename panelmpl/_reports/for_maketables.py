@@ -1,12 +1,13 @@
 """Tell maketables a fit's effects, method, errors and clusters.
 
-Its reader of statsmodels' results takes ours before any plug-in is asked. So once maketables is
-loaded, a reader of our own is put ahead of that one.
+Its reader of statsmodels' results takes ours before any other is asked. So once maketables is
+loaded, that reader is told to leave our results to one of our own.
 """
 
 import sys
 from collections.abc import Callable
 from functools import cache
+from types import SimpleNamespace
 from typing import Any
 
 from panelmpl._inference.analysis import Analysis
@@ -14,17 +15,16 @@ from panelmpl._reports import comparison
 
 
 def introduce(kind: type, analysis_of: Callable[[Any, str], Analysis]) -> None:
-    module = sys.modules.get("maketables.extractors")
-    registry = getattr(module, "_EXTRACTOR_REGISTRY", None)
-    if isinstance(registry, list) and hasattr(module, "StatsmodelsExtractor"):
-        reader = _reader(module, kind, analysis_of)
-        if reader not in registry:
-            registry.insert(0, reader)
+    if maketables := sys.modules.get("maketables"):
+        _register(maketables, kind, analysis_of)
 
 
 @cache
-def _reader(module: Any, kind: type, analysis_of: Callable[[Any, str], Analysis]) -> Any:
-    class Reader(module.StatsmodelsExtractor):
+def _register(maketables: Any, kind: type, analysis_of: Callable[[Any, str], Analysis]) -> None:
+    theirs = maketables.get_extractor(SimpleNamespace(params=None, bse=None, pvalues=None))
+    base: Any = type(theirs)
+
+    class Reader(base):
         def can_handle(self, results: Any) -> bool:
             return isinstance(results, kind)
 
@@ -39,4 +39,5 @@ def _reader(module: Any, kind: type, analysis_of: Callable[[Any, str], Analysis]
             own = traits | {"n_clusters": results.n_groups, "se_type": traits["Standard errors"]}
             return own[key] if key in own else super().stat(results, key)
 
-    return Reader()
+    maketables.register_extractor(Reader())
+    theirs.can_handle = lambda own: not isinstance(own, kind) and base.can_handle(theirs, own)

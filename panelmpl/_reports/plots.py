@@ -70,26 +70,25 @@ def legend(panel: Any, artists: Sequence[Any], **style: Any) -> None:
 
 
 def plot_profiles(fits: Sequence[Analysis], names: Sequence[str], alpha: float, ax: Any) -> Figure:
-    sources = [LikelihoodRatios(fit) for fit in fits]
+    def curves_of(analysis: Analysis) -> tuple[list[Any], str]:
+        ratios, positions = LikelihoodRatios(analysis), map(analysis.description.position, names)
+        found = [
+            (ratios.profile(k), ratios.interval(k, alpha), ratios.cutoff(k, alpha))
+            for k in positions
+        ]
+        return found, ratios.kind
 
-    def curve(ratios: LikelihoodRatios, name: str) -> tuple[Any, tuple[float, float], float]:
-        position = ratios.layout.description.position(name)
-        cutoff = ratios.cutoff(position, alpha)
-        return ratios.profile(position), ratios.interval(position, alpha), cutoff
-
-    curves = [[curve(ratios, name) for ratios in sources] for name in names]
-    figure, axes = figure_and_axes(ax, len(names))
-    is_plain = all(ratios.kind == PLAIN for ratios in sources)
+    by_fit, kinds = zip(*(fit.run(curves_of) for fit in fits), strict=True)
+    curves, (figure, axes) = zip(*by_fit, strict=True), figure_and_axes(ax, len(names))
+    is_plain = set(kinds) == {PLAIN}
     for name, panel, own in zip(names, axes, curves, strict=True):
         cutoffs = {cutoff for *_, cutoff in own}
         floor = -max(4.0, max(cutoffs) + 1)
         for cutoff in cutoffs:
             panel.axhline(-cutoff, color="0.6", linewidth=0.8)
         styles = cycle(["-", "--", ":", "-."])
-        for fit, ratios, (points, ends, cutoff), style in zip(
-            fits, sources, own, styles, strict=False
-        ):
-            label = fit.estimator.title + f"\n({ratios.kind})" * (not is_plain)
+        for fit, kind, (points, ends, cutoff), style in zip(fits, kinds, own, styles, strict=False):
+            label = fit.estimator.title + f"\n({kind})" * (not is_plain)
             (line,) = panel.plot(*points, style, label=label[0].upper() + label[1:])
             finite = [end for end in ends if np.isfinite(end)]
             panel.vlines(

@@ -1,9 +1,11 @@
 """The likelihood-ratio inference of the results."""
 
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.likelihood_ratio import LikelihoodRatios, LikelihoodRatioTest
 from panelmpl._inference.nesting import nesting_constraints
 from panelmpl._inference.statistics import PLAIN
@@ -28,6 +30,21 @@ def _named(table: pd.DataFrame, ratios: LikelihoodRatios) -> pd.DataFrame:
     return table
 
 
+def _intervals(alpha: float, analysis: Analysis) -> pd.DataFrame:
+    ratios, description = LikelihoodRatios(analysis), analysis.description
+    names = description.names[description.shown]
+    return _named(
+        pd.DataFrame([ratios.interval(description.position(name), alpha) for name in names], names),
+        ratios,
+    )
+
+
+def _profile(name: str, values: Any, analysis: Analysis) -> pd.DataFrame:
+    ratios = LikelihoodRatios(analysis)
+    values, heights = ratios.profile(analysis.description.position(name), values)
+    return _named(pd.DataFrame({name: values, "relative_loglike": heights}), ratios)
+
+
 class LikelihoodRatioInference(Estimates):
     def lr_test(self, constraints: Any) -> LikelihoodRatioTest:
         """Test linear constraints by maximising the fitted function under them.
@@ -46,7 +63,7 @@ class LikelihoodRatioInference(Estimates):
         LikelihoodRatioTest
             With ``statistic``, ``df``, ``pvalue``, and the ``kind`` of statistic.
         """
-        return LikelihoodRatios(self._analysis).test(constraints)
+        return self._analysis.run(lambda own: LikelihoodRatios(own).test(constraints))
 
     def compare_lr_test(self, restricted: Estimates) -> tuple[float, float, int]:
         """Test a smaller model against this one.
@@ -93,9 +110,7 @@ class LikelihoodRatioInference(Estimates):
         if choice("method", method, ["wald", "lr"]) == "wald":
             ends = coefficients(self._analysis, alpha)[["lower", "upper"]].iloc[description.shown]
             return ends.set_axis(range(2), axis=1)
-        ratios = LikelihoodRatios(self._analysis)
-        ends = [ratios.interval(description.position(name), alpha) for name in self._names]
-        return _named(pd.DataFrame(ends, self._names), ratios)
+        return self._analysis.run(partial(_intervals, alpha))
 
     def profile(self, name: str, values: Any = None) -> pd.DataFrame:
         """Maximise the fitted function with one parameter held at each of some values.
@@ -113,6 +128,4 @@ class LikelihoodRatioInference(Estimates):
             The columns `name` and ``relative_loglike``, which is minus half the statistic of
             `lr_test`: 0 at the estimate, and NaN where there is no maximum.
         """
-        ratios = LikelihoodRatios(self._analysis)
-        values, heights = ratios.profile(self._analysis.description.position(name), values)
-        return _named(pd.DataFrame({name: values, "relative_loglike": heights}), ratios)
+        return self._analysis.run(partial(_profile, name, values))

@@ -14,7 +14,7 @@ from statsmodels.base.wrapper import ResultsWrapper
 
 from panelmpl import _saving
 from panelmpl._inference.bootstrap import run_bootstrap
-from panelmpl._inference.effects.partial_effects import Effects, Request
+from panelmpl._inference.effects.partial_effects import AveragedEffects, Averages, EffectOptions
 from panelmpl._inference.prediction import Prediction, Predictor, predict_with_errors
 from panelmpl._inference.sensitivity import DEFAULT_GAMMA2, sensitivity_table
 from panelmpl._inference.survival.curves import SurvivalCurves
@@ -168,12 +168,11 @@ class PanelResults(
         choice("method", method, ["dydx"])
         if isinstance(dummy, Mapping) and atexog is None:  # That is its place in statsmodels.
             dummy, atexog = True, dummy
-        analysis, request = self._analysis, Request(at, atexog, bool(dummy), by)
+        analysis, request = self._analysis, EffectOptions(at, atexog, bool(dummy), by)
         if at == "all":
             analysis.setup.require_data()
-            return RowEffects(Effects(analysis, request).by_row())
-        remote = analysis.remote_effects
-        averages = Effects(analysis, request).with_bends() if remote is None else remote(request)
+            return RowEffects(AveragedEffects(analysis, request).by_row())
+        averages = analysis.run(partial(Averages.of, request))
         return PartialEffects(*averages.with_errors(analysis.fit))
 
     def sensitivity(

@@ -18,6 +18,7 @@ from panelmpl._estimators.leverage import Leverage
 from panelmpl._input.formulas.design import Column
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.factors import Factor
+from panelmpl._input.formulas.transforms import Transform
 from panelmpl._input.sample import Sample, Specification
 from panelmpl._input.separation import Separation
 from panelmpl._input.time.events import Event
@@ -25,7 +26,6 @@ from panelmpl._input.time.lags import Shift
 from panelmpl._input.time.periods import Clock
 from panelmpl._layout.description import Description, IndexDesign
 from panelmpl._layout.further import Escape, FurtherEffects
-from panelmpl._saving.transforms import from_recipe, is_patsy_transform, recipe_of
 from panelmpl._saving.values import Encoded, decode_value, encode_value
 
 State = dict[str, Any]
@@ -51,6 +51,7 @@ _RECORDS: dict[str, Any] = {
     "separation": Separation,
     "shift": Shift,
     "specification": Specification,
+    "fitted transform": Transform,
 }
 _COLLECTIONS = {"list": list, "tuple": tuple, "set": set}
 # Their functions pickle under private names, which change.
@@ -76,8 +77,6 @@ def encode(value: Any) -> Encoded:
         return "pairs", encode(list(value.items()))
     if type(value) in _COLLECTIONS.values():
         return type(value).__name__, [encode(item) for item in value]
-    if is_patsy_transform(value):
-        return "transform", encode(recipe_of(value))
     return _encode_object(value)
 
 
@@ -115,8 +114,6 @@ def decode(encoded: Encoded) -> Any:
             return {key: decode(item) for key, item in body.items()}
         case "pairs":
             return dict(decode(body))
-        case "transform":
-            return from_recipe(*decode(body))
         case "instance":
             instance = object.__new__(decode(body[0]))
             vars(instance).update(decode(body[1]))

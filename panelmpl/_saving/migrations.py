@@ -10,11 +10,12 @@ from contextlib import suppress
 
 import numpy as np
 
+from panelmpl._arrays import Array
 from panelmpl._saving.encoding import State, decode, encode
 from panelmpl._saving.unpickling import as_lost, load
 from panelmpl._saving.values import Encoded
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 
 
 def up_to_date(state: State) -> State:
@@ -165,10 +166,8 @@ def _from_format_4(state: State) -> State:
 
 
 def _from_format_5(state: State) -> State:
-    """In format 5, a discrete model's score test took the sandwich under its constraints."""
-    if "fit" not in state:
-        return state
-    return state | {"fit": ("fit", state["fit"][1] | {"has_earlier_score_test": encode(True)})}
+    """Format 6 added only fields, whose defaults say what format 5 meant."""
+    return state
 
 
 def _from_format_6(state: State) -> State:
@@ -186,6 +185,37 @@ def _from_format_6(state: State) -> State:
     }
 
 
+def _from_format_7(state: State) -> State:
+    """Format 7 flagged the fits whose score test was an earlier one, and had other names."""
+    keys = {"description", "sample", "with dummies", "fit"} & state.keys()
+    return state | {key: _records_from_format_7(state[key]) for key in keys}
+
+
+def _records_from_format_7(encoded: Encoded) -> Encoded:
+    tag, body = encoded
+    if tag == "transform":
+        return "fitted transform", _transform_from_format_7(*decode(body))
+    if tag == "list":
+        return tag, [_records_from_format_7(item) for item in body]
+    if tag == "value" or not isinstance(body, dict):
+        return encoded
+    new = {key: _records_from_format_7(item) for key, item in body.items()}
+    if tag == "fit":
+        new.pop("has_earlier_score_test", None)
+    return tag, new
+
+
+def _transform_from_format_7(name: str, args: list[Array], kwargs: State) -> State:
+    """Format 7 kept the arguments that would fit a transform again."""
+    learnt = kwargs
+    if name == "center":
+        learnt = {"mean": args[0][0]}
+    if name == "standardize":
+        names = {"count": "current_n", "mean": "current_mean", "squares": "current_M2"}
+        learnt = {new: kwargs[old] for new, old in names.items()}
+    return {"name": encode(name), "learnt": encode(learnt)}
+
+
 # Each step takes the state of the version that it is filed under to the next version.
 _STEPS: dict[int, Callable[[State], State]] = {
     1: _from_format_1,
@@ -194,4 +224,5 @@ _STEPS: dict[int, Callable[[State], State]] = {
     4: _from_format_4,
     5: _from_format_5,
     6: _from_format_6,
+    7: _from_format_7,
 }

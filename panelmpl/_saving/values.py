@@ -64,7 +64,8 @@ def _encode_extension(values: Any, encode: Callable[[Any], Encoded]) -> Encoded:
 
 def _zone_name(zone: datetime.tzinfo) -> str | float:
     """Return the zone's name, or its offset in seconds if it has none."""
-    path = str(getattr(zone, "_filename", "")).split("zoneinfo/")[-1]
+    # dateutil's zones show their file, and nothing else.
+    path = repr(zone).split("zoneinfo/")[-1].removesuffix("')")
     name = getattr(zone, "key", None) or getattr(zone, "zone", None) or path
     with suppress(KeyError, ValueError, OSError):
         return ZoneInfo(name).key if name != "UTC" else 0.0

@@ -8,7 +8,7 @@ import pytest
 from distributed import Client
 
 from panelmpl import PanelResults
-from panelmpl._divided.fitting import sums
+from panelmpl._engine.objective import Point
 from tests.divided.frames import LOGIT, assert_near, both, scattered
 from tests.examples import EXAMPLES, allow_bias, each_kind, for_models, unchecked
 from tests.families.test_delayed_entry import late
@@ -110,9 +110,9 @@ def test_a_rare_level_that_separates_in_each_part_keeps_its_degrees_of_freedom()
     ours, expected = (
         m.fit("conditional", cov_type="cluster") for m in both(LOGIT, data, "y ~ x + arm")
     )
-    assert_near(ours, expected, errors=0.1)
+    assert_near(ours, expected)
     assert expected.df_inference["arm[T.rare]"] < 5
-    np.testing.assert_allclose(ours.df_inference, expected.df_inference, rtol=0.2)
+    np.testing.assert_allclose(ours.df_inference, expected.df_inference, rtol=1e-3)
     assert list(ours.get_margeff().margeff.index) == list(expected.get_margeff().margeff.index)
 
 
@@ -163,9 +163,82 @@ def test_what_works_without_the_rows(n_clusters, tmp_path):
         assert results.t_test("x = 1").pvalue == pytest.approx(
             expected.t_test("x = 1").pvalue, 1e-3
         )
-        for refused in (results.predict, results.bootstrap, lambda: results.lr_test("x")):  # noqa: B023
+        for refused in (results.predict, results.bootstrap):
             with pytest.raises(ValueError, match="stay on its workers"):
                 refused()
+    with pytest.raises(ValueError, match="until the results are saved"):
+        results.lr_test("x")
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "n_clusters", "tolerance"),
+    [
+        ("PanelLogit", None, 100, 1e-5),
+        ("PanelLogit", None, 1200, 1e-5),
+        ("PanelNegativeBinomial", "mpl", 1200, 0.01),
+        ("PanelAR1", None, 1200, 1e-3),
+        ("PanelProbit", "orthogonal", 1200, 0.01),
+        ("PanelProbit", "integrated", 1200, 1e-3),
+    ],
+)
+def test_likelihood_ratios(name, method, n_clusters, tolerance):
+    models = both(EXAMPLES[name], EXAMPLES[name].data(n_clusters, 4), "y ~ x")
+    ours, expected = (model.fit(method) for model in models)
+    assert_near(ours, expected, 3 * tolerance, 3 * tolerance)
+    null = f"x = {expected.params['x'] + 2 * expected.bse['x']}"
+    test, theirs = ours.lr_test(null), expected.lr_test(null)
+    assert (test.statistic, test.kind) == (
+        pytest.approx(theirs.statistic, 5 * tolerance),
+        theirs.kind,
+    )
+    if name == "PanelLogit":
+        np.testing.assert_allclose(ours.conf_int(method="lr"), expected.conf_int(method="lr"), 1e-5)
+        assert ours.plot_profile("x").axes[0].get_xlabel() == "x"
+
+
+@pytest.mark.parametrize("name", ["PanelLogit", "PanelNormal", "PanelPoisson"])
+@pytest.mark.parametrize("absorb", [None, "arm"])
+def test_own_slopes(name, absorb):
+    data = EXAMPLES[name].data(700, 7).drop(range(3, 7)).drop(range(8, 14))
+    models = both(EXAMPLES[name], data, slopes="period", absorb=absorb)
+    ours, expected = (model.fit("profile") for model in models)
+    assert_near(ours, expected)
+    assert ours.df_resid == expected.df_resid
+    np.testing.assert_allclose(ours.group_slopes, expected.group_slopes, atol=1e-3)
+    np.testing.assert_allclose(ours.predict(data), expected.predict(data), 1e-3, 1e-4)
+    ours, expected = (model.fit("mpl") for model in models)
+    # In memory the few levels have an adjustment too.
+    assert_near(ours, expected, 0.1, 0.02)
+    effects, theirs = (own.get_margeff() for own in (ours, expected))
+    assert ((effects.margeff - theirs.margeff).abs() < 0.1 * theirs.margeff_se).all()
+    np.testing.assert_allclose(effects.margeff_se, theirs.margeff_se, rtol=0.02)
+
+
+@pytest.mark.parametrize("name", ["PanelProbit", "PanelPoisson"])
+def test_partial_effects_with_two_absorbed_sets(name):
+    models = both(EXAMPLES[name], EXAMPLES[name].data(1000, 6), absorb=["arm", "period"])
+    ours, expected = (model.fit("mpl").get_margeff() for model in models)
+    assert ((ours.margeff - expected.margeff).abs() < 0.1 * expected.margeff_se).all()
+    np.testing.assert_allclose(ours.margeff_se, expected.margeff_se, rtol=0.01)
+
+
+@pytest.mark.parametrize("method", ["mpl", "debiased"])
+@pytest.mark.usefixtures("with_every_check")
+def test_the_same_bias_is_reported(method, monkeypatch):
+    monkeypatch.setattr("panelmpl._estimators.subsample._MANY_CLUSTERS", 1000)
+    weibull = EXAMPLES["StratWeibull"]
+    ours, expected = (
+        model.fit(method).diagnose().set_index("check").filter(like="bias", axis=0)
+        for model in both(weibull, weibull.data(5000, 2))
+    )
+    assert len(expected) == 1
+    pd.testing.assert_frame_equal(ours, expected, rtol=0.1)
+
+
+def test_two_steps():
+    mnar = EXAMPLES["PanelLogitMNAR"]
+    models = both(mnar, mnar.data(1200, 4), missing_formula="x")
+    assert_near(*(model.fit("mpl") for model in models), 0.05, 0.03)
 
 
 def test_many_parts():
@@ -185,11 +258,11 @@ def test_a_worker_that_is_closed_during_the_fit(monkeypatch):
     data = scattered(LOGIT.data(2500, 4))
     settings = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
     with Client(n_workers=2, threads_per_worker=1, processes=False, **settings) as client:
-        model, join, lost = LOGIT.build(data), sums.join_points, []
+        model, join, lost = LOGIT.build(data), Point.joined, []
         expected = model.fit()
 
         def join_and_close_a_worker(points):
-            if not lost:
+            if not lost and not len(points[0].intercepts):
                 holdings = client.has_what()
                 address = max(holdings, key=lambda own: len(holdings[own]))
                 lost.extend(holdings[address])
@@ -197,7 +270,7 @@ def test_a_worker_that_is_closed_during_the_fit(monkeypatch):
                 client.sync(worker.close)
             return join(points)
 
-        monkeypatch.setattr(sums, "join_points", join_and_close_a_worker)
+        monkeypatch.setattr(Point, "joined", staticmethod(join_and_close_a_worker))
         results = model.fit()
         assert lost and len(client.scheduler_info()["workers"]) == 1
     pd.testing.assert_series_equal(results.params, expected.params, check_exact=True)

@@ -1,8 +1,8 @@
 """A Dask DataFrame is read as its rows would be in one frame, or is refused."""
 
 import gc
-import tempfile
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -84,10 +84,9 @@ def test_each_warning_comes_once():
         ("y ~ x", {"groups": None}, "Pass groups"),
         ("y ~ x", {"groups": "fixed"}, "only if none has over 1%"),
         ("y ~ x", {"subset": [1, 2]}, "subset must be a mask made from it"),
-        ("y ~ x", {"slopes": "w"}, "slopes is not available"),
         ("y ~ x", {"feedback": True, "time": "period"}, "feedback is not available"),
         ("y ~ x", {"separation": "drop"}, "separation is not available"),
-        ("y ~ x", {"absorb": "I(id % 200)"}, "the limit is 100"),
+        ("y ~ x", {"absorb": "I(id % 1100)"}, "the limit of 500"),
         ("y ~ x", {"time": "I(2 * period - (id == 7) * (period == 3))"}, "length of a period"),
     ],
 )
@@ -98,15 +97,13 @@ def test_a_model_that_is_refused(formula, options, message):
 
 def test_a_fit_that_is_refused():
     model = LOGIT.build(scattered(DATA))
-    with pytest.raises(ValueError, match="'integrated' cannot fit this model"):
-        model.fit("integrated")
     with pytest.raises(ValueError, match="over the model's own clusters"):
         model.fit(cov_type="cluster", cov_kwds={"groups": "fixed"})
     with pytest.raises(ValueError, match="by is not available"):
         model.fit().get_margeff(by="arm")
     mnar = EXAMPLES["PanelLogitMNAR"]
-    with pytest.raises(ValueError, match="'mpl' cannot fit this model"):
-        both(mnar, mnar.data(1200, 3), "y ~ w", missing_formula="x")[0].fit("mpl", 20)
+    with pytest.raises(ValueError, match="'conditional' cannot fit this model"):
+        both(mnar, mnar.data(1200, 3), "y ~ w", missing_formula="x")[0].fit("conditional")
 
 
 def test_separation_in_all_the_data_is_an_error():
@@ -115,9 +112,9 @@ def test_separation_in_all_the_data_is_an_error():
         LOGIT.build(scattered(data), "y ~ x + arm").fit()
 
 
-def test_the_local_scheduler_leaves_no_files(monkeypatch, tmp_path):
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    results = LOGIT.build(scattered(DATA)).fit()
+def test_the_local_scheduler_leaves_no_files(tmp_path):
+    with dask.config.set({"temporary-directory": str(tmp_path)}):
+        results = LOGIT.build(scattered(DATA)).fit()
     assert list(tmp_path.iterdir())
     del results
     gc.collect()

@@ -34,10 +34,10 @@ main_models = for_models(
 
 @main_models
 @unchecked
-def test_threads_and_subsamples_change_nothing(example, monkeypatch):
+def test_threads_and_subsamples_change_nothing(example, monkeypatch, use_threads):
     data, fits = example.data(13_000, 10), []
-    for threads in ("1", "3"):
-        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+    for threads in (1, 3):
+        use_threads(threads)
         fits.append(example.build(data).fit("mcmpl", R=10))
     assert fits[0].params.equals(fits[1].params)
     assert fits[0].bse.equals(fits[1].bse)
@@ -57,11 +57,11 @@ def test_threads_and_subsamples_change_nothing(example, monkeypatch):
     ],
 )
 @unchecked
-def test_threads_change_no_other_fit(name, method, options, monkeypatch):
+def test_threads_change_no_other_fit(name, method, options, monkeypatch, use_threads):
     monkeypatch.setattr("panelmpl._engine.panels.panel.BLOCK_ROWS", 100)
     example, fits = EXAMPLES[name], []
-    for threads in ("1", "3"):
-        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+    for threads in (1, 3):
+        use_threads(threads)
         results = example.build(example.data(40, 8), "y ~ x", **options).fit(method, R=20)
         fits.append(pd.concat([results.params, results.bse]))
     assert fits[0].equals(fits[1])
@@ -83,8 +83,8 @@ def test_a_rare_covariate_is_not_left_unsettled(absorb):
     assert (np.abs(results.cov_params() @ model.score(results.params)) < 1e-3 * results.bse).all()
 
 
-def test_threads_do_not_pile_up_in_a_thread(monkeypatch):
-    monkeypatch.setenv("OMP_NUM_THREADS", "4")
+def test_threads_do_not_pile_up_in_a_thread(monkeypatch, use_threads):
+    use_threads(4)
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(thread_count).result() == 1
 
@@ -130,8 +130,8 @@ def test_one_huge_cluster_among_small_ones(example, skipped_checks):
 
 @unchecked
 @pytest.mark.usefixtures("without_second_fit")
-def test_the_block_that_each_thread_works_on_is_expected(monkeypatch):
-    monkeypatch.setenv("OMP_NUM_THREADS", "8")
+def test_the_block_that_each_thread_works_on_is_expected(monkeypatch, use_threads):
+    use_threads(8)
     model, n_rows = with_one_huge_cluster(EXAMPLES["PanelLogitMNAR"])
     # Every step takes the same memory, and those on a subsample take less.
     monkeypatch.setattr(subsample, "_ROWS", 10**9)
@@ -180,7 +180,7 @@ def test_progress_is_shown_on_request(capsys):
     EXAMPLES["StratWeibull"].build().fit(disp=True)
     shown = capsys.readouterr().out
     assert "iteration 1" in shown
-    assert "block 1 of 1" in shown
+    assert "simulating the bias" in shown
 
 
 def test_a_long_fit_shows_a_bar(capsys, monkeypatch):
@@ -206,8 +206,8 @@ def test_long_chains_can_be_cut_into_pieces(name, monkeypatch):
     assert_same(example.fit(example.data(40, 14)), expected, tolerance=1e-7)
 
 
-def test_an_interruption_abandons_the_work_in_threads(monkeypatch):
-    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+def test_an_interruption_abandons_the_work_in_threads(monkeypatch, use_threads):
+    use_threads(2)
     started, finished, clusters = threading.Event(), [], Clusters(np.array([2048]))
 
     def work(block):

@@ -4,18 +4,20 @@ import _thread
 import io
 import os
 import signal
+import subprocess
 import sys
 import threading
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import joblib
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from panelmpl import PanelLogit, _machine, _memory
+from panelmpl import PanelLogit
 from panelmpl._engine import threads
 from panelmpl.simulation import BinaryDesign, run_study
-from tests.examples import EXAMPLES, allow_bias, hiv_model, unchecked
+from tests.examples import EXAMPLES, ROOT, allow_bias, hiv_model, unchecked
 
 pytestmark = [allow_bias, unchecked]
 
@@ -37,44 +39,6 @@ def test_no_bar_without_a_terminal(stream, monkeypatch):
     monkeypatch.setattr(sys, "stderr", log := stream())
     assert EXAMPLES["PanelLogit"].fit().bootstrap(2).n_failed == 0
     assert not (log.getvalue() if isinstance(log, io.StringIO) else getattr(log, "written", None))
-
-
-@pytest.mark.parametrize(
-    ("membership", "files"),
-    [
-        (
-            "0::/pod/own",
-            {
-                "pod/memory.max": "4000000000",
-                "pod/own/memory.max": "max",
-                "cpu.max": "50000 100000",
-            },
-        ),
-        (
-            "4:memory:/own\n2:cpu,cpuacct:/",
-            {
-                "memory/own/memory.limit_in_bytes": "4000000000",
-                "cpu,cpuacct/cpu.cfs_quota_us": "100000",
-                "cpu,cpuacct/cpu.cfs_period_us": "100000",
-            },
-        ),
-    ],
-)
-def test_a_containers_limits_count(membership, files, tmp_path, monkeypatch):
-    for name, text in (files | {"membership": membership}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    monkeypatch.setattr(threads, "core_count", _machine.core_count)
-    monkeypatch.setattr(_machine, "_GROUPS", tmp_path)
-    monkeypatch.setattr(_machine, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(_machine, "_settings", _machine._settings.__wrapped__)
-    assert (_memory.allowed_bytes(), threads.thread_count()) == (4e9, 1)
-
-
-def test_a_ulimit_counts(monkeypatch):
-    monkeypatch.setattr(pytest.importorskip("resource"), "getrlimit", lambda _: (10**6, -1))
-    with pytest.raises(ValueError, match=r"over the limit of 0\.001 GB"):
-        EXAMPLES["PanelLogit"].build(EXAMPLES["PanelLogit"].data(1000))
 
 
 @pytest.mark.slow
@@ -103,8 +67,8 @@ def interruptible():
 
 
 @pytest.mark.usefixtures("interruptible")
-def test_an_interrupt_with_no_signal_stops_the_blocks(monkeypatch):
-    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+def test_an_interrupt_with_no_signal_stops_the_blocks(monkeypatch, use_threads):
+    use_threads(2)
     stopped, never = [], threading.Event()
 
     def work(block):
@@ -121,3 +85,40 @@ def test_an_interrupt_with_no_signal_stops_the_blocks(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         threads.map_blocks(work, [0, 1])
     assert sorted(stopped) == [0, 1]
+
+
+@pytest.mark.newest_only
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux keeps to this limit.")
+def test_a_ulimit_counts_what_is_already_held():
+    script = """
+import resource, numpy as np, psutil
+from tests.examples import EXAMPLES
+example = EXAMPLES["PanelLogit"]
+data, held = example.data(40_000, 10), np.empty(10**9, np.uint8)
+resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 4 * 10**8, -1))
+try:
+    example.build(data, "y ~ x * C(period)").fit()
+except ValueError as error:
+    print(error)
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True)
+    assert "more than this process is allowed" in printed
+
+
+def test_the_process_is_left_as_it_was(monkeypatch):
+    """A local Dask client exports OMP_NUM_THREADS=1 for its workers."""
+    monkeypatch.undo()
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setattr(threads, "_cores", lambda: 2)
+    monkeypatch.setattr("panelmpl._engine.panels.panel.BLOCK_ROWS", 100)
+
+    def counts(_=None):
+        return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+
+    with threadpool_limits(2), ThreadPoolExecutor(2) as pool:
+        before, model = counts(), EXAMPLES["PanelLogit"].build()
+        assert threads.thread_count() == 2
+        assert all(own <= {1} for own in threads.map_blocks(counts, range(2)))
+        fits = [pool.submit(model.fit, "mpl") for _ in range(4)]
+        assert all(model.fit("mpl").params.equals(fit.result().params) for fit in fits)
+        assert counts() == before

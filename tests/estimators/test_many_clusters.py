@@ -7,7 +7,6 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from benchmarks.large import Large
 from benchmarks.ordinary import Ordinary
-from panelmpl._engine import blas
 from panelmpl._engine.keys import KeyedStreams, are_within
 from panelmpl._estimators.simulated_bias import simulated_bias
 from panelmpl._layout.keys import cluster_keys
@@ -89,15 +88,3 @@ def test_a_key_depends_on_the_label_and_not_on_its_storage():
     draws = KeyedStreams(unseeded).random((20_000, 3))
     np.testing.assert_array_equal(KeyedStreams(unseeded[5:6]).random((1, 3)), draws[5:6])
     np.testing.assert_allclose(np.cov(draws.T), np.eye(3) / 12, atol=0.002)
-
-
-def test_openblas_gets_its_threads_back():
-    if not blas._controls():
-        pytest.skip("NumPy was not built on OpenBLAS.")
-    read, write = blas._controls()
-    before = read()
-    write(2)
-    with blas.in_one_thread():
-        assert read() == 1
-    assert read() == 2
-    write(before)

@@ -12,7 +12,7 @@ from benchmarks.designs import LaggedPanel
 from benchmarks.ordinary import Ordinary, long
 from panelmpl._estimators.fit import Intercepts
 from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.effects.partial_effects import Effects, Request
+from panelmpl._inference.effects.partial_effects import AveragedEffects, EffectOptions
 from tests.examples import (
     EXAMPLES,
     allow_bias,
@@ -163,14 +163,14 @@ def test_subgroups_of_visits_that_have_no_row(example):
 @pytest.mark.usefixtures("without_bends")
 def test_the_errors_use_the_derivative(name, method):
     results = EXAMPLES[name].build(formula="y ~ x * w").fit(method)
-    assert_errors_use_the_derivative(results, Request("mean", {"w": 1}, True, "arm"), 5e-3)
+    assert_errors_use_the_derivative(results, EffectOptions("mean", {"w": 1}, True, "arm"), 5e-3)
 
 
 @pytest.mark.usefixtures("without_bends")
 def test_the_correction_of_the_law_has_its_derivative_on_average():
     design = Ordinary("PanelLogit", 3000, 2, "trend")
     results = design.build(design(np.random.default_rng(0))).fit("orthogonal")
-    assert_errors_use_the_derivative(results, Request("overall", None, True, None), 0.04)
+    assert_errors_use_the_derivative(results, EffectOptions("overall", None, True, None), 0.04)
 
 
 def assert_errors_use_the_derivative(results, request, tolerance):
@@ -181,7 +181,7 @@ def assert_errors_use_the_derivative(results, request, tolerance):
             layout = analysis.setup.layout
             changes["intercepts"] = Intercepts.at(layout.profile_at(changes["params"]), layout)
         fit = replace(analysis.fit, **changes)
-        return Effects(Analysis(analysis.setup, fit), request).averages().with_errors(fit)
+        return AveragedEffects(Analysis(analysis.setup, fit), request).averages().with_errors(fit)
 
     params, covariance = analysis.fit.params, analysis.fit.covariance
     slopes = approx_fprime(params, lambda p: effects(params=p)[0].to_numpy(), 1e-3, centered=True)

@@ -1,4 +1,4 @@
-"""Effects through expressions are those of the equivalent plain formula, or are refused."""
+"""AveragedEffects through expressions are those of the equivalent plain formula, or are refused."""
 
 from functools import cache
 

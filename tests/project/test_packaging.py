@@ -29,7 +29,7 @@ def test_a_wheel_built_from_the_sdist_runs_both_applications(tmp_path):
 
     # The extras are hidden, to show that the package needs none of them.
     script = (
-        "import runpy, sys; sys.modules.update(matplotlib=None, joblib=None, tqdm=None);"
+        "import runpy, sys; sys.modules.update(matplotlib=None, tqdm=None);"
         "import panelmpl; print(panelmpl.__file__); runpy.run_module('panelmpl', "
         "run_name='__main__')"
     )

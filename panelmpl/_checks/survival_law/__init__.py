@@ -41,7 +41,7 @@ def check(case: Case) -> Iterator[Verdict]:
         np.concatenate([own[shown] for own in part]) for part in list(zip(*gaps, strict=True))[1:]
     )
     # Wider errors must not hide a bias. What the method itself leaves is another check's concern.
-    errors = np.sqrt(variances(lines, fit.plain_covariance) / layout.magnification)
+    errors = np.sqrt(variances(lines, fit.plain_covariance))
     clear = np.maximum(np.abs(sizes) - np.abs(lines) @ guessed_bias(layout, fit, likelihood), 0)
     pvalues = 2 * len(sizes) * special.ndtr(-clear / noise)
     is_plain = (pvalues < _LEVEL_OF_GAP) & (clear > errors)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,19 +15,19 @@ from panelmpl._divided.data.coding import recoded, require_alike, traits_of
 from panelmpl._divided.data.pilot import pilot_rows
 from panelmpl._divided.data.recipe import Recipe
 from panelmpl._divided.data.shuffle import into_parts
-from panelmpl._divided.kept import Kept
+from panelmpl._divided.parts import Parts
+from panelmpl._divided.tasks import PerPart
 from panelmpl._divided.template import Template, packed, unpacked
 from panelmpl._errors import held_warnings
 from panelmpl._input.sample import Sample
 from panelmpl._layout.description import Description
-from panelmpl._layout.dummies import as_dummies
-from panelmpl._layout.layout import weight_unit
+from panelmpl._layout.dummies import as_dummies, require_few_dummies
+from panelmpl._layout.layout import Layout, weight_unit
 from panelmpl._layout.outliers import without_certain_rows
 from panelmpl._layout.setup import Setup
 
 # Returns the model's setup, and what a user's subclass stored on the model.
 SetUp = Callable[[Sample], tuple[Setup, dict[str, Any]]]
-_MOST_LEVELS = 100
 
 
 class _Reading(NamedTuple):
@@ -39,61 +39,55 @@ class _Reading(NamedTuple):
     has_whole_weights: bool
 
 
-@dataclass(frozen=True)
-class Parts:
-    """`pilot` holds one setup. If that has all the rows, there are no `samples`."""
+class Read(NamedTuple):
+    """The `rows` of a model, and what a user's subclass stored on it.
 
-    pilot: Kept
+    Data of only one part are a `Setup` on a worker, and get the ordinary fit there.
+    """
+
+    rows: Parts | PerPart
     description: Description
     attributes: dict[str, Any]
-    samples: Kept | None = None
-    template: Template | None = None
-    census: Census | None = None
-    n_in_pilot: int = 0
-    has_whole_weights: bool = True
 
-    @classmethod
-    def of(cls, data: Any, recipe: Recipe, set_up: SetUp) -> Parts:
-        recipe = recipe.without_in_scope(list(data.columns))
-        frames, n_rows = into_parts(data, recipe)
-        if len(frames) == 1:
-            pilot, (found,) = frames.run(partial(_whole, recipe, set_up))
-            return cls(pilot, *found)
-        recipe, firsts = recipe.fitted_to(frames), Kept([True, *[False] * (len(frames) - 1)])
-        read, readings = frames.run(partial(_read, recipe, len(frames)), firsts, is_last=True)
-        are_whole = all(own.has_whole_weights for own in readings)
-        mean = sum(own.total_weight for own in readings) / sum(own.n_clusters for own in readings)
-        work = partial(_pilot, recipe, set_up, n_rows, weight_unit(mean, are_whole))
-        pilot, ((template, attributes, traits, count),) = read.regrouped(
-            _for_pilot, 1, pd.concat
-        ).run(work)
-        require_alike([traits, *(own.traits for own in readings)])
-        samples, counted = read.run(partial(_coded, template), is_last=True)
-        census = Census.joined(counted)
-        census.require_sound()
-        return cls(
-            pilot, census.description, attributes, samples, template, census, count, are_whole
-        )
+
+def read(data: Any, recipe: Recipe, set_up: SetUp) -> Read:
+    recipe = recipe.without_in_scope(list(data.columns))
+    frames, n_rows = into_parts(data, recipe)
+    if len(frames) == 1:
+        whole, (found,) = frames.run(partial(_whole, recipe, set_up))
+        return Read(whole, *found)
+    recipe, firsts = recipe.fitted_to(frames), PerPart([True, *[False] * (len(frames) - 1)])
+    uncoded, readings = frames.run(partial(_read, recipe, len(frames)), firsts, is_last=True)
+    mean = sum(own.total_weight for own in readings) / sum(own.n_clusters for own in readings)
+    unit = weight_unit(mean, all(own.has_whole_weights for own in readings))
+    chosen = uncoded.regrouped(_for_pilot, 1, pd.concat)
+    layout, ((template, attributes, traits, of_pilot),) = chosen.run(
+        partial(_pilot, recipe, set_up, n_rows, unit)
+    )
+    require_alike([traits, *(own.traits for own in readings)])
+    samples, counted = uncoded.run(partial(_coded, template), is_last=True)
+    census, pilot = Census.joined(counted), Parts(layout, _counting, template, of_pilot)
+    census.require_sound()
+    return Read(
+        Parts(samples, template.lay_out, template, census, pilot), census.description, attributes
+    )
+
+
+def _counting(layout: Layout, as_repeats: bool) -> Layout:
+    return layout.with_repeats() if as_repeats else layout
 
 
 def _whole(recipe: Recipe, set_up: SetUp, frame: pd.DataFrame) -> tuple[Setup, Any]:
-    setup, attributes = set_up(_with_few_levels(recipe.read(frame)))
+    setup, attributes = set_up(recipe.read(frame))
     return replace(setup, frame=frame), (setup.description, attributes)
-
-
-def _with_few_levels(sample: Sample) -> Sample:
-    if (count := sum(map(len, sample.absorbed_labels))) > _MOST_LEVELS:
-        raise ValueError(
-            f"absorb has {count:,} levels or more, and with a Dask DataFrame the limit is "
-            f"{_MOST_LEVELS}. Merge levels, or fit some of the clusters in pandas."
-        )
-    return sample
 
 
 def _read(
     recipe: Recipe, n_parts: int, frame: pd.DataFrame, is_first: bool
 ) -> tuple[tuple[Sample, pd.DataFrame], _Reading]:
-    sample = _with_few_levels(recipe.read(frame))
+    sample = recipe.read(frame)
+    # Before the pilot is chosen, which must have every level.
+    require_few_dummies(sum(map(len, sample.absorbed_labels)))
     chosen = pilot_rows(sample, n_parts, is_first, recipe.needs.response == "ordered")
     present = np.flatnonzero(np.bincount(sample.groups[sample.modelled]))
     weight = len(present) if sample.weights is None else sample.weights[present].sum()
@@ -109,17 +103,17 @@ def _for_pilot(read: tuple[Sample, pd.DataFrame]) -> list[pd.DataFrame]:
 
 def _pilot(
     recipe: Recipe, set_up: SetUp, n_rows: int, unit: float, frame: pd.DataFrame
-) -> tuple[Setup, Any]:
+) -> tuple[Layout, Any]:
     # The parts have already warned of anything in the rows.
     with held_warnings():
-        sample = _with_few_levels(recipe.read(frame))
+        sample = recipe.read(frame)
     spec = sample.specification
     spec.notes = [f"In a sample of the clusters: {note}" for note in spec.notes]
     setup, attributes = set_up(sample)
     setup = setup.with_dummies()
     layout = replace(setup.layout, magnification=max(n_rows / len(frame), 1 + 1e-9), memo={})
-    found = Template.of(layout, n_rows, unit), attributes, traits_of(sample), len(sample.labels)
-    return replace(setup, kept_layout=layout), found
+    found = Template.of(layout, n_rows, unit), attributes, traits_of(sample), Census.of(layout)
+    return replace(layout, memo={}), found
 
 
 def _coded(template: Template, read: tuple[Sample, pd.DataFrame]) -> tuple[Sample, Census]:

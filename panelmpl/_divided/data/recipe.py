@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
@@ -12,16 +13,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelmpl._divided.boxes import copied
-from panelmpl._divided.kept import Kept
+from panelmpl._divided.tasks import PerPart
 from panelmpl._errors import held_warnings
 from panelmpl._input import readers
 from panelmpl._input.columns.frames import Columns
 from panelmpl._input.formulas.expressions import Expression
+from panelmpl._input.formulas.transforms import Transform
 from panelmpl._input.sample import Needs, Sample
 
 _REFUSED = {
-    "slopes": "Fit some of the clusters in pandas.",
     "feedback": "Fit some of the clusters in pandas.",
     "separation": "Filter out the rows that the fit's error names.",
 }
@@ -82,14 +82,16 @@ class Recipe:
         sample.specification.are_divided = True
         return sample, expressions
 
-    def fitted_to(self, frames: Kept) -> Recipe:
+    def fitted_to(self, frames: PerPart) -> Recipe:
         """Show every part to each stateful transform in turn, inner ones first."""
-        recipe, (counts,) = self, frames[0].gather(partial(_count_transforms, self))
+        recipe, (counts,) = self, frames.take([0]).gather(partial(_count_transforms, self))
         for depth in range(max(counts.values(), default=0)):
-            codes, learnt = [code for code, count in counts.items() if count > depth], None
+            codes, learnt = (
+                [code for code, count in counts.items() if count > depth],
+                PerPart([None]),
+            )
             for k in range(len(frames)):
-                learnt = frames[k].keep(partial(_shown_to, recipe, codes), learnt)
-            assert learnt is not None
+                learnt = frames.take([k]).run(partial(_shown_to, recipe, codes), learnt)[0]
             (new,) = learnt.gather(_finished)
             longer = {code: [*recipe.transforms.get(code, []), new[code]] for code in codes}
             recipe = replace(recipe, transforms={**recipe.transforms, **longer})
@@ -139,7 +141,10 @@ class _Listener:
     """Stands in for a transform: it passes on the rows that it is first given, and codes any."""
 
     def __init__(self, learner: Any) -> None:
-        self._learner, self.make = learner, type(learner)
+        self._learner, self.make = (
+            learner,
+            partial(Transform, learner.name) if isinstance(learner, Transform) else type(learner),
+        )
         self._own: Any = None
 
     def memorize_chunk(self, *args: Any, **kwargs: Any) -> None:
@@ -167,23 +172,23 @@ class _Listeners(list[Any]):
 
 def _shown_to(
     recipe: Recipe, codes: list[str], frame: pd.DataFrame, learnt: dict[str, Any] | None
-) -> dict[str, Any]:
+) -> tuple[dict[str, Any], None]:
     before = {code: recipe.transforms.get(code, []) for code in codes}
     with held_warnings():
         if learnt is None:
             found = recipe.with_expressions(frame, _Listeners)[1]
             learnt = {code: found[code].transforms[len(before[code])].make() for code in codes}
         # A task that is run again must find its input as it was.
-        learnt = copied(learnt)
+        learnt = deepcopy(learnt)
         listening = {code: [*before[code], _Listener(learnt[code])] for code in codes}
         replace(recipe, transforms={**recipe.transforms, **listening}).with_expressions(
             frame, _Listeners
         )
-    return learnt
+    return learnt, None
 
 
 def _finished(learnt: dict[str, Any]) -> dict[str, Any]:
-    learnt = copied(learnt)
+    learnt = deepcopy(learnt)
     for transform in learnt.values():
         transform.memorize_finish()
     return learnt

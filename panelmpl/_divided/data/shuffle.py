@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from dask.dataframe.utils import make_meta
 
 from panelmpl._arrays import Array
 from panelmpl._divided.data.recipe import Recipe
-from panelmpl._divided.kept import Kept
+from panelmpl._divided.tasks import PerPart
 from panelmpl._errors import held_warnings
 from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns
@@ -24,7 +25,7 @@ PART_CELLS, _CELLS_BESIDE = 25_000_000, 25
 _MOST_LEVELS = 500
 
 
-def into_parts(data: Any, recipe: Recipe) -> tuple[Kept, int]:
+def into_parts(data: Any, recipe: Recipe) -> tuple[PerPart, int]:
     """Return the parts' frames and the number of rows. A cluster's rows keep their order."""
     groups = recipe.arguments["groups"]
     if not groups:
@@ -32,18 +33,18 @@ def into_parts(data: Any, recipe: Recipe) -> tuple[Kept, int]:
     labels = [groups] if isinstance(groups, str) else list(groups)
     # A mistake in a name is best told while all the columns are there.
     for name in labels:
-        Columns(data._meta)[name]  # noqa: SLF001
+        Columns(make_meta(data))[name]
     used = [name for name in data.columns if str(name) in recipe.text]
     data = _with_known_categories(data[used], labels)
     discrete = [name for name in used if name not in labels and _may_be_factor(data[name], recipe)]
-    surveys = Kept(data[discrete or used[:1]].to_delayed()).gather(_survey)
+    surveys = PerPart(data[discrete or used[:1]].to_delayed()).gather(_survey)
     n_rows, width = sum(count for count, _ in surveys), _CELLS_BESIDE
     for name in discrete:
         levels = set().union(*(found[name] for _, found in surveys))
         width += len(levels) - 2 if 2 < len(levels) <= _MOST_LEVELS else 0
     count = max(math.ceil(n_rows * width / PART_CELLS), 1)
     join = partial(_join, labels if count > 1 else [])
-    return Kept(data.to_delayed()).regrouped(partial(_split, labels, count), count, join), n_rows
+    return PerPart(data.to_delayed()).regrouped(partial(_split, labels, count), count, join), n_rows
 
 
 def _may_be_factor(column: Any, recipe: Recipe) -> bool:
@@ -60,7 +61,7 @@ def _with_known_categories(data: Any, labels: list[str]) -> Any:
     unknown = [name for name in kinds if not data[name].cat.known]
     data = data.astype({name: object for name in unknown if name in labels})
     if unknown := [name for name in unknown if name not in labels]:
-        found = Kept(data[unknown].to_delayed()).gather(attrgetter("dtypes"))
+        found = PerPart(data[unknown].to_delayed()).gather(attrgetter("dtypes"))
         for name in unknown:
             kind = _common_type(name, [own[name] for own in found])
             data[name] = data[name].cat.set_categories(kind.categories, ordered=kind.ordered)

@@ -15,7 +15,7 @@ import numpy as np
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import Derivatives, DiscreteDensity
 from panelmpl._engine.integrated.quadrature import FINE, Rule, normal_nodes
-from panelmpl._engine.objective import Objective, Point, join_points
+from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.panels.panel import Block, Panel
 from panelmpl._engine.profile import curvatures_of, slopes_of
 from panelmpl._engine.threads import map_blocks
@@ -79,18 +79,15 @@ class IntegratedLikelihood(Objective):
     def mean_levels(self, x: Array, span: slice = slice(None)) -> Array:
         return np.asarray(x[self.panel.n_params : -1] @ self.predictors[:, span])
 
-    def log_prior(self, x: Array) -> float:
-        return -0.5 * float(self.precision @ x[: self.panel.n_params] ** 2)
-
     def __call__(
         self, x: Array, near: Point | None = None, *, rough: bool = False, scores: bool = False
     ) -> Point:
         def evaluate(block: Block) -> Point:
-            return join_points([_point(x, part) for part in self.posteriors(x, block, near)])
+            return Point.joined([_point(x, part) for part in self.posteriors(x, block, near)])
 
-        point = join_points(map_blocks(evaluate, self.panel.blocks))
+        point = Point.joined(map_blocks(evaluate, self.panel.blocks))
         precision = np.append(self.precision, np.zeros(len(x) - len(self.precision)))
-        return point.plus(self.log_prior(x), -precision * x, -np.diag(precision))
+        return point.plus(-precision @ x**2 / 2, -precision * x, -np.diag(precision))
 
     def posteriors(self, x: Array, block: Block, near: Point | None = None) -> Iterator[Posterior]:
         for panel, _, own in block.panel.split(_TILE_ROWS):

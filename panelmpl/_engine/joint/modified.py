@@ -6,7 +6,7 @@ the sets have in common is adjusted for once. The levels always use the exact I.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,11 +47,10 @@ class JointModified(ModifiedLikelihood):
         density: Density,
         ml: Point,
         draws: Draws | None,
-        report: Callable[[str], None] = lambda message: None,
     ) -> None:
         self._n_versions = 1 + (draws is not None)
         self._n_own = self._n_versions * panel.effects.per_cluster
-        super().__init__(panel, density, ml, draws, report)
+        super().__init__(panel, density, ml, draws)
 
         def at_ml(block: Block) -> Array:
             fitted = block.panel.values(ml.x, panel.effects_of(block, ml.intercepts))
@@ -239,7 +238,6 @@ def modified_likelihood(
     density: Density,
     ml: Point,
     draws: Draws | None,
-    report: Callable[[str], None] = lambda message: None,
 ) -> ModifiedLikelihood:
     kind = ModifiedLikelihood if panel.effects.are_intercepts else JointModified
-    return kind(panel, density, ml, draws, report)
+    return kind(panel, density, ml, draws)

@@ -136,7 +136,7 @@ class JointProfile(Objective):
             intercepts=effects.pack(np.hstack([part.own for part in terms]), levels) + step,
             information=system.diagonal / effects.pack(counts, np.ones(len(levels))),
             drift=solved[1:],
-            panel=panel,
+            extent=panel,
             own_covariance=system.own_inverse * counts,
         )
         return Settled(point, terms, system, step, tolerance)

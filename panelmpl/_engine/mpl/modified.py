@@ -1,6 +1,6 @@
 """The modified profile log-likelihood: l_P + sum of (log j) / 2 - log I over clusters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -39,7 +39,6 @@ class ModifiedLikelihood(ProfiledObjective):
         density: Density,
         ml: Point,
         draws: Draws | None,
-        report: Callable[[str], None] = lambda message: None,
     ) -> None:
         super().__init__(panel, density)
         self._ml, self._draws = ml, draws
@@ -54,7 +53,6 @@ class ModifiedLikelihood(ProfiledObjective):
             # A cluster whose j or I is lost to rounding has no adjustment to compute.
             usable = information * scale > _LEAST_INFORMATION
             usable &= adjustable & (at_ml > LEAST_PRODUCT * information)
-            report(f"expected score products: block {block.number + 1} of {len(panel.blocks)}")
             return Prepared(product, adjustable, usable, at_ml)
 
         self.prepared = map_blocks(prepare, panel.blocks)

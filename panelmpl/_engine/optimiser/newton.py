@@ -70,9 +70,10 @@ def _is_last(point: Point, step: Array, decrement: float) -> bool:
     def is_within(longest: float, slack: float = 1.0) -> bool:
         return float(np.sqrt(step @ step)) < longest and decrement < 1e4 * longest * slack
 
-    if is_within(_LAST_STEP if len(point.intercepts) < _MANY_CLUSTERS else _LAST_STEP_IF_MANY):
+    panel = point.extent
+    count = max(len(point.intercepts), 0 if panel is None else panel.n_clusters)
+    if is_within(_LAST_STEP if count < _MANY_CLUSTERS else _LAST_STEP_IF_MANY):
         return True
-    panel = point.panel
     if panel is None or panel.n_rows < LARGE:
         return False
     # The largest move takes a pass over the rows, so it comes last.

@@ -15,20 +15,16 @@ _TRIAL, _NUDGE = 8, 1e-3
 
 @dataclass(frozen=True)
 class Maximum:
-    """The best ascent, the ray along which it diverged, and any grid search behind it."""
+    """The best ascent of an objective, the ray along which it diverged, and any grid behind it."""
 
+    objective: Objective
     best: Ascent
     ray: Array | None = None
     grid: dict[float, Ascent] = field(default_factory=dict)
 
 
 class Search:
-    """Newton's method from one start. A likelihood with several modes needs a subclass.
-
-    It `explores` a large panel on a few of its clusters first.
-    """
-
-    explores = True
+    """Newton's method from one start. A likelihood with several modes needs a subclass."""
 
     def maximise(
         self,
@@ -38,17 +34,16 @@ class Search:
         settings: Settings,
         near: Point | None = None,
     ) -> Maximum:
-        if self.explores:
-            x, near = approach(objective, x, space, near)
-        return Maximum(ascend(objective, x, space, settings, near))
+        x, near = approach(objective, x, space, near)
+        return Maximum(objective, ascend(objective, x, space, settings, near))
 
     def maximise_from_ml(
         self, objective: Objective, ml: Maximum, space: Subspace, settings: Settings
     ) -> Maximum:
         """Return the maximum of a corrected objective, given the ML fit within `space`."""
         point = ml.best.point
-        start, near = approach(objective, point.x, space, point, point)
-        return Maximum(ascend(objective, start, space, settings, near))
+        start, near = approach(objective, point.x, space, point, (ml.objective, point))
+        return Maximum(objective, ascend(objective, start, space, settings, near))
 
     def distant_points(self, objective: Objective, top: Point, settings: Settings) -> list[Point]:
         """Return high points away from `top`, where another mode may lie."""

@@ -3,7 +3,6 @@
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.joint.profile import profile_likelihood
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.optimiser.newton import Settings, ascend, uphill
 from panelmpl._engine.optimiser.subspace import Subspace
@@ -14,47 +13,54 @@ _LARGEST_SAMPLING_ERROR = 0.5
 # Newton's steps are trusted unchecked while each is at most half the last.
 _LONGEST_STEP, _CLOSE = 3.0, 0.06
 
+# An objective with its maximum.
+Solved = tuple[Objective, Point]
+
 
 class Subsample:
     """The objective on so few clusters that it is cheap; on small data, itself."""
 
     def __init__(self, objective: Objective) -> None:
-        clusters = objective.panel.clusters
-        self.is_partial = clusters.n_rows >= 3 * _ROWS and (
-            len(clusters) >= _FEWEST_CLUSTERS or 10 * clusters.sizes.max() <= _ROWS
-        )
-        self.objective = objective
-        if self.is_partial:
-            self.objective = objective.on_clusters(clusters.thinned(_ROWS))
+        self.objective = _on_few_clusters(objective) or objective
+        self.is_partial = self.objective is not objective
 
-    def head_start(self, x: Array, space: Subspace, ml: Point | None = None) -> Array:
+    def head_start(self, x: Array, space: Subspace, ml: Solved | None = None) -> Array:
         """Return the subsample's maximum, less the sampling error that it shows for the ML fit."""
         guess = _maximum(self.objective, x, space) if self.is_partial else None
         if guess is None:
             return x
         if ml is not None:
-            profile = profile_likelihood(self.objective.panel, self.objective.density)
-            rough_ml = _maximum(profile, ml.x, space)
-            if rough_ml is not None and np.abs(rough_ml - ml.x).max() < _LARGEST_SAMPLING_ERROR:
-                return guess + ml.x - rough_ml
+            profile, top = ml
+            rough_ml = _maximum(Subsample(profile).objective, top.x, space)
+            if rough_ml is not None and np.abs(rough_ml - top.x).max() < _LARGEST_SAMPLING_ERROR:
+                return guess + top.x - rough_ml
         return guess
 
 
+def _on_few_clusters(objective: Objective) -> Objective | None:
+    data = objective.extent
+    can_be_thinned = data.n_clusters >= _FEWEST_CLUSTERS or 10 * data.longest <= _ROWS
+    return objective.thinned(_ROWS) if can_be_thinned and data.n_rows >= 3 * _ROWS else None
+
+
 def approach(
-    objective: Objective, x: Array, space: Subspace, near: Point | None, ml: Point | None = None
+    objective: Objective, x: Array, space: Subspace, near: Point | None, ml: Solved | None = None
 ) -> tuple[Array, Point | None]:
     """Return a start close to the maximum of a large panel, and a point near that."""
     subsample = Subsample(objective)
-    x, previous = space.nearest(subsample.head_start(x, space, ml)), _LONGEST_STEP
-    count, valid = objective.panel.effects.n_own, x
+    valid = x = space.nearest(subsample.head_start(x, space, ml))
+    previous = _LONGEST_STEP
     while subsample.is_partial and previous > _CLOSE:
         point = objective.in_one_pass(x, near)
         if point is None or not point.is_valid:
             return valid, near
-        step = uphill(point.hessian, point.gradient, space.basis)
-        expected = 0.0 if near is None else near.advanced(x - near.x).intercepts[count:]
+        step, levels = (
+            uphill(point.hessian, point.gradient, space.basis),
+            objective.panel.effects.levels,
+        )
+        expected = 0.0 if near is None else levels(near.advanced(x - near.x).intercepts)
         length = max(
-            float(np.linalg.norm(step)), float(np.std(point.intercepts[count:] - expected))
+            float(np.linalg.norm(step)), float(np.std(levels(point.intercepts) - expected))
         )
         if length > previous / 2:
             break

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.integrated.likelihood import IntegratedLikelihood
 from panelmpl._engine.montecarlo import Draws
+from panelmpl._engine.objective import Point
 from panelmpl._engine.orthogonal.batches import Batch, Batcher
 from panelmpl._engine.orthogonal.cells import CellTable, one_outcome_a_row
 from panelmpl._engine.orthogonal.projection import Moments, corrected_scores, project
@@ -30,15 +31,19 @@ _DOMINANT_SHARE = 0.05
 _LEAST_RIDGE_IN_SINGLE = 1e-5
 
 
-def dominant(clusters: Clusters) -> Mask:
-    return np.asarray(clusters.sizes > _DOMINANT_SHARE * clusters.weighted(clusters.sizes).sum())
+def dominant(clusters: Clusters, share: float = 1.0) -> Mask:
+    """The clusters hold this `share` of the data."""
+    total = clusters.weighted(clusters.sizes).sum() / share
+    return np.asarray(clusters.sizes > _DOMINANT_SHARE * total)
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The equations at one point, summed as in `Moments`; `scores` leave out the prior.
+    """The equations at `x`, summed as in `Moments`; `scores` leave out the prior.
 
-    `dominant_information` is the dominant clusters' part of `information`.
+    `dominant_information` is the part of `information` from the clusters marked `is_dominant`.
+    Equations that are built on the `integrated` likelihood give its point. A sum over parts of the
+    data has `shares`, as a `Point` does.
     """
 
     total: Array
@@ -47,33 +52,46 @@ class Evaluation:
     information: Array
     dominant_information: Array
     simulation_variance: Array
+    is_dominant: Mask
+    has_exact_slope: bool = True
+    integrated: Point | None = None
+    shares: Any = None
+
+    @classmethod
+    def joined(cls, parts: Sequence[Evaluation]) -> Evaluation:
+        names = "total", "slope", "information", "dominant_information", "simulation_variance"
+        sums = {name: np.sum([getattr(part, name) for part in parts], axis=0) for name in names}
+        return replace(parts[0], **sums)
+
+    def without_clusters(self) -> Evaluation:
+        return replace(
+            self, scores=self.scores[:, :0].copy(), is_dominant=np.zeros(0, bool), integrated=None
+        )
 
 
 class OrthogonalEquations:
     """The corrected scores, with the law and the draws fixed at the integrated fit `x`.
 
-    Clusters that are only some of the data need the `total_weight` of all, and `keys` to draw by.
+    Clusters that are only a `share` of the data need `keys` to draw by.
     """
-
-    has_exact_slope = True
 
     def __init__(
         self,
         integrated: IntegratedLikelihood,
         x: Array,
         draws: Draws,
-        total_weight: float | None = None,
+        share: float = 1.0,
         keys: Array | None = None,
     ) -> None:
-        self.panel = panel = integrated.panel
+        panel = integrated.panel
         self._density = integrated.density
         trials = self._density.row_weights(panel.y)
         sizes, p = panel.clusters.counting(trials).sizes, panel.n_params
         sd = float(np.clip(abs(x[-1]), _LEAST_SD, _GREATEST_SD))
         self.precision, self._law = integrated.precision, np.append(x[p:-1], sd)
-        self.is_dominant = dominant(panel.clusters.counting(trials))
+        self.is_dominant = dominant(panel.clusters.counting(trials), share)
         self._weights = panel.clusters.weighted(np.ones(len(sizes)))
-        self._ridge = 1 / (total_weight or panel.clusters.total_weight)
+        self._ridge = share / panel.clusters.total_weight
         self._type = np.float32 if self._ridge >= _LEAST_RIDGE_IN_SINGLE else np.float64
 
         is_long = sizes > _LONGEST_CORRECTED
@@ -102,6 +120,7 @@ class OrthogonalEquations:
             information=sum((part.information for _, part in parts), prior),
             dominant_information=sum(dominant, 0 * prior),
             simulation_variance=sum((part.simulation_variance for _, part in parts), 0 * prior),
+            is_dominant=self.is_dominant,
         )
 
     def scores(self, x: Array) -> tuple[Array, Array]:

@@ -28,31 +28,20 @@ class Feedback:
         self._ends = np.column_stack([times[opens], times[np.roll(opens, -1)] + 1]).ravel()
         self._owners = clusters.owners[opens].repeat(2)
         self._shares = clusters.weighted(1 / clusters.sizes)
-        self._by_distance = np.zeros((clusters.max(times) - times[clusters.starts]).max() + 2)
+        self.by_distance = np.zeros((clusters.max(times) - times[clusters.starts]).max() + 2)
         for _, distances, weights in self._pairs():
-            self._by_distance += np.bincount(distances, weights, len(self._by_distance))
-
-    def total(self, rho: Array) -> tuple[Array, Array]:
-        """Return the sum over the clusters, and its derivative."""
-        series = self._series(rho)
-        again = lfilter([1.0], np.append(1.0, -rho), series)
-        slopes = [_delayed(again, lag) @ self._by_distance for lag in range(1, len(rho) + 1)]
-        return series @ self._by_distance, np.array(slopes)
+            self.by_distance += np.bincount(distances, weights, len(self.by_distance))
 
     def by_cluster(self, rho: Array) -> Array:
-        series, shares = self._series(rho), np.zeros((len(rho), len(self._shares)))
+        series, shares = (
+            _series(rho, len(self.by_distance)),
+            np.zeros((len(rho), len(self._shares))),
+        )
         for owners, distances, weights in self._pairs():
             shares += [
                 np.bincount(owners, weights * s[distances], len(self._shares)) for s in series
             ]
         return shares
-
-    def _series(self, rho: Array) -> Array:
-        """Return what one spell of each length would give, times its length; a line per lag."""
-        summed_twice = lfilter(
-            [1.0], np.append(1.0, -rho), np.arange(float(len(self._by_distance)))
-        )
-        return np.array([_delayed(summed_twice, lag) for lag in range(1, len(rho) + 1)])
 
     def _pairs(self) -> Iterator[tuple[Integers, Integers, Array]]:
         """Yield the cluster, distance and weight of ends that are 1, 2, ... places apart."""
@@ -62,6 +51,20 @@ class Feedback:
             distances = self._ends[first + apart] - self._ends[first]
             yield owners[first], distances, (-1) ** (apart + 1) * self._shares[owners[first]]
             apart += 1
+
+
+def total_feedback(rho: Array, by_distance: Array) -> tuple[Array, Array]:
+    """Return the sum over the clusters, and its derivative."""
+    series = _series(rho, len(by_distance))
+    again = lfilter([1.0], np.append(1.0, -rho), series)
+    slopes = [_delayed(again, lag) @ by_distance for lag in range(1, len(rho) + 1)]
+    return series @ by_distance, np.array(slopes)
+
+
+def _series(rho: Array, count: int) -> Array:
+    """Return what one spell of each length would give, times its length; a line per lag."""
+    summed_twice = lfilter([1.0], np.append(1.0, -rho), np.arange(float(count)))
+    return np.array([_delayed(summed_twice, lag) for lag in range(1, len(rho) + 1)])
 
 
 def _delayed(series: Array, lag: int) -> Array:

@@ -1,7 +1,7 @@
 """Solve estimating equations that are nearly, but not quite, the gradient of a function."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -19,15 +19,6 @@ _LAST_ROUGH_STEP = 9.0
 _FIRST_RADIUS = 1.5
 
 
-class Evaluate(Protocol):
-    has_exact_slope: bool
-
-    @property
-    def panel(self) -> Extent: ...
-
-    def __call__(self, x: Array) -> Evaluation: ...
-
-
 @dataclass(frozen=True)
 class Root:
     """`inverse_slope` turns a change in the equations into the change in `x` that follows."""
@@ -39,7 +30,13 @@ class Root:
     iterations: int
 
 
-def find_root(equations: Evaluate, x: Array, basis: Array, settings: Settings) -> Root:
+def find_root(
+    equations: Callable[[Array], Evaluation],
+    extent: Extent,
+    x: Array,
+    basis: Array,
+    settings: Settings,
+) -> Root:
     """Move from `x` along `basis` to a root at which the equations fall.
 
     Where they rise, Newton's step would lead to a point at which they only come close to
@@ -58,12 +55,10 @@ def find_root(equations: Evaluate, x: Array, basis: Array, settings: Settings) -
         size = abs(float(step @ at.information @ step))
         settings.report(f"iteration {iteration}: step of {np.sqrt(size):.2g} standard errors")
         length = float(np.linalg.norm(step))
-        is_close = (
-            equations.panel.n_clusters >= _MANY and length * max(np.sqrt(size), 1) < _ERROR_LEFT
-        )
-        is_close &= equations.has_exact_slope or size < _LAST_ROUGH_STEP
+        is_close = extent.n_clusters >= _MANY and length * max(np.sqrt(size), 1) < _ERROR_LEFT
+        is_close &= at.has_exact_slope or size < _LAST_ROUGH_STEP
         if falls and (
-            size < _LAST_STEP or (is_close and equations.panel.largest_move(step) < _LARGEST_MOVE)
+            size < _LAST_STEP or (is_close and extent.largest_move(step) < _LARGEST_MOVE)
         ):
             return Root(x + step, at, inverse, True, iteration + 1)
         if iteration == settings.maxiter:

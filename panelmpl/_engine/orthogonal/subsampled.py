@@ -20,10 +20,8 @@ from panelmpl._engine.orthogonal.equations import Evaluation, OrthogonalEquation
 class SubsampledEquations:
     """`top` is the maximum of `integrated`, whose clusters have `keys`.
 
-    `latest` is the integrated likelihood's point at the last evaluation.
+    Those are the share `of_data`, and the `share` of them is corrected.
     """
-
-    has_exact_slope = False
 
     def __init__(
         self,
@@ -32,20 +30,18 @@ class SubsampledEquations:
         draws: Draws,
         keys: Array,
         share: float,
-        total_weight: float | None = None,
+        of_data: float = 1.0,
     ) -> None:
-        self.panel, self.precision = integrated.panel, integrated.precision
-        self._integrated, self._top, self.latest, self._share = integrated, top, top, share
+        self.precision = integrated.precision
+        self._integrated, self._top, self._latest, self._share = integrated, top, top, share
         self._chosen, self.is_dominant = are_within(keys, share), np.zeros(len(keys), dtype=bool)
         self._of_chosen = integrated.on_clusters(self._chosen)
-        self.corrected = OrthogonalEquations(
-            self._of_chosen,
-            top.x,
-            draws,
-            total_weight or self.panel.clusters.total_weight,
-            keys[self._chosen],
+        of_data *= (
+            self._of_chosen.panel.clusters.total_weight / integrated.panel.clusters.total_weight
         )
-        self.is_simulated = share < 1 or self.corrected.is_simulated
+        self.corrected = OrthogonalEquations(
+            self._of_chosen, top.x, draws, of_data, keys[self._chosen]
+        )
 
     def __call__(self, x: Array) -> Evaluation:
         return self.with_gaps(x)[0]
@@ -55,10 +51,9 @@ class SubsampledEquations:
         # Away from the best law for x, the curvature in a weakly identified parameter is erratic.
         top, p = self._top, len(x)
         with_law = np.append(x, top.x[p:] + (x - top.x[:p]) @ _net_of_law(top.hessian, p)[:, p:])
-        near = self.latest if len(self.latest.intercepts) else None
-        point = self._integrated(with_law, near, scores=True)
+        point = self._integrated(with_law, self._latest, scores=True)
         net_of_law = _net_of_law(point.hessian, p)
-        self.latest, scores = replace(point, scores=None), net_of_law @ point.scores
+        self._latest, scores = replace(point, scores=None), net_of_law @ point.scores
         exact = None if self.corrected.is_simulated else self.corrected(x)
         corrected, from_draws = (exact.scores, 0.0) if exact else self.corrected.scores(x)
         gaps = (corrected - scores[:, self._chosen]) / self._share
@@ -73,7 +68,8 @@ class SubsampledEquations:
         slope = -net_of_law @ point.hessian[:, :p] - lost
         noise = (1 - self._share) * gaps @ gaps.T + from_draws / self._share
         total = scores.sum(axis=1) - self.precision * x
-        return Evaluation(total, scores, slope, slope, 0 * slope, noise), gaps
+        sums = total, scores, slope, slope, 0 * slope, noise
+        return Evaluation(*sums, self.is_dominant, False, self._latest), gaps
 
 
 def _net_of_law(hessian: Array, p: int) -> Array:

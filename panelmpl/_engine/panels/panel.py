@@ -49,13 +49,16 @@ class Index:
 
 
 class Extent(Protocol):
-    """All that a search needs to know of a panel, to tell when it may stop."""
+    """All that a search needs to know of the data, to tell where to start and when to stop."""
 
     @property
     def n_rows(self) -> int: ...
 
     @property
     def n_clusters(self) -> int: ...
+
+    @property
+    def longest(self) -> int: ...
 
     def largest_move(self, step: Array) -> float: ...
 
@@ -83,6 +86,10 @@ class Panel:
     @property
     def n_clusters(self) -> int:
         return len(self.clusters)
+
+    @property
+    def longest(self) -> int:
+        return int(self.clusters.sizes.max(initial=0))
 
     @cached_property
     def effects(self) -> Effects:

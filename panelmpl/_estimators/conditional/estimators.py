@@ -6,23 +6,20 @@ import numpy as np
 from scipy import stats
 
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._engine.optimiser.curvature import Curvature
-from panelmpl._engine.optimiser.newton import Settings
 from panelmpl._errors import EstimationError
 from panelmpl._estimators.base import Estimator, Solution, Task
 from panelmpl._estimators.conditional.equations import MissingnessEquations
 from panelmpl._estimators.conditional.joint import solve_jointly
 from panelmpl._estimators.conditional.logit import ConditionalLogit
+from panelmpl._estimators.covariance import EstimatingFunctions
 from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding, Kind
-from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
+from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.profile import FixedEffects, examine, maximum_likelihood
-from panelmpl._estimators.sandwich import Sandwich
 from panelmpl._families.abilities import SufficientTotal
 from panelmpl._families.base import Family
 from panelmpl._families.missingness import FAR
 from panelmpl._layout.description import Description
-from panelmpl._layout.layout import Layout
 
 _WEAK_ERROR = 1.0
 
@@ -36,10 +33,8 @@ class Conditional(FixedEffects):
     def supports(self, family: Family) -> bool:
         return isinstance(family, SufficientTotal) and not family.models_missingness
 
-    def objective(
-        self, layout: Layout, options: Options, ml: Point, settings: Settings
-    ) -> Objective:
-        return ConditionalLogit(layout.panel, layout.family)
+    def objective(self, task: Task, ml: Point) -> Objective:
+        return task.data.objective(lambda layout: ConditionalLogit(layout.panel, layout.family))
 
 
 class ConditionalWithMissingness(Estimator):
@@ -50,7 +45,7 @@ class ConditionalWithMissingness(Estimator):
         return isinstance(family, SufficientTotal) and family.models_missingness
 
     def solve(self, task: Task) -> Solution:
-        layout, options, gamma2 = task.layout, task.options, task.gamma2
+        layout, gamma2 = task.layout, task.gamma2
         description = layout.description
         equations, codes = MissingnessEquations.of(layout)
         task.settings.report("solving the missingness equations")
@@ -66,19 +61,13 @@ class ConditionalWithMissingness(Estimator):
             # The usual cause is separation, which the ML fit can name.
             examine(layout, maximum_likelihood(task))
             raise EstimationError("The conditional equations have no root. Leave method out.")
-        bread = Curvature.of(at.hessian, np.eye(len(at.x)), description.nobs).covariance
-        errors = Sandwich(layout, options, lambda: at, bread).over_clusters(joint.influence, codes)
-        fit = Fit(
-            options=options,
-            params=layout.to_params @ joint.x,
+        fit = task.recorded(
+            joint.x,
+            EstimatingFunctions.of_influence(joint.influence, codes, at),
             limits=limits,
             divergence=divergence,
-            covariance=errors.covariance,
-            leverages=errors.leverages,
             converged=joint.converged,
             iterations=joint.iterations,
-            intercepts=Intercepts.at(at, layout),
-            counts=Counts.informative(layout, options),
         )
         fit.findings.append(
             Finding(

@@ -15,7 +15,6 @@ from panelmpl._errors import EstimationError, held_warnings, listing
 from panelmpl._estimators.base import Estimator, Solution, Task
 from panelmpl._estimators.feedback.base import ForFeedback, record
 from panelmpl._estimators.findings import Finding, Kind
-from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.profile import FixedEffectsLikelihood
 from panelmpl._layout.in_time import InTime
 from panelmpl._layout.layout import Layout, lay_out
@@ -40,7 +39,7 @@ class Jackknife(ForFeedback):
 
     def solve(self, task: Task) -> Solution:
         layout, names = task.layout, task.layout.description.names
-        plain = replace(task, options=replace(task.options, cov_type="nonrobust", nests=None))
+        plain = replace(task, options=task.options.plain)
         whole, halves = self._inner.solve(plain), _Halves(layout)
         split, of_halves = halves.solve(self._inner, plain)
         corrected = halves.corrected
@@ -75,18 +74,13 @@ class Jackknife(ForFeedback):
             fit.findings.append(Finding(message, Kind.REMAINING_BIAS))
         return Solution(fit)
 
-    def is_random(self, fit: Fit) -> bool:
-        return fit.pattern_errors is not None
-
-    def monte_carlo_errors(self, layout: Layout, solution: Solution) -> Array:
-        assert solution.fit.pattern_errors is not None
-        return solution.fit.pattern_errors
-
 
 def _influence(layout: Layout, solution: Solution) -> Array:
     likelihood = solution.likelihood
     assert isinstance(likelihood, FixedEffectsLikelihood)
-    return np.asarray(layout.to_params @ likelihood.bread(layout) @ likelihood.scores(layout))
+    return np.asarray(
+        layout.to_params @ likelihood.bread(layout) @ likelihood.scores(layout).values
+    )
 
 
 class _Halves:
@@ -136,7 +130,7 @@ class _Halves:
             with held_warnings():
                 split = lay_out(halved, layout.family, description)[0]
                 split = split.with_repeats() if layout.as_repeats else split
-                solution = estimator.solve(replace(task, layout=split, start=None))
+                solution = estimator.solve(replace(task, data=split, start=None))
         except EstimationError:
             raise EstimationError(
                 f"{_TOO_SHORT}: their halves have no estimate. Use fewer covariates, or longer "

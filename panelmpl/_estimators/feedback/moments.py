@@ -25,7 +25,7 @@ _STRONG = 10.0
 _CLUSTERS_PER_COVARIATE = 20
 
 
-class Moments(ForFeedback):
+class MomentEquations(ForFeedback):
     name = "gmm"
     title = "moment equations for feedback"
     # No other method is inside it, so any of the model's finds it again.

@@ -23,7 +23,7 @@ from panelmpl._families.base import LINEAR, Family, Observations, Quantity
 _SWEEPS = 2
 
 
-class Counts(Family, ForwardMoments, ManyEffects):
+class CountResponse(Family, ForwardMoments, ManyEffects):
     reasons: ClassVar[Mapping[int, str]] = {-1: "count always 0"}
     ratios = ("rate",)
 

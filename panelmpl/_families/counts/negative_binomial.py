@@ -16,16 +16,17 @@ from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.course import Course
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._errors import EstimationError
-from panelmpl._families.abilities import FloorAtZero, SimulatedBias
+from panelmpl._families.abilities import SimulatedBias
 from panelmpl._families.base import Scalar
-from panelmpl._families.counts.base import Counts, poisson_log_density, with_saturated
+from panelmpl._families.counts.base import CountResponse, poisson_log_density, with_saturated
 
 _SERIES = (-1.0) ** np.arange(12) / np.arange(1, 13)
 _SERIES_DERIVATIVES = [polynomial.polyder(_SERIES, order) for order in range(3)]
 _SMALL, _MOST_SUMMED, _ROUNDING = 0.03, 4096, 1e-9
 
 
-class NegativeBinomial(Counts, FloorAtZero, SimulatedBias):
+class NegativeBinomial(CountResponse, SimulatedBias):
+    has_floor = True
     parameters = (Scalar("alpha"),)
 
     def variance(self, indices: Sequence[Array]) -> Array:

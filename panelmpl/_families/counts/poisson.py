@@ -11,13 +11,13 @@ from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._families.abilities import UnbiasedProfile
-from panelmpl._families.counts.base import Counts, poisson_log_density, with_saturated
+from panelmpl._families.counts.base import CountResponse, poisson_log_density, with_saturated
 
 _STARTING_STEPS = 3
 _TINY, _OVERDISPERSED = 0.01, 1.2
 
 
-class Poisson(Counts, UnbiasedProfile):
+class Poisson(CountResponse, UnbiasedProfile):
     def __init__(self, scale: float = 1.0) -> None:
         self._scale = scale
 

@@ -11,7 +11,7 @@ from panelmpl._estimators.fit import Fit
 from panelmpl._inference.effects.averages import Average, Difference, direct_gradients, mean_terms
 from panelmpl._inference.effects.errors import EffectErrors
 from panelmpl._inference.totals import of_other_rows, slopes_of_other_rows
-from panelmpl._layout.further import RowEffects
+from panelmpl._layout.further import EffectPlaces
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.rows import observations
 
@@ -21,7 +21,7 @@ _STEP = 1e-3
 class AtFittedIntercepts(Average):
     def __init__(self, layout: Layout, fit: Fit, corrected: bool) -> None:
         self._layout, self._fit = layout, fit
-        placed = RowEffects.of(layout.description.further, layout.sample, layout.rows)
+        placed = EffectPlaces.of(layout.description.further, layout.sample, layout.rows)
         self._known = placed.sum(fit.intercepts.values) + layout.panel.offset
         self._drift = placed.sum(fit.intercepts.slopes)
         self._errors = EffectErrors(layout, fit.params) if corrected else None

@@ -32,7 +32,7 @@ def stretches(
     layout, fit, found = analysis.setup.layout, analysis.fit, np.ones((2, len(effects)))
     if not isinstance(layout.family, DiscreteDensity):
         return found
-    if len(layout.sample.rows) * len(effects) ** 2 > _MOST_WORK:
+    if layout.share < 1 or len(layout.sample.rows) * len(effects) ** 2 > _MOST_WORK:
         return found
     statistic = cache(lambda: _statistic(analysis))
     for k, gradient in enumerate(gradients):

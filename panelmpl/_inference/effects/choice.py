@@ -12,6 +12,7 @@ from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.integrated import Integrated
 from panelmpl._estimators.registry import consistent
+from panelmpl._families.abilities import ManyEffects
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.effects.at_intercepts import AtFittedIntercepts, GivenTotals
 from panelmpl._inference.effects.averages import Average, mean_terms
@@ -47,7 +48,13 @@ def way_to_average(analysis: Analysis) -> Callable[[Layout, Fit], Average]:
     # Only in long clusters of plain rows does an expansion do as well as a law for the intercepts.
     is_plain = not (family.has_lags or family.models_missingness)
     needs_law = not is_plain or has_feedback or in_errors > _TOLERATED_LOSS
-    if layout.panel.effects.are_intercepts and needs_law:
+    # A part takes levels as parameters, but must be averaged as the same rows in memory would be.
+    has_more = (
+        layout.description.further is not None
+        and estimator.has_joint_effects
+        and isinstance(family, ManyEffects)
+    )
+    if needs_law and not has_more:
         # The correction for the law holds the covariates fixed, and so is wrong if they react.
         return partial(OverPosteriors, trusts_law=has_feedback, refitted=_of_missingness(layout))
     if in_errors > _PLAIN_LOSS:

@@ -32,7 +32,7 @@ _BENDS = (
 
 
 @dataclass(frozen=True)
-class Request:
+class EffectOptions:
     at: str
     atexog: Any
     dummy: bool
@@ -47,13 +47,13 @@ class Plan:
     covariates: list[Covariate]
 
     @classmethod
-    def of(cls, analysis: Analysis, request: Request) -> Self:
+    def of(cls, analysis: Analysis, request: EffectOptions) -> Self:
         return cls(way_to_average(analysis), list(Covariates(analysis.setup.layout, request.dummy)))
 
 
 @dataclass(frozen=True)
 class Averages:
-    """Effects with their `gradients` in the parameters, over rows of this total `weight`.
+    """AveragedEffects with their `gradients` in the parameters, over rows of this total `weight`.
 
     `sampling` has the covariance that the clusters add, with its degrees of freedom. `stretches`
     are as in `bends`.
@@ -66,6 +66,34 @@ class Averages:
     n_rows: int
     notes: list[str]
     stretches: Array | float = 1.0
+
+    @classmethod
+    def of(cls, request: EffectOptions, analysis: Analysis) -> "Averages":
+        """Average within each part of the data, and then over the parts."""
+        if request.by is not None and not isinstance(analysis.setup.data, Layout):
+            raise ValueError(
+                "by is not available for a Dask DataFrame of several parts. Hold the covariate at "
+                "each of its values with atexog, or fit each subgroup on its own."
+            )
+        plan = analysis.on_pilot(lambda own: Plan.of(own, request))
+        first, *others = parts = analysis.on_parts(
+            lambda own: AveragedEffects(own, request, plan).with_bends()
+        )
+        if not others:
+            return first
+        weights = np.array([part.weight for part in parts])
+        shares, (covariances, df) = (
+            weights / weights.sum(),
+            zip(*(part.sampling for part in parts), strict=True),
+        )
+        return cls(
+            sum(share * part.effects for share, part in zip(shares, parts, strict=True)),
+            np.tensordot(shares, [part.gradients for part in parts], 1),
+            (np.tensordot(shares**2, covariances, 1), np.sum(df, axis=0)),
+            float(weights.sum()),
+            sum(part.n_rows for part in parts),
+            first.notes,
+        )
 
     def with_errors(self, fit: Fit) -> tuple[pd.Series, Array, Array, list[str], Array]:
         """Return the effects, their covariance and degrees of freedom, and notes on the method.
@@ -86,8 +114,10 @@ class Averages:
         return self.effects, total, df, notes, np.sqrt(total.diagonal() + added)
 
 
-class Effects:
-    def __init__(self, analysis: Analysis, request: Request, plan: Plan | None = None) -> None:
+class AveragedEffects:
+    def __init__(
+        self, analysis: Analysis, request: EffectOptions, plan: Plan | None = None
+    ) -> None:
         layout, self._analysis, self._request = analysis.setup.layout, analysis, request
         self._plan = plan = plan or Plan.of(analysis, request)
         self._average, self._covariates = plan.average(layout, analysis.fit), plan.covariates
@@ -108,7 +138,7 @@ class Effects:
         analysis, found = self._analysis, self.averages()
 
         def at(fit: Fit) -> Array:
-            moved = Effects(Analysis(analysis.setup, fit), self._request, self._plan)
+            moved = AveragedEffects(Analysis(analysis.setup, fit), self._request, self._plan)
             return np.asarray(moved.averages().effects)
 
         arms = stretches(analysis, found.effects.to_numpy(), found.gradients, at)

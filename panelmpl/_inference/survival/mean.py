@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array, Integers
+from panelmpl._estimators.covariance.plain import sandwich
 from panelmpl._estimators.posterior import InterceptPosterior
-from panelmpl._estimators.sandwich.plain import sandwich
 from panelmpl._families.survival.failure_time import FailureTime
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.reference import combined_df, df_of_a_mean

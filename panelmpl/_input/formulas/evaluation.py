@@ -12,6 +12,7 @@ from panelmpl._arrays import Array
 from panelmpl._input.formulas import gaps, operations
 from panelmpl._input.formulas.scope import MOST_CONSTANTS, is_code
 from panelmpl._input.formulas.syntax import tree_of
+from panelmpl._input.formulas.transforms import maker_of
 
 _OPERATIONS = (ast.Call, ast.Attribute, ast.Subscript, ast.BinOp, ast.UnaryOp, ast.Compare)
 # Their parts cannot be evaluated on their own.
@@ -22,7 +23,7 @@ class NotFitted(Exception):
     """The expression needs something from the fitted rows that was not kept."""
 
 
-class Evaluation(ast.NodeTransformer):
+class Evaluator(ast.NodeTransformer):
     """Each part that has a value for every row is replaced by a name bound to that value.
 
     While `learning`, stateful transforms are fitted and summaries of the rows, such as
@@ -140,12 +141,12 @@ class Evaluation(ast.NodeTransformer):
         return is_array and value.ndim in (1, 2) and len(value) == len(self._index)
 
     def _maker(self, call: ast.Call) -> Any:
-        """Return the class of the stateful transform that is called, if one is."""
+        """Return what makes the stateful transform that is called, if one is."""
         first, *rest = ast.unparse(call.func).split(".")
         function = self._names.get(first)
         for attribute in rest if first not in self._rows else []:
             function = getattr(function, attribute, None)
-        return getattr(function, "__patsy_stateful_transform__", None)
+        return maker_of(function)
 
     def _remembering(self, position: int, make: Callable[[], Any]) -> Callable[..., Array]:
         """Wrap a stateful transform, so that it is fitted once and never sees a NaN."""

@@ -17,7 +17,7 @@ from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns, lined_up
 from panelmpl._input.columns.plain import plain
 from panelmpl._input.formulas import spelling
-from panelmpl._input.formulas.evaluation import Evaluation, NotFitted
+from panelmpl._input.formulas.evaluation import Evaluator, NotFitted
 from panelmpl._input.formulas.gaps import OwnFills
 from panelmpl._input.formulas.operations import agree
 from panelmpl._input.formulas.scope import holds_rows, is_code, is_setting
@@ -48,7 +48,7 @@ class Value:
 class Expression:
     """`code` is the expression's name, and `program` the Python behind it.
 
-    `transforms`, `constants` and `units` are as in `Evaluation`. Given those, an expression
+    `transforms`, `constants` and `units` are as in `Evaluator`. Given those, an expression
     `is_rowwise` if a row's value depends on that row alone; None means that nobody has looked.
     `own_fills` are refused, except in an expression that was saved before format 7.
     """
@@ -146,7 +146,7 @@ class Expression:
         self.require_names()
         self._reject_text_against_bytes(inputs)
         names = {"np": np} | _PATSY_NAMES | self.namespace | {"C": Categorical}
-        evaluation = Evaluation(
+        evaluation = Evaluator(
             names,
             inputs,
             data.index,

@@ -114,6 +114,7 @@ def _warn_if_undefined(expression: Expression, values: Array, data: Columns) -> 
             f"{expression.code!r} is undefined in {count_and_rows(data.index, undefined)}, "
             "though its inputs are not missing. Those rows are dropped.",
             ValueWarning,
+            about=("undefined", expression.code),
         )
 
 

@@ -77,4 +77,5 @@ class Timeline:
             "consecutive, number them so, as with .rank(method='dense'). If their spacing changes, "
             "keep waves that are evenly spaced.",
             ValueWarning,
+            about=("shared gap", before, after),
         )

@@ -4,6 +4,8 @@ It is the likelihood's own in a model with one index. With a shape, cuts or a mi
 each index is taken apart from the others, so that no group's information can be negative.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
@@ -13,7 +15,8 @@ from panelmpl._engine.joint.own import net_of_own
 from panelmpl._engine.objective import Point
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.profile import slopes_of
-from panelmpl._estimators.sandwich.plain import summed
+from panelmpl._estimators.covariance.plain import summed
+from panelmpl._layout.data import Data
 from panelmpl._layout.layout import Layout
 
 # Past these, absorbed levels get no axes of their own.
@@ -28,38 +31,23 @@ class WorkingInformation:
     of a group's columns sum to its information.
     """
 
-    def __init__(self, layout: Layout, point: Point) -> None:
+    def __init__(self, layout: Layout, rows: "_Rows", information: Sequence[Array]) -> None:
         self._panel = panel = layout.panel
-        clusters = panel.clusters
-        with np.errstate(all="ignore"):
-            d = layout.family.two_derivatives(panel.y, panel.values(point.x, point.intercepts))
-        weights = {
-            a: clusters.weighted_rows(np.nan_to_num(np.abs(d[a, a])) + np.zeros(clusters.n_rows))
-            for a, index in enumerate(panel.indices)
-            if not a or ((a, a) in d and len(index.columns))
-        }
-        self._weights, self._residuals = weights[0] + _TINY, clusters.weighted_rows(d[0,])
-        self._others = {a: slope for a, slope in slopes_of(d, 0).items() if a}
-        self.parts, axes = [], []
-        for a, own in weights.items():
-            index = panel.indices[a]
-            columns = index.columns if a else self._net_of_effects(point)
-            lines, whitening = _whitened(columns * np.sqrt(own))
-            self.parts.append(lines)
-            axes.append(np.eye(panel.n_params)[:, index.parameters] @ whitening)
-        self.to_engine, self._level_scores = np.hstack(axes), np.empty((0, clusters.n_rows))
-        self._level_slopes = np.empty((0, panel.n_params))
-
-    def _net_of_effects(self, point: Point) -> Array:
-        first = self._panel.indices[0]
-        if self._panel.absorbed is None:
-            return self._centred(first.columns)
-        return np.asarray(
-            first.columns + self._panel.effects.on_rows(point.drift[first.parameters])
+        self._weights, self._residuals, self._others = rows.weights, rows.residuals, rows.others
+        whitenings = dict(zip(rows.lines, map(_whitening, information), strict=True))
+        self.parts = [own.T @ rows.lines[a] for a, own in whitenings.items()]
+        axes = np.eye(panel.n_params)
+        self.to_engine = np.hstack(
+            [axes[:, panel.indices[a].parameters] @ own for a, own in whitenings.items()]
         )
+        self._level_scores, self._level_slopes = np.empty((0, panel.n_rows)), axes[:0]
 
-    def _centred(self, lines: Array) -> Array:
-        return net_of_own(self._panel.effects, lines, self._weights)
+    @classmethod
+    def of_data(cls, data: Data, point: Point) -> "WorkingInformation":
+        """Return each part's own, on the axes of all."""
+        rows = data.derive(_Rows, point)
+        parts = data.gather(lambda _, own: [lines @ lines.T for lines in own.lines.values()], rows)
+        return data.derive(cls, rows, [np.sum(own, axis=0) for own in zip(*parts, strict=True)])
 
     def add_levels(self) -> bool:
         """Give any absorbed levels axes, next to the covariates'; say whether they all fit."""
@@ -68,7 +56,11 @@ class WorkingInformation:
         if len(absorbed) > min(_MOST_LEVELS, _MOST_LEVEL_CELLS // len(self._weights)):
             return False
         roots, k = np.sqrt(self._weights), len(self.parts[0])
-        lines = _whitened(self._centred(absorbed.on_rows(np.eye(len(absorbed)))) * roots)[0]
+        lines = (
+            net_of_own(self._panel.effects, absorbed.on_rows(np.eye(len(absorbed))), self._weights)
+            * roots
+        )
+        lines = _whitening(lines @ lines.T).T @ lines
         self.parts[0] = np.vstack([lines, self.parts[0]])
         self.to_engine = np.pad(self.to_engine, ((0, 0), (len(self.parts[0]) - k, 0)))
         self._level_scores = lines * self._residuals / roots
@@ -115,8 +107,33 @@ class WorkingInformation:
         return information
 
 
-def _whitened(lines: Array) -> tuple[Array, Array]:
-    sizes, axes = np.linalg.eigh(lines @ lines.T)
+class _Rows:
+    """`lines` has each index's columns net of the effects, times the roots of its weights."""
+
+    def __init__(self, layout: Layout, point: Point) -> None:
+        panel, clusters = layout.panel, layout.panel.clusters
+        with np.errstate(all="ignore"):
+            d = layout.family.two_derivatives(panel.y, panel.values(point.x, point.intercepts))
+        weights = {
+            a: clusters.weighted_rows(np.nan_to_num(np.abs(d[a, a])) + np.zeros(clusters.n_rows))
+            for a, index in enumerate(panel.indices)
+            if not a or ((a, a) in d and len(index.columns))
+        }
+        self.weights, self.residuals = weights[0] + _TINY, clusters.weighted_rows(d[0,])
+        self.others, first = (
+            {a: slope for a, slope in slopes_of(d, 0).items() if a},
+            panel.indices[0],
+        )
+        if panel.absorbed is None:
+            net = net_of_own(panel.effects, first.columns, self.weights)
+        else:
+            net = first.columns + panel.effects.on_rows(point.drift[first.parameters])
+        self.lines = {
+            a: (panel.indices[a].columns if a else net) * np.sqrt(own) for a, own in weights.items()
+        }
+
+
+def _whitening(information: Array) -> Array:
+    sizes, axes = np.linalg.eigh(information)
     is_firm = sizes > 1e-9 * sizes.max(initial=1.0)
-    whitening = axes[:, is_firm] / np.sqrt(sizes[is_firm])
-    return whitening.T @ lines, whitening
+    return np.asarray(axes[:, is_firm] / np.sqrt(sizes[is_firm]))

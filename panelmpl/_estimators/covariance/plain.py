@@ -15,13 +15,16 @@ def sandwich(influence: Array, nests: Integers | None, repeats: Array | None = N
         influence = summed(influence, np.unique(nests, return_inverse=True)[1])
     count = influence.shape[1] if repeats is None else repeats.sum()
     influence = influence if repeats is None else influence / np.sqrt(repeats)
+    return with_one_degree_lost(influence @ influence.T, count)
+
+
+def with_one_degree_lost(products: Array, count: float) -> Array:
     if count < 2:
         raise EstimationError(
             "Sandwich errors need at least two informative clusters or groups of clusters. "
             "Use a likelihood method with cov_type='nonrobust'."
         )
-    covariance: Array = influence @ influence.T * count / (count - 1)
-    return covariance
+    return products * count / (count - 1)
 
 
 def summed(lines: Array, groups: Integers, count: int = 0) -> Array:

@@ -9,7 +9,7 @@ from panelmpl._engine.matrices import eigen, times
 from panelmpl._engine.objective import Point
 from panelmpl._engine.panels.effects import Effects
 from panelmpl._engine.profile import slopes_of
-from panelmpl._estimators.sandwich.plain import summed
+from panelmpl._estimators.covariance.plain import summed
 from panelmpl._layout.layout import Layout
 
 

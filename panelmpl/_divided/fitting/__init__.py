@@ -1,1 +1,0 @@
-"""Solve for the parameters from sums over the parts."""

@@ -1,0 +1,178 @@
+"""Bell and McCaffrey's correction of the groups' influences, which is known as CR2.
+
+A group pulls the fit toward itself, and that shrinks its score. If B is its share of the
+information, multiplying the score by the inverse root of I - B restores its variance.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from panelmpl._arrays import Array, Integers
+from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._estimators.covariance.working import WorkingInformation
+from panelmpl._estimators.leverage import Leverage
+from panelmpl._layout.data import Data
+from panelmpl._layout.layout import Layout
+
+# Along an axis on which a group holds this share, its score is zero by construction.
+_WHOLE, _MOST_RESTORED = 0.999, 0.8
+# For each parameter. Groups with less leverage, or beyond the most, are left as they are.
+_LEAST_LEVERAGE, _MOST_GROUPS = 0.01, 30
+_ALWAYS_KEPT, _MOST_NUMBERS = 100, 2_000_000
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Each group's `influence` on the engine's parameters, and the group of each row of the panel.
+
+    A group may stand for several `repeats`. A row whose variance is known has the group -1.
+    """
+
+    influence: Array
+    of_rows: Integers
+    repeats: Array | None = None
+    _lost: list[Array] = field(default_factory=list)
+
+    @property
+    def counts(self) -> Array:
+        return np.ones(self.influence.shape[1]) if self.repeats is None else self.repeats
+
+    @cached_property
+    def single(self) -> Array:
+        """The influences, scaled so that their squares sum to the variance."""
+        return self.influence if self.repeats is None else self.influence / np.sqrt(self.repeats)
+
+    def lost_to_levels(self, working: WorkingInformation) -> Array:
+        """Return the share of each group's score variance that absorbed levels take away."""
+        if not self._lost:
+            count = self.influence.shape[1]
+            lost = working.lost_to_levels(
+                np.where(self.of_rows < 0, count, self.of_rows), count + 1
+            )
+            self._lost.append(lost[:count] / self.counts)
+        return self._lost[0]
+
+
+class _Part(NamedTuple):
+    """A part's groups of most leverage, on the working axes, which `to_params` takes to the user's.
+
+    Each has its `shares` of the information, `spreads` of the variance, whose `total` is over all
+    the part's rows, the `roots` that correct it, and the axes on which it is `whole`. `products`
+    are as in `corrected`.
+    """
+
+    shares: Array
+    spreads: Array
+    roots: Array
+    whole: Array
+    total: Array
+    products: Array
+    to_params: Array
+
+
+def corrected(
+    data: Data, working: WorkingInformation, groups: Groups
+) -> tuple[Array, Leverage] | None:
+    """Return the products of the corrected influences, and after them of the plain ones.
+
+    They are on the user's scale. Return nothing if no group has leverage.
+    """
+    parts = data.gather(_of_part, working, groups)
+    shares, spreads, roots, whole = (
+        np.concatenate(own) for own in list(zip(*parts, strict=True))[:4]
+    )
+    if not len(shares):
+        return None
+    is_weighted, to_params = data.is_weighted and not data.as_repeats, parts[0].to_params
+    total, products = (np.sum(own, axis=0) for own in list(zip(*parts, strict=True))[4:6])
+    total = total if is_weighted else np.eye(len(total))
+    contrasts = roots @ to_params.T
+    pulled, spread = shares @ contrasts, spreads @ contrasts
+    leverage = Leverage(
+        own=contrasts.swapaxes(1, 2) @ spread,
+        left=np.hstack([pulled, spread]) if is_weighted else pulled,
+        right=np.hstack([total @ pulled - spread, -pulled]) if is_weighted else -pulled,
+        rest=to_params @ (total - spreads.sum(axis=0)) @ to_params.T,
+        unseen=to_params @ (whole @ spreads @ whole).sum(axis=0) @ to_params.T,
+    )
+    if is_weighted:
+        # The correction is exact only without weights, so the rest of its bias is scaled away.
+        wanted, seen = (
+            (to_params @ total @ to_params.T - leverage.unseen).diagonal(),
+            leverage.seen.diagonal(),
+        )
+        ones = np.ones(len(seen))
+        factors = np.append(
+            np.sqrt(np.divide(wanted, seen, ones.copy(), where=seen > 0).clip(1, 4)), ones
+        )
+        products = products * np.outer(factors, factors)
+    return products, leverage
+
+
+def _of_part(layout: Layout, working: WorkingInformation, groups: Groups) -> _Part:
+    repeats = groups.counts
+    codes = np.where(groups.of_rows < 0, len(repeats), groups.of_rows)
+    chosen, influence = (
+        _with_most_leverage(working, codes, repeats, layout.share),
+        groups.influence / repeats,
+    )
+    if len(chosen) and not working.add_levels():
+        lost = groups.lost_to_levels(working)
+        influence[layout.panel.indices[0].parameters] /= np.sqrt(1 - lost.clip(0, _WHOLE))
+    distinct, copy_of = np.unique(chosen, return_inverse=True)
+    runs, copies = _rows_of(codes, distinct), repeats[distinct, None, None]
+    shares = spreads = working.of(*runs) / copies
+    sizes, axes = np.linalg.eigh(shares)
+    is_whole = (sizes > _WHOLE)[:, None]
+    roots = (axes * ~is_whole / np.sqrt(1 - sizes.clip(0, _WHOLE))[:, None]) @ axes.swapaxes(1, 2)
+    scores = influence[:, distinct].T @ np.linalg.pinv(working.to_engine).T
+    scores += working.on_levels(*runs, groups.influence[:, distinct]).T / copies[:, 0]
+    influence[:, distinct] += (
+        working.to_engine @ (np.einsum("gab,gb->ga", roots, scores) - scores).T
+    )
+    total = np.zeros(shares.shape[1:])
+    if layout.is_weighted and not layout.as_repeats:
+        # A sampling weight enters a score's variance twice, and its information once.
+        weights = layout.panel.clusters.weighted_rows(np.ones(len(codes)))
+        spreads, total = working.of(*runs, weights), working.of_all(weights)
+    lines = np.vstack(
+        [layout.to_params @ own for own in (influence * np.sqrt(repeats), groups.single)]
+    )
+    by_group = (
+        own[copy_of] for own in (shares, spreads, roots, axes * is_whole @ axes.swapaxes(1, 2))
+    )
+    return _Part._make([*by_group, total, lines @ lines.T, layout.to_params @ working.to_engine])
+
+
+def as_if_left_out(working: WorkingInformation, groups: Groups) -> Groups:
+    """Return about the influences that the groups would have on a fit without them.
+
+    That is more than CR2 restores, which leaves errors of skewed flows a tenth too small.
+    """
+    own = (
+        np.bincount(groups.of_rows, working.leverages(), len(groups.counts))
+        / working.to_engine.shape[1]
+    )
+    shares = groups.lost_to_levels(working) + own / groups.counts
+    return replace(groups, influence=groups.influence / (1 - shares.clip(0, _MOST_RESTORED)))
+
+
+def _with_most_leverage(
+    working: WorkingInformation, codes: Integers, repeats: Array, share: float
+) -> Integers:
+    """Return the groups to correct in a `share` of the data, each as often as it is repeated."""
+    p, count = len(working.to_engine), len(repeats)
+    leverage = np.bincount(codes, working.leverages(), count + 1)[:count] / repeats
+    most = _ALWAYS_KEPT + int(share * min(_MOST_GROUPS * p, _MOST_NUMBERS // p**2))
+    notable = np.flatnonzero(leverage > _LEAST_LEVERAGE / p)
+    notable = notable[np.argsort(-leverage[notable], kind="stable")][:most]
+    return notable.repeat(repeats[notable].astype(int))[:most]
+
+
+def _rows_of(codes: Integers, chosen: Integers) -> tuple[Clusters, Integers]:
+    """Return the chosen groups as runs, and their rows."""
+    rows = np.flatnonzero(np.isin(codes, chosen))
+    return Clusters(np.bincount(codes[rows])[chosen]), rows[np.argsort(codes[rows], kind="stable")]
