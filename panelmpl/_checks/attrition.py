@@ -12,7 +12,6 @@ from panelmpl._checks.added_terms import LEVEL, AddedTerms
 from panelmpl._checks.base import Case, Verdict
 from panelmpl._checks.serial import is_sorted_by_response
 from panelmpl._estimators.findings import Kind
-from panelmpl._families.abilities import LeastSquares
 
 _REMEDY = (
     "A mixed model, such as statsmodels' MixedLM, is right if leaving depends only on what was "
@@ -22,7 +21,7 @@ _REMEDY = (
 
 def check(case: Case) -> Iterator[Verdict]:
     layout, description = case.layout, case.layout.description
-    if not (isinstance(layout.family, LeastSquares) and case.fit.converged):
+    if not (layout.family.is_least_squares and case.fit.converged):
         return
     if not np.ptp(layout.panel.clusters.sizes) or description.specification.feedback:
         return

@@ -1,12 +1,12 @@
 """A generous rule of thumb for the MPL's bias, which clears most sound data at little cost."""
 
+from typing import cast
+
 import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._checks.gaps import largest
-from panelmpl._engine.density import DiscreteDensity
 from panelmpl._estimators.fit import Fit
-from panelmpl._families.abilities import KnownScoreMean
 from panelmpl._families.binary.response import BinaryResponse
 from panelmpl._layout.layout import Layout
 
@@ -29,7 +29,7 @@ def upper_bound(layout: Layout, fit: Fit) -> float:
     # Short clusters are the most often constant, and weigh more in the bias than in the rows.
     could_vary = (np.bincount(sample.groups[sample.modelled]) > 1).sum()
     dropped = 1 - min(kept, len(description.informative) / max(could_vary, 1))
-    has_pole = isinstance(layout.family, KnownScoreMean)
+    has_pole = layout.family.has_known_score_mean
     margin = _NEAR_A_POLE if has_pole else 1 + _FOR_DROPPED * dropped
     share = margin * typical_share(layout, ml_params, correction, errors)
     bound = share * largest(layout, correction, errors)[1]
@@ -55,14 +55,14 @@ def _worth(
 ) -> Array:
     """Return the sizes less what persistence or strong covariates take from the intercepts."""
     family, lags = layout.family, layout.description.lags
-    if isinstance(family, KnownScoreMean):
+    if family.has_known_score_mean:
         return np.asarray(sizes * (1 - ml_params[lags].sum()) / np.sqrt(lags.stop - lags.start))
-    if isinstance(family, BinaryResponse) and family.has_lags:
-        to_log_odds = np.sqrt(3 * family.link.latent_information)
+    if family.is_discrete and family.has_lags:
+        to_log_odds = np.sqrt(3 * cast(BinaryResponse, family).link.latent_information)
         log_odds = to_log_odds * (ml_params + correction)[lags].sum()
         # That is how many rows of a balanced chain say as much as one independent row.
         return np.maximum(sizes / np.exp(np.clip(log_odds - _USUAL_LAG, 0, 50) / 2), 1)
-    if isinstance(family, DiscreteDensity):
+    if family.is_discrete:
         estimate, change = (largest(layout, own, errors)[1] for own in (ml_params, correction))
         return np.minimum(sizes, max(_USUAL_CORRECTION * max(estimate, 1) / (change + 1e-300), 2))
     return sizes

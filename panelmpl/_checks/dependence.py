@@ -12,11 +12,11 @@ from panelmpl._checks.base import Case, Verdict
 from panelmpl._checks.few_groups import FEWEST_GROUPS
 from panelmpl._checks.serial import serial_inflation
 from panelmpl._engine.optimiser.curvature import Curvature
+from panelmpl._estimators.base import Correction
 from panelmpl._estimators.covariance import errors_from
 from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.fit import Fit
-from panelmpl._estimators.profile import FixedEffectsLikelihood, Profile
-from panelmpl._families.abilities import UnbiasedProfile
+from panelmpl._estimators.profile import FixedEffectsLikelihood
 from panelmpl._layout.levels import Levels
 
 _SCREENED_ROWS, _SCREENED_CLUSTERS = 60_000, 200
@@ -30,8 +30,8 @@ _MATTERS, _SHOWS = 1.25, 1.08
 def check(case: Case) -> Iterator[Verdict]:
     fit, description = case.fit, case.layout.description
     # In short clusters plain ML's scores exceed its Hessian even if the rows are independent.
-    is_biased = not isinstance(case.layout.family, UnbiasedProfile)
-    if case.likelihood is None or (isinstance(case.estimator, Profile) and is_biased):
+    is_biased = not case.layout.family.has_unbiased_profile
+    if case.likelihood is None or (case.estimator.correction is Correction.NONE and is_biased):
         return
     if fit.options.is_robust and not fit.counts.has_errors_by_row:
         return

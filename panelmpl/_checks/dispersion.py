@@ -8,7 +8,6 @@ from scipy import special
 from panelmpl._checks.base import Case, Verdict
 from panelmpl._engine.objective import Point
 from panelmpl._estimators.findings import Kind
-from panelmpl._families.abilities import UnbiasedProfile
 from panelmpl._layout.layout import Layout
 
 # Only what is plain, and matters, should interrupt the user.
@@ -22,14 +21,14 @@ def check(case: Case) -> Iterator[Verdict]:
     layout, fit = case.layout, case.fit
     family, description = layout.family, layout.description
     is_grouped = description.n_observed >= _FEWEST_TRIALS * description.nobs
-    if not (isinstance(family, UnbiasedProfile) or is_grouped):
+    if not (family.has_unbiased_profile or is_grouped):
         return
     if case.likelihood is None or case.estimator.integrates_levels:
         return
     if fit.options.is_robust or not fit.converged:
         return
     response = layout.sample.response[layout.rows]
-    if isinstance(family, UnbiasedProfile) and family.is_quasi_likelihood(response):
+    if family.is_quasi_likelihood(response):
         yield Verdict(
             Kind.OVERDISPERSION,
             "The response is not a count, so errors from the Hessian mean nothing.",

@@ -12,7 +12,6 @@ from panelmpl._arrays import Array
 from panelmpl._checks.added_terms import TINY, AddedTerms, can_add_terms, worst_shift
 from panelmpl._checks.base import Case, Verdict
 from panelmpl._estimators.findings import Kind
-from panelmpl._families.abilities import ForwardMoments
 from panelmpl._layout.layout import Layout
 
 _ROWS_FOR_JACKKNIFE = 8
@@ -41,7 +40,7 @@ def check(case: Case) -> Iterator[Verdict]:
 def _remedy(layout: Layout) -> str:
     remedy = f"feedback=True{', and without slopes' * (layout.panel.slopes is not None)}"
     size = layout.sample.modelled.sum() / len(layout.sample.labels)
-    if isinstance(layout.family, ForwardMoments) or size >= _ROWS_FOR_JACKKNIFE:
+    if layout.family.has_forward_moments or size >= _ROWS_FOR_JACKKNIFE:
         return f"Build the model with {remedy}."
     return (
         "The clusters are too short for this model to allow for that. A linear one can: fit "

@@ -6,8 +6,7 @@ import numpy as np
 
 from panelmpl._checks.base import Case, Verdict
 from panelmpl._estimators.findings import Kind
-from panelmpl._estimators.modified import Modified
-from panelmpl._families.survival.failure_time import FailureTime
+from panelmpl._families.survival.failure_time import law_of
 
 # A normal spread has this relative error on 22 degrees of freedom. Its interval then covers 91%.
 _ROUGHEST = 0.15
@@ -15,8 +14,8 @@ _ROUGHEST = 0.15
 
 def check(case: Case) -> Iterator[Verdict]:
     family, fit = case.layout.family, case.fit
-    has_spread = isinstance(family, FailureTime) and family.shape_is_spread
-    if not (has_spread and isinstance(case.estimator, Modified) and fit.converged):
+    has_spread = family.is_survival_law and law_of(family).shape_is_spread
+    if not (has_spread and case.estimator.is_modified and fit.converged):
         return
     roughness = np.sqrt(fit.plain_covariance[-1, -1]) / fit.params[-1]
     verdict = Verdict(term=case.layout.description.names[-1])

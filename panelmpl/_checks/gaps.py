@@ -13,11 +13,10 @@ from panelmpl._engine.optimiser.curvature import Curvature
 from panelmpl._engine.optimiser.newton import ascend
 from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._estimators.base import Likelihood, Task
-from panelmpl._estimators.conditional.estimators import Conditional
 from panelmpl._estimators.conditional.logit import ConditionalLogit
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.integrated import integrated_likelihood, rough_maximum, with_starting_law
-from panelmpl._estimators.lancaster import Lancaster, LancasterEstimate
+from panelmpl._estimators.lancaster import LancasterEstimate
 from panelmpl._estimators.orthogonal import OrthogonalEstimate
 from panelmpl._estimators.registry import consistent
 from panelmpl._layout.layout import Layout
@@ -63,12 +62,12 @@ class Estimate:
             consistent(task.layout),
             task.layout.description.informative,
         )
-        if isinstance(method, Lancaster):
+        if layout.family.has_known_score_mean:
             exact = LancasterEstimate.of(layout, task.options)
             return cls(
                 exact.point.x, exact.functions.bread @ exact.functions.scores().values, codes
             )
-        if isinstance(method, Conditional):
+        if method is not None and method.has_likelihood:
             chosen, x = np.isin(codes, some), layout.to_engine(fit.params)
             objective = ConditionalLogit(layout.panel.select(chosen), layout.family)
             top = ascend(objective, x, Subspace.whole(len(x)), task.settings, enough=_is_close)

@@ -12,7 +12,6 @@ from panelmpl._checks.base import Case, Verdict
 from panelmpl._engine.optimiser.curvature import Curvature
 from panelmpl._errors import listing
 from panelmpl._estimators.findings import Kind
-from panelmpl._estimators.modified import Modified
 from panelmpl._estimators.profile import FixedEffectsLikelihood
 
 _SATURATED = 1e-3
@@ -29,13 +28,13 @@ def check(case: Case) -> Iterator[Verdict]:
             "error.",
             "Look for outlying covariates there, and refit without it.",
         )
-    elif isinstance(case.estimator, Modified) and case.layout.panel.effects.are_intercepts:
+    elif case.estimator.is_modified and case.layout.panel.effects.are_intercepts:
         yield Verdict()
 
 
 def steering_clusters(case: Case) -> Integers:
     layout, likelihood, codes = case.layout, case.likelihood, case.layout.description.informative
-    if not (isinstance(case.estimator, Modified) and case.fit.converged):
+    if not (case.estimator.is_modified and case.fit.converged):
         return codes[:0]
     assert isinstance(likelihood, FixedEffectsLikelihood)
     ml = likelihood.ml

@@ -10,8 +10,9 @@ from panelmpl._checks.base import Case, Verdict
 from panelmpl._checks.gaps import Estimate, clear_gap, largest
 from panelmpl._checks.remaining_bias import no_method_is_right, use
 from panelmpl._engine.integrated.quadrature import COARSE
+from panelmpl._estimators.base import Correction
 from panelmpl._estimators.findings import Kind
-from panelmpl._estimators.integrated import Integrated, fit_law, integrated_likelihood
+from panelmpl._estimators.integrated import fit_law, integrated_likelihood
 from panelmpl._estimators.orthogonal import Orthogonal
 from panelmpl._estimators.registry import consistent
 from panelmpl._layout.levels import Levels, lay_out_levels
@@ -23,7 +24,9 @@ _LEVEL, _SMALL_SD = 0.005, 0.1
 
 def check(case: Case) -> Iterator[Verdict]:
     layout, fit, k = case.layout, case.fit, case.layout.description.n_response_params
-    if not (isinstance(case.estimator, Integrated) and fit.converged) or no_method_is_right(layout):
+    if not (
+        case.estimator.correction is Correction.NORMAL_LAW and fit.converged
+    ) or no_method_is_right(layout):
         return
     method, levels = consistent(layout), lay_out_levels(layout, _MOST_ROWS)
     assert method is not None

@@ -12,16 +12,16 @@ from panelmpl._arrays import Array, Integers
 from panelmpl._checks import feedback, remaining_bias
 from panelmpl._checks.added_terms import TINY, AddedTerms, can_add_terms, worst_shift
 from panelmpl._checks.base import Case, Verdict
+from panelmpl._estimators.base import Correction
 from panelmpl._estimators.findings import Kind
-from panelmpl._estimators.profile import Profile
-from panelmpl._families.abilities import ManyEffects
+from panelmpl._families.features import Feature
 
 # As a share of a term's variation within clusters.
 _LEAST_OFF_TREND = 0.01
 
 
 def check(case: Case) -> Iterator[Verdict]:
-    if not isinstance(case.layout.family, ManyEffects) or _has_another_cause(case):
+    if Feature.JOINT_EFFECTS not in case.layout.family.takes or _has_another_cause(case):
         return
     if not can_add_terms(case):
         return
@@ -57,7 +57,9 @@ def _has_another_cause(case: Case) -> bool:
     if case.fails(feedback.check):
         return True
     has_lags = case.layout.family.has_lags
-    return has_lags and (isinstance(case.estimator, Profile) or case.fails(remaining_bias.check))
+    return has_lags and (
+        case.estimator.correction is Correction.NONE or case.fails(remaining_bias.check)
+    )
 
 
 def _trends(rows: AddedTerms, lines: Array, time: Array) -> Array:

@@ -15,7 +15,6 @@ from panelmpl._checks.base import Case, Verdict
 from panelmpl._checks.gaps import largest
 from panelmpl._checks.remaining_bias import no_method_is_right
 from panelmpl._checks.serial import is_sorted_by_response
-from panelmpl._engine.density import DiscreteDensity
 from panelmpl._estimators.findings import Kind
 
 # In standard errors. The bias that is measured is about this share of the true one.
@@ -55,11 +54,7 @@ def check(case: Case) -> Iterator[Verdict]:
 def _applies(case: Case) -> bool:
     """The other faults also tie a row to its neighbours, and have remedies of their own."""
     layout, family = case.layout, case.layout.family
-    if (
-        not isinstance(family, DiscreteDensity)
-        or family.has_lags
-        or layout.sample.trials is not None
-    ):
+    if not family.is_discrete or family.has_lags or layout.sample.trials is not None:
         return False
     if layout.description.specification.feedback or case.fails(feedback.check, own_trends.check):
         return False

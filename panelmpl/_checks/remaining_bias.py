@@ -21,14 +21,11 @@ from panelmpl._checks.shifted_response import shifted_responses
 from panelmpl._checks.single_event import single_event
 from panelmpl._engine.mpl.modified import ModifiedLikelihood
 from panelmpl._errors import EstimationError
-from panelmpl._estimators.base import Estimator, Likelihood, Task
-from panelmpl._estimators.debiased import Debiased
+from panelmpl._estimators.base import Correction, Estimator, Likelihood, Task
 from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.fit import Fit
-from panelmpl._estimators.lancaster import Lancaster
-from panelmpl._estimators.modified import Modified
 from panelmpl._estimators.orthogonal import OrthogonalEstimate
-from panelmpl._estimators.registry import consistent, least_biased
+from panelmpl._estimators.registry import least_biased
 from panelmpl._estimators.simulated_bias import simulated_bias
 from panelmpl._estimators.subsample import has_many_clusters
 from panelmpl._layout.layout import Layout
@@ -46,9 +43,7 @@ _BIAS_OF_UNADJUSTED = 1.5
 
 def check(case: Case) -> Iterator[Verdict]:
     layout, fit, likelihood = case.layout, case.fit, case.likelihood
-    if not (isinstance(case.estimator, Modified) and fit.converged):
-        return
-    if isinstance(case.estimator, Debiased):
+    if not (case.estimator.correction is Correction.MODIFIED and fit.converged):
         return
     assert likelihood is not None
     # An outlier also opens a gap from the other methods, but has another remedy.
@@ -56,10 +51,12 @@ def check(case: Case) -> Iterator[Verdict]:
         return
     best, bias, sign = least_biased(layout), None, "+"
     if best is not None and layout.panel.absorbed is None:
-        bias = (_simulated if isinstance(best, Debiased) else _measured)(layout, fit, likelihood)
+        bias = (_simulated if best.correction is Correction.DEBIASED else _measured)(
+            layout, fit, likelihood
+        )
     if bias is None:
         bias, sign = guessed_bias(layout, fit, likelihood), ""
-    remedy = _without_consistent(layout) if best is None else use(best)
+    remedy = "Report bootstrap(), which removes it." if best is None else use(best)
     worst, size = largest(layout, bias, case.fit.bse)
     verdict = Verdict(term=layout.description.names[worst] * (size > 0), shift=size)
     if size > 1:
@@ -71,14 +68,6 @@ def check(case: Case) -> Iterator[Verdict]:
             remedy,
         )
     yield verdict
-
-
-def _without_consistent(layout: Layout) -> str:
-    if layout.panel.effects.are_intercepts:
-        return "Report bootstrap(), which removes it."
-    if layout.panel.slopes is not None:
-        return "Give a slope to each of a few wider groups instead, as in C(region):year."
-    return "Merge absorbed levels, or leave out a set."
 
 
 def no_method_is_right(layout: Layout) -> bool:
@@ -129,7 +118,7 @@ def _measured(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array:
     """
     if upper_bound(layout, fit) < TOLERATED:
         return np.zeros(len(fit.params))
-    if fit.is_two_step or isinstance(consistent(layout), Lancaster):
+    if fit.is_two_step or layout.family.has_known_score_mean:
         task = Task(layout, fit.options, fit.options.settings)
         pair = _beside_consistent(task, fit, likelihood)
         return np.zeros(len(fit.params)) if pair is None else clear_gap(layout, *pair, _SIGNIFICANT)

@@ -14,7 +14,6 @@ from scipy import special
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._checks.base import Case, Verdict
-from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._errors import EstimationError
 from panelmpl._estimators.findings import Kind
@@ -68,7 +67,7 @@ def _applies(layout: Layout) -> bool:
     """Counts of 0 and 1 are a common form for survival data."""
     if "rate" in layout.family.ratios:
         return bool(layout.panel.y[0].max() == 1)
-    return isinstance(layout.family, DiscreteDensity) and layout.sample.trials is None
+    return layout.family.is_discrete and layout.sample.trials is None
 
 
 @dataclass(frozen=True)

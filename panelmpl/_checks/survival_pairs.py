@@ -7,14 +7,14 @@ from collections.abc import Iterator
 
 from panelmpl._checks import dependence, remaining_bias
 from panelmpl._checks.base import Case, Verdict
+from panelmpl._estimators.base import Correction
 from panelmpl._estimators.debiased import Debiased
 from panelmpl._estimators.findings import Kind
-from panelmpl._estimators.modified import Modified
 from panelmpl._estimators.widening import needs_widening
 
 
 def check(case: Case) -> Iterator[Verdict]:
-    is_plain_mpl = isinstance(case.method, Modified) and not isinstance(case.method, Debiased)
+    is_plain_mpl = case.method.correction is Correction.MODIFIED
     if not (is_plain_mpl and case.fit.converged and needs_widening(case.layout)):
         return
     # The remedy for either of these mends the errors too.

@@ -9,17 +9,15 @@ import numpy as np
 
 from panelmpl._checks.base import Case, Verdict
 from panelmpl._checks.gaps import largest
-from panelmpl._estimators.feedback.base import ForFeedback
+from panelmpl._estimators.base import Correction
 from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.modified import ExactModified
-from panelmpl._estimators.profile import Profile
-from panelmpl._estimators.unbiased import Unbiased
-from panelmpl._families.abilities import ManyEffects
+from panelmpl._families.features import Feature
 
 
 def check(case: Case) -> Iterator[Verdict]:
     layout, fit, description = case.layout, case.fit, case.layout.description
-    is_exempt = isinstance(case.estimator, Profile | Unbiased)
+    is_exempt = case.estimator.correction in (Correction.NONE, Correction.NOT_NEEDED)
     if is_exempt or not (description.n_hidden and fit.converged):
         return
     rows = description.n_observed - len(description.informative)
@@ -31,7 +29,10 @@ def check(case: Case) -> Iterator[Verdict]:
     verdict = Verdict(term=description.names[worst] * (size > 0), shift=size)
     if size > 1:
         remedy = "Merge levels, or leave out a set."
-        if isinstance(layout.family, ManyEffects) and not isinstance(case.estimator, ForFeedback):
+        if (
+            Feature.JOINT_EFFECTS in layout.family.takes
+            and case.estimator.correction is not Correction.FOR_FEEDBACK
+        ):
             remedy = f"Use method={ExactModified.name!r}, which corrects for them."
         verdict = verdict.failing(
             Kind.REMAINING_BIAS,

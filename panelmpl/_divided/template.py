@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array
-from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.panels.panel import Index, Panel
 from panelmpl._families.base import Family
@@ -43,7 +42,7 @@ class Template:
         description = replace(
             described, labels=described.labels[:0], limits=np.empty(0), further=further
         )
-        basis = Levels.of(pilot).basis if isinstance(pilot.family, DiscreteDensity) else None
+        basis = Levels.of(pilot).basis if pilot.family.is_discrete else None
         scaling = pilot.to_params, indices, pilot.start, pilot.search, basis
         return cls(pilot.family, description, *scaling, n_rows, weight_unit)
 

@@ -37,6 +37,7 @@ class Density(ABC):
     """A row's log-density, its derivatives, and its expected score product."""
 
     has_exact_product = True
+    is_discrete = False
     # Whether the log-density is quadratic in the linear predictor, whose scale is then arbitrary.
     is_linear = False
     # The step, in index units, for differencing third derivatives into fourth ones.
@@ -45,6 +46,12 @@ class Density(ABC):
     @abstractmethod
     def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
         """Return 0 for an informative cluster, else the limit of its intercept or NaN."""
+
+    @property
+    def discrete(self) -> "DiscreteDensity":
+        """The same density, for code that serves only one which `is_discrete`."""
+        assert isinstance(self, DiscreteDensity)
+        return self
 
     def row_weights(self, y: Array) -> Array | None:
         """Return how often each row's log-density counts, if `y` says so."""
@@ -128,6 +135,7 @@ class Density(ABC):
 class DiscreteDensity(Density):
     """A row has a few possible outcomes, which may depend on a state that earlier rows set."""
 
+    is_discrete = True
     # The most Fisher information that one row can have about its linear predictor.
     row_information: float
     # How many rows' outcomes set the state, if a chain can break off and resume.

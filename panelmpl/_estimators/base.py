@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,10 @@ from panelmpl._estimators.covariance import EstimatingFunctions, errors_from
 from panelmpl._estimators.findings import Finding
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
 from panelmpl._families.base import Family
+from panelmpl._families.features import Feature
+from panelmpl._input.sample import Sample
 from panelmpl._layout.data import Data
+from panelmpl._layout.further import FurtherEffects
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
@@ -87,26 +91,39 @@ class Equations(ABC):
         """
 
 
+class Correction(Enum):
+    """What a method does about the bias that the effects cause."""
+
+    NONE = auto()
+    NOT_NEEDED = auto()
+    MODIFIED = auto()
+    # The MPL, less the bias that simulation finds in it.
+    DEBIASED = auto()
+    # The bias vanishes with many clusters, however short they are.
+    CONSISTENT = auto()
+    NORMAL_LAW = auto()
+    FOR_FEEDBACK = auto()
+
+
 class Estimator(ABC):
     name: str
     title: str
+    correction: Correction
+    # Without joint effects, it has absorbed levels as parameters.
+    takes = frozenset({Feature.LIKELIHOOD_RATIO, Feature.BOOTSTRAP, Feature.PARTS})
     # What other packages call it.
     synonyms: tuple[str, ...] = ()
     # Other methods that come to the same, in the models that it is for.
     equals: tuple[str, ...] = ()
-
     # Without a likelihood, errors are always the sandwich.
     has_likelihood = True
-    # Partial effects are averaged over the levels' posterior, or else taken at fitted
-    # intercepts, with or without a correction for the error in those.
+    # Partial effects are averaged over the levels' posterior, or else taken at fitted intercepts.
     integrates_levels = False
-    corrects_effects = True
-    # Whether gamma2 must come from a first step if the missingness model has an intercept.
-    needs_gamma2_held = False
-    # Without this, it refuses slopes, and takes absorbed levels as parameters.
-    has_joint_effects = False
-    can_subsample = False
     takes_R = True
+
+    @property
+    def is_modified(self) -> bool:
+        return self.correction in (Correction.MODIFIED, Correction.DEBIASED)
 
     @property
     def key(self) -> str:
@@ -116,9 +133,13 @@ class Estimator(ABC):
     def supports(self, family: Family) -> bool:
         return True
 
-    def has_row_scores(self, setup: Setup) -> bool:
-        """Say whether sandwich errors can take a grouping that splits the clusters."""
-        return False
+    def suits(self, further: FurtherEffects | None) -> bool:
+        """Say whether it serves a model that has these effects beside its intercepts."""
+        return True
+
+    def has_dummies(self, sample: Sample) -> bool:
+        """Say whether it takes the absorbed levels as parameters."""
+        return Feature.JOINT_EFFECTS not in self.takes
 
     @abstractmethod
     def solve(self, task: Task) -> Solution: ...
@@ -135,9 +156,9 @@ class Estimator(ABC):
         """Return the scores of the method's likelihood, and their slope."""
         raise NotImplementedError
 
-    def equations(self, data: Data, fit: Fit) -> Equations | None:
-        """Return the equations that a fit solved, if they can stand in for a likelihood."""
-        return None
+    def equations(self, data: Data, fit: Fit) -> Equations:
+        """Return the equations that a fit solved, to stand in for a likelihood."""
+        raise NotImplementedError
 
     def is_random(self, fit: Fit) -> bool:
         """Say whether another seed would give other estimates."""

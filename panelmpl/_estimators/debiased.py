@@ -8,24 +8,31 @@ import numpy as np
 
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._estimators.base import Likelihood, Solution, Task
+from panelmpl._estimators.base import Correction, Likelihood, Solution, Task
 from panelmpl._estimators.covariance import EstimatingFunctions
 from panelmpl._estimators.modified import Modified, modified
 from panelmpl._estimators.simulated_bias import simulated_bias
 from panelmpl._estimators.widening import Widening
-from panelmpl._families.abilities import SimulatedBias
 from panelmpl._families.base import Family
+from panelmpl._families.features import Feature
+from panelmpl._input.sample import Sample
+from panelmpl._layout.dummies import has_many_levels
 from panelmpl._layout.layout import Layout
 
 
 class Debiased(Modified):
     name = "debiased"
     title = "debiased modified profile likelihood"
-    has_joint_effects = False
+    correction = Correction.DEBIASED
+    takes = Modified.takes - {Feature.FEEDBACK}
     takes_R = False
 
     def supports(self, family: Family) -> bool:
-        return isinstance(family, SimulatedBias)
+        return family.can_be_debiased
+
+    def has_dummies(self, sample: Sample) -> bool:
+        """Without joint levels, a sample of the clusters serves for the simulation."""
+        return not has_many_levels(sample)
 
     def objective(self, task: Task, ml: Point) -> Objective:
         task.settings.report("simulating the bias")

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._estimators.base import Estimator
-from panelmpl._estimators.conditional.estimators import Conditional
+from panelmpl._estimators.base import Correction, Estimator
 from panelmpl._estimators.modified import ExactModified, MonteCarloModified
 from panelmpl._estimators.orthogonal import Orthogonal
-from panelmpl._estimators.registry import allowing_feedback, least_biased, own_estimator
-from panelmpl._families.abilities import LeastSquares, UnbiasedProfile
+from panelmpl._estimators.registry import allowing_feedback, available, least_biased, takes
+from panelmpl._families.features import Feature
 from panelmpl._input.sample import Sample
+from panelmpl._layout.dummies import has_many_levels
 from panelmpl._layout.groupings import Grouping
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
@@ -25,10 +25,14 @@ _FEW_CLUSTERS = 20
 
 @dataclass(frozen=True)
 class Design:
-    """The number of clusters that have two rows or more, and their harmonic mean size."""
+    """The number of clusters that have two rows or more, and their harmonic mean size.
+
+    Each has so many `effects`, counting its slopes and its share of any levels that are many.
+    """
 
     n_clusters: float
     size: float
+    effects: float
 
     @classmethod
     def of(cls, layout: Layout) -> "Design":
@@ -38,9 +42,10 @@ class Design:
         sizes = n_rows if sample.entry is None else np.bincount(groups, _are_first(sample, rows))
         codes = np.flatnonzero(n_rows > 1)
         counts = np.ones(len(codes)) if (own := layout.repeats(codes)) is None else own
-        return cls(
-            counts.sum() * layout.magnification, counts.sum() / (counts @ (1 / sizes[codes]))
-        )
+        count = counts.sum() * layout.magnification
+        n_levels = has_many_levels(sample) * sum(len(labels) for _, labels in sample.joint_sets)
+        effects = 1 + len(sample.specification.slopes) + n_levels / count
+        return cls(count, counts.sum() / (counts @ (1 / sizes[codes])), effects)
 
     @property
     def are_many(self) -> bool:
@@ -52,7 +57,7 @@ class Design:
 
         So N may grow as T^3, and T^2 leaves room for the constants.
         """
-        return self.n_clusters <= round(self.size**2, 6)
+        return self.n_clusters * self.effects <= round((self.size / self.effects) ** 2, 6)
 
 
 def _are_first(sample: Sample, rows: Integers) -> Array:
@@ -70,7 +75,8 @@ def default_method(setup: Setup, wants_hessian: bool, splits_clusters: bool) -> 
     layout, family = setup.layout, setup.family
     if setup.description.specification.feedback:
         return allowing_feedback(family)[0]
-    if (own := own_estimator(family, setup.description)) is not None:
+    own = available(family, setup.description)[MonteCarloModified.name]
+    if own.correction is Correction.NOT_NEEDED:
         return own.name
     if family.has_dropout:
         return Orthogonal.name
@@ -78,11 +84,12 @@ def default_method(setup: Setup, wants_hessian: bool, splits_clusters: bool) -> 
     if (best := least_biased(layout)) is None:
         return modified
     if (wants_hessian and not best.has_likelihood) or (
-        splits_clusters and not best.has_row_scores(setup)
+        splits_clusters and not takes(Feature.SPLIT_CLUSTERS, best, setup)
     ):
         return modified
     # A lag or a missingness model multiplies the MPL's bias, and the conditional logit has none.
-    is_plain = not (family.has_lags or family.models_missingness or isinstance(best, Conditional))
+    is_better = family.has_lags or family.models_missingness or family.has_sufficient_total
+    is_plain = best.correction is Correction.DEBIASED or not is_better
     return modified if is_plain and Design.of(layout).is_long else best.name
 
 
@@ -97,11 +104,15 @@ def default_grouping(setup: Setup, estimator: Estimator, is_asked: bool) -> Grou
     is_panel = n_clusters > 1 and bool(arguments.keys() & {"time", "absorb", "slopes"})
     if is_asked or is_panel or n_clusters >= _FEW_CLUSTERS or sample.weights is not None:
         return Grouping()
-    if not estimator.has_row_scores(setup):
+    if not takes(Feature.SPLIT_CLUSTERS, estimator, setup):
         return None
     if sample.subjects is not None:
         return Grouping.of_rows(sample, sample.subjects_in_clusters(slice(None)), name)
-    if isinstance(setup.family, UnbiasedProfile | LeastSquares) or sample.trials is not None:
+    if (
+        setup.family.has_unbiased_profile
+        or setup.family.is_least_squares
+        or sample.trials is not None
+    ):
         return Grouping.of_rows(sample, np.arange(len(sample.groups)), "row")
     return None
 

@@ -13,7 +13,6 @@ from panelmpl._engine.objective import Point
 from panelmpl._engine.optimiser.newton import Settings
 from panelmpl._estimators.findings import Diagnosis, Finding
 from panelmpl._estimators.leverage import ENOUGH, Leverage
-from panelmpl._families.abilities import FreeBaseline
 from panelmpl._families.base import Family
 from panelmpl._layout.data import Data
 from panelmpl._layout.description import Description, all_dropped
@@ -97,7 +96,7 @@ class Counts:
 
 
 def count_effects(family: Family, description: Description, n_clusters: int) -> int:
-    return 0 if isinstance(family, FreeBaseline) else n_clusters + description.n_absorbed
+    return 0 if family.has_free_baseline else n_clusters + description.n_absorbed
 
 
 @dataclass

@@ -16,17 +16,26 @@ from panelmpl._engine.optimiser.search import Maximum
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.pattern import sorting
 from panelmpl._estimators.base import Task
-from panelmpl._estimators.profile import FixedEffects, space_of
+from panelmpl._estimators.profile import space_of
+from panelmpl._estimators.unbiased import PseudoLikelihood
+from panelmpl._layout.further import FurtherEffects
 from panelmpl._layout.layout import Layout
 
 # A part with more levels, or more pairs of a level and a cluster, is left as it is.
 _MOST_LEVELS, _MOST_CELLS = 1000, 20_000_000
 
 
-class Gravity(FixedEffects):
+class Gravity(PseudoLikelihood):
     name = "corrected-ppml"
     title = "Poisson fit with the correction of Weidner and Zylkin"
-    equals = ("conditional",)
+
+    def suits(self, further: FurtherEffects | None) -> bool:
+        return (
+            super().suits(further)
+            and further is not None
+            and not further.as_dummies
+            and len(further.sets) > 1
+        )
 
     def objective(self, task: Task, ml: Point) -> Objective:
         return _Tilted(task.layout, ml)

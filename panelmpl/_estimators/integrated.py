@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.integrated.likelihood import IntegratedLikelihood
 from panelmpl._engine.integrated.quadrature import FINE, Rule
 from panelmpl._engine.objective import Objective, Point
@@ -18,7 +17,7 @@ from panelmpl._engine.optimiser.newton import Ascent, Settings, ascend, uphill
 from panelmpl._engine.optimiser.search import Maximum, Search
 from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._estimators import gamma2
-from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
+from panelmpl._estimators.base import Correction, Estimator, Likelihood, Solution, Task
 from panelmpl._estimators.covariance import EstimatingFunctions, Scores
 from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding
@@ -56,11 +55,12 @@ class _LawSearch(Search):
 class Integrated(Estimator):
     name = "integrated"
     title = "integrated likelihood"
+    correction = Correction.NORMAL_LAW
     synonyms = ("glmer", "glmm", "re", "cre", "random", "mundlak")
     integrates_levels = True
 
     def supports(self, family: Family) -> bool:
-        return isinstance(family, DiscreteDensity)
+        return family.is_discrete
 
     def solve(self, task: Task) -> Solution:
         data, p = task.data, len(task.data.start)
@@ -130,8 +130,7 @@ def _scores(layout: Layout, objective: Objective, top: Point) -> Scores:
 def integrated_likelihood(
     layout: Layout, rule: Rule = FINE, levels: Levels | None = None
 ) -> IntegratedLikelihood:
-    levels, family = levels or Levels.of(layout), layout.family
-    assert isinstance(family, DiscreteDensity)
+    levels, family = levels or Levels.of(layout), layout.family.discrete
     precision = prior_precision(layout.description) * layout.share
     return IntegratedLikelihood(levels.panel, family, levels.predictors, precision, rule)
 

@@ -19,7 +19,7 @@ from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._engine.orthogonal.equations import Evaluation, dominant
 from panelmpl._engine.orthogonal.feedback import Feedback, total_feedback
 from panelmpl._engine.orthogonal.roots import falling_inverse, find_root
-from panelmpl._estimators.base import Equations, Estimator, Solution, Task
+from panelmpl._estimators.base import Correction, Equations, Estimator, Solution, Task
 from panelmpl._estimators.covariance import (
     EstimatingFunctions,
     Scores,
@@ -30,7 +30,6 @@ from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Fit, Options
 from panelmpl._estimators.orthogonal import Orthogonal
 from panelmpl._estimators.profile import maximum_likelihood, with_likelihoods
-from panelmpl._families.abilities import KnownScoreMean
 from panelmpl._families.base import Family
 from panelmpl._layout.data import Data
 from panelmpl._layout.layout import Layout
@@ -243,11 +242,12 @@ class _Equations(Equations):
 class Lancaster(Estimator):
     name = Orthogonal.name
     title = "orthogonal estimator (Lancaster)"
+    correction = Correction.CONSISTENT
     synonyms = ("lancaster", "gmm", "abond")
     has_likelihood = False
 
     def supports(self, family: Family) -> bool:
-        return isinstance(family, KnownScoreMean)
+        return family.has_known_score_mean
 
     def solve(self, task: Task) -> Solution:
         data, options = task.data, task.options

@@ -14,7 +14,7 @@ from panelmpl._engine.optimiser.curvature import Curvature
 from panelmpl._engine.optimiser.newton import AT_POLE
 from panelmpl._engine.optimiser.search import Maximum
 from panelmpl._errors import EstimationError
-from panelmpl._estimators.base import Solution, Task
+from panelmpl._estimators.base import Correction, Solution, Task
 from panelmpl._estimators.findings import Finding
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.lancaster import Lancaster
@@ -23,7 +23,7 @@ from panelmpl._estimators.profile import FixedEffects, FixedEffectsLikelihood
 from panelmpl._families.base import Family
 from panelmpl._input.arguments import check_simulated_rows
 from panelmpl._layout.data import Data
-from panelmpl._layout.dummies import needs_joint_effects
+from panelmpl._layout.dummies import has_many_levels
 from panelmpl._layout.keys import cluster_keys
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
@@ -42,7 +42,7 @@ def modified(layout: Layout, ml: Point, draws: Draws | None) -> ModifiedLikeliho
 
 
 class Modified(FixedEffects):
-    needs_gamma2_held = True
+    correction = Correction.MODIFIED
     remedies_for_a_pole = "longer clusters or fewer covariates"
 
     def maximise(self, task: Task, objective: Objective, ml: Maximum) -> Maximum:
@@ -144,7 +144,8 @@ def _noise_of_gradient(
 
 def has_orthogonal_estimator(data: Data) -> bool:
     is_supported = Orthogonal().supports(data.family) or Lancaster().supports(data.family)
-    return is_supported and not (
-        data.description.specification.feedback
-        or data.on_pilot(lambda own: needs_joint_effects(own.sample))
+    spec = data.description.specification
+    is_plain = not (
+        spec.feedback or spec.slopes or data.on_pilot(lambda own: has_many_levels(own.sample))
     )
+    return is_supported and is_plain

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import linalg
 
 from panelmpl._arrays import Array
-from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.integrated.likelihood import IntegratedLikelihood
 from panelmpl._engine.integrated.quadrature import COARSE, FINE, QUICK, Rule
 from panelmpl._engine.montecarlo import Draws
@@ -22,7 +21,7 @@ from panelmpl._engine.orthogonal.roots import Root, falling_inverse, find_root
 from panelmpl._engine.orthogonal.subsampled import SubsampledEquations
 from panelmpl._errors import listing
 from panelmpl._estimators import gamma2
-from panelmpl._estimators.base import Equations, Estimator, Solution, Task
+from panelmpl._estimators.base import Correction, Equations, Estimator, Solution, Task
 from panelmpl._estimators.covariance import EstimatingFunctions, Scores
 from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding, Kind
@@ -46,6 +45,7 @@ from panelmpl._estimators.subsample import (
     sufficient_share,
 )
 from panelmpl._families.base import Family
+from panelmpl._families.features import Feature
 from panelmpl._families.missingness import PRIOR_SD
 from panelmpl._input.arguments import check_simulated_rows
 from panelmpl._layout.data import Data
@@ -271,12 +271,13 @@ def _firm(space: Subspace, flat: Array) -> Array:
 class Orthogonal(Estimator):
     name = "orthogonal"
     title = "orthogonal estimator"
+    correction = Correction.CONSISTENT
+    takes = Estimator.takes | {Feature.SUBSAMPLE}
     has_likelihood = False
     integrates_levels = True
-    can_subsample = True
 
     def supports(self, family: Family) -> bool:
-        return isinstance(family, DiscreteDensity)
+        return family.is_discrete
 
     def solve(self, task: Task) -> Solution:
         data, options, estimate = task.data, task.options, OrthogonalEstimate.of(task)

@@ -13,12 +13,12 @@ from panelmpl._engine.optimiser.curvature import Curvature
 from panelmpl._engine.optimiser.search import Maximum
 from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._errors import EstimationError, warn
-from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
+from panelmpl._estimators.base import Correction, Estimator, Likelihood, Solution, Task
 from panelmpl._estimators.covariance import EstimatingFunctions, Scores
 from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Counts, Fit, Options
-from panelmpl._families.abilities import UnbiasedProfile
+from panelmpl._families.features import EVERYTHING, Feature
 from panelmpl._layout.data import Data
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
@@ -60,16 +60,11 @@ def _scores(layout: Layout, objective: Objective, top: Point, ml: Point, through
 class FixedEffects(Estimator):
     """Fit by ML, then maximise the method's own objective from there."""
 
-    has_joint_effects = True
-
-    def has_row_scores(self, setup: Setup) -> bool:
-        """With lags that takes long clusters, which absorbed sets presume."""
-        is_chain = setup.family.has_dropout or setup.family.has_lags
-        return not is_chain or (bool(setup.description.joint_sets))
+    takes = EVERYTHING - {Feature.SUBSAMPLE}
 
     def allows_for_leverage(self, options: Options) -> bool:
         """Say whether errors over split clusters always allow for the fitted intercepts."""
-        return self.corrects_effects
+        return self.correction is not Correction.NONE
 
     def objective(self, task: Task, ml: Point) -> Objective:
         return task.data.profile
@@ -171,15 +166,15 @@ class FixedEffects(Estimator):
 class Profile(FixedEffects):
     name = "profile"
     title = "profile likelihood"
+    correction = Correction.NONE
     synonyms = ("ml", "mle", "newton", "bfgs", "nm", "lbfgs")
-    corrects_effects = False
 
     def maximise(self, task: Task, objective: Objective, ml: Maximum) -> Maximum:
         return ml
 
     def remarks(self, setup: Setup, fit: Fit) -> Iterator[Finding]:
         yield from super().remarks(setup, fit)
-        if not isinstance(setup.family, UnbiasedProfile) or setup.description.has_joint_effects:
+        if not setup.family.has_unbiased_profile or setup.description.has_joint_effects:
             yield Finding("These are uncorrected ML estimates, biased when clusters are small.")
 
 

@@ -1,4 +1,4 @@
-"""The methods by name."""
+"""The methods by name, and the refusal of what one of them does not take."""
 
 from typing import Any
 
@@ -6,7 +6,6 @@ from panelmpl._errors import listing
 from panelmpl._estimators.base import Estimator
 from panelmpl._estimators.conditional.estimators import Conditional, ConditionalWithMissingness
 from panelmpl._estimators.debiased import Debiased
-from panelmpl._estimators.feedback.base import ForFeedback
 from panelmpl._estimators.feedback.jackknife import Jackknife
 from panelmpl._estimators.feedback.moments import MomentEquations
 from panelmpl._estimators.fit import Fit
@@ -21,20 +20,16 @@ from panelmpl._estimators.modified import (
 from panelmpl._estimators.orthogonal import Orthogonal
 from panelmpl._estimators.profile import Profile
 from panelmpl._estimators.two_step import TwoStep
-from panelmpl._estimators.unbiased import Partial, PseudoLikelihood
-from panelmpl._estimators.within import Within
-from panelmpl._families.abilities import ForwardMoments, FreeBaseline, LeastSquares, UnbiasedProfile
+from panelmpl._estimators.unbiased import Partial, PseudoLikelihood, Within
 from panelmpl._families.base import Family
+from panelmpl._families.features import Feature
 from panelmpl._input.arguments import choice
 from panelmpl._layout.description import Description
-from panelmpl._layout.dummies import needs_joint_effects
-from panelmpl._layout.groupings import (
-    Grouping,
-)
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.setup import Setup
 
-_ESTIMATORS: tuple[Estimator, ...] = (
+# Of those that answer to one name, the last that serves a model has it.
+ESTIMATORS: tuple[Estimator, ...] = (
     MonteCarloModified(),
     ExactModified(),
     Profile(),
@@ -44,134 +39,37 @@ _ESTIMATORS: tuple[Estimator, ...] = (
     Conditional(),
     ConditionalWithMissingness(),
     Debiased(),
+    Partial(),
+    Within(),
+    PseudoLikelihood(),
+    Gravity(),
 )
-# Each stands for these in a model that has an estimator of its own.
-_CORRECTIONS = MonteCarloModified.name, ExactModified.name
-
-
-def own_estimator(family: Family, description: Description | None = None) -> Estimator | None:
-    """Return what a model is known to be fitted by, if its intercepts need no correction.
-
-    A Poisson fit is unbiased over intercepts, but not with slopes, or with several sets.
-    """
-    if isinstance(family, FreeBaseline):
-        return Partial()
-    if isinstance(family, LeastSquares):
-        return Within()
-    further = description.further if description and description.has_joint_effects else None
-    if not isinstance(family, UnbiasedProfile) or (further and further.slopes):
-        return None
-    return Gravity() if further and len(further.sets) > 1 else PseudoLikelihood()
 
 
 def available(family: Family, description: Description | None = None) -> dict[str, Estimator]:
-    choices = {own.name: own for own in _ESTIMATORS if own.supports(family)}
-    if (own := own_estimator(family, description)) is not None:
-        choices |= dict.fromkeys([*_CORRECTIONS, *own.equals, own.name], own)
-    return choices
+    further = None if description is None else description.further
+    serving = (own for own in ESTIMATORS if own.supports(family) and own.suits(further))
+    return {name: own for own in serving for name in (*own.equals, own.name)}
 
 
 def choose(method: Any, setup: Setup) -> Estimator:
     """Return the estimator for a new fit."""
     family, spec = setup.family, setup.description.specification
     choices = available(family, setup.description)
-    if spec.feedback:
-        inner = allowing_feedback(family)
-        if method == (best := _for_feedback(choices[inner[0]], family)).name:
-            return best
+    if (
+        spec.feedback
+        and method == (best := _for_feedback(choices[allowing_feedback(family)[0]], family)).name
+    ):
+        return best
     synonyms = {name: own.synonyms for name, own in choices.items() if name == own.name}
     estimator = choices[method := choice("method", method, choices, synonyms)]
-    if spec.slopes and not estimator.has_joint_effects:
-        able = listing(name for name, other in choices.items() if other.has_joint_effects)
-        raise ValueError(
-            f"method={method!r} removes one intercept from each cluster, and cannot take "
-            f"slopes. Use one of {able}."
-        )
+    if spec.slopes:
+        require(Feature.JOINT_EFFECTS, estimator, setup)
     if not spec.feedback:
         return _in_steps(estimator, setup)
-    if method not in inner:
-        raise ValueError(
-            f"method={method!r} takes all of a cluster's covariates as given, so it "
-            "cannot allow for feedback. Leave method out."
-        )
+    if method not in allowing_feedback(family):
+        raise Feature.FEEDBACK.refused_by(f"method={method!r}", "Leave method out.")
     return _for_feedback(estimator, family)
-
-
-def setup_for(estimator: Estimator, setup: Setup) -> Setup:
-    return setup if estimator.has_joint_effects else setup.with_dummies()
-
-
-def _in_steps(estimator: Estimator, setup: Setup) -> Estimator:
-    is_two_step = estimator.needs_gamma2_held and setup.description.has_missingness_intercept
-    return TwoStep(estimator) if is_two_step else estimator
-
-
-def allowing_feedback(family: Family) -> list[str]:
-    """The best comes first: a jackknife multiplies Monte Carlo error, and what the MPL leaves.
-
-    With lags the MPL follows the chain at fixed covariates, and its jackknife overshoots.
-    """
-    if family.has_lags and not isinstance(family, ForwardMoments):
-        return [Profile.name]
-    names = Conditional.name, ExactModified.name, MonteCarloModified.name, Profile.name
-    return [name for name in names if name in available(family)]
-
-
-def _for_feedback(estimator: Estimator, family: Family) -> Estimator:
-    return MomentEquations() if isinstance(family, ForwardMoments) else Jackknife(estimator)
-
-
-def consistent(layout: Layout) -> Estimator | None:
-    """Return the best method whose bias vanishes with many clusters, however short they are."""
-    choices = available(layout.family)
-    if not has_orthogonal_estimator(layout):
-        return None
-    exact = choices.get(Conditional.name)
-    return exact if isinstance(exact, Conditional) else choices[Orthogonal.name]
-
-
-def least_biased(layout: Layout) -> Estimator | None:
-    """Return the consistent method, or failing one the method that simulates the bias."""
-    if Debiased().supports(layout.family) and not (
-        layout.description.specification.feedback or needs_joint_effects(layout.sample)
-    ):
-        return Debiased()
-    return consistent(layout)
-
-
-def require_row_scores(setup: Setup, estimator: Estimator, grouping: Grouping) -> None:
-    """Refuse groups that split the clusters, unless the method has a score for each row."""
-    if grouping.row_groups is None or estimator.has_row_scores(setup):
-        return
-    if isinstance(estimator, ForFeedback):
-        raise ValueError(f"{grouping.split} With feedback, errors must be over whole clusters.")
-    able = (_in_steps(other, setup) for other in available(setup.family).values())
-    others = listing(dict.fromkeys(other.name for other in able if other.has_row_scores(setup)))
-    why = (
-        f"Only the methods {others} can split them."
-        if others
-        else "In this model each row depends on the last."
-    )
-    raise ValueError(f"{grouping.split} {why}")
-
-
-def require_sums(setup: Setup, estimator: Estimator, grouping: Grouping | None) -> None:
-    if isinstance(estimator, ConditionalWithMissingness):
-        raise ValueError(
-            f"method={estimator.name!r} cannot fit this model to a Dask DataFrame of several "
-            f"parts. Leave method out, or use {Orthogonal.name!r}."
-        )
-    if grouping is not None and (grouping.nests is not None or grouping.row_groups is not None):
-        raise ValueError(
-            "The subjects cross the clusters, so the errors must be by subject, which a Dask "
-            "DataFrame of several parts cannot give. Fit some of the subjects in pandas."
-        )
-
-
-def second_opinion(estimator: Estimator, setup: Setup) -> Estimator | None:
-    """Return a method that also uses the constant clusters, if this one drops them."""
-    is_needed = setup.description.has_missingness_intercept and not estimator.integrates_levels
-    return Orthogonal() if is_needed else None
 
 
 def estimator_of(fit: Fit, setup: Setup) -> Estimator:
@@ -180,3 +78,84 @@ def estimator_of(fit: Fit, setup: Setup) -> Estimator:
     if setup.description.specification.feedback:
         return _for_feedback(estimator, setup.family)
     return TwoStep(estimator) if fit.is_two_step else estimator
+
+
+def takes(feature: Feature, estimator: Estimator, setup: Setup) -> bool:
+    return _model_takes(feature, setup) and feature in estimator.takes
+
+
+def _model_takes(feature: Feature, setup: Setup) -> bool:
+    # With lags, scores by row need long clusters, which absorbed sets presume.
+    is_short_chain = setup.family.has_lags and not setup.description.joint_sets
+    return feature in setup.family.takes and not (
+        feature is Feature.SPLIT_CLUSTERS and is_short_chain
+    )
+
+
+def require(feature: Feature, estimator: Estimator, setup: Setup, cause: str = "") -> None:
+    """Refuse a feature that a fit does not take, and name the methods that would."""
+    if takes(feature, estimator, setup):
+        return
+    if not _model_takes(feature, setup):
+        raise feature.refused_by(f"{cause} {setup.name}".strip())
+    if setup.description.specification.feedback:
+        raise feature.refused_by(
+            f"{cause} A model with feedback".strip(),
+            "Use the fit's own errors, over whole clusters.",
+        )
+    others = (_in_steps(own, setup) for own in available(setup.family, setup.description).values())
+    able = listing(dict.fromkeys(own.name for own in others if feature in own.takes))
+    subject = f"{cause} In this model, method={estimator.name!r}".strip()
+    raise feature.refused_by(subject, able and f"The methods that can are {able}.")
+
+
+def setup_for(estimator: Estimator, setup: Setup) -> Setup:
+    return (
+        setup.with_dummies()
+        if setup.has_data and estimator.has_dummies(setup.layout.sample)
+        else setup
+    )
+
+
+def _in_steps(estimator: Estimator, setup: Setup) -> Estimator:
+    is_two_step = estimator.is_modified and setup.description.has_missingness_intercept
+    return TwoStep(estimator) if is_two_step else estimator
+
+
+def allowing_feedback(family: Family) -> list[str]:
+    """The best comes first: a jackknife multiplies Monte Carlo error, and what the MPL leaves.
+
+    With lags the MPL follows the chain at fixed covariates, and its jackknife overshoots.
+    """
+    if family.has_lags and not family.has_forward_moments:
+        return [Profile.name]
+    choices = available(family)
+    able = [name for name in (Conditional.name, ExactModified.name, *choices) if name in choices]
+    return [name for name in dict.fromkeys(able) if Feature.FEEDBACK in choices[name].takes]
+
+
+def _for_feedback(estimator: Estimator, family: Family) -> Estimator:
+    return MomentEquations() if family.has_forward_moments else Jackknife(estimator)
+
+
+def consistent(layout: Layout) -> Estimator | None:
+    """Return the best method whose bias vanishes with many clusters, however short they are."""
+    if not has_orthogonal_estimator(layout):
+        return None
+    return (
+        Conditional()
+        if Conditional().supports(layout.family)
+        else available(layout.family)[Orthogonal.name]
+    )
+
+
+def least_biased(layout: Layout) -> Estimator | None:
+    """Return the consistent method, or failing one the method that simulates the bias."""
+    can_simulate = layout.family.can_be_debiased and not layout.description.specification.feedback
+    return consistent(layout) or (Debiased() if can_simulate else None)
+
+
+def second_opinion(estimator: Estimator, setup: Setup) -> Estimator | None:
+    """Return a method that also uses the constant clusters, if this one drops them."""
+    is_needed = setup.description.has_missingness_intercept and not estimator.integrates_levels
+    return Orthogonal() if is_needed else None

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array, Integers, Mask
-from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.objective import Point
 from panelmpl._engine.optimiser.curvature import Curvature
 from panelmpl._engine.optimiser.newton import Ascent
@@ -103,7 +102,7 @@ def _are_firm(layout: Layout, at: Point) -> Mask:
     alone = Clusters(np.ones(len(layout.rows), np.intp))
     is_firm = np.zeros(len(layout.sample.rows), bool)
     is_firm[layout.rows] = family.intercept_limits(panel.y, alone) == 0
-    if isinstance(family, DiscreteDensity):
+    if family.is_discrete:
         slopes = family.two_derivatives(panel.y, panel.values(at.x, at.intercepts))[0,]
         is_firm[layout.rows] |= np.abs(slopes) > _CERTAIN
     return is_firm

@@ -1,7 +1,7 @@
 """The mean of the MPL's gradient at the true parameters, found by simulation.
 
 That mean is all the bias that the MPL leaves. It is the same for like clusters, so a sample of
-them serves. Most of a simulated gradient is the score at the true intercepts, whose mean is known
+them serves. Most of a simulated gradient is the score at the true effects, whose mean is known
 to be zero. With that regressed out, one or two copies of the data are enough.
 """
 
@@ -13,17 +13,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelmpl._arrays import Array
-from panelmpl._engine.mpl.modified import ModifiedLikelihood
+from panelmpl._arrays import Array, Integers
+from panelmpl._engine.joint.modified import modified_likelihood
 from panelmpl._engine.objective import Point
 from panelmpl._engine.optimiser.curvature import Curvature
 from panelmpl._engine.optimiser.newton import Settings
 from panelmpl._engine.optimiser.subspace import Subspace
-from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._errors import EstimationError, held_warnings
+from panelmpl._estimators.covariance.plain import summed
 from panelmpl._estimators.resampling import Resampler
 from panelmpl._estimators.widening import Moments, Widening, needs_widening
 from panelmpl._layout.data import Data
+from panelmpl._layout.effects import FittedEffects
 from panelmpl._layout.layout import Layout
 from panelmpl._parallel import replicate_rng
 
@@ -83,18 +84,27 @@ class BiasSimulation:
 
     def __init__(self, layout: Layout, seed: int) -> None:
         self._names, self._seed = layout.description.names, seed
+        # Joint levels tie the clusters together, so then none can be left out.
+        most = SAMPLED_ROWS if layout.panel.absorbed is None else len(layout.sample.rows)
         with held_warnings():
-            self._layout = some = layout.first_by_key(SAMPLED_ROWS)
+            self._layout = some = layout.first_by_key(most)
         self._places = [self._names.index(name) for name in some.description.names]
         rows, clusters, self._codes = some.coded_clusters()
-        self._centres = clusters.mean(some.description.indices[0].matrix(some.sample.values, rows))
+        fitted, self._columns = (
+            FittedEffects.of(some.sample, rows, clusters),
+            some.description.indices[0].matrix(some.sample.values, rows),
+        )
+        self._effects, self._centres = (
+            fitted.effects,
+            fitted.effects.on_rows(fitted.fitted(self._columns)),
+        )
         space = Subspace.whole(len(some.start))
         ml = some.search.maximise(some.profile, some.start, space, Settings())
-        modified = ModifiedLikelihood(some.panel, some.family, ml.best.point, None)
+        modified = modified_likelihood(some.panel, some.family, ml.best.point, None)
         top = some.search.maximise_from_ml(modified, ml, space, Settings()).best
         self._bread = _bread(some, top.point, top.space.basis)
         self._ml, self._params = some.to_params @ ml.best.point.x, some.to_params @ top.point.x
-        self._resampler = Resampler(some, self._params)
+        self._resampler = Resampler.of(some, self._params)
 
         # The bias depends on the true parameters, so a trial first takes it out of those.
         count = len(self._codes)
@@ -102,7 +112,7 @@ class BiasSimulation:
         mean, self._noise = _regressed(self._sums(range(self._n_tried)).twice, len(top.point.x))
         corrected, scalars = self._params - count * self._bread @ mean, some.description.scalars
         if (corrected[scalars] > 0).all():
-            self._params, self._resampler = corrected, Resampler(some, corrected)
+            self._params, self._resampler = corrected, Resampler.of(some, corrected)
         at_truth = modified(some.to_engine(self._params), top.point)
         self._variances = _bread(some, at_truth, top.space.basis).diagonal()
         to_engine = np.linalg.inv(some.to_params)
@@ -158,12 +168,12 @@ class BiasSimulation:
         rows, y, indices = self._resampler.outcomes(rng)
         try:
             with held_warnings():
-                drawn = some.with_simulated(rows, y)
+                drawn = some.with_simulated(self._resampler.rows[rows], y)
         except EstimationError:
             return None
         places = [some.description.names.index(name) for name in drawn.description.names]
         ml = drawn.profile_at(self._ml[places])
-        modified = ModifiedLikelihood(drawn.panel, drawn.family, ml, None)
+        modified = modified_likelihood(drawn.panel, drawn.family, ml, None)
         at = modified(drawn.to_engine(self._params[places]), ml, rough=True, scores=True)
         gradients = np.zeros((len(self._params), len(codes)))
         informative = np.searchsorted(codes, drawn.description.informative)
@@ -171,18 +181,25 @@ class BiasSimulation:
         gradients[np.ix_(np.array(places), informative)] = (
             np.linalg.inv(drawn.to_params).T @ at.scores
         )
-        lines = np.vstack([np.ones(len(codes)), self._true_scores(rows, y, indices), gradients])
+        lines = np.vstack(
+            [np.ones(len(codes)), self._true_scores(drawn, rows, y, indices), gradients]
+        )
         return lines if np.isfinite(lines).all() else None
 
-    def _true_scores(self, rows: Array, y: Array, indices: list[Array]) -> Array:
-        """Return those of the parameters, in their order, and then that of the intercept."""
-        some, codes = self._layout, self._codes
-        d, owners = some.family.derivatives(y, indices), some.sample.groups[rows]
-        places = np.searchsorted(codes, owners)
-        clusters = Clusters(np.bincount(places, minlength=len(codes)))
-        columns = some.description.indices[0].matrix(some.sample.values, rows)
-        centred = columns - self._centres[:, places]
-        scores = clusters.sum(np.vstack([centred * d[0,], d[1,], d[0,]])) * (clusters.sizes > 0)
+    def _true_scores(self, drawn: Layout, rows: Integers, y: Array, indices: list[Array]) -> Array:
+        """Return those of the parameters, in their order, and then those of the own effects."""
+        some, codes, (eta, *others) = self._layout, self._codes, indices
+        # The sample has its own lags.
+        columns = some.description.indices[0].matrix(drawn.sample.values, np.arange(len(rows)))
+        eta = eta + self._params[: len(columns)] @ (columns - self._columns[:, rows])
+        d = some.family.derivatives(y, [eta, *others])
+        by_scalars = [d[a,] for a in range(1, len(self._params) - len(columns) + 1)]
+        lines = [
+            (columns - self._centres[:, rows]) * d[0,],
+            *by_scalars,
+            self._effects.loadings[:, rows] * d[0,],
+        ]
+        scores = summed(np.vstack(lines), self._effects.clusters.owners[rows], len(codes))
         return np.asarray(scores if some.weights is None else scores * some.weights[codes])
 
 

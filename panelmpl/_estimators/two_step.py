@@ -44,6 +44,7 @@ class _TwoStepLikelihood(Likelihood):
 class TwoStep(Estimator):
     def __init__(self, second: Estimator) -> None:
         self.second, self.name, self.title = second, second.name, second.title
+        self.correction, self.takes = second.correction, Estimator.takes
 
     def untested(self, setup: Setup) -> slice:
         return slice(setup.description.n_response_params, -1)

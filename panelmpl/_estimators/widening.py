@@ -15,7 +15,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._families.abilities import SimulatedBias
 from panelmpl._layout.description import Description
 from panelmpl._layout.layout import Layout
 
@@ -32,7 +31,7 @@ _NEARLY_PAIRS = 2.5
 def needs_widening(layout: Layout) -> bool:
     """Say whether the factors are known to matter, before any is simulated."""
     family, is_short = layout.family, layout.description.observed_per_cluster < _NEARLY_PAIRS
-    return is_short and isinstance(family, SimulatedBias) and family.understates_errors_in_pairs
+    return is_short and family.understates_errors_in_pairs
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,12 @@ from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws, simulated_moments
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._families.abilities import KnownScoreMean
 from panelmpl._families.base import LagCoefficients, Observations, Scalar
 from panelmpl._families.normal import NormalResponse
 
 
-class AutoRegression(NormalResponse, KnownScoreMean):
+class AutoRegression(NormalResponse):
+    has_known_score_mean = can_be_debiased = True
     parameters = (Scalar("sigma"), LagCoefficients())
 
     def bias_share(self, params: Array, sizes: Array, incomplete: float) -> Array:

@@ -11,11 +11,14 @@ import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import Density, Derivatives
-from panelmpl._engine.objective import Point
+from panelmpl._engine.joint.profile import profile_likelihood
+from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.panels.course import Course
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._engine.profile import slopes_of
+from panelmpl._families.features import EVERYTHING, Feature
 from panelmpl._families.missingness import Rays
 
 
@@ -92,7 +95,7 @@ LINEAR = Quantity(lambda indices, at: indices[0], np.asarray)
 class Family(Density):
     """One distribution: its parameters, its coding of the data, and what it predicts.
 
-    What only some methods ask of it is in `abilities`.
+    It declares the features that it `takes`, and the properties on which methods and checks rest.
     """
 
     # The indices that follow the linear predictor.
@@ -103,10 +106,30 @@ class Family(Density):
     categories: Sequence[Array] = ()
     missingness: ClassVar[Missingness | None] = None
     ratios: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    # Joint effects need `product_along`, and the bootstrap `sample` or `resample`.
+    takes: ClassVar[frozenset[Feature]] = EVERYTHING - {Feature.JOINT_EFFECTS}
     is_censored = False
+    # It is a `FailureTime`.
+    is_survival_law = False
     # The last parameter has zero as its least value, which the estimate may be.
     has_floor = False
-    notes: tuple[str, ...] = ()
+    # The observed responses follow a static logit, which `given_observed` describes.
+    has_sufficient_total = False
+    # In a normal autoregression the profile score has a known mean, free of the intercepts.
+    has_known_score_mean = False
+    # The profile likelihood needs no correction, whatever the law of the response.
+    has_unbiased_profile = False
+    # The slopes are those of least squares, so the effects bias only the last parameter, sigma.
+    is_least_squares = False
+    # It has `forward_terms`, which are free of the intercept and of the past.
+    has_forward_moments = False
+    # Each cluster has a hazard of any form in place of an intercept.
+    has_free_baseline = False
+    # Samples drawn from it show the MPL's bias. In pairs, the MPL's errors may also be too small.
+    can_be_debiased = False
+    understates_errors_in_pairs = False
 
     @property
     def models_missingness(self) -> bool:
@@ -172,6 +195,21 @@ class Family(Density):
 
     def search(self, panel: Panel, start: Array) -> Search:
         return Search()
+
+    def profile_likelihood(self, panel: Panel) -> Objective:
+        return profile_likelihood(panel, self)
+
+    def given_observed(self, y: Array) -> tuple[Density, Array]:
+        """Return the density and the `y` that describe these rows if none can be missing."""
+        raise NotImplementedError
+
+    def forward_terms(self, y: Array, indices: Sequence[Array], course: Course) -> list[Array]:
+        """Return a residual, then a term for each scalar. All have mean zero given the past."""
+        raise NotImplementedError
+
+    def is_quasi_likelihood(self, response: Array) -> bool:
+        """Say whether these responses cannot follow the density, though its estimates hold."""
+        return False
 
     def row_scores(self, panel: Panel, at: Point, d: Derivatives | None = None) -> Array:
         """Return each row's unweighted gradient, with the effects following the parameters.

@@ -21,6 +21,7 @@ from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._errors import EstimationError
 from panelmpl._families.base import Family, Missingness
+from panelmpl._families.features import Feature
 from panelmpl._families.gamma2_search import Gamma2Search
 from panelmpl._families.outcomes import OutcomeSimulator, outcome_weights
 
@@ -30,6 +31,7 @@ _NEVER = -1000.0
 
 
 class Leaving(Family, DiscreteDensity):
+    takes = Family.takes - {Feature.FEEDBACK, Feature.SPLIT_CLUSTERS}
     missingness: ClassVar[Missingness] = DROPOUT
     without_dropout: ClassVar[str]
 

@@ -10,15 +10,17 @@ from panelmpl._engine.density import Derivatives, StartingValues
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.course import Course
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._families.abilities import ForwardMoments, LeastSquares, ManyEffects
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity, Scalar
+from panelmpl._families.features import EVERYTHING
 from panelmpl._families.least_squares import within_least_squares
 from panelmpl._families.survival.location_scale import normal_terms
 
 
-class NormalResponse(Family, ForwardMoments, ManyEffects):
+class NormalResponse(Family):
     """What the static model shares with the autoregression. `y[0]` is the response."""
 
+    takes = EVERYTHING
+    has_forward_moments = True
     is_linear = True
 
     @property
@@ -58,9 +60,10 @@ class NormalResponse(Family, ForwardMoments, ManyEffects):
         return [self.weighted(y, residual), self.weighted(y, spread)]
 
 
-class Normal(NormalResponse, LeastSquares):
+class Normal(NormalResponse):
     """Any second line of `y` has the rows' weights."""
 
+    is_least_squares = True
     parameters = (Scalar("sigma"),)
 
     def encode(self, observed: Observations) -> Array:

@@ -18,16 +18,18 @@ from panelmpl._engine.density import Derivatives, DiscreteDensity, ScoreProduct,
 from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._families.abilities import ManyEffects
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity, Scalar
 from panelmpl._families.cuts import Between, Cut, in_index
+from panelmpl._families.features import EVERYTHING
 from panelmpl._families.links import Link
 from panelmpl._families.outcomes import binary_limits, outcome_weights
 
 
-class Ordered(Family, DiscreteDensity, ManyEffects):
+class Ordered(Family, DiscreteDensity):
     """`y` is the response. Each of the `categories` is a list of its values."""
 
+    takes = EVERYTHING
+    can_be_debiased = True
     reasons: ClassVar[Mapping[int, str]] = {
         -1: "always in the lowest category",
         1: "always in the highest category",

@@ -26,7 +26,7 @@ def nesting_constraints(full: Setup, restricted: Setup) -> tuple[Array, Array]:
             "same slopes."
         )
     # One method may take the absorbed levels as parameters where the other does not.
-    restricted = restricted if full.description.has_joint_effects else restricted.with_dummies()
+    restricted = restricted if full.description.joint_sets else restricted.with_dummies()
     big, small = full.layout.panel, restricted.layout.panel
     if not (
         np.array_equal(big.clusters.sizes, small.clusters.sizes)

@@ -15,6 +15,8 @@ from panelmpl._engine.optimiser.newton import AT_POLE
 from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._errors import warn
 from panelmpl._estimators.base import Task
+from panelmpl._estimators.registry import require
+from panelmpl._families.features import Feature
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.wald import Wald
 
@@ -145,13 +147,8 @@ class Score(Statistic):
 
     def __init__(self, analysis: Analysis) -> None:
         super().__init__(analysis)
-        equations = analysis.estimator.equations(self._data, self._fit)
-        if equations is None:
-            raise ValueError(
-                f"The {analysis.estimator.title} of this model is not a likelihood, so it has no "
-                "likelihood ratio. Use Wald inference: wald_test(), t_test() or conf_int()."
-            )
-        self._equations = equations
+        require(Feature.LIKELIHOOD_RATIO, analysis.estimator, analysis.setup)
+        self._equations = analysis.estimator.equations(self._data, self._fit)
 
     def __call__(self, matrix: Array, values: Array) -> float:
         fit, (contrasts, gaps) = self._fit, self._contrasts(matrix, values)

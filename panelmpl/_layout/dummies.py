@@ -39,12 +39,10 @@ def require_few_dummies(count: int) -> None:
         )
 
 
-def needs_joint_effects(sample: Sample) -> bool:
-    """Say whether there are slopes, or levels so many that as parameters they would add bias."""
+def has_many_levels(sample: Sample) -> bool:
+    """Say whether they are so many that as parameters they would add bias."""
     n_levels = sum(len(labels) for _, labels in sample.joint_sets)
-    return sample.slopes is not None or bool(
-        n_levels > min(_HARMLESS, np.sqrt(sample.modelled.sum()))
-    )
+    return bool(n_levels > min(_HARMLESS, np.sqrt(sample.modelled.sum())))
 
 
 def as_dummies(sample: Sample, family: Family, further: FurtherEffects) -> Sample:

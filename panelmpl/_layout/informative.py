@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._errors import EstimationError, listing
-from panelmpl._families.abilities import SufficientTotal
 from panelmpl._families.base import Family
 from panelmpl._input.effects import name_of
 from panelmpl._input.sample import Sample
@@ -138,7 +136,7 @@ def _require_information(
 
 def _require_waves(sample: Sample, family: Family, sizes: Integers) -> None:
     """In two rows that differ, the second always goes against its lag."""
-    if family.has_lags and isinstance(family, DiscreteDensity) and sizes.max() <= 2:
+    if family.has_lags and family.is_discrete and sizes.max() <= 2:
         raise EstimationError(
             f"A lag of {sample.specification.response!r} cannot be told from the intercepts unless "
             "some clusters have three rows after their first. It needs more waves: at least "
@@ -148,7 +146,7 @@ def _require_waves(sample: Sample, family: Family, sizes: Integers) -> None:
 
 def fixed_total(sample: Sample, family: Family) -> int | None:
     """Return the ones that every cluster has, counting rows that lack a covariate, or None."""
-    is_logit = isinstance(family, SufficientTotal) and not family.models_missingness
+    is_logit = family.has_sufficient_total and not family.models_missingness
     if not is_logit or sample.trials is not None or sample.slopes is not None:
         return None
     rows = (sample.groups >= 0) & ~np.isnan(sample.response)

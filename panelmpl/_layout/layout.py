@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._engine.joint.profile import profile_likelihood
 from panelmpl._engine.objective import Objective
 from panelmpl._engine.optimiser.newton import Ascent, Settings
 from panelmpl._engine.optimiser.search import Search
@@ -17,8 +16,8 @@ from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Extent, Panel
 from panelmpl._errors import EstimationError, held_warnings
-from panelmpl._families.abilities import FreeBaseline, ManyEffects
 from panelmpl._families.base import Family
+from panelmpl._families.features import Feature
 from panelmpl._families.missingness import FAR, Rays, combination_giving
 from panelmpl._input.formulas.design import build
 from panelmpl._input.sample import Sample
@@ -110,9 +109,7 @@ class Layout(Data):
 
     @property
     def profile(self) -> Objective:
-        if isinstance(self.family, FreeBaseline):
-            return self.family.partial_likelihood(self.panel)
-        return profile_likelihood(self.panel, self.family)
+        return self.family.profile_likelihood(self.panel)
 
     @property
     def rays(self) -> Rays:
@@ -224,7 +221,8 @@ class Layout(Data):
             with held_warnings():
                 sample, further = with_dummies(self.sample, self.family)
                 layout = lay_out(sample, self.family, saved or self.description, bool(saved))[0]
-            layout.description.further = further
+            own = layout.description.further if sample.slopes is not None else None
+            layout.description.further = replace(further, count=(own or further).count)
             self.memo["dummies"] = layout.with_repeats() if self.as_repeats else layout
         twin: Layout = self.memo["dummies"]
         return twin
@@ -274,13 +272,9 @@ def lay_out(
     The last arguments are those of `ColumnChooser`.
     """
     spec, further = sample.specification, None if earlier is None else earlier.further
-    if spec.slopes and not isinstance(family, ManyEffects):
-        raise ValueError(
-            "slopes is for the built-in binary, ordered, count and linear models that have no "
-            "missingness model. Here, give a slope to each of a few wider groups in the formula, "
-            "as in C(region):year."
-        )
-    needs_dummies = spec.feedback or not isinstance(family, ManyEffects)
+    if not (takes_effects := Feature.JOINT_EFFECTS in family.takes) and spec.slopes:
+        raise Feature.JOINT_EFFECTS.refused_by("This model")
+    needs_dummies = spec.feedback or not takes_effects
     if sample.absorbed and needs_dummies and not sample.has_dummies:
         sample, further = with_dummies(sample, family)
     sample = with_visits_without_leavers(sample) if earlier is None else sample

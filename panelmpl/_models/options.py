@@ -16,7 +16,8 @@ from panelmpl._estimators.base import Estimator, Task
 from panelmpl._estimators.defaults import default_grouping, default_method
 from panelmpl._estimators.fit import Options
 from panelmpl._estimators.orthogonal import quick_subsample
-from panelmpl._estimators.registry import choose, require_row_scores, require_sums, setup_for
+from panelmpl._estimators.registry import choose, require, setup_for
+from panelmpl._families.features import Feature
 from panelmpl._families.missingness import FAR
 from panelmpl._inference.analysis import Analysis
 from panelmpl._input import arguments
@@ -44,7 +45,11 @@ class FitCall:
         setup = setup_for(estimator, setup).counting(options.is_robust)
         data, start = setup.data, starting_point(setup.data, self.start_params)
         with naming_the_cause(data):
-            if self.method is None and self.subsample is None and estimator.can_subsample:
+            if (
+                self.method is None
+                and self.subsample is None
+                and Feature.SUBSAMPLE in estimator.takes
+            ):
                 options.subsample = data.on_pilot(quick_subsample, options, start)
             solution = estimator.solve(
                 Task(data, options, Settings(options.maxiter, report), start)
@@ -67,12 +72,19 @@ class FitCall:
         if grouping is None and self.cov_type != "nonrobust":
             grouping = default_grouping(setup, estimator, is_asked=self.cov_type == "cluster")
         if grouping is not None:
-            require_row_scores(setup, estimator, grouping)
+            if grouping.row_groups is not None:
+                require(Feature.SPLIT_CLUSTERS, estimator, setup, grouping.split)
             options.cov_type, options.groups_name = "cluster", grouping.name
             options.nests, options.row_groups = grouping.nests, grouping.row_groups
-        options.method, options.subsample = estimator.key, read_subsample(self.subsample, estimator)
+        options.method, options.subsample = estimator.key, read_subsample(self.subsample)
+        if options.subsample:
+            require(Feature.SUBSAMPLE, estimator, setup)
         if setup.layout.magnification > 1:
-            require_sums(setup, estimator, grouping)
+            require(Feature.PARTS, estimator, setup)
+            if options.nests is not None or options.row_groups is not None:
+                raise Feature.PARTS.refused_by(
+                    "The subjects cross the clusters, and errors by subject"
+                )
         return estimator, options
 
     def _options(self, setup: Setup) -> Options:
@@ -113,16 +125,11 @@ class FitCall:
         return Grouping.given(setup, self.cov_kwds["groups"])
 
 
-def read_subsample(share: Any, estimator: Estimator) -> float | None:
+def read_subsample(share: Any) -> float | None:
     if share is None:
         return None
     if isinstance(share, bool) or not isinstance(share, Real) or not 0 < float(share) <= 1:
         raise ValueError(f"subsample must be a share above 0 and up to 1, not {share!r}.")
-    if not estimator.can_subsample:
-        raise ValueError(
-            "subsample is for the orthogonal estimator of a binary or ordered response. Name that "
-            "method, or leave subsample out."
-        )
     return float(share)
 
 

@@ -9,7 +9,6 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
 from panelmpl._arrays import Array
-from panelmpl._families.abilities import FreeBaseline
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.reference import pvalues
 from panelmpl._input.effects import name_of
@@ -155,7 +154,7 @@ class Estimates(LikelihoodModelResults):
 
         After ``"orthogonal"`` or ``"integrated"`` it is a posterior mean.
         """
-        if isinstance(self._analysis.setup.family, FreeBaseline):
+        if self._analysis.setup.family.has_free_baseline:
             raise AttributeError("Each stratum has a baseline hazard instead of an intercept.")
         description, values = self._analysis.description, self._analysis.fit.intercepts.values
         if description.further is not None and description.further.slopes:

@@ -228,7 +228,7 @@ class PanelResults(
             With bias-corrected ``params``, ``bse``, ``conf_int()``, ratios and ``summary()``.
         """
         nrep = whole_number("nrep", nrep, least=2)
-        has_dummies = not self._analysis.description.has_joint_effects
+        has_dummies = not self._analysis.description.joint_sets
         find_layout = partial(_layout_of, self.model, has_dummies)
         return BootstrapResults(
             run_bootstrap(self._analysis, find_layout, nrep, seed_from(rng), n_jobs, progress)

@@ -67,10 +67,7 @@ def encode_model(model: Any) -> State:
 
 def encode_results(model: Any, analysis: Analysis) -> State:
     own = {"fit": encode(analysis.fit), "mc_errors": encode(analysis.known_mc_errors)}
-    if (
-        state_of(model).setup.description.has_joint_effects
-        != analysis.description.has_joint_effects
-    ):
+    if state_of(model).setup.description.joint_sets and not analysis.description.joint_sets:
         own["with dummies"] = encode(analysis.description)
     return encode_model(model) | own
 

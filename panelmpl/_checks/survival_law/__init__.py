@@ -12,9 +12,9 @@ from panelmpl._checks.survival_law.by_ranks import ByRanks
 from panelmpl._checks.survival_law.misfit import misfit_pvalue
 from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.leverage import variances
-from panelmpl._estimators.modified import Modified
+from panelmpl._estimators.modified import Modified as Modified
 from panelmpl._estimators.profile import FixedEffectsLikelihood
-from panelmpl._families.survival.failure_time import FailureTime
+from panelmpl._families.survival.failure_time import FailureTime as FailureTime
 
 _LEVEL_OF_GAP, _LEVEL_OF_MISFIT = 0.002, 0.01
 # Once the law is known to be wrong, a gap is taken at its upper quartile.
@@ -29,7 +29,7 @@ def check(case: Case) -> Iterator[Verdict]:
         layout.description.shown,
     )
     names = every[shown]
-    if not (isinstance(layout.family, FailureTime) and isinstance(case.estimator, Modified)):
+    if not (layout.family.is_survival_law and case.estimator.is_modified):
         return
     if not (
         fit.converged and names and len(every) <= layout.panel.y[1].sum() / _FEWEST_EVENTS_PER_SLOPE

@@ -15,7 +15,7 @@ from panelmpl._engine.profile import ProfileLikelihood
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.profile import FixedEffectsLikelihood
 from panelmpl._families.ratios import log_ratio_jacobian
-from panelmpl._families.survival.failure_time import FailureTime, has_entry
+from panelmpl._families.survival.failure_time import has_entry, law_of
 from panelmpl._families.survival.risk_sets import Hazards, Ranks, RiskSets
 from panelmpl._layout.layout import Layout
 
@@ -38,8 +38,7 @@ class Gap(NamedTuple):
 
 class ByRanks:
     def __init__(self, layout: Layout, fit: Fit, likelihood: FixedEffectsLikelihood) -> None:
-        assert isinstance(layout.family, FailureTime)
-        self._layout, self._law, self._params = layout, layout.family, fit.params
+        self._layout, self._law, self._params = layout, law_of(layout.family), fit.params
         chosen, top = layout.panel.clusters.thinned(_MOST_ROWS), likelihood.top
         self._panel = panel = layout.panel.select(chosen)
         near = likelihood.objective.scored_on(chosen, top)

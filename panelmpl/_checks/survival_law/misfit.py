@@ -25,7 +25,7 @@ def misfit_pvalue(layout: Layout, params: Array) -> float:
             layout = layout.thinned(_ROWS)
             if layout.sample.modelled.sum() > _MOST_ROWS or len(layout.start) < len(params):
                 return np.nan
-            resampler = Resampler(layout, params)
+            resampler = Resampler.of(layout, params)
             samples = [layout, *(resampler.draw(layout, rng) for _ in range(_SAMPLES))]
     except EstimationError:
         return np.nan

@@ -7,7 +7,7 @@ from scipy import stats
 
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._errors import EstimationError
-from panelmpl._estimators.base import Estimator, Solution, Task
+from panelmpl._estimators.base import Correction, Estimator, Solution, Task
 from panelmpl._estimators.conditional.equations import MissingnessEquations
 from panelmpl._estimators.conditional.joint import solve_jointly
 from panelmpl._estimators.conditional.logit import ConditionalLogit
@@ -16,8 +16,8 @@ from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.profile import FixedEffects, examine, maximum_likelihood
-from panelmpl._families.abilities import SufficientTotal
 from panelmpl._families.base import Family
+from panelmpl._families.features import Feature
 from panelmpl._families.missingness import FAR
 from panelmpl._layout.description import Description
 
@@ -27,11 +27,12 @@ _WEAK_ERROR = 1.0
 class Conditional(FixedEffects):
     name = "conditional"
     title = "conditional estimator"
+    correction = Correction.CONSISTENT
+    takes = FixedEffects.takes - {Feature.JOINT_EFFECTS}
     synonyms = ("clogit",)
-    has_joint_effects = False
 
     def supports(self, family: Family) -> bool:
-        return isinstance(family, SufficientTotal) and not family.models_missingness
+        return family.has_sufficient_total and not family.models_missingness
 
     def objective(self, task: Task, ml: Point) -> Objective:
         return task.data.objective(lambda layout: ConditionalLogit(layout.panel, layout.family))
@@ -39,10 +40,12 @@ class Conditional(FixedEffects):
 
 class ConditionalWithMissingness(Estimator):
     name, title, synonyms = Conditional.name, Conditional.title, Conditional.synonyms
+    correction = Correction.CONSISTENT
+    takes = frozenset({Feature.BOOTSTRAP})
     has_likelihood = False
 
     def supports(self, family: Family) -> bool:
-        return isinstance(family, SufficientTotal) and family.models_missingness
+        return family.has_sufficient_total and family.models_missingness
 
     def solve(self, task: Task) -> Solution:
         layout, gamma2 = task.layout, task.gamma2

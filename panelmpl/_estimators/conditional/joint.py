@@ -12,7 +12,6 @@ from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Index, Panel
 from panelmpl._estimators.conditional.equations import GammaSolution, MissingnessEquations
 from panelmpl._estimators.conditional.logit import ConditionalLogit
-from panelmpl._families.abilities import SufficientTotal
 from panelmpl._families.links import Logit
 from panelmpl._families.missingness import FAR
 from panelmpl._layout.layout import Layout
@@ -50,7 +49,6 @@ def solve_jointly(
     kept0, kept1 = Logit(-a), Logit(-a - gamma.gamma2 - (0.0 if known is None else known))
     offset = panel.offset[seen] + kept1.log_success() - kept0.log_success()
     clusters = Clusters(panel.clusters.sum(panel.y[2] == 0).astype(np.intp), panel.clusters.weights)
-    assert isinstance(layout.family, SufficientTotal)
     family, y = layout.family.given_observed(panel.y[:, seen])
 
     def likelihood(columns: Array) -> ConditionalLogit:

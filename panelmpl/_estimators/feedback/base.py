@@ -7,16 +7,19 @@ import numpy as np
 from panelmpl._arrays import Array
 from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._errors import EstimationError
-from panelmpl._estimators.base import Equations, Estimator, Task
+from panelmpl._estimators.base import Correction, Equations, Estimator, Task
 from panelmpl._estimators.covariance import EstimatingFunctions
 from panelmpl._estimators.findings import Finding
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.profile import with_likelihoods
+from panelmpl._families.features import Feature
 from panelmpl._layout.data import Data
 from panelmpl._layout.setup import Setup
 
 
 class ForFeedback(Estimator):
+    correction = Correction.FOR_FEEDBACK
+    takes = frozenset({Feature.FEEDBACK, Feature.LIKELIHOOD_RATIO})
     has_likelihood = False
 
     def equations(self, data: Data, fit: Fit) -> Equations:

@@ -15,7 +15,6 @@ from panelmpl._estimators.base import Solution, Task
 from panelmpl._estimators.feedback.base import ForFeedback, record
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.profile import examine, maximum_likelihood
-from panelmpl._families.abilities import ForwardMoments
 from panelmpl._layout.in_time import InTime
 from panelmpl._layout.layout import Layout
 
@@ -45,7 +44,6 @@ class MomentEquations(ForFeedback):
 
 class _Equations:
     def __init__(self, layout: Layout) -> None:
-        assert isinstance(layout.family, ForwardMoments)
         self._layout, self._family, self._panel = layout, layout.family, layout.panel
         self._course = course = Course(layout.panel.clusters)
         self._weights = layout.panel.clusters.weighted_rows(course.share)

@@ -10,15 +10,18 @@ from panelmpl._engine.density import Density, Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._families.abilities import ManyEffects, SufficientTotal
 from panelmpl._families.base import Observations
 from panelmpl._families.binary.response import BinaryResponse
+from panelmpl._families.features import EVERYTHING
 from panelmpl._families.links import Link, Logit
 from panelmpl._families.outcomes import OutcomeSimulator, binary_limits, outcome_weights
 
 
-class Binary(BinaryResponse, ManyEffects):
+class Binary(BinaryResponse):
     """`y[0]` is 1 for a success and -1 for a failure; both links are symmetric."""
+
+    takes = EVERYTHING
+    can_be_debiased = True
 
     def encode(self, observed: Observations) -> Array:
         return 2 * observed.response[None] - 1
@@ -92,7 +95,9 @@ class Binary(BinaryResponse, ManyEffects):
         return np.where(rng.random(y.shape) < self.link.cdf(indices[0]), 1.0, -1.0)
 
 
-class StaticLogit(Binary, SufficientTotal):
+class StaticLogit(Binary):
+    has_sufficient_total = True
+
     def __init__(self) -> None:
         super().__init__(Logit)
 

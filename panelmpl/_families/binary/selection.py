@@ -14,10 +14,10 @@ from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._errors import EstimationError
-from panelmpl._families.abilities import SufficientTotal
-from panelmpl._families.base import Missingness, Observations, Quantity
+from panelmpl._families.base import Family, Missingness, Observations, Quantity
 from panelmpl._families.binary.complete import StaticLogit
 from panelmpl._families.binary.response import BinaryResponse
+from panelmpl._families.features import Feature
 from panelmpl._families.gamma2_search import Gamma2Search
 from panelmpl._families.links import Link, Logit, logistic_pair
 from panelmpl._families.outcomes import binary_limits, outcome_weights
@@ -31,6 +31,7 @@ class Selection(BinaryResponse):
     observed row puts all its weight on its value, and a missing row uses Bayes' rule.
     """
 
+    takes = Family.takes - {Feature.FEEDBACK}
     missingness: ClassVar[Missingness] = Missingness(
         "missing_", "Missingness model", "missing completely at random"
     )
@@ -173,7 +174,9 @@ class Selection(BinaryResponse):
         return np.array(_two_stages(rng.random(len(eta)), rng.random(len(eta)), thresholds), float)
 
 
-class LogitSelection(Selection, SufficientTotal):
+class LogitSelection(Selection):
+    has_sufficient_total = True
+
     def __init__(self) -> None:
         super().__init__(Logit)
 

@@ -17,13 +17,15 @@ from panelmpl._engine.density import Derivatives
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.course import Course
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._families.abilities import ForwardMoments, ManyEffects
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity
+from panelmpl._families.features import EVERYTHING
 
 _SWEEPS = 2
 
 
-class CountResponse(Family, ForwardMoments, ManyEffects):
+class CountResponse(Family):
+    takes = EVERYTHING
+    has_forward_moments = True
     reasons: ClassVar[Mapping[int, str]] = {-1: "count always 0"}
     ratios = ("rate",)
 

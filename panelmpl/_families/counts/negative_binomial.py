@@ -16,7 +16,6 @@ from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.course import Course
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._errors import EstimationError
-from panelmpl._families.abilities import SimulatedBias
 from panelmpl._families.base import Scalar
 from panelmpl._families.counts.base import CountResponse, poisson_log_density, with_saturated
 
@@ -25,7 +24,8 @@ _SERIES_DERIVATIVES = [polynomial.polyder(_SERIES, order) for order in range(3)]
 _SMALL, _MOST_SUMMED, _ROUNDING = 0.03, 4096, 1e-9
 
 
-class NegativeBinomial(CountResponse, SimulatedBias):
+class NegativeBinomial(CountResponse):
+    can_be_debiased = True
     has_floor = True
     parameters = (Scalar("alpha"),)
 

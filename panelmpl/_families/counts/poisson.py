@@ -10,14 +10,15 @@ from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._families.abilities import UnbiasedProfile
 from panelmpl._families.counts.base import CountResponse, poisson_log_density, with_saturated
 
 _STARTING_STEPS = 3
 _TINY, _OVERDISPERSED = 0.01, 1.2
 
 
-class Poisson(CountResponse, UnbiasedProfile):
+class Poisson(CountResponse):
+    has_unbiased_profile = True
+
     def __init__(self, scale: float = 1.0) -> None:
         self._scale = scale
 

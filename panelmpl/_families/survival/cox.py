@@ -10,13 +10,15 @@ from panelmpl._engine.density import Density, Derivatives
 from panelmpl._engine.objective import Objective, Point, ProfiledObjective, Request
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Block, Panel
-from panelmpl._families.abilities import FreeBaseline
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity
+from panelmpl._families.features import Feature
 from panelmpl._families.survival.failure_time import survival_residuals
 from panelmpl._families.survival.risk_sets import Hazards, Ranks, RiskSets
 
 
-class Cox(Family, FreeBaseline):
+class Cox(Family):
+    takes = Family.takes - {Feature.FEEDBACK, Feature.BOOTSTRAP}
+    has_free_baseline = True
     reasons: ClassVar[Mapping[int, str]] = {-1: "no event"}
     ratios = ("hazard",)
     is_censored = True
@@ -43,7 +45,7 @@ class Cox(Family, FreeBaseline):
     def intercepts(self, panel: Panel, indices: Sequence[Array], start: Array | None) -> Array:
         return np.zeros(len(panel.clusters))
 
-    def partial_likelihood(self, panel: Panel) -> Objective:
+    def profile_likelihood(self, panel: Panel) -> Objective:
         return _PartialLikelihood(panel, self)
 
     def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:

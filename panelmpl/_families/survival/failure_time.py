@@ -16,6 +16,7 @@ import numpy as np
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import Derivatives
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity, Scalar
+from panelmpl._families.features import Feature
 
 
 def has_entry(y: Array) -> bool:
@@ -27,6 +28,8 @@ def has_subjects(y: Array) -> bool:
 
 
 class FailureTime(Family):
+    takes = Family.takes - {Feature.FEEDBACK}
+    is_survival_law = True
     parameters = (Scalar("shape"),)
     reasons: ClassVar[Mapping[int, str]] = {1: "no event"}
     ratios: tuple[str, ...] = ("time",)
@@ -151,3 +154,9 @@ def survival_residuals(event: Array, exposure: Array) -> dict[str, Array]:
         "resid_martingale": martingale,
         "resid_dev": np.sign(martingale) * np.sqrt(np.abs(deviance)),
     }
+
+
+def law_of(family: Family) -> FailureTime:
+    """Return the same family, for code that serves only one which `is_survival_law`."""
+    assert isinstance(family, FailureTime)
+    return family

@@ -12,7 +12,6 @@ from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._families.abilities import SimulatedBias
 from panelmpl._families.base import Observations
 from panelmpl._families.least_squares import within_least_squares
 from panelmpl._families.survival.failure_time import FailureTime, has_entry
@@ -32,9 +31,10 @@ def short_among_longer(sizes: Array) -> Array:
     return np.asarray(np.maximum(1 - sizes / sizes.mean(), 0) / np.maximum(sizes, 2))
 
 
-class Survival(FailureTime, SimulatedBias):
+class Survival(FailureTime):
     """A failure-time law under right censoring of unknown law, and perhaps delayed entry."""
 
+    can_be_debiased = True
     has_bounded_hazard = False
     understates_errors_in_pairs = True
     # What the shares of censored and of late rows add to the `bias_share`, by simulation.

@@ -10,7 +10,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelmpl._arrays import Array
 from panelmpl._errors import EstimationError, warn
-from panelmpl._families.abilities import FreeBaseline
+from panelmpl._estimators.registry import require
+from panelmpl._families.features import Feature
 from panelmpl._families.ratios import log_ratios
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.bootstrap.replicates import Replicates
@@ -79,25 +80,7 @@ def run_bootstrap(
 ) -> Bootstrap:
     """`find_layout` can be pickled, as a layout cannot, so workers get that instead."""
     analysis.require_convergence("parametric bootstrap")
-    if isinstance(analysis.setup.family, FreeBaseline):
-        raise ValueError(
-            f"{analysis.setup.name} has no law to draw from, and no bias from intercepts to "
-            "remove. Use its own errors."
-        )
-    if analysis.description.specification.feedback:
-        raise ValueError(
-            "The bootstrap cannot draw covariates that react to the response. Use the fit's own "
-            "errors."
-        )
-    if analysis.description.specification.slopes:
-        raise ValueError(
-            "The bootstrap cannot draw the clusters' own slopes. Use the fit's errors."
-        )
-    if analysis.description.has_joint_effects:
-        raise ValueError(
-            "The bootstrap cannot draw absorbed effects after this method. Use a factor, such as "
-            "C(year)."
-        )
+    require(Feature.BOOTSTRAP, analysis.estimator, analysis.setup)
     if analysis.setup.layout.as_repeats:
         raise ValueError(
             "The bootstrap draws each cluster once. Use repeated clusters in place of "

@@ -47,7 +47,7 @@ class Replicates:
         sizes = np.nan_to_num(np.minimum(_SHIFT_IN_ERRORS * fit.bse, _LARGEST_SHIFT * unit))
         shifts = np.array([sizes * np.resize(signs, len(sizes)) for signs in _SIGNS])
         centres = [fit.params, *(fit.params + shifts if nrep >= _REPEATS else [])]
-        resamplers = [Resampler(layout, params) for params in centres]
+        resamplers = [Resampler.of(layout, params) for params in centres]
         options = fit.options.plain
         return cls(find_layout, analysis.estimator, options, resamplers, shifts, seed, nrep)
 

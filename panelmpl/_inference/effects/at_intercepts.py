@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.density import Derivatives, DiscreteDensity
+from panelmpl._engine.density import Derivatives
 from panelmpl._estimators.fit import Fit
 from panelmpl._inference.effects.averages import Average, Difference, direct_gradients, mean_terms
 from panelmpl._inference.effects.errors import EffectErrors
@@ -27,7 +27,7 @@ class AtFittedIntercepts(Average):
         self._errors = EffectErrors(layout, fit.params) if corrected else None
         self.counted, self.rows = np.flatnonzero(layout.sample.modelled), layout.rows
         self.notes = ["with dropped clusters counting as zero."]
-        if isinstance(layout.family, DiscreteDensity):
+        if layout.family.is_discrete:
             self.notes += [
                 f"{'Corrected' if corrected else 'Not corrected'} for estimated intercepts."
             ]
@@ -58,11 +58,10 @@ class AtFittedIntercepts(Average):
         bias: Array = errors.bias * d[0,] + errors.variance * d[0, 0] / 2
         if not layout.family.has_lags:
             return bias
-        assert isinstance(layout.family, DiscreteDensity)
         lags, observed = layout.description.lags, observations(layout.sample, self.rows).lags
         # A lag that is held at a value no longer follows the state.
         rho = fit.params[lags] * np.isclose(columns[lags], observed, atol=1e-3).all(axis=1)
-        predictors = layout.family.in_each_state(layout.panel.y, [eta, *rho[:, None]])
+        predictors = layout.family.discrete.in_each_state(layout.panel.y, [eta, *rho[:, None]])
         return np.asarray(
             bias + (errors.with_states * mean_terms(layout, fit, predictors)[0][0,]).sum(0)
         )

@@ -13,7 +13,6 @@ from functools import cache
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.density import DiscreteDensity
 from panelmpl._estimators.fit import Fit
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.statistics import Statistic, statistic_for
@@ -30,7 +29,7 @@ def stretches(
 ) -> Array:
     """Return how much further than its tangent each effect moves, downward and upward."""
     layout, fit, found = analysis.setup.layout, analysis.fit, np.ones((2, len(effects)))
-    if not isinstance(layout.family, DiscreteDensity):
+    if not layout.family.is_discrete:
         return found
     if layout.share < 1 or len(layout.sample.rows) * len(effects) ** 2 > _MOST_WORK:
         return found

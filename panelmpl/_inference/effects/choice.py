@@ -6,13 +6,12 @@ from functools import partial
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from panelmpl._engine.density import DiscreteDensity
 from panelmpl._errors import warn
+from panelmpl._estimators.base import Correction
 from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.fit import Fit
-from panelmpl._estimators.integrated import Integrated
-from panelmpl._estimators.registry import consistent
-from panelmpl._families.abilities import ManyEffects
+from panelmpl._estimators.registry import consistent, takes
+from panelmpl._families.features import Feature
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.effects.at_intercepts import AtFittedIntercepts, GivenTotals
 from panelmpl._inference.effects.averages import Average, mean_terms
@@ -35,12 +34,12 @@ def way_to_average(analysis: Analysis) -> Callable[[Layout, Fit], Average]:
     if layout.description.total is not None:
         return GivenTotals
     if estimator.integrates_levels:
-        return partial(OverPosteriors, trusts_law=isinstance(estimator, Integrated))
+        return partial(OverPosteriors, trusts_law=estimator.correction is Correction.NORMAL_LAW)
     for finding in fit.findings:
-        if finding.kind is Kind.REMAINING_BIAS and isinstance(family, DiscreteDensity):
+        if finding.kind is Kind.REMAINING_BIAS and family.is_discrete:
             warn(f"{finding.message} The partial effects share that bias.", SpecificationWarning)
     # A mean that is linear or exponential in the intercept has no first-order bias from its error.
-    if not (estimator.corrects_effects and isinstance(family, DiscreteDensity)):
+    if estimator.correction is Correction.NONE or not family.is_discrete:
         return partial(AtFittedIntercepts, corrected=False)
     share = _loss_at_fitted_intercepts(analysis)
     in_errors = share * _strength_of_slopes(analysis)
@@ -49,10 +48,8 @@ def way_to_average(analysis: Analysis) -> Callable[[Layout, Fit], Average]:
     is_plain = not (family.has_lags or family.models_missingness)
     needs_law = not is_plain or has_feedback or in_errors > _TOLERATED_LOSS
     # A part takes levels as parameters, but must be averaged as the same rows in memory would be.
-    has_more = (
-        layout.description.further is not None
-        and estimator.has_joint_effects
-        and isinstance(family, ManyEffects)
+    has_more = layout.description.further is not None and takes(
+        Feature.JOINT_EFFECTS, estimator, analysis.setup
     )
     if needs_law and not has_more:
         # The correction for the law holds the covariates fixed, and so is wrong if they react.

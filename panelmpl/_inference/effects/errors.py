@@ -4,7 +4,7 @@ import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._engine.chains import chain_weights
-from panelmpl._engine.density import Derivatives, DiscreteDensity
+from panelmpl._engine.density import Derivatives
 from panelmpl._engine.matrices import inverse_and_pivots
 from panelmpl._layout.layout import Layout
 
@@ -20,8 +20,7 @@ class EffectErrors:
     """
 
     def __init__(self, layout: Layout, params: Array) -> None:
-        family, panel, point = layout.family, layout.panel, layout.profile_at(params)
-        assert isinstance(family, DiscreteDensity)
+        family, panel, point = layout.family.discrete, layout.panel, layout.profile_at(params)
         clusters, absorbed, states = panel.clusters, panel.absorbed, family.transitions()[0]
         indices = panel.values(point.x, point.intercepts)
         predictors, pairs = (
@@ -34,7 +33,7 @@ class EffectErrors:
         )
 
         chances, effects = family.weighted(panel.y, np.exp(logs)), panel.effects
-        if family.has_lags:
+        if layout.family.has_lags:
             opening, alone = family.opening_states(panel.y), np.ones(clusters.n_rows, dtype=bool)
             counted: list[Derivatives] = [{(): d[()], (0,): np.ones(1)} for d in terms]
             chances = chain_weights(family, clusters, opening, counted, alone)
@@ -45,7 +44,7 @@ class EffectErrors:
         variance = (pulls * effects.loadings).sum(axis=0)
         # The error in a row's predictor, counted where each outcome occurs.
         within = chances * first * variance
-        if family.has_lags:
+        if layout.family.has_lags:
             loaded = ([{(): d[()], (0,): d[0,] * z} for d in terms] for z in effects.loadings)
             by_score = [chain_weights(family, clusters, opening, own) for own in loaded]
             within = np.einsum("acn,an->cn", by_score, pulls)

@@ -9,8 +9,8 @@ import pandas as pd
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._estimators.covariance.plain import sandwich
-from panelmpl._estimators.posterior import InterceptPosterior
-from panelmpl._families.survival.failure_time import FailureTime
+from panelmpl._estimators.resampling import InterceptPosterior
+from panelmpl._families.survival.failure_time import law_of
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.reference import combined_df, df_of_a_mean
 
@@ -30,9 +30,7 @@ class Members:
 
 class MeanSurvival:
     def __init__(self, analysis: Analysis) -> None:
-        family = analysis.setup.family
-        assert isinstance(family, FailureTime)
-        self._analysis, self._fit, self._law = analysis, analysis.fit, family
+        self._analysis, self._fit, self._law = analysis, analysis.fit, law_of(analysis.setup.family)
         self._layout = layout = analysis.setup.layout
         self._weights = (
             np.ones(len(layout.sample.labels)) if layout.weights is None else layout.weights
