@@ -46,7 +46,7 @@ def _pvalue(layout: Layout) -> float | None:
         return None
     if "misfit" not in layout.memo:
         equations, _ = MissingnessEquations.of(layout, _MOST_ROWS)
-        layout.memo["misfit"] = _test(equations) if equations.y[2].any() else np.nan
+        layout.memo["misfit"] = _test(equations) if equations.y.missing.any() else np.nan
     return float(layout.memo["misfit"])
 
 

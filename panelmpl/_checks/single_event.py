@@ -66,7 +66,7 @@ def naming_the_cause(data: Data) -> Iterator[None]:
 def _applies(layout: Layout) -> bool:
     """Counts of 0 and 1 are a common form for survival data."""
     if "rate" in layout.family.ratios:
-        return bool(layout.panel.y[0].max() == 1)
+        return bool(layout.sample.response[layout.rows].max() == 1)
     return layout.family.is_discrete and layout.sample.trials is None
 
 

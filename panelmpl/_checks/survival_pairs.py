@@ -10,12 +10,12 @@ from panelmpl._checks.base import Case, Verdict
 from panelmpl._estimators.base import Correction
 from panelmpl._estimators.debiased import Debiased
 from panelmpl._estimators.findings import Kind
-from panelmpl._estimators.widening import needs_widening
+from panelmpl._estimators.inflation import needs_inflation
 
 
 def check(case: Case) -> Iterator[Verdict]:
     is_plain_mpl = case.method.correction is Correction.MODIFIED
-    if not (is_plain_mpl and case.fit.converged and needs_widening(case.layout)):
+    if not (is_plain_mpl and case.fit.converged and needs_inflation(case.layout)):
         return
     # The remedy for either of these mends the errors too.
     if case.fit.options.is_robust or case.fails(dependence.check, remaining_bias.check):

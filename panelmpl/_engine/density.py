@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -34,7 +34,10 @@ class StartingValues:
 
 
 class Density(ABC):
-    """A row's log-density, its derivatives, and its expected score product."""
+    """A row's log-density, its derivatives, and its expected score product.
+
+    Each density has its own kind of `Response`, which is `y`.
+    """
 
     has_exact_product = True
     is_discrete = False
@@ -44,7 +47,7 @@ class Density(ABC):
     difference_step = 1e-6
 
     @abstractmethod
-    def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
+    def intercept_limits(self, y: Any, clusters: Clusters) -> Array:
         """Return 0 for an informative cluster, else the limit of its intercept or NaN."""
 
     @property
@@ -53,25 +56,25 @@ class Density(ABC):
         assert isinstance(self, DiscreteDensity)
         return self
 
-    def row_weights(self, y: Array) -> Array | None:
+    def row_weights(self, y: Any) -> Array | None:
         """Return how often each row's log-density counts, if `y` says so."""
         return None
 
-    def weighted(self, y: Array, terms: Array) -> Array:
+    def weighted(self, y: Any, terms: Array) -> Array:
         weights = self.row_weights(y)
         return terms if weights is None else terms * weights
 
     def starting_values(
-        self, y: Array, columns: Array, offset: Array, clusters: Clusters
+        self, y: Any, columns: Array, offset: Array, clusters: Clusters
     ) -> StartingValues:
         """Return a rough fit on covariates that are centred and orthonormal."""
         return StartingValues(np.zeros(len(columns)))
 
     @abstractmethod
-    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+    def derivatives(self, y: Any, indices: Sequence[Array]) -> Derivatives:
         """Return the log-density, its first and second derivatives, and each (0, 0, a)."""
 
-    def two_derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+    def two_derivatives(self, y: Any, indices: Sequence[Array]) -> Derivatives:
         """Like `derivatives`, but the third may be left out."""
         return self.derivatives(y, indices)
 
@@ -90,6 +93,22 @@ class Density(ABC):
         """
         raise NotImplementedError
 
+    def product_across(
+        self,
+        panel: Panel,
+        fitted: Sequence[Array],
+        draws: Draws | None,
+        loading: Array,
+        a: int,
+        b: int,
+    ) -> ScoreProduct:
+        """Like `product_along`, for the score in index `a` at the ML fit and that in index `b`.
+
+        A density whose effects enter several indices defines this, and gives every third
+        derivative that is taken in two of those.
+        """
+        return self.product_along(panel, fitted, draws, loading)
+
     def product_within(
         self, panel: Panel, fitted: Sequence[Array], opens: Mask
     ) -> ScoreProduct | None:
@@ -104,7 +123,7 @@ class Density(ABC):
         """Mark the clusters whose intercepts at the ML fit are firm enough for an adjustment."""
         return np.ones(len(panel.clusters), dtype=bool)
 
-    def log_density(self, y: Array, indices: Sequence[Array]) -> Array:
+    def log_density(self, y: Any, indices: Sequence[Array]) -> Array:
         return self.two_derivatives(y, indices)[()]
 
     def intercepts(self, panel: Panel, indices: Sequence[Array], start: Array | None) -> Array:
@@ -115,18 +134,18 @@ class Density(ABC):
         unit = panel.indices[0].unit
         return solve_intercepts(self.score, indices[0], given, panel.clusters, start, unit)
 
-    def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
+    def rough_intercepts(self, y: Any, eta: Array, clusters: Clusters) -> Array:
         return -clusters.mean(eta)
 
     def rough_levels(self, panel: Panel, x: Array) -> Array:
         """Return a start for the effects of any absorbed levels."""
         return np.zeros(len(panel.effects) - panel.effects.n_own)
 
-    def held_fixed(self, y: Array, others: Sequence[Array]) -> Sequence[Array]:
+    def held_fixed(self, y: Any, others: Sequence[Array]) -> Sequence[Any]:
         """Return the arguments of `score` that do not move with the intercept."""
         return [y, *others]
 
-    def score(self, eta: Array, given: Sequence[Array]) -> tuple[Array, Array]:
+    def score(self, eta: Array, given: Sequence[Any]) -> tuple[Array, Array]:
         """Return the first two derivatives in the linear predictor."""
         d = self.two_derivatives(given[0], [eta, *given[1:]])
         return d[0,], d[0, 0]
@@ -141,35 +160,36 @@ class DiscreteDensity(Density):
     # How many rows' outcomes set the state, if a chain can break off and resume.
     memory = 0
 
-    @abstractmethod
-    def outcomes(self) -> list[Array]:
-        """Return the first lines of a row's `y` under each outcome."""
+    n_outcomes: int
 
-    def ungrouped(self, y: Array, copies: Integers) -> Array:
+    def outcomes(self) -> list[Any]:
+        """Return a row's `y` under each outcome, if the density takes joint effects."""
+        raise NotImplementedError
+
+    def ungrouped(self, y: Any, copies: Integers) -> Any:
         """Return the `y` of single outcomes: so many `copies` of each row, if it has weights."""
         raise NotImplementedError
 
-    def outcome_numbers(self, y: Array) -> Integers:
-        matches = [(y[: len(outcome)] == outcome).all(axis=0) for outcome in self.outcomes()]
-        return np.asarray(np.argmax(matches, axis=0))
+    @abstractmethod
+    def outcome_numbers(self, y: Any) -> Integers: ...
 
-    def outcome_totals(self, y: Array) -> Array:
+    def outcome_totals(self, y: Any) -> Array:
         """Return the sum of the outcomes' numbers in each row: of two outcomes, the successes."""
         return 1.0 * self.outcome_numbers(y)
 
-    def outcome_terms(self, y: Array, indices: Sequence[Array]) -> list[Derivatives]:
+    @abstractmethod
+    def outcome_terms(self, y: Any, indices: Sequence[Array]) -> list[Derivatives]:
         """Return each outcome's log-probability in its own state, with two derivatives."""
-        return [self.derivatives(outcome, indices) for outcome in self.outcomes()]
 
-    def in_each_state(self, y: Array, indices: Sequence[Array]) -> Array:
+    def in_each_state(self, y: Any, indices: Sequence[Array]) -> Array:
         """Return the linear predictor that each row would have in each state."""
         return np.array([indices[0]] * (self.transitions()[0].max() + 1))
 
     def transitions(self) -> tuple[Integers, Integers]:
         """Return the state in which each outcome is possible, and the state that it leaves."""
-        states = np.zeros(len(self.outcomes()), dtype=np.intp)
+        states = np.zeros(self.n_outcomes, dtype=np.intp)
         return states, states
 
-    def opening_states(self, y: Array) -> Integers:
+    def opening_states(self, y: Any) -> Integers:
         """Return the state of each row that starts a chain, and -1 for the others."""
-        return np.zeros(y.shape[1], dtype=np.intp)
+        return np.zeros(len(y), dtype=np.intp)

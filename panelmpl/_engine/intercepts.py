@@ -1,11 +1,13 @@
 """Solve every cluster's score equation at once, by safeguarded Newton steps."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.response import on_rows
 
 _TOLERANCE = 1e-6  # The error after a Newton step is about its square.
 _PLAIN_STEPS = 4
@@ -13,13 +15,13 @@ _LONGEST_FIRST_STEP = 2.0
 _MAX_STEPS = 200
 _ROWS_WORTH_SETTING_ASIDE = 1000
 
-Score = Callable[[Array, Sequence[Array]], tuple[Array, Array]]
+Score = Callable[[Array, Sequence[Any]], tuple[Array, Array]]
 
 
 def solve_intercepts(
     score: Score,
     eta: Array,
-    given: Sequence[Array],
+    given: Sequence[Any],
     clusters: Clusters,
     start: Array,
     unit: float,
@@ -43,14 +45,14 @@ def solve_intercepts(
         few_left = clusters.n_rows > _ROWS_WORTH_SETTING_ASIDE and 3 * moving.sum() < len(moving)
         if few_left or count == _PLAIN_STEPS:
             clusters, rows = clusters.select(moving)
-            given = [a if a.shape[-1] == 1 else a[..., rows] for a in given]
+            given = [on_rows(own, rows) for own in given]
             eta, current, pending = eta[rows], current[moving], pending[moving]
     solution[pending] = _solve_in_brackets(score, eta, given, clusters, current, unit)
     return solution
 
 
 def _newton(
-    score: Score, eta: Array, given: Sequence[Array], clusters: Clusters, intercepts: Array
+    score: Score, eta: Array, given: Sequence[Any], clusters: Clusters, intercepts: Array
 ) -> tuple[Array, Array]:
     """Return each cluster's score and its Newton step, which always points uphill."""
     slope, curvature = score(eta + clusters.spread(intercepts), given)
@@ -59,7 +61,7 @@ def _newton(
 
 
 def _solve_in_brackets(
-    score: Score, eta: Array, given: Sequence[Array], clusters: Clusters, start: Array, unit: float
+    score: Score, eta: Array, given: Sequence[Any], clusters: Clusters, start: Array, unit: float
 ) -> Array:
     current = start
     low, high = np.full(len(start), -np.inf), np.full(len(start), np.inf)

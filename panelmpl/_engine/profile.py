@@ -13,7 +13,8 @@ _LOST = 1e-300
 
 def slopes_of(d: Derivatives, *taken: int) -> dict[int, Array]:
     """Return the first derivatives of the derivative `taken`, by index."""
-    return {key[-1]: value for key, value in d.items() if key and key[:-1] == taken}
+    longer = ((a, tuple(sorted((*taken, a)))) for a in sorted({a for key in d for a in key}))
+    return {a: d[key] for a, key in longer if key in d}
 
 
 def curvatures_of(d: Derivatives) -> dict[tuple[int, int], Array]:

@@ -10,9 +10,9 @@ from panelmpl._arrays import Array, Mask
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._estimators.base import Correction, Likelihood, Solution, Task
 from panelmpl._estimators.covariance import EstimatingFunctions
+from panelmpl._estimators.inflation import Inflation
 from panelmpl._estimators.modified import Modified, modified
 from panelmpl._estimators.simulated_bias import simulated_bias
-from panelmpl._estimators.widening import Widening
 from panelmpl._families.base import Family
 from panelmpl._families.features import Feature
 from panelmpl._input.sample import Sample
@@ -38,7 +38,7 @@ class Debiased(Modified):
         task.settings.report("simulating the bias")
         data, bias = task.data, simulated_bias(task.data, task.options.seed)
         mean = data.to_params.T @ bias.mean
-        return data.objective(_recentred, ml, mean, bias.widening)
+        return data.objective(_recentred, ml, mean, bias.inflation)
 
     def functions(self, task: Task, likelihood: Likelihood) -> EstimatingFunctions:
         functions, bias = (
@@ -47,7 +47,9 @@ class Debiased(Modified):
         )
         bread = task.data.for_user(functions.bread) * task.data.total_weight
         return replace(
-            functions, inflation=bias.widening.of_errors, simulation=bread @ bias.covariance @ bread
+            functions,
+            inflation=bias.inflation.of_errors,
+            simulation=bread @ bias.covariance @ bread,
         )
 
     def solve(self, task: Task) -> Solution:
@@ -62,24 +64,26 @@ class Debiased(Modified):
         return ""
 
 
-def _recentred(layout: Layout, ml: Point, mean: Array, widening: Widening) -> Objective:
+def _recentred(layout: Layout, ml: Point, mean: Array, inflation: Inflation) -> Objective:
     """`mean` is for a unit of the clusters' weight. The informative ones bear the others' share."""
     informative = layout.panel.clusters.total_weight or 1.0
     return Recentred(
-        modified(layout, ml, None), mean * layout.total_weight / informative, ml.x, widening
+        modified(layout, ml, None), mean * layout.total_weight / informative, ml.x, inflation
     )
 
 
 class Recentred(Objective):
     """Each cluster's gradient loses its `mean`. The value at `origin` is the MPL's own.
 
-    The clusters' scores serve the sandwich, and are rescaled for it by the `widening`.
+    The clusters' scores serve the sandwich, and are rescaled for it by the `inflation`.
     """
 
-    def __init__(self, modified: Objective, mean: Array, origin: Array, widening: Widening) -> None:
+    def __init__(
+        self, modified: Objective, mean: Array, origin: Array, inflation: Inflation
+    ) -> None:
         super().__init__(modified.panel, modified.density)
         self._modified, self._mean, self._origin = modified, mean, origin
-        self._widening = widening
+        self._inflation = inflation
 
     def __call__(
         self, x: Array, near: Point | None = None, *, rough: bool = False, scores: bool = False
@@ -90,11 +94,11 @@ class Recentred(Objective):
         if point.scores is None:
             return point
         shares = np.outer(self._mean, clusters.weighted(np.ones(len(clusters))))
-        return replace(point, scores=self._widening.of_own_pull[:, None] * (point.scores - shares))
+        return replace(point, scores=self._inflation.of_own_pull[:, None] * (point.scores - shares))
 
     def slopes_in_ml(self, at: Point) -> Array:
-        return self._widening.of_pull_through_ml[:, None] * self._modified.slopes_in_ml(at)
+        return self._inflation.of_pull_through_ml[:, None] * self._modified.slopes_in_ml(at)
 
     def on_clusters(self, chosen: Mask) -> Recentred:
         some = self._modified.on_clusters(chosen)
-        return Recentred(some, self._mean, self._origin, self._widening)
+        return Recentred(some, self._mean, self._origin, self._inflation)

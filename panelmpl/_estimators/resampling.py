@@ -16,6 +16,7 @@ from scipy.special import softmax
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.joint.system import EffectSystem
 from panelmpl._engine.panels.effects import Effects
+from panelmpl._engine.response import Response
 from panelmpl._estimators.fit import Intercepts
 from panelmpl._layout.effects import FittedEffects
 from panelmpl._layout.layout import Layout
@@ -55,7 +56,7 @@ class Resampler(ABC):
         places, y, _ = self.outcomes(rng)
         return layout.with_simulated(self.rows[places], y)
 
-    def outcomes(self, rng: np.random.Generator) -> tuple[Integers, Array, list[Array]]:
+    def outcomes(self, rng: np.random.Generator) -> tuple[Integers, Response, list[Array]]:
         """Return the places among `rows` that were drawn, their `y`, and their true indices.
 
         Those have any lags as they were observed.

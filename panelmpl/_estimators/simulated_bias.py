@@ -19,10 +19,16 @@ from panelmpl._engine.objective import Point
 from panelmpl._engine.optimiser.curvature import Curvature
 from panelmpl._engine.optimiser.newton import Settings
 from panelmpl._engine.optimiser.subspace import Subspace
+from panelmpl._engine.response import Response
 from panelmpl._errors import EstimationError, held_warnings
 from panelmpl._estimators.covariance.plain import summed
+from panelmpl._estimators.inflation import (
+    Inflation,
+    Moments,
+    bias_varies_with_slopes,
+    needs_inflation,
+)
 from panelmpl._estimators.resampling import Resampler
-from panelmpl._estimators.widening import Moments, Widening, needs_widening
 from panelmpl._layout.data import Data
 from panelmpl._layout.effects import FittedEffects
 from panelmpl._layout.layout import Layout
@@ -33,20 +39,20 @@ _MEMO = "simulated bias"
 SAMPLED_ROWS = 65_000
 # The variance that may be added, as a share of it, and what is aimed for while that is cheap.
 _MOST_ADDED, _LEAST_ADDED, _CHEAP_ROWS = 0.15, 0.02, 200_000
-_CLUSTERS_IN_TRIAL, _MOST_IN_TRIAL = 3000, 20
-_CLUSTERS_TO_WIDEN, _MOST_TO_WIDEN = 4000, 60
+_CLUSTERS_IN_TRIAL, _MOST_IN_TRIAL, _MOST_TRIALS = 3000, 20, 4
+_CLUSTERS_TO_INFLATE, _MOST_TO_INFLATE = 4000, 60
 
 
 @dataclass(frozen=True)
 class GradientBias:
     """A `mean` on the user's scale, and the `covariance` of its Monte Carlo error.
 
-    Both are for a unit of the clusters' weight. Once it is removed, the errors need the `widening`.
+    Both are for a unit of the clusters' weight. Without it, the errors need the `inflation`.
     """
 
     mean: Array
     covariance: Array
-    widening: Widening
+    inflation: Inflation
 
     def in_estimates(self, layout: Layout, top: Point) -> Array:
         """Return the bias that follows in the maximum `top`."""
@@ -106,13 +112,23 @@ class BiasSimulation:
         self._ml, self._params = some.to_params @ ml.best.point.x, some.to_params @ top.point.x
         self._resampler = Resampler.of(some, self._params)
 
-        # The bias depends on the true parameters, so a trial first takes it out of those.
-        count = len(self._codes)
-        self._n_tried = min(math.ceil(_CLUSTERS_IN_TRIAL / count), _MOST_IN_TRIAL)
-        mean, self._noise = _regressed(self._sums(range(self._n_tried)).twice, len(top.point.x))
-        corrected, scalars = self._params - count * self._bread @ mean, some.description.scalars
-        if (corrected[scalars] > 0).all():
+        self._n_tried, estimate, count = 0, self._params, len(self._codes)
+        # The bias depends on the true parameters, so trials first take it out of those.
+        for _ in range(_MOST_TRIALS if bias_varies_with_slopes(some.family) else 1):
+            tried = self.sums(
+                range(size := min(math.ceil(_CLUSTERS_IN_TRIAL / count), _MOST_IN_TRIAL))
+            )
+            mean, self._noise = _regressed(tried.twice, len(estimate))
+            corrected, self._n_tried = estimate - count * self._bread @ mean, self._n_tried + size
+            if not (corrected[some.description.scalars] > 0).all():
+                break
+            # That is within half a standard error.
+            is_settled = (4 * (corrected - self._params) ** 2 <= self._bread.diagonal())[
+                some.description.shown
+            ].all()
             self._params, self._resampler = corrected, Resampler.of(some, corrected)
+            if is_settled:
+                break
         at_truth = modified(some.to_engine(self._params), top.point)
         self._variances = _bread(some, at_truth, top.space.basis).diagonal()
         to_engine = np.linalg.inv(some.to_params)
@@ -127,8 +143,8 @@ class BiasSimulation:
         each = min(added[shown].max(), 3 * np.median(added[shown]))
         each *= total_weight / some.total_weight
         cheap = min(each / _LEAST_ADDED, _CHEAP_ROWS / some.description.nobs)
-        to_widen = needs_widening(some) * min(_CLUSTERS_TO_WIDEN / count, _MOST_TO_WIDEN)
-        return math.ceil(max(each / _MOST_ADDED, cheap, to_widen, 1))
+        to_inflate = needs_inflation(some) * min(_CLUSTERS_TO_INFLATE / count, _MOST_TO_INFLATE)
+        return math.ceil(max(each / _MOST_ADDED, cheap, to_inflate, 1))
 
     def sums(self, numbers: Iterable[int]) -> Sums:
         """Return what these samples add to a regression. Those of several runs have a total."""
@@ -138,8 +154,8 @@ class BiasSimulation:
         mean, noise = _regressed(sums.twice, len(self._places))
         scale = len(self._codes) / self._layout.total_weight
         spread = scale * np.eye(len(self._names))[:, self._places]
-        widening = Widening.of(self._moments(sums), self._layout.description, len(self._names))
-        return GradientBias(spread @ mean, spread @ noise @ spread.T / sums.n_drawn, widening)
+        inflation = Inflation.of(self._moments(sums), self._layout, self._places, len(self._names))
+        return GradientBias(spread @ mean, spread @ noise @ spread.T / sums.n_drawn, inflation)
 
     def _moments(self, sums: Sums) -> Moments:
         count = len(self._places)
@@ -186,7 +202,9 @@ class BiasSimulation:
         )
         return lines if np.isfinite(lines).all() else None
 
-    def _true_scores(self, drawn: Layout, rows: Integers, y: Array, indices: list[Array]) -> Array:
+    def _true_scores(
+        self, drawn: Layout, rows: Integers, y: Response, indices: list[Array]
+    ) -> Array:
         """Return those of the parameters, in their order, and then those of the own effects."""
         some, codes, (eta, *others) = self._layout, self._codes, indices
         # The sample has its own lags.

@@ -1,11 +1,10 @@
 """The normal autoregression.
 
-`y` is as for the dynamic binary models. The indices are the mean, sigma and the lags'
-coefficients.
+The indices are the mean, sigma and the lags' coefficients.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.signal import lfilter
@@ -14,8 +13,18 @@ from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws, simulated_moments
 from panelmpl._engine.panels.panel import Panel
+from panelmpl._engine.response import Response
 from panelmpl._families.base import LagCoefficients, Observations, Scalar
 from panelmpl._families.normal import NormalResponse
+
+
+@dataclass(frozen=True, eq=False)
+class Series(Response):
+    """`lags` has a line for each lagged `value`. A row `continues` the spell of the one before."""
+
+    value: Array
+    lags: Array
+    continues: Mask
 
 
 class AutoRegression(NormalResponse):
@@ -26,19 +35,19 @@ class AutoRegression(NormalResponse):
         # In clusters that are worth under four rows the MPL soon has no maximum.
         return np.full(len(sizes), (2 / max(sizes.mean(), 4)) ** 3)
 
-    def encode(self, observed: Observations) -> Array:
-        return np.vstack([observed.response, observed.lags, observed.continues])
+    def encode(self, observed: Observations) -> Series:
+        return Series(observed.response, observed.lags, observed.continues)
 
-    def decode(self, y: Array, observed: Observations) -> Observations:
-        return replace(observed, response=y[0], lags=y[1:-1])
+    def decode(self, y: Series, observed: Observations) -> Observations:
+        return replace(observed, response=y.value, lags=y.lags)
 
     def product_along(
         self, panel: Panel, fitted: Sequence[Array], draws: Draws | None, loading: Array
     ) -> ScoreProduct:
-        return self._product(panel, fitted, draws, loading, panel.y[-1])
+        return self._product(panel, fitted, draws, loading, panel.y.continues)
 
     def product_within(self, panel: Panel, fitted: Sequence[Array], opens: Mask) -> ScoreProduct:
-        return self._product(panel, fitted, None, np.ones(len(opens)), panel.y[-1] * ~opens)
+        return self._product(panel, fitted, None, np.ones(len(opens)), panel.y.continues * ~opens)
 
     def _product(
         self,
@@ -49,7 +58,7 @@ class AutoRegression(NormalResponse):
         continues: Array,
     ) -> ScoreProduct:
         ml_mean, ml_sigma, *ml_rho = fitted
-        gaps = ml_mean - panel.y[0]
+        gaps = ml_mean - panel.y.value
 
         def simulate(rng: np.random.Generator, size: int, rows: slice) -> tuple[Array, list[Array]]:
             errors = rng.standard_normal((size, rows.stop - rows.start))
@@ -72,10 +81,12 @@ class AutoRegression(NormalResponse):
 
         return product
 
-    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
+    def sample(self, rng: np.random.Generator, y: Series, indices: Sequence[Array]) -> Series:
         mean, sigma, *rho = indices
-        changes = _propagated(mean - y[0] + sigma * rng.standard_normal(len(mean)), rho, y[-1])
-        return np.vstack([y[:-1] + changes, y[-1]])
+        changes = _propagated(
+            mean - y.value + sigma * rng.standard_normal(len(mean)), rho, y.continues
+        )
+        return Series(y.value + changes[0], y.lags + changes[1:], y.continues)
 
 
 def _propagated(shocks: Array, rho: Sequence[Array], continues: Array) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -44,9 +44,6 @@ class Observations:
     subjects: Integers | None = None
     weights: Array | None = None
     nobody_leaves: Mask | bool = False
-
-    def with_weights(self, lines: Array) -> Array:
-        return lines if self.weights is None else np.vstack([lines, self.weights])
 
 
 @dataclass(frozen=True)
@@ -149,41 +146,41 @@ class Family(Density):
         return {"linear": LINEAR}
 
     @abstractmethod
-    def encode(self, observed: Observations) -> Array:
+    def encode(self, observed: Observations) -> Any:
         """Return the `y` that the density takes."""
 
-    def decode(self, y: Array, observed: Observations) -> Observations:
+    def decode(self, y: Any, observed: Observations) -> Observations:
         """Return `observed` with a simulated `y` in its place."""
         raise NotImplementedError
 
     def resample(
-        self, rng: np.random.Generator, y: Array, indices: Sequence[Array]
-    ) -> tuple[Integers, Array]:
+        self, rng: np.random.Generator, y: Any, indices: Sequence[Array]
+    ) -> tuple[Integers, Any]:
         """Return the rows of a new sample, which may omit or repeat some, and their `y`."""
-        return np.arange(y.shape[1]), self.sample(rng, y, indices)
+        return np.arange(len(y)), self.sample(rng, y, indices)
 
-    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
+    def sample(self, rng: np.random.Generator, y: Any, indices: Sequence[Array]) -> Any:
         """Return a new `y` for the same rows. A family defines this or `resample`."""
         raise NotImplementedError
 
-    def for_data(self, y: Array, clusters: Clusters) -> Self:
+    def for_data(self, y: Any, clusters: Clusters) -> Self:
         """Return the family for one data set, given all its rows, dropped clusters included."""
         return self
 
-    def for_part(self, y: Array, clusters: Clusters) -> Self:
+    def for_part(self, y: Any, clusters: Clusters) -> Self:
         """Like `for_data`, for some clusters of the data that this family is already for."""
         return self
 
-    def check(self, y: Array, informative: Array, response: str) -> None:
+    def check(self, y: Any, informative: Any, response: str) -> None:
         """Refuse data on which the parameters mean nothing; `informative` is part of `y`."""
 
-    def tallies(self, y: Array) -> dict[str, int]:
+    def tallies(self, y: Any) -> dict[str, int]:
         """Return counts of all the rows or clusters, for the summary."""
         return {}
 
-    def at_risk(self, y: Array) -> Mask:
+    def at_risk(self, y: Any) -> Mask:
         """Mark the rows that the missingness model applies to."""
-        return np.ones(y.shape[1], dtype=bool)
+        return np.ones(len(y), dtype=bool)
 
     @property
     def missingness_index(self) -> int:
@@ -199,11 +196,11 @@ class Family(Density):
     def profile_likelihood(self, panel: Panel) -> Objective:
         return profile_likelihood(panel, self)
 
-    def given_observed(self, y: Array) -> tuple[Density, Array]:
+    def given_observed(self, y: Any) -> tuple[Density, Any]:
         """Return the density and the `y` that describe these rows if none can be missing."""
         raise NotImplementedError
 
-    def forward_terms(self, y: Array, indices: Sequence[Array], course: Course) -> list[Array]:
+    def forward_terms(self, y: Any, indices: Sequence[Array], course: Course) -> list[Array]:
         """Return a residual, then a term for each scalar. All have mean zero given the past."""
         raise NotImplementedError
 

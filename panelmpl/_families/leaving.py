@@ -2,14 +2,13 @@
 
 At each visit after the first, a subject who is still in the study leaves with probability
 expit(a + gamma_lag * last response + gamma2 * current response), and stays away. Those three are
-the last indices. In `y`, line 2 marks the visit of leaving, line 3 has the last response, line 4
-marks a subject's first visit, and line 5 those at which it cannot leave. The last outcome is that
-of a subject who has gone.
+the last indices. The last outcome is that of a subject who has gone.
 """
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from panelmpl._engine.density import Derivatives, DiscreteDensity, ScoreProduct
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.panels.panel import Panel
+from panelmpl._engine.response import Response
 from panelmpl._errors import EstimationError
 from panelmpl._families.base import Family, Missingness
 from panelmpl._families.features import Feature
@@ -30,35 +30,47 @@ DROPOUT = Missingness("dropout_", "Dropout model", "dropout at random", is_monot
 _NEVER = -1000.0
 
 
+@dataclass(frozen=True, eq=False)
+class Visits(Response):
+    """A subject `leaves` at one visit at most, and never at one where it `cannot_leave`."""
+
+    leaves: Mask
+    is_first: Mask
+    cannot_leave: Mask
+
+
 class Leaving(Family, DiscreteDensity):
     takes = Family.takes - {Feature.FEEDBACK, Feature.SPLIT_CLUSTERS}
     missingness: ClassVar[Missingness] = DROPOUT
     without_dropout: ClassVar[str]
 
     @abstractmethod
-    def simulator(self, y: Array, fitted: Sequence[Array]) -> OutcomeSimulator:
+    def simulator(self, y: Any, fitted: Sequence[Array]) -> OutcomeSimulator:
         """Return what draws every outcome but the last."""
 
-    def check(self, y: Array, informative: Array, response: str) -> None:
-        if not y[2].any():
+    def check(self, y: Any, informative: Any, response: str) -> None:
+        if not y.leaves.any():
             raise EstimationError(
                 f"Every subject has {response!r} at the last visit, so there is no dropout to "
                 f"model. Use {self.without_dropout}."
             )
 
-    def tallies(self, y: Array) -> dict[str, int]:
-        return {"Completers": int(y[4].sum() - y[2].sum()), "Leavers": int(y[2].sum())}
+    def tallies(self, y: Any) -> dict[str, int]:
+        return {
+            "Completers": int(y.is_first.sum() - y.leaves.sum()),
+            "Leavers": int(y.leaves.sum()),
+        }
 
-    def at_risk(self, y: Array) -> Mask:
-        return np.asarray(y[5] == 0)
+    def at_risk(self, y: Any) -> Mask:
+        return np.asarray(~y.cannot_leave)
 
     def search(self, panel: Panel, start: Array) -> Search:
         if not len(panel.indices[-1].columns):
             return Search()
         return Gamma2Search(self.rays(panel), start)
 
-    def opening_states(self, y: Array) -> Integers:
-        return y[4].astype(np.intp) - 1
+    def opening_states(self, y: Any) -> Integers:
+        return np.asarray(y.is_first, np.intp) - 1
 
     def score_product(
         self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
@@ -76,9 +88,9 @@ class Leaving(Family, DiscreteDensity):
         return product
 
 
-def hazard_index(y: Array, a: Array, by_lag: Array, last: Array | float) -> Array:
+def hazard_index(y: Visits, a: Array, by_lag: Array, last: Array | float) -> Array:
     """Return the log-odds of leaving, but for the current response."""
-    return np.asarray(a + by_lag * last + _NEVER * y[5])
+    return np.asarray(a + by_lag * last + _NEVER * y.cannot_leave)
 
 
 def stays_and_leaves(would_leave: Mask, first: Mask) -> tuple[Mask, Mask]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from panelmpl._engine.density import Derivatives, StartingValues
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.course import Course
 from panelmpl._engine.panels.panel import Panel
+from panelmpl._engine.response import Values
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity, Scalar
 from panelmpl._families.features import EVERYTHING
 from panelmpl._families.least_squares import within_least_squares
@@ -17,7 +19,7 @@ from panelmpl._families.survival.location_scale import normal_terms
 
 
 class NormalResponse(Family):
-    """What the static model shares with the autoregression. `y[0]` is the response."""
+    """What the static model shares with the autoregression."""
 
     takes = EVERYTHING
     has_forward_moments = True
@@ -35,45 +37,43 @@ class NormalResponse(Family):
         pearson = residual / indices[1]
         return {"resid": residual, "resid_response": residual, "resid_pearson": pearson}
 
-    def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
+    def intercept_limits(self, y: Any, clusters: Clusters) -> Array:
         return np.zeros(len(clusters))
 
     def starting_values(
-        self, y: Array, columns: Array, offset: Array, clusters: Clusters
+        self, y: Any, columns: Array, offset: Array, clusters: Clusters
     ) -> StartingValues:
-        slopes, deviation = within_least_squares(y[0] - offset, columns, clusters)
+        slopes, deviation = within_least_squares(y.value - offset, columns, clusters)
         return StartingValues(slopes, deviation, (deviation,), (deviation,))
 
-    def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
-        return clusters.mean(y[0] - eta, self.row_weights(y))
+    def rough_intercepts(self, y: Any, eta: Array, clusters: Clusters) -> Array:
+        return clusters.mean(y.value - eta, self.row_weights(y))
 
     def intercepts(self, panel: Panel, indices: Sequence[Array], start: Array | None) -> Array:
         return self.rough_intercepts(panel.y, indices[0], panel.clusters)
 
-    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
-        d = normal_terms(y[0] - indices[0], indices[1])
+    def derivatives(self, y: Any, indices: Sequence[Array]) -> Derivatives:
+        d = normal_terms(y.value - indices[0], indices[1])
         return {key: self.weighted(y, value) for key, value in d.items()}
 
-    def forward_terms(self, y: Array, indices: Sequence[Array], course: Course) -> list[Array]:
-        residual = y[0] - indices[0] - course.later_mean(y[0] - indices[0])
+    def forward_terms(self, y: Any, indices: Sequence[Array], course: Course) -> list[Array]:
+        residual = y.value - indices[0] - course.later_mean(y.value - indices[0])
         spread = course.share * residual**2 - indices[1] * np.abs(indices[1])
         return [self.weighted(y, residual), self.weighted(y, spread)]
 
 
 class Normal(NormalResponse):
-    """Any second line of `y` has the rows' weights."""
-
     is_least_squares = True
     parameters = (Scalar("sigma"),)
 
-    def encode(self, observed: Observations) -> Array:
-        return observed.with_weights(observed.response[None])
+    def encode(self, observed: Observations) -> Any:
+        return Values(observed.response, observed.weights)
 
-    def decode(self, y: Array, observed: Observations) -> Observations:
-        return replace(observed, response=y[0])
+    def decode(self, y: Any, observed: Observations) -> Observations:
+        return replace(observed, response=y.value)
 
-    def row_weights(self, y: Array) -> Array | None:
-        return y[1] if len(y) > 1 else None
+    def row_weights(self, y: Values) -> Array | None:
+        return y.weights
 
-    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
-        return np.vstack([rng.normal(*indices), y[1:]])
+    def sample(self, rng: np.random.Generator, y: Any, indices: Sequence[Array]) -> Any:
+        return replace(y, value=rng.normal(*indices))

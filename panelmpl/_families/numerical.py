@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import optimize
@@ -13,6 +13,7 @@ from panelmpl._engine.intercepts import solve_intercepts
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
+from panelmpl._engine.response import Values
 from panelmpl._families.base import Family, Observations, Quantity, Scalar
 
 RowFunction = Callable[[Array, Sequence[Array]], Array]
@@ -49,7 +50,7 @@ class Numerical(Family):
         self._units = np.ones(1 + len(extras))
         self._positive = np.array(positive, dtype=bool)
 
-    def for_data(self, y: Array, clusters: Clusters) -> Self:
+    def for_data(self, y: Values, clusters: Clusters) -> Self:
         # The starting values set the scales for differencing, which belong to one data set.
         functions = self._log_density, self._simulate, self._score_eta
         return type(self)(*functions, self._given_extras, list(self._positive), self._mean)
@@ -63,11 +64,11 @@ class Numerical(Family):
             **super().quantities,
         }
 
-    def encode(self, observed: Observations) -> Array:
-        return observed.response[None]
+    def encode(self, observed: Observations) -> Values:
+        return Values(observed.response)
 
-    def decode(self, y: Array, observed: Observations) -> Observations:
-        return replace(observed, response=y[0])
+    def decode(self, y: Values, observed: Observations) -> Observations:
+        return replace(observed, response=y.value)
 
     def _slope(self, function: RowFunction, a: int, precise: bool = False) -> RowFunction:
         """Return the derivative in index `a` by central differences."""
@@ -88,11 +89,11 @@ class Numerical(Family):
     def _score(self, precise: bool) -> RowFunction:
         return self._score_eta or self._slope(self._log_density, 0, precise)
 
-    def score(self, eta: Array, given: Sequence[Array]) -> tuple[Array, Array]:
-        y, indices = given[0][0], [eta, *given[1:]]
+    def score(self, eta: Array, given: Sequence[Any]) -> tuple[Array, Array]:
+        y, indices = given[0].value, [eta, *given[1:]]
         return self._score(True)(y, indices), self._slope(self._score(False), 0)(y, indices)
 
-    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+    def derivatives(self, y: Values, indices: Sequence[Array]) -> Derivatives:
         count = len(indices)
         functions = {(): self._log_density, (0,): self._score(True)}
         for a in range(count):
@@ -100,26 +101,26 @@ class Numerical(Family):
             rough = self._slope(self._log_density, a) if a else self._score(False)
             functions.update({(a, b): self._slope(rough, b) for b in range(a, count)})
         functions.update({(0, 0, a): self._slope(functions[0, 0], a) for a in range(count)})
-        d = {key: function(y[0], indices) for key, function in functions.items()}
+        d = {key: function(y.value, indices) for key, function in functions.items()}
         if any(
             positive and not u > 0 for positive, u in zip(self._positive, indices[1:], strict=True)
         ):
             d[()] = d[()] * np.nan
         return d
 
-    def log_density(self, y: Array, indices: Sequence[Array]) -> Array:
-        return self._log_density(y[0], indices)
+    def log_density(self, y: Values, indices: Sequence[Array]) -> Array:
+        return self._log_density(y.value, indices)
 
-    def _probe(self, y: Array, eta: Array, clusters: Clusters) -> Array:
+    def _probe(self, y: Values, eta: Array, clusters: Clusters) -> Array:
         """Return each cluster's log-likelihood at intercepts of every magnitude."""
         extras = list(self._extras[:, None])
         with np.errstate(all="ignore"):
             values = np.array(
-                [clusters.sum(self._log_density(y[0], [eta + p, *extras])) for p in _PROBES]
+                [clusters.sum(self._log_density(y.value, [eta + p, *extras])) for p in _PROBES]
             )
         return np.where(np.isfinite(values), values, -np.inf)
 
-    def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
+    def intercept_limits(self, y: Values, clusters: Clusters) -> Array:
         values = self._probe(y, np.zeros(clusters.n_rows), clusters)
         finite, each = np.isfinite(values), np.arange(len(clusters))
         if not finite.any(axis=0).all():
@@ -131,14 +132,14 @@ class Numerical(Family):
         falls, rises = (end >= values.max(axis=0) - 1e-6 for end in ends)
         return np.where(rises, np.where(falls, np.nan, np.inf), np.where(falls, -np.inf, 0.0))
 
-    def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
+    def rough_intercepts(self, y: Values, eta: Array, clusters: Clusters) -> Array:
         mean = clusters.mean(eta)
         return np.asarray(
             _PROBES[self._probe(y, eta - clusters.spread(mean), clusters).argmax(axis=0)] - mean
         )
 
     def starting_values(
-        self, y: Array, columns: Array, offset: Array, clusters: Clusters
+        self, y: Values, columns: Array, offset: Array, clusters: Clusters
     ) -> StartingValues:
         """Fit the model without covariates, to learn the scales for differencing."""
         intercepts = self.rough_intercepts(y, offset, clusters)
@@ -151,7 +152,7 @@ class Numerical(Family):
                 )
                 intercepts = np.where(np.isfinite(solved), solved, intercepts)
                 eta = offset + clusters.spread(intercepts)
-                self._extras = self._best_extras(y[0], eta)
+                self._extras = self._best_extras(y.value, eta)
                 d = self.derivatives(y, [eta, *self._extras[:, None]])
                 units = np.array([-d[a, a].mean() for a in range(len(self._units))]) ** -0.5
                 self._units = np.where(np.isfinite(units) & (units > 0), units, self._units)
@@ -202,5 +203,5 @@ class Numerical(Family):
 
         return product
 
-    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
-        return self._simulate(rng, indices)[None]
+    def sample(self, rng: np.random.Generator, y: Values, indices: Sequence[Array]) -> Values:
+        return Values(self._simulate(rng, indices))

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.special import expit, logit
@@ -18,6 +18,7 @@ from panelmpl._engine.density import Derivatives, DiscreteDensity, ScoreProduct,
 from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
+from panelmpl._engine.response import Values
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity, Scalar
 from panelmpl._families.cuts import Between, Cut, in_index
 from panelmpl._families.features import EVERYTHING
@@ -26,7 +27,7 @@ from panelmpl._families.outcomes import binary_limits, outcome_weights
 
 
 class Ordered(Family, DiscreteDensity):
-    """`y` is the response. Each of the `categories` is a list of its values."""
+    """Each of the `categories` is a list of the response's values."""
 
     takes = EVERYTHING
     can_be_debiased = True
@@ -36,7 +37,7 @@ class Ordered(Family, DiscreteDensity):
     }
 
     def __init__(self, link: type[Link], categories: Sequence[Array] = ()) -> None:
-        self.link, self.categories = link, categories
+        self.link, self.categories, self.n_outcomes = link, categories, len(categories)
         self._values = np.array([values[0] for values in categories])
         self.parameters = tuple(Scalar(f"cut{k}") for k in range(2, len(categories)))
         self.row_information = (
@@ -48,9 +49,12 @@ class Ordered(Family, DiscreteDensity):
         # Beyond four categories, a finer scale does not help.
         return 0.9 / (sizes * min(len(self.categories) - 1, 3))
 
-    def for_data(self, y: Array, clusters: Clusters) -> Self:
+    def for_data(self, y: Values, clusters: Clusters) -> Self:
         """A cut beyond every cluster that varies is infinite, so its two sides are merged."""
-        values, (lowest, highest) = np.unique(y[0]), (-clusters.max(-y[0]), clusters.max(y[0]))
+        values, (lowest, highest) = (
+            np.unique(y.value),
+            (-clusters.max(-y.value), clusters.max(y.value)),
+        )
         varies = lowest < highest
         first, last = (
             (lowest[varies].min(), highest[varies].max()) if varies.any() else values[[0, -1]]
@@ -59,37 +63,37 @@ class Ordered(Family, DiscreteDensity):
             self.link, np.split(values, np.flatnonzero((values > first) & (values <= last)))
         )
 
-    def encode(self, observed: Observations) -> Array:
-        return observed.response[None]
+    def encode(self, observed: Observations) -> Values:
+        return Values(observed.response)
 
-    def decode(self, y: Array, observed: Observations) -> Observations:
-        return replace(observed, response=y[0])
+    def decode(self, y: Values, observed: Observations) -> Observations:
+        return replace(observed, response=y.value)
 
-    def outcomes(self) -> list[Array]:
-        return list(self._values[:, None, None])
+    def outcomes(self) -> list[Values]:
+        return [Values(value) for value in self._values[:, None]]
 
-    def outcome_numbers(self, y: Array) -> Integers:
-        return np.searchsorted(self._values[1:], y[0], "right")
+    def outcome_numbers(self, y: Values) -> Integers:
+        return np.searchsorted(self._values[1:], y.value, "right")
 
-    def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
+    def intercept_limits(self, y: Values, clusters: Clusters) -> Array:
         category, top = self.outcome_numbers(y), max(len(self._values) - 1, 1)
         return binary_limits(clusters.max(category < top), clusters.max(category > 0))
 
-    def _marginal_cuts(self, y: Array) -> Array:
-        shares = np.bincount(self.outcome_numbers(y)).cumsum()[:-1] / y.shape[1]
+    def _marginal_cuts(self, y: Values) -> Array:
+        shares = np.bincount(self.outcome_numbers(y)).cumsum()[:-1] / len(y)
         return self.link.quantile(shares)
 
     def starting_values(
-        self, y: Array, columns: Array, offset: Array, clusters: Clusters
+        self, y: Values, columns: Array, offset: Array, clusters: Clusters
     ) -> StartingValues:
         gaps = np.diff(self._marginal_cuts(y))
         units = np.minimum(np.minimum(gaps, np.append(gaps[1:], 1.0)), 1.0)
         return StartingValues(np.zeros(len(columns)), 1.0, tuple(gaps.cumsum()), tuple(units))
 
-    def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
+    def rough_intercepts(self, y: Values, eta: Array, clusters: Clusters) -> Array:
         return clusters.mean(self.outcome_numbers(y) - 0.5 - eta)
 
-    def derivatives(self, y: Array, indices: Sequence[Array], third: bool = True) -> Derivatives:
+    def derivatives(self, y: Values, indices: Sequence[Array], third: bool = True) -> Derivatives:
         category = self.outcome_numbers(y)
         between = self._observed(category, indices)
         d = between.by_predictor(third)
@@ -101,13 +105,13 @@ class Ordered(Family, DiscreteDensity):
                 d[a - 1, a] = is_upper * between.across
         return d
 
-    def two_derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+    def two_derivatives(self, y: Values, indices: Sequence[Array]) -> Derivatives:
         return self.derivatives(y, indices, third=False)
 
-    def log_density(self, y: Array, indices: Sequence[Array]) -> Array:
+    def log_density(self, y: Values, indices: Sequence[Array]) -> Array:
         return self._observed(self.outcome_numbers(y), indices).value
 
-    def score(self, eta: Array, given: Sequence[Array]) -> tuple[Array, Array]:
+    def score(self, eta: Array, given: Sequence[Any]) -> tuple[Array, Array]:
         d = self._observed(self.outcome_numbers(given[0]), [eta, *given[1:]]).by_predictor(False)
         return d[0,], d[0, 0]
 
@@ -116,7 +120,7 @@ class Ordered(Family, DiscreteDensity):
         return Between(*(Cut(self.link, cuts[category + side], indices[0]) for side in (0, 1)))
 
     def outcome_terms(
-        self, y: Array, indices: Sequence[Array], third: bool = False
+        self, y: object, indices: Sequence[Array], third: bool = False
     ) -> list[Derivatives]:
         terms, cuts = [], [Cut(self.link, cut, indices[0]) for cut in _cuts(indices)]
         for category, pair in enumerate(pairwise(cuts)):
@@ -150,10 +154,8 @@ class Ordered(Family, DiscreteDensity):
 
         return product
 
-    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
-        return np.asarray(
-            self._values[(rng.random(y.shape) < self.above(indices)).sum(axis=0)][None]
-        )
+    def sample(self, rng: np.random.Generator, y: Values, indices: Sequence[Array]) -> Values:
+        return Values(self._values[(rng.random(len(y)) < self.above(indices)).sum(axis=0)])
 
     def above(self, indices: Sequence[Array]) -> Array:
         """Return the probability of exceeding each cut."""

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -85,10 +86,10 @@ def _net_of_effects(setup: Setup, lines: Array) -> Array:
 def _same_outcomes(full: Setup, restricted: Setup) -> bool:
     """The groups for the law of censoring are no outcome."""
 
-    def encoded(setup: Setup) -> Array:
+    def encoded(setup: Setup) -> Any:
         layout = setup.layout
         return layout.family.encode(
             observations(replace(layout.sample, censoring_groups=None), layout.rows)
         )
 
-    return np.array_equal(encoded(full), encoded(restricted))
+    return bool(encoded(full) == encoded(restricted))

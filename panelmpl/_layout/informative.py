@@ -10,6 +10,7 @@ import pandas as pd
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.response import Response
 from panelmpl._errors import EstimationError, listing
 from panelmpl._families.base import Family
 from panelmpl._input.effects import name_of
@@ -31,8 +32,8 @@ class Informative:
     family: Family
     rows: Integers
     clusters: Clusters
-    y: Array
-    all_y: Array
+    y: Response
+    all_y: Response
     limits: Array
     dropped: dict[str, tuple[int, int]]
     effects: FittedEffects
@@ -63,12 +64,12 @@ def find_informative(
     if not is_part:
         _require_information(sample, clusters.sizes, dropped)
         _require_waves(sample, family, clusters.sizes)
-    y, effects = all_y.take(kept, axis=1), FittedEffects.of(sample, rows[kept], clusters)
+    y, effects = all_y.take(kept), FittedEffects.of(sample, rows[kept], clusters)
     return Informative(family, rows[kept], clusters, y, all_y, limits, dropped, effects)
 
 
 def _in_turns(
-    sample: Sample, turns: Turns, everyone: Integers, all_y: Array, weights: Array | None
+    sample: Sample, turns: Turns, everyone: Integers, all_y: Response, weights: Array | None
 ) -> Informative:
     family, (limits, *of_sets), sizes = turns.family, turns.limits, turns.sizes[0]
     dropped = _count_dropped(sample, family, limits, turns.lost[0] + sizes)

@@ -15,6 +15,7 @@ from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Extent, Panel
+from panelmpl._engine.response import Response
 from panelmpl._errors import EstimationError, held_warnings
 from panelmpl._families.base import Family
 from panelmpl._families.features import Feature
@@ -258,7 +259,7 @@ class Layout(Data):
         sample = with_observations(self.sample, rows, observations(self.sample, rows))
         return lay_out(sample, self.family, self.description)[0]
 
-    def with_simulated(self, rows: Integers, y: Array) -> Layout:
+    def with_simulated(self, rows: Integers, y: Response) -> Layout:
         """Lay the sample out afresh, as the sorted `rows` with a simulated `y`."""
         new = self.family.decode(y, observations(self.sample, rows))
         return lay_out(with_observations(self.sample, rows, new), self.family, self.description)[0]
@@ -288,7 +289,9 @@ def lay_out(
     response, centres = chooser.response(found.effects, seen)
     effects, known = found.effects.effects, offset
     if family.is_linear and not effects.are_intercepts:
-        known = offset + effects.on_rows(found.effects.fitted(y[:1] - offset)[0])
+        known = offset + effects.on_rows(
+            found.effects.fitted((sample.response[rows] - offset)[None])[0]
+        )
     start = family.starting_values(y, response.columns, known, clusters)
     parameters = Parameters(family, chooser, response, start, family.at_risk(y))
     description = Description(

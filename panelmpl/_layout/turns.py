@@ -4,11 +4,12 @@ from itertools import cycle
 
 import numpy as np
 
-from panelmpl._arrays import Array, Integers
+from panelmpl._arrays import Integers
 from panelmpl._engine.joint.own import separating_directions
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.effects import Effects
 from panelmpl._engine.panels.pattern import sorting
+from panelmpl._engine.response import Response
 from panelmpl._families.base import Family
 from panelmpl._input.sample import Sample
 from panelmpl._layout.further import Escape
@@ -24,7 +25,7 @@ class Turns:
     """
 
     def __init__(
-        self, sample: Sample, family: Family, rows: Integers, y: Array, is_part: bool
+        self, sample: Sample, family: Family, rows: Integers, y: Response, is_part: bool
     ) -> None:
         self.family, self._y, self._is_part = family, y, is_part
         self._slopes = None if sample.slopes is None else sample.slopes[:, rows]
@@ -54,12 +55,12 @@ class Turns:
         """Drop the infinite effects of one set; say whether there were any."""
         places = order[self.kept[order]]
         sizes = np.bincount(self.codes[which][places])
-        codes, y = np.flatnonzero(sizes), self._y.take(places, axis=1)
+        codes, y = np.flatnonzero(sizes), self._y.take(places)
         if not (which or self._is_part or self.family.is_censored):
             # A row that is gone counts as a cluster that never varies.
-            gone = self._y[:, ~self.kept]
-            everyone = Clusters(np.append(sizes[codes], np.ones(gone.shape[1], dtype=np.intp)))
-            self.family = self.family.for_data(np.hstack([y, gone]), everyone)
+            gone = np.flatnonzero(~self.kept)
+            everyone = Clusters(np.append(sizes[codes], np.ones(len(gone), dtype=np.intp)))
+            self.family = self.family.for_data(self._y.take(np.append(places, gone)), everyone)
         limits = self.family.intercept_limits(y, Clusters(sizes[codes]))
         self.limits[which][codes], infinite = limits, codes[limits != 0]
         self.turns[which][infinite], self.lost[which][infinite] = turn, sizes[infinite]
@@ -71,7 +72,7 @@ class Turns:
         places = np.flatnonzero(self.kept)
         sizes = np.bincount(self.codes[0][places])
         clusters, alone = Clusters(sizes[sizes > 0]), Clusters(np.ones(len(places), np.intp))
-        sides = np.sign(self.family.intercept_limits(self._y[:, places], alone))
+        sides = np.sign(self.family.intercept_limits(self._y.take(places), alone))
         basis = SlopeBasis.of(self._slopes[:, places], clusters)
         directions, rows = separating_directions(Effects(clusters, basis.lines), sides)
         if (escapes := clusters.max(rows)).any():

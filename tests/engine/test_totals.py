@@ -26,7 +26,7 @@ def test_the_chances_of_totals_are_those_of_their_patterns(example):
     first, x = panel.take_clusters(np.array([0])), layout.start + 0.3
     table = CellTable(first, density, x, np.array([0.2]), Nodes.normal(1.0, 1.0), np.float64)
     cells, opening = np.exp(table.cells(())), density.opening_states(first.y)
-    ranks = np.arange(len(density.outcomes())) % 3
+    ranks = np.arange(density.n_outcomes) % 3
 
     patterns = all_patterns(density, opening, np.full(len(opening), -1))
     by_pattern = cells[0][:, patterns, np.arange(len(opening))[:, None]].prod(axis=1)

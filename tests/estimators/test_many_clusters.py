@@ -73,8 +73,8 @@ def test_the_simulated_bias_is_the_mpls(model, name):
     assert abs(debiased.params[name] - design.slopes[name]) < left + 2 * debiased.bse[name]
     assert (debiased.mc_bse > 0).all()
     plain = debiased._analysis.fit.plain_covariance.diagonal()
-    widening = simulated_bias(built._setup.layout, 0).widening.of_errors
-    np.testing.assert_allclose(debiased.bse**2, widening**2 * plain + debiased.mc_bse**2)
+    inflation = simulated_bias(built._setup.layout, 0).inflation.of_errors
+    np.testing.assert_allclose(debiased.bse**2, inflation**2 * plain + debiased.mc_bse**2)
 
 
 def test_a_key_depends_on_the_label_and_not_on_its_storage():

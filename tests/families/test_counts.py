@@ -10,7 +10,7 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelmpl import EstimationError, PanelNegativeBinomial, PanelPoisson, datasets
-from panelmpl._families.counts.base import with_saturated
+from panelmpl._families.counts.base import Counted
 from panelmpl._families.counts.negative_binomial import NegativeBinomial
 from tests import direct
 from tests.examples import EXAMPLES, FROM_R, PLAIN, assert_same, count_models, fitted_function
@@ -105,7 +105,7 @@ def test_true_poisson_counts_are_quiet(level):
 @pytest.mark.parametrize("alpha", [0.0, 1e-7, 0.004, 0.8, 30.0])
 def test_the_density_and_its_derivatives(alpha):
     counts, eta = np.array([0, 1, 7, 900, 5000, 2e6]), np.array([-1, 2, 1.5, 6.7, 8.5, 14.5])
-    y, family = with_saturated(counts), NegativeBinomial()
+    y, family = Counted.of(counts), NegativeBinomial()
     d, mean = family.derivatives(y, [eta, np.array([alpha])]), np.exp(eta)
     law = stats.nbinom(1 / alpha, 1 / (1 + alpha * mean)) if alpha else stats.poisson(mean)
     np.testing.assert_allclose(d[()], law.logpmf(counts), rtol=1e-5)

@@ -18,6 +18,7 @@ from benchmarks.ordinary import Ordinary
 from benchmarks.studies.dropout import TRENDS
 from panelmpl import EstimationError, PanelLogitDropout, PanelLogitMNAR, datasets
 from panelmpl._engine.orthogonal import equations as orthogonal
+from panelmpl._families.binary.dropout import BinaryVisits
 from panelmpl.simulation import BinaryDesign
 from tests import direct
 from tests.engine.test_orthogonal_score import equations_at
@@ -87,13 +88,13 @@ def test_the_density_over_all_patterns(example, monkeypatch):
 def test_the_simulator_follows_the_density(example):
     rows, count = example.data(1, 3), 40_000
     family, eta = example.build()._setup.family, rows[["x", "w"]].to_numpy() @ PARAMS[:2]
-    y = np.zeros((6, 3 * count))
-    y[4:, ::3] = 1
+    is_first = np.arange(3 * count) % 3 == 0
+    y = BinaryVisits(~is_first, is_first, is_first, *np.zeros((3, 3 * count)))
     a = np.tile(PARAMS[2] + PARAMS[3] * rows["x"].to_numpy(), count)
     drawn = family.sample(
         np.random.default_rng(0), y, [np.tile(eta, count), a, *np.array(PARAMS[4:])]
     )
-    responses = np.where(drawn[:2].any(axis=0), drawn[1], -1).reshape(count, 3)
+    responses = np.where(drawn.zero + drawn.one, drawn.one, -1).reshape(count, 3)
     for pattern in patterns(3):
         share = (responses == np.nan_to_num(pattern, nan=-1)).all(axis=1).mean()
         expected = probability(example, pattern, eta, PARAMS, rows["x"])

@@ -106,12 +106,11 @@ def test_samples_carry_their_own_lags(example):
     layout = example.build(example.data(30, 10).drop([4, 25]), lags=2)._setup.layout
     y, rng = layout.panel.y, np.random.default_rng(0)
     drawn = layout.family.sample(rng, y, layout.panel.values(layout.start + 0.1))
-    response = drawn[0] if example.kind == "real" else drawn[0] > 0
-    continues = y[-1] > 0
-    np.testing.assert_allclose(drawn[1, continues], np.roll(response, 1)[continues], atol=1e-12)
-    np.testing.assert_allclose(drawn[2, continues], np.roll(drawn[1], 1)[continues], atol=1e-12)
-    np.testing.assert_array_equal(drawn[1:, ~continues], y[1:, ~continues])
-    assert (drawn[0] != y[0]).mean() > 0.2
+    seen, response = (own.value if example.kind == "real" else own.sign > 0 for own in (y, drawn))
+    for lag, earlier in zip(drawn.lags, [response, drawn.lags[0]], strict=True):
+        np.testing.assert_allclose(lag[y.continues], np.roll(earlier, 1)[y.continues], atol=1e-12)
+    np.testing.assert_array_equal(drawn.lags[:, ~y.continues], y.lags[:, ~y.continues])
+    assert (response != seen).mean() > 0.2
 
 
 @dynamic_models

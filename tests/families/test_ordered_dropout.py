@@ -11,7 +11,7 @@ from statsmodels.tools.numdiff import approx_fprime
 import panelmpl
 from benchmarks.designs import Trial
 from panelmpl._families.links import Logit, Probit
-from panelmpl._families.ordered_dropout import OrderedDropout
+from panelmpl._families.ordered_dropout import OrderedDropout, Ratings
 from tests.examples import allow_bias, allow_far_gamma2, assert_same, unchecked
 
 pytestmark = [allow_bias, unchecked, allow_far_gamma2]
@@ -27,7 +27,16 @@ def build(data, model=panelmpl.PanelOrderedLogitDropout, **options):
 @pytest.mark.parametrize(("link", "law"), [(Logit, stats.logistic), (Probit, stats.norm)])
 def test_each_outcome_and_its_derivatives(link, law):
     family = OrderedDropout(link, CATEGORIES)
-    y = np.vstack([np.hstack(family.outcomes()), np.zeros((2, 13))])
+    values, never = np.array([*(own[0] for own in CATEGORIES), -np.inf]), np.zeros(13, bool)
+    last, now = np.divmod(np.arange(13), 4)
+    y = Ratings(
+        now == 3,
+        never,
+        never,
+        (now < 3) & (last < 3),
+        values[np.where(last < 3, now, 3)],
+        values[last],
+    )
     chances, ranks = np.diff(law.cdf([-np.inf, -0.3, 0.9, np.inf])), np.array([0, 0.5, 1])
     hazards = expit(-1 + 0.8 * ranks[:, None] - 1.5 * ranks)
     expected = np.column_stack([chances * (1 - hazards), hazards @ chances])
@@ -35,7 +44,7 @@ def test_each_outcome_and_its_derivatives(link, law):
     def at(values):
         return family.derivatives(y, [np.full(13, values[0]), *values[1:, None]])
 
-    d, terms = at(INDICES), family.outcome_terms(y[:, :1], list(INDICES[:, None]))
+    d, terms = at(INDICES), family.outcome_terms(y.take([0]), list(INDICES[:, None]))
     np.testing.assert_allclose(np.exp(d[()]), [*expected.ravel(), 1])
     assert family.outcome_numbers(y).tolist() == list(range(13))
     for key in (key for key in d if key):
@@ -47,8 +56,8 @@ def test_each_outcome_and_its_derivatives(link, law):
 
 def test_samples_follow_the_likelihood():
     family, count = OrderedDropout(Logit, CATEGORIES), 40_000
-    y = np.zeros((6, 3 * count))
-    y[4:, ::3] = 1
+    is_first = np.arange(3 * count) % 3 == 0
+    y = Ratings(~is_first, is_first, is_first, is_first, *np.zeros((2, 3 * count)))
     indices = [np.full(3 * count, INDICES[0]), *INDICES[1:, None]]
     drawn = family.sample(np.random.default_rng(0), y, indices)
     patterns = family.outcome_numbers(drawn).reshape(-1, 3)

@@ -32,7 +32,9 @@ def check(case: Case) -> Iterator[Verdict]:
     if not (layout.family.is_survival_law and case.estimator.is_modified):
         return
     if not (
-        fit.converged and names and len(every) <= layout.panel.y[1].sum() / _FEWEST_EVENTS_PER_SLOPE
+        fit.converged
+        and names
+        and len(every) <= layout.panel.y.event.sum() / _FEWEST_EVENTS_PER_SLOPE
     ):
         return
     assert isinstance(likelihood, FixedEffectsLikelihood)

@@ -15,7 +15,7 @@ from panelmpl._engine.profile import ProfileLikelihood
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.profile import FixedEffectsLikelihood
 from panelmpl._families.ratios import log_ratio_jacobian
-from panelmpl._families.survival.failure_time import has_entry, law_of
+from panelmpl._families.survival.failure_time import law_of
 from panelmpl._families.survival.risk_sets import Hazards, Ranks, RiskSets
 from panelmpl._layout.layout import Layout
 
@@ -53,8 +53,8 @@ class ByRanks:
     def gaps(self) -> Iterator[Gap]:
         shape, y = self._params[-1], self._panel.y
         location, *_ = self._panel.values(self._point.x)
-        residuals = (y[0] - location - self._panel.effects.on_rows(self._point.intercepts))[
-            y[1] > 0
+        residuals = (y.log_time - location - self._panel.effects.on_rows(self._point.intercepts))[
+            y.event > 0
         ]
         terms = self._law.event_terms, self._law.censored_terms
         of_density, of_survival = (own(residuals, self._params[-1:])[0,] for own in terms)
@@ -69,9 +69,11 @@ class ByRanks:
         lines = log_ratio_jacobian(self._params, kind, k)
         y, columns = panel.y, panel.indices[0].columns
         stretch = clusters.centre(stretch)
-        entry = np.exp(y[2] - stretch) if has_entry(y) else None
+        entry = np.exp(y.log_entry - stretch) if y.has_entry else None
         strata = clusters.owners
-        hazards = Hazards(RiskSets(Ranks.of(np.exp(y[0] - stretch), y[1], entry, strata)), eta)
+        hazards = Hazards(
+            RiskSets(Ranks.of(np.exp(y.log_time - stretch), y.event, entry, strata)), eta
+        )
         weights = clusters.weighted_rows(np.ones(clusters.n_rows))
         bread = np.linalg.pinv(hazards.information(columns, weights), 1e-9) / pace
         if len(clusters) < ENOUGH_CLUSTERS:

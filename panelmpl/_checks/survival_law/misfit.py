@@ -54,6 +54,6 @@ def _scores_and_times(layout: Layout, params: Array, by_row: bool) -> Array:
     panel, point = layout.panel, layout.profile_at(params)
     scores = np.linalg.solve(layout.to_params.T, layout.family.row_scores(panel, point))
     if by_row:
-        return np.nan_to_num(np.vstack([scores, panel.y[0]]))
-    times = panel.clusters.sum(panel.y[0] * panel.y[1]) / panel.clusters.sum(panel.y[1])
+        return np.nan_to_num(np.vstack([scores, panel.y.log_time]))
+    times = panel.clusters.sum(panel.y.log_time * panel.y.event) / panel.clusters.sum(panel.y.event)
     return np.nan_to_num(np.vstack([panel.clusters.sum(scores), times]))

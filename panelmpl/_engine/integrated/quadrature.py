@@ -14,6 +14,7 @@ from panelmpl._arrays import Array
 from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.intercepts import solve_intercepts
 from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.response import Response
 
 _MOST_NODES = 400
 
@@ -41,7 +42,7 @@ QUICK = Rule(7.0, 1.5, 0.75, 0.1)
 
 def normal_nodes(
     density: DiscreteDensity,
-    y: Array,
+    y: Response,
     indices: Sequence[Array],
     clusters: Clusters,
     sd: float,

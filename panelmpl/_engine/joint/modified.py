@@ -49,7 +49,7 @@ class JointModified(ModifiedLikelihood):
         draws: Draws | None,
     ) -> None:
         self._n_versions = 1 + (draws is not None)
-        self._n_own = self._n_versions * panel.effects.per_cluster
+        self._n_own = self._n_versions * panel.effects.per_cluster * len(panel.effects.indices)
         super().__init__(panel, density, ml, draws)
 
         def at_ml(block: Block) -> Array:
@@ -71,7 +71,11 @@ class JointModified(ModifiedLikelihood):
             for codes in ([] if panel.absorbed is None else panel.absorbed.codes)
         ]
         products = [product for product in within if product is not None]
-        products += [density.product_along(panel, fitted, draws, z) for z in panel.effects.loadings]
+        products += [
+            density.product_across(panel, fitted, draws, z, a, b)
+            for a, z in zip(panel.effects.index_of_each, panel.effects.loadings, strict=True)
+            for b in panel.effects.indices
+        ]
 
         def stacked(indices: Sequence[Array]) -> Derivatives:
             parts = [product(indices) for product in products]
@@ -83,7 +87,7 @@ class JointModified(ModifiedLikelihood):
         effects = block.panel.effects
         if effects.slopes is None:
             return super()._at_ml(block, fitted, lines)
-        weights = -self.density.two_derivatives(block.panel.y, fitted)[0, 0]
+        weights = effects.weights_from(self.density.two_derivatives(block.panel.y, fitted))
         both = (
             effects.own_information(weights),
             product_matrices(effects, lines[-self._n_own :])[-1],
@@ -140,12 +144,16 @@ class JointModified(ModifiedLikelihood):
             weights, lines = part.clusters.row_weights(), np.zeros(part.g[()].shape)
             lines[-self._n_own :], by_j = weights.by_i, weights.by_j
             if levels and own.absorbed is not None:
-                by_j = by_j + own.absorbed.on_rows(levels.by_j)
+                by_j[0, 0] = by_j[0, 0] + own.absorbed.on_rows(levels.by_j)
                 for k, codes in zip(self._level_lines(own, lines), own.absorbed.codes, strict=True):
                     lines[k] += levels.by_i[codes]
-            weights = RowWeights(self._scale * by_j, self._scale * lines)
+            weights = RowWeights(
+                {pair: self._scale * own for pair, own in by_j.items()}, self._scale * lines
+            )
             slopes = weights.slopes(settled.terms[block.number].d, part.g)
-            sides = own.effects.sums(own.clusters.weighted_rows(slopes[0][None]))
+            sides = own.effects.sums(
+                {a: own.clusters.weighted_rows(slopes[a][None]) for a in own.effects.indices}
+            )
             return weights, slopes, own.gradient(slopes), sides
 
         weights, slopes, gradients, sides = zip(*map_blocks(first_order, panel.blocks), strict=True)
@@ -204,7 +212,10 @@ class JointModified(ModifiedLikelihood):
             terms, part = settled.terms[block.number], parts[block.number]
             own = replace(
                 weights[block.number],
-                by_score=panel.effects.on_rows(self.panel.effects_of(block, by_score)),
+                by_score={
+                    a: panel.effects.on_rows(self.panel.effects_of(block, by_score), a)
+                    for a in panel.effects.indices
+                },
             )
             product, slopes = self.prepared[block.number].product, own.slopes(terms.d, part.g)
             hessian = panel.hessian(

@@ -1,14 +1,18 @@
 """Each cluster's intercept and slopes: their best values, and the rows that they separate."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
 from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import Density
 from panelmpl._engine.matrices import inverse_and_pivots, times
-from panelmpl._engine.panels.effects import Effects
+from panelmpl._engine.panels.effects import ByIndex, Effects
 from panelmpl._engine.panels.panel import Panel
+from panelmpl._engine.profile import slopes_of
+from panelmpl._engine.response import on_rows
 
 _TOLERANCE, _ROUNDING, _MOST_STEPS = 1e-6, 1e-11, 100
 _FIRST_RADIUS = 2.0
@@ -20,7 +24,7 @@ def best_own_effects(
     density: Density, panel: Panel, indices: Sequence[Array], start: Array | None
 ) -> Array:
     """Take Newton steps in each cluster, halving any that lowers its likelihood."""
-    effects = Effects(panel.clusters, panel.slopes)
+    effects = replace(panel.effects, absorbed=None)
     if effects.slopes is None:
         return density.intercepts(panel, indices, None if start is None else start[0])[None]
     if start is None:
@@ -31,20 +35,23 @@ def best_own_effects(
     best, step, height = start, 0 * start, np.full(len(pending), -np.inf)
     radius = np.full(len(pending), np.inf if density.is_linear else _FIRST_RADIUS)
     for _ in range(_MOST_STEPS):
-        y, eta, *others = given
-        d = density.two_derivatives(y, [eta + effects.own_on_rows(best + step), *others])
+        d = density.two_derivatives(given[0], effects.added_to(given[1:], best + step))
         value = effects.clusters.sum(d[()])
         rises = value >= height - _ROUNDING * (1 + np.abs(height))
-        following = np.where(rises, _newton(effects, d[0,], -d[0, 0]), step / 2)
+        following = np.where(
+            rises, _newton(effects, slopes_of(d), effects.weights_from(d)), step / 2
+        )
         best, height = np.where(rises, best + step, best), np.where(rises, value, height)
-        length = effects.clusters.max(np.abs(effects.own_on_rows(following)))
+        length = effects.clusters.max(
+            reduce(np.maximum, (np.abs(effects.own_on_rows(following, a)) for a in effects.indices))
+        )
         step = following * np.fmin(radius / length, 1.0)
         solution[:, pending], radius = best + step, radius * (1 + (length > radius))
         if not (moving := length > _TOLERANCE * unit).any():
             break
         clusters, rows = effects.clusters.select(moving)
         effects = effects.take(clusters, rows)
-        given = [own if own.shape[-1] == 1 else own[..., rows] for own in given]
+        given = [on_rows(own, rows) for own in given]
         best, step, height, radius = (own[..., moving] for own in (best, step, height, radius))
         pending = pending[moving]
     return solution
@@ -87,6 +94,6 @@ def net_of_own(effects: Effects, lines: Array, weights: Array) -> Array:
     return lines - effects.own_on_rows(_newton(effects, lines * weights, weights))
 
 
-def _newton(effects: Effects, scores: Array, weights: Array) -> Array:
+def _newton(effects: Effects, scores: ByIndex, weights: ByIndex) -> Array:
     inverse = inverse_and_pivots(effects.own_information(weights))[0]
     return times(inverse, effects.own_sums(scores))

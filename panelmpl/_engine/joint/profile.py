@@ -121,7 +121,11 @@ class JointProfile(Objective):
         levels = self.density.rough_levels(panel, x) if start is None else effects.levels(start)
         own = None if start is None else effects.own(start)
         terms = map_blocks(lambda block: self._terms(block, x, levels, own), panel.blocks)
-        weights = panel.clusters.weighted_rows(-np.concatenate([part.d[0, 0] for part in terms]))
+        by_block = [effects.weights_from(part.d) for part in terms]
+        weights = {
+            pair: panel.clusters.weighted_rows(np.concatenate([own[pair] for own in by_block]))
+            for pair in by_block[0]
+        }
         system = EffectSystem(effects, weights)
         sides = panel.joined([part.sides for part in terms])
         guess = None if drift is None else np.vstack([np.zeros(drift.shape[1]), drift])
@@ -148,9 +152,12 @@ class JointProfile(Objective):
             indices[0] += panel.absorbed.on_rows(levels)
         start = None if start is None else start[:, block.span]
         own = best_own_effects(self.density, panel, indices, start)
-        indices[0] += panel.effects.own_on_rows(own)
+        indices = panel.effects.added_to(indices, own)
         d = self.density.derivatives(panel.y, indices)
-        lines = np.vstack([d[0,], panel.row_gradients(slopes_of(d, 0))])
+        lines = {
+            a: weighted(np.vstack([d[a,], panel.row_gradients(slopes_of(d, a))]))
+            for a in panel.effects.indices
+        }
         return BlockTerms(
             indices=indices,
             own=own,
@@ -158,7 +165,7 @@ class JointProfile(Objective):
             value=float(weighted(d[()]).sum()),
             gradient=panel.gradient(slopes_of(d)),
             hessian=panel.hessian(curvatures_of(d)),
-            sides=panel.effects.sums(weighted(lines)),
+            sides=panel.effects.sums(lines),
         )
 
 

@@ -15,7 +15,7 @@ from scipy import sparse
 from panelmpl._arrays import Array
 from panelmpl._engine.joint.gradients import Band, Iterations, Operator
 from panelmpl._engine.matrices import inverse_and_pivots, times
-from panelmpl._engine.panels.effects import Effects
+from panelmpl._engine.panels.effects import ByIndex, Effects
 from panelmpl._engine.threads import map_blocks
 from panelmpl._errors import EstimationError
 
@@ -28,11 +28,12 @@ _LOST, _LEAST_SHARE = 1e-300, 1e-6
 
 
 class EffectSystem:
-    """The equations under row `weights`. `own_inverse` has each cluster's own, given the levels."""
+    """The weighted equations. `own_inverse` has each cluster's own, given the levels."""
 
-    def __init__(self, effects: Effects, weights: Array) -> None:
-        self._effects, self._weights = effects, weights
-        own = effects.own_information(weights)
+    def __init__(self, effects: Effects, by_index: ByIndex) -> None:
+        self._effects, self._by_index = effects, by_index
+        self._weights = weights = by_index if isinstance(by_index, np.ndarray) else by_index[0, 0]
+        own = effects.own_information(by_index)
         own[0, 0] = np.maximum(own[0, 0], _LOST)
         self.own_inverse, absorbed = inverse_and_pivots(own)[0], effects.absorbed
         self._scale = np.empty(0) if absorbed is None else np.maximum(absorbed.sum(weights), _LOST)
@@ -113,7 +114,7 @@ class EffectSystem:
     @cached_property
     def _links(self) -> sparse.csr_matrix:
         """The information between the own effects and the levels."""
-        return self._effects.pattern.links(self._weights)
+        return self._effects.pattern.links(self._effects.with_index(self._by_index, 0))
 
     @cached_property
     def _crossings(self) -> list[sparse.csr_matrix]:

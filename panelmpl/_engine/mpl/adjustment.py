@@ -1,7 +1,8 @@
 """The adjustment (log j) / 2 - log I of a block's clusters, and its derivatives."""
 
+import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -24,19 +25,24 @@ class Prepared(NamedTuple):
 
 @dataclass(frozen=True)
 class RowWeights:
-    """The adjustment's derivatives in each row's j, in its versions of I, and in its score."""
+    """The adjustment's derivatives in each row's j, in its versions of I, and in its score.
 
-    by_j: Array
+    Those in j are by pair of indices, and those in the score by index.
+    """
+
+    by_j: dict[tuple[int, int], Array]
     by_i: Array
-    by_score: Array | None = None
+    by_score: dict[int, Array] = field(default_factory=dict)
 
     def slopes(self, d: Derivatives, g: Derivatives, first: int = 0) -> dict[int, Array]:
         """Return the rows' shares of the adjustment's gradient, from index `first` on."""
         slopes = _combine(self.by_i, g, first)
-        for a, slope in slopes.items():
-            if (0, a) in d:
-                through = 0.0 if self.by_score is None else self.by_score * d[0, a]
-                slope += through - self.by_j * d[0, 0, a]
+        through: Derivatives = {(a,): own for a, own in self.by_score.items()} | {
+            key: -own for key, own in self.by_j.items()
+        }
+        for (c, slope), (taken, weights) in itertools.product(slopes.items(), through.items()):
+            if (key := tuple(sorted((*taken, c)))) in d:
+                slope += weights * d[key]
         return slopes
 
     def curvatures(
@@ -79,7 +85,9 @@ class Adjustment:
     def row_weights(self, by_score: Array | None = None) -> RowWeights:
         spread = self._clusters.spread
         return RowWeights(
-            spread(self.by_j), spread(self.by_i), None if by_score is None else spread(by_score)
+            {(0, 0): spread(self.by_j)},
+            spread(self.by_i),
+            {} if by_score is None else {0: spread(by_score)},
         )
 
     def outer_products(

@@ -1,6 +1,7 @@
 """The adjustment of clusters with several effects each: (log det j) / 2 - log det I.
 
-A product has a line for each of the scores at the ML fit, and within that for each version.
+A product has a line for each of the scores at the ML fit, within that for each index that an
+effect enters, and within that for each version.
 """
 
 from collections.abc import Callable
@@ -17,8 +18,14 @@ from panelmpl._engine.profile import slopes_of
 
 def product_matrices(effects: Effects, lines: Array) -> list[Array]:
     """Return each version of the clusters' I."""
-    by_score = effects.own_sums(lines).reshape(effects.per_cluster, -1, *effects.is_lacking.shape)
+    by_score = effects.own_sums(_by_index(effects, lines))
     return [effects.completed(version) for version in by_score.swapaxes(0, 1)]
+
+
+def _by_index(effects: Effects, lines: Array) -> dict[int, Array]:
+    """Return each index's lines, with an axis of scores and one of versions."""
+    apart = lines.reshape(effects.per_cluster, len(effects.indices), -1, lines.shape[-1])
+    return dict(zip(effects.indices, apart.swapaxes(0, 1), strict=True))
 
 
 class Determinants:
@@ -34,7 +41,7 @@ class Determinants:
             inverse, pivots = inverse_and_pivots(np.where(usable, matrices, identity))
             return inverse, pivots.prod(axis=0)
 
-        self._of_j, j = inverted(effects.own_information(-d[0, 0]))
+        self._of_j, j = inverted(effects.own_information(effects.weights_from(d)))
         self._of_i, versions = zip(*map(inverted, product_matrices(effects, g[()])), strict=True)
         blend = blended(np.array(versions))
         self.value = float(effects.clusters.weighted(0.5 * np.log(j) - np.log(blend.value)).sum())
@@ -48,31 +55,44 @@ class Determinants:
 
     def row_weights(self) -> RowWeights:
         effects, spread = self._effects, self._effects.clusters.spread
-        by_j = (effects.own_on_rows(self._by_j * self._of_j) * effects.loadings).sum(axis=0)
+        entered, scaled = effects.indices, self._by_j * self._of_j
+        pulls = {b: effects.own_on_rows(scaled, b) * effects.loadings for b in entered}
+        by_j = {
+            (a, b): pulls[b][np.equal(effects.index_of_each, a)].sum(axis=0)
+            for a in entered
+            for b in entered
+        }
         by_i = [
-            effects.own_on_rows(inverse.swapaxes(0, 1)) * spread(weight)
+            effects.own_on_rows(inverse.swapaxes(0, 1), b) * spread(weight)
+            for b in entered
             for inverse, weight in zip(self._of_i, self._by_log, strict=True)
         ]
-        return RowWeights(by_j, np.stack(by_i, axis=1).reshape(-1, len(by_j)))
+        return RowWeights(by_j, np.stack(by_i, axis=1).reshape(-1, effects.clusters.n_rows))
 
     def outer_products(
         self, d: Derivatives, gradients: Callable[[dict[int, Array]], Array]
     ) -> Array:
         """Return the part of the Hessian that comes from the bend of the logarithms."""
-        loadings, weighted = self._effects.loadings, self._effects.clusters.weighted
+        effects, weighted = self._effects, self._effects.clusters.weighted
 
-        def relative(inverse: Array, slopes: dict[int, Array]) -> Array:
+        def relative(inverse: Array, slopes: dict[int, dict[int, Array]]) -> Array:
             """Return each parameter's derivative of the matrices, times their inverse."""
-            columns = [gradients({a: own * z for a, own in slopes.items()}) for z in loadings]
+            pairs = zip(effects.index_of_each, effects.loadings, strict=True)
+            columns = [gradients({c: own * z for c, own in slopes[b].items()}) for b, z in pairs]
             return times(inverse, np.stack(columns, axis=1))
 
         def traces(moves: Array, weights: Array) -> Array:
             return np.asarray(np.einsum("kabn,lban->kl", moves * weighted(weights), moves))
 
-        of_j = relative(self._of_j, {a: own * loadings for a, own in slopes_of(d, 0, 0).items()})
-        products, logs, count = -traces(of_j, self._by_j), [], len(self._of_i)
+        thirds = {
+            b: {c: effects.with_index(d, b, c) for c in slopes_of(d, b, b)} for b in effects.indices
+        }
+        products, logs = -traces(relative(self._of_j, thirds), self._by_j), []
+        of_i = {c: _by_index(effects, own) for c, own in slopes_of(self._g).items()}
         for v, (inverse, weight) in enumerate(zip(self._of_i, self._by_log, strict=True)):
-            moves = relative(inverse, {a: own[v::count] for a, own in slopes_of(self._g).items()})
+            moves = relative(
+                inverse, {b: {c: own[b][:, v] for c, own in of_i.items()} for b in effects.indices}
+            )
             logs.append(np.trace(moves, axis1=1, axis2=2))
             products += weighted(weight) * logs[v] @ logs[v].T - traces(moves, weight)
         for sign, weights in [(1, self._by_log), (-1, self._bend)]:

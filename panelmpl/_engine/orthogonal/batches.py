@@ -86,7 +86,7 @@ class Batcher:
                 yield self._simulated(others[run], nodes, count)
 
     def _runs(self, n_clusters: int, size: int, nodes: Nodes, n_patterns: int) -> Iterator[slice]:
-        n_cells, lines = size * len(self.density.outcomes()), self.panel.n_params + 2
+        n_cells, lines = size * self.density.n_outcomes, self.panel.n_params + 2
         each = len(nodes.weights) * (n_patterns + 30) * (lines if self.keys is None else 1)
         needed = each + n_cells * (n_patterns + len(nodes.weights) * (lines + 10))
         require_memory(

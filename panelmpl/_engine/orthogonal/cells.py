@@ -64,7 +64,7 @@ class CellTable:
         self._panel, self._size, self._precision = panel, int(panel.clusters.sizes[0]), precision
         indices = [self._folded(values) for values in panel.values(x, means)]
         indices[0] = indices[0] + nodes.offsets[:, None]
-        self._terms = density.outcome_terms(self._folded(panel.y), indices)
+        self._terms = density.outcome_terms(panel.y.map(self._folded), indices)
         self._shape = (len(means), len(nodes.offsets), len(self._terms), self._size)
 
     def _folded(self, rows: Array) -> Array:

@@ -15,9 +15,10 @@ from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.keys import KeyedStreams
 from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.response import Response
 
 
-def pinned_moves(density: DiscreteDensity, y: Array, clusters: Clusters) -> Integers:
+def pinned_moves(density: DiscreteDensity, y: Response, clusters: Clusters) -> Integers:
     opens = density.opening_states(y) >= 0
     resumes, is_pinned = opens.copy(), np.zeros(len(opens), dtype=bool)
     resumes[clusters.starts] = False

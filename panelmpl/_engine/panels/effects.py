@@ -1,4 +1,4 @@
-"""Where each effect enters the rows' linear predictor.
+"""The effects of a fit: a vector for each cluster, and any absorbed levels.
 
 An array of effects has the clusters' intercepts, then their slopes on each covariate in turn, and
 then the absorbed levels. The intercept and the slopes are a cluster's own effects.
@@ -6,9 +6,12 @@ then the absorbed levels. The intercept and the slopes are a cluster's own effec
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
@@ -17,17 +20,31 @@ from panelmpl._engine.panels.absorbed import Absorbed
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.pattern import Pattern
 
+# Values for the rows in each index or pair of indices. A plain array serves for all.
+ByIndex = Array | Mapping[Any, Array]
+
 
 @dataclass(frozen=True)
 class Effects:
     """`slopes` has the covariates of any slopes, made orthonormal within each cluster.
 
-    A line is zero in a cluster where it has no slope to give.
+    A line is zero in a cluster where it has no slope to give. Each own effect `enters` one of the
+    indices, by default the first, as the levels do.
     """
 
     clusters: Clusters
     slopes: Array | None = None
     absorbed: Absorbed | None = None
+    enters: tuple[int, ...] = ()
+
+    @property
+    def index_of_each(self) -> tuple[int, ...]:
+        return self.enters or (0,) * self.per_cluster
+
+    @property
+    def indices(self) -> list[int]:
+        """Those that any effect enters."""
+        return sorted(set(self.index_of_each))
 
     @property
     def are_intercepts(self) -> bool:
@@ -71,6 +88,7 @@ class Effects:
             clusters,
             None if self.slopes is None else self.slopes[:, rows],
             None if self.absorbed is None else self.absorbed.take(rows),
+            self.enters,
         )
 
     def own(self, effects: Array) -> Array:
@@ -94,31 +112,66 @@ class Effects:
         own = np.concatenate([block.own(part) for block, part in pairs], axis=-1)
         return self.pack(own, np.sum([block.levels(part) for block, part in pairs], axis=0))
 
-    def own_on_rows(self, own: Array) -> Array:
-        rows = self.clusters.spread(own[..., 0, :])
-        for a, line in enumerate([] if self.slopes is None else self.slopes, start=1):
-            rows += self.clusters.spread(own[..., a, :]) * line
-        return rows
+    def own_on_rows(self, own: Array, index: int = 0) -> Array:
+        """Return what the own effects add to an index."""
+        kinds = (k for k, a in enumerate(self.index_of_each) if a == index)
+        return np.asarray(
+            reduce(
+                operator.iadd,
+                (self._loaded(self.clusters.spread(own[..., k, :]), k) for k in kinds),
+            )
+        )
 
-    def on_rows(self, effects: Array) -> Array:
-        rows = self.own_on_rows(self.own(effects))
-        return rows if self.absorbed is None else rows + self.absorbed.on_rows(self.levels(effects))
+    def _loaded(self, rows: Array, k: int) -> Array:
+        return rows if self.slopes is None or not k else rows * self.slopes[k - 1]
 
-    def own_sums(self, rows: Array) -> Array:
-        lines = [rows, *([] if self.slopes is None else (rows * line for line in self.slopes))]
+    def on_rows(self, effects: Array, index: int = 0) -> Array:
+        rows = self.own_on_rows(self.own(effects), index)
+        return (
+            rows
+            if index or self.absorbed is None
+            else rows + self.absorbed.on_rows(self.levels(effects))
+        )
+
+    def added_to(self, indices: Sequence[Array], own: Array) -> list[Array]:
+        """Return the `indices` with the own effects in them."""
+        entered = self.indices
+        return [
+            value + self.own_on_rows(own, a) if a in entered else value
+            for a, value in enumerate(indices)
+        ]
+
+    def own_sums(self, rows: ByIndex) -> Array:
+        lines = (self._loaded(_of(rows, a), k) for k, a in enumerate(self.index_of_each))
         return np.stack([self.clusters.sum(line) for line in lines], axis=-2)
 
-    def sums(self, rows: Array) -> Array:
+    def sums(self, rows: ByIndex) -> Array:
         """Return the transpose of `on_rows`."""
-        levels = rows[..., :0] if self.absorbed is None else self.absorbed.sum(rows)
-        return self.pack(self.own_sums(rows), levels)
+        first = _of(rows, 0)
+        return self.pack(
+            self.own_sums(rows),
+            first[..., :0] if self.absorbed is None else self.absorbed.sum(first),
+        )
 
-    def own_information(self, weights: Array) -> Array:
+    def weights_from(self, d: Mapping[Any, Array]) -> dict[Any, Array]:
+        """Return each row's information in the pairs of indices, from its derivatives."""
+        return {pair: -d[pair] for pair in combinations_with_replacement(self.indices, 2)}
+
+    def with_index(self, weights: ByIndex, *others: int) -> Array:
+        """Return each own effect's loading, times the `weights` of its index with the `others`."""
+        keys = (tuple(sorted((a, *others))) for a in self.index_of_each)
+        return np.array([self._loaded(_of(weights, key), k) for k, key in enumerate(keys)])
+
+    def own_information(self, weights: ByIndex) -> Array:
         """Return each cluster's matrix. An effect that it lacks stands apart."""
         if self.slopes is None:
-            return self.clusters.sum(weights)[None, None]
-        return self.completed(self.own_sums(self.loadings * weights))
+            return self.clusters.sum(_of(weights, (0, 0)))[None, None]
+        return self.completed(self.own_sums({b: self.with_index(weights, b) for b in self.indices}))
 
     def completed(self, matrices: Array, filler: Array | float = 1.0) -> Array:
         """Put `filler` on the diagonal for each effect that a cluster lacks."""
         return matrices + np.eye(self.per_cluster)[..., None] * self.is_lacking * filler
+
+
+def _of(values: ByIndex, key: object) -> Array:
+    return values if isinstance(values, np.ndarray) else values[key]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -67,17 +67,18 @@ class Extent(Protocol):
 class Panel:
     """Rows sorted into clusters.
 
-    `y` holds whatever the family knows of a row, one line per item. The first index is
+    `y` is the family's own kind of `Response`. The first index is
     the linear predictor: it takes the offset, the cluster's intercept, and any further `effects`.
     """
 
-    y: Array
+    y: Any
     indices: tuple[Index, ...]
     offset: Array
     clusters: Clusters
     n_params: int
     absorbed: Absorbed | None = None
     slopes: Array | None = None
+    enters: tuple[int, ...] = ()
 
     @property
     def n_rows(self) -> int:
@@ -93,7 +94,7 @@ class Panel:
 
     @cached_property
     def effects(self) -> Effects:
-        return Effects(self.clusters, self.slopes, self.absorbed)
+        return Effects(self.clusters, self.slopes, self.absorbed, self.enters)
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -119,8 +120,10 @@ class Panel:
 
     def _take(self, clusters: Clusters, rows: slice | Integers) -> Panel:
         indices = tuple(index.take(rows) for index in self.indices)
-        y, offset, own = self.y[:, rows], self.offset[rows], self.effects.take(clusters, rows)
-        return Panel(y, indices, offset, clusters, self.n_params, own.absorbed, own.slopes)
+        y, offset, own = self.y.take(rows), self.offset[rows], self.effects.take(clusters, rows)
+        return Panel(
+            y, indices, offset, clusters, self.n_params, own.absorbed, own.slopes, own.enters
+        )
 
     def without_levels(self, effects: Array | None = None) -> Panel:
         """Hold the levels at their `effects`, or at zero: the columns are centred on them."""
@@ -137,18 +140,21 @@ class Panel:
         return self.effects.joined([block.panel.effects for block in self.blocks], sums)
 
     def following(self, block: Block, drift: Array) -> Panel:
-        """Return a block in which the linear predictor's columns include the effects' `drift`."""
-        first, *others = block.panel.indices
-        columns = block.panel.effects.on_rows(self.effects_of(block, drift))
-        columns[first.parameters] += first.columns
-        return replace(block.panel, indices=(Index(columns, slice(None), first.unit), *others))
+        """Return a block in which the indices' columns include the effects' `drift`."""
+        indices, effects = list(block.panel.indices), block.panel.effects
+        for a in effects.indices:
+            columns = effects.on_rows(self.effects_of(block, drift), a)
+            columns[indices[a].parameters] += indices[a].columns
+            indices[a] = Index(columns, slice(None), indices[a].unit)
+        return replace(block.panel, indices=tuple(indices))
 
     def values(self, x: Array, intercepts: Array | None = None) -> list[Array]:
         """Return each index at the parameters `x`."""
         values = [index.value(x) for index in self.indices]
         values[0] = values[0] + self.offset
         if intercepts is not None:
-            values[0] += self.effects.on_rows(intercepts)
+            for a in self.effects.indices:
+                values[a] = values[a] + self.effects.on_rows(intercepts, a)
         return values
 
     def largest_move(self, step: Array) -> float:
@@ -169,7 +175,10 @@ class Panel:
     def row_gradients(self, slopes: dict[int, Array], drift: Array | None = None) -> Array:
         """Return each row's unweighted gradient, with the effects following `x` by any `drift`."""
         shape = self.n_params, self.clusters.n_rows
-        gradients = np.zeros(shape) if drift is None else self.effects.on_rows(drift) * slopes[0]
+        gradients = np.zeros(shape)
+        if drift is not None:
+            for a in self.effects.indices:
+                gradients += self.effects.on_rows(drift, a) * slopes[a]
         for a, slope in slopes.items():
             gradients[self.indices[a].parameters] += self.indices[a].columns * slope
         return np.asarray(gradients)

@@ -26,8 +26,8 @@ class Pattern:
             self._pairs.append((order, second[order].astype(kind), starts))
 
     def links(self, weights: Array) -> sparse.csr_matrix:
-        """Return the information between the own effects and the levels."""
-        entries = (self._loadings * weights).repeat(self._n_sets)
+        """Return the information between the own effects and the levels, from a line for each."""
+        entries = weights.repeat(self._n_sets)
         shape = len(self._starts) - 1, self._count
         return sparse.csr_matrix((entries, self._levels, self._starts), shape)
 
@@ -39,7 +39,7 @@ class Pattern:
     @cached_property
     def entries(self) -> float:
         """The products that it takes to form the levels' own matrix."""
-        cells = self.links(np.ones(1)).copy()
+        cells = self.links(self._loadings).copy()
         cells.sum_duplicates()
         return float((np.diff(cells.indptr).astype(float) ** 2).sum())
 

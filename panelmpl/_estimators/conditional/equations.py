@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -89,7 +90,7 @@ class MissingnessEquations:
 
     def __init__(
         self,
-        y: Array,
+        y: Any,
         x: Array,
         z: Array,
         offset: Array,
@@ -101,7 +102,7 @@ class MissingnessEquations:
         self._repeats = 1.0 if repeats is None else repeats
         self._known = 0.0 if gamma2_offsets is None else gamma2_offsets
         self.y, self.x, self.z, self.clusters, self.constant = y, x, z, clusters, constant
-        _, one, missing = y
+        one, missing = y.one, y.missing
         # The weight keeps the large odds of rows that are rarely seen from taking over.
         counted = clusters.weighted_rows(np.ones(len(one)))
         self.weight = counted * expit(-pooled_logit(missing, counted, z, 0.0))
@@ -140,7 +141,9 @@ class MissingnessEquations:
         self, gamma2: float, near: GammaSolution | None = None, rough: bool = True
     ) -> GammaSolution:
         """Solve the equations for gamma1."""
-        zero, one, missing = self.y * self.weight
+        zero, one, missing = (
+            own * self.weight for own in (self.y.zero, self.y.one, self.y.missing)
+        )
         odds_at_zero = zero + one * np.exp(gamma2 + self._known)
 
         def terms(a: Array) -> tuple[Array, Array, Array]:

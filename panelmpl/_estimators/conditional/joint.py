@@ -42,14 +42,16 @@ def solve_jointly(
     `informative` marks the clusters of `equations` that are in the layout's panel.
     """
     panel = layout.panel
-    seen = np.flatnonzero(panel.y[2] == 0)
+    seen = np.flatnonzero(panel.y.missing == 0)
     x, z = panel.indices[0].columns[:, seen], panel.indices[1].columns[:, seen]
     a = np.einsum("k,kn->n", gamma.gamma1, z)
     known = layout.gamma2_offsets_of(layout.rows[seen])
     kept0, kept1 = Logit(-a), Logit(-a - gamma.gamma2 - (0.0 if known is None else known))
     offset = panel.offset[seen] + kept1.log_success() - kept0.log_success()
-    clusters = Clusters(panel.clusters.sum(panel.y[2] == 0).astype(np.intp), panel.clusters.weights)
-    family, y = layout.family.given_observed(panel.y[:, seen])
+    clusters = Clusters(
+        panel.clusters.sum(panel.y.missing == 0).astype(np.intp), panel.clusters.weights
+    )
+    family, y = layout.family.given_observed(panel.y.take(seen))
 
     def likelihood(columns: Array) -> ConditionalLogit:
         index = Index(columns, slice(0, len(columns)))
@@ -84,7 +86,7 @@ def _influence_on_gamma(
     on_gamma1 = -curvature.covariance @ clusters.sum(z * gamma.residual)
     if held:
         return np.vstack([on_gamma1, np.zeros(len(clusters))]), curvature.flat
-    by_gamma2, guess = gamma.slope * equations.y[1], equations.guess[None]
+    by_gamma2, guess = gamma.slope * equations.y.one, equations.guess[None]
     sensitivity = equations.moments(replace(gamma, residual=by_gamma2), guess).sum()
     on_gamma2 = -equations.moments(gamma, guess) / sensitivity
     follows = -curvature.covariance @ (z * by_gamma2).sum(axis=1)

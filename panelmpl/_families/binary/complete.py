@@ -1,15 +1,17 @@
 """Binary responses, complete or missing completely at random."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from panelmpl._arrays import Array, Mask
+from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import Density, Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
+from panelmpl._engine.response import Response
 from panelmpl._families.base import Observations
 from panelmpl._families.binary.response import BinaryResponse
 from panelmpl._families.features import EVERYTHING
@@ -17,43 +19,52 @@ from panelmpl._families.links import Link, Logit
 from panelmpl._families.outcomes import OutcomeSimulator, binary_limits, outcome_weights
 
 
-class Binary(BinaryResponse):
-    """`y[0]` is 1 for a success and -1 for a failure; both links are symmetric."""
+@dataclass(frozen=True, eq=False)
+class Signs(Response):
+    """A `sign` is 1 for a success and -1 for a failure; both links are symmetric."""
 
+    sign: Array
+
+
+class Binary(BinaryResponse):
     takes = EVERYTHING
     can_be_debiased = True
+    n_outcomes = 2
 
-    def encode(self, observed: Observations) -> Array:
-        return 2 * observed.response[None] - 1
+    def encode(self, observed: Observations) -> Any:
+        return Signs(2 * observed.response - 1)
 
-    def decode(self, y: Array, observed: Observations) -> Observations:
+    def decode(self, y: Any, observed: Observations) -> Observations:
         return replace(observed, response=self.outcome_totals(y))
 
-    def outcome_totals(self, y: Array) -> Array:
-        return np.asarray(1.0 * (y[0] > 0))
+    def outcome_numbers(self, y: Any) -> Integers:
+        return np.asarray(y.sign > 0, np.intp)
 
-    def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
-        return binary_limits(clusters.max(y[0] < 0), clusters.max(y[0] > 0))
+    def outcome_totals(self, y: Any) -> Array:
+        return np.asarray(1.0 * (y.sign > 0))
 
-    def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
-        return self.link.quantile((1 + clusters.mean(y[0])) / 2) - clusters.mean(eta)
+    def intercept_limits(self, y: Any, clusters: Clusters) -> Array:
+        return binary_limits(clusters.max(y.sign < 0), clusters.max(y.sign > 0))
 
-    def score(self, eta: Array, given: Sequence[Array]) -> tuple[Array, Array]:
-        sign = given[0][0]
+    def rough_intercepts(self, y: Any, eta: Array, clusters: Clusters) -> Array:
+        return self.link.quantile((1 + clusters.mean(y.sign)) / 2) - clusters.mean(eta)
+
+    def score(self, eta: Array, given: Sequence[Any]) -> tuple[Array, Array]:
+        sign = given[0].sign
         at = self.link(sign * eta)
         return sign * at.slope1, at.curvature1
 
-    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
-        at = self.link(y[0] * indices[0])
-        return _two_derivatives(y[0], at) | {(0, 0, 0): y[0] * at.third()[1]}
+    def derivatives(self, y: Any, indices: Sequence[Array]) -> Derivatives:
+        at = self.link(y.sign * indices[0])
+        return _two_derivatives(y.sign, at) | {(0, 0, 0): y.sign * at.third()[1]}
 
-    def two_derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
-        return _two_derivatives(y[0], self.link(y[0] * indices[0]))
+    def two_derivatives(self, y: Any, indices: Sequence[Array]) -> Derivatives:
+        return _two_derivatives(y.sign, self.link(y.sign * indices[0]))
 
-    def outcomes(self) -> list[Array]:
-        return [np.array([[-1.0]]), np.array([[1.0]])]
+    def outcomes(self) -> list[Any]:
+        return [Signs(np.array([-1.0])), Signs(np.array([1.0]))]
 
-    def outcome_terms(self, y: Array, indices: Sequence[Array]) -> list[Derivatives]:
+    def outcome_terms(self, y: Any, indices: Sequence[Array]) -> list[Derivatives]:
         at = self.link(indices[0])
         log_success = at.log_success()
         return [
@@ -82,7 +93,7 @@ class Binary(BinaryResponse):
 
         return product
 
-    def simulator(self, y: Array, success: Array) -> OutcomeSimulator:
+    def simulator(self, y: Any, success: Array) -> OutcomeSimulator:
         threshold = as_thresholds(success)
 
         def simulate(rng: np.random.Generator, size: int, rows: slice) -> list[Mask]:
@@ -91,8 +102,8 @@ class Binary(BinaryResponse):
 
         return simulate
 
-    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
-        return np.where(rng.random(y.shape) < self.link.cdf(indices[0]), 1.0, -1.0)
+    def sample(self, rng: np.random.Generator, y: Any, indices: Sequence[Array]) -> Any:
+        return Signs(np.where(rng.random(len(y)) < self.link.cdf(indices[0]), 1.0, -1.0))
 
 
 class StaticLogit(Binary):
@@ -101,7 +112,7 @@ class StaticLogit(Binary):
     def __init__(self) -> None:
         super().__init__(Logit)
 
-    def given_observed(self, y: Array) -> tuple[Density, Array]:
+    def given_observed(self, y: Any) -> tuple[Density, Any]:
         return self, y
 
 

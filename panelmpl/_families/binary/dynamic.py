@@ -2,12 +2,11 @@
 
 The observed lags are ordinary covariates, so the likelihood is the static one. Simulated
 samples carry their own lags, so the lags' coefficients are also the last indices: they turn
-the observed linear predictor into a simulated one. `y` holds the response, its observed
-lags, and 1 where the row continues the spell of the row before it.
+the observed linear predictor into a simulated one.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 from typing import Self
 
@@ -20,9 +19,17 @@ from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._families.base import LagCoefficients, Observations
-from panelmpl._families.binary.complete import Binary
+from panelmpl._families.binary.complete import Binary, Signs
 from panelmpl._families.links import Link
 from panelmpl._families.outcomes import outcome_weights
+
+
+@dataclass(frozen=True, eq=False)
+class Chain(Signs):
+    """`lags` has a line for each lagged response. A row `continues` the spell of the one before."""
+
+    lags: Array
+    continues: Mask
 
 
 class DynamicBinary(Binary):
@@ -33,36 +40,43 @@ class DynamicBinary(Binary):
     def __init__(self, link: type[Link], memory: int = 1) -> None:
         super().__init__(link)
         self.memory, self._states = memory, np.arange(2**memory)
+        self.n_outcomes = 2 * len(self._states)
         self._lags_of_state = 1.0 * (self._states[:, None] >> np.arange(memory) & 1)
 
-    def for_data(self, y: Array, clusters: Clusters) -> Self:
-        return type(self)(self.link, len(y) - 2)
+    def for_data(self, y: Chain, clusters: Clusters) -> Self:
+        return type(self)(self.link, len(y.lags))
 
-    def encode(self, observed: Observations) -> Array:
-        return np.vstack([super().encode(observed), observed.lags, observed.continues])
+    def encode(self, observed: Observations) -> Chain:
+        return Chain(2 * observed.response - 1, observed.lags, observed.continues)
 
-    def decode(self, y: Array, observed: Observations) -> Observations:
-        return replace(super().decode(y, observed), lags=y[1:-1])
+    def decode(self, y: Chain, observed: Observations) -> Observations:
+        return replace(super().decode(y, observed), lags=y.lags)
 
-    def outcomes(self) -> list[Array]:
-        return [np.append(sign, lags)[:, None] for lags in self._lags_of_state for sign in (-1, 1)]
+    def outcomes(self) -> list[Signs]:
+        return super().outcomes() * len(self._states)
+
+    def outcome_numbers(self, y: Chain) -> Integers:
+        return super().outcome_numbers(y) + 2 * self._state(y)
+
+    def _state(self, y: Chain) -> Integers:
+        return np.asarray(2 ** np.arange(self.memory) @ y.lags, np.intp)
 
     def transitions(self) -> tuple[Integers, Integers]:
         return self._states.repeat(2), np.tile(self._states, 2)
 
-    def opening_states(self, y: Array) -> Integers:
-        return np.where(y[-1] > 0, -1, 2 ** np.arange(self.memory) @ y[1:-1]).astype(np.intp)
+    def opening_states(self, y: Chain) -> Integers:
+        return np.where(y.continues, -1, self._state(y))
 
-    def _changes(self, y: Array) -> Array:
+    def _changes(self, y: Chain) -> Array:
         """Return each lag less its observed value, by lag and state."""
-        pairs = zip(self._lags_of_state.T, y[1:-1], strict=True)
+        pairs = zip(self._lags_of_state.T, y.lags, strict=True)
         return np.array([np.subtract.outer(*pair) for pair in pairs])
 
-    def in_each_state(self, y: Array, indices: Sequence[Array]) -> Array:
+    def in_each_state(self, y: Chain, indices: Sequence[Array]) -> Array:
         shifts = np.tensordot(np.ravel(indices[1:]), self._changes(y), 1)
         return np.array([indices[0] + shift for shift in shifts])
 
-    def outcome_terms(self, y: Array, indices: Sequence[Array]) -> list[Derivatives]:
+    def outcome_terms(self, y: Chain, indices: Sequence[Array]) -> list[Derivatives]:
         terms, lags = [], range(1, self.memory + 1)
         predictors, changes = self.in_each_state(y, indices), self._changes(y)
         for state, eta in enumerate(predictors):
@@ -117,10 +131,10 @@ class DynamicBinary(Binary):
 
         return product
 
-    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
+    def sample(self, rng: np.random.Generator, y: Chain, indices: Sequence[Array]) -> Chain:
         chances = self.link.cdf(self.in_each_state(y, indices))
-        outcomes = self._run(rng.random(y.shape[1]) < chances, self.opening_states(y))
-        return np.vstack([np.hstack(self.outcomes())[:, outcomes], y[-1]])
+        outcomes = self._run(rng.random(len(y)) < chances, self.opening_states(y))
+        return Chain(2.0 * (outcomes & 1) - 1, self._lags_of_state.T[:, outcomes >> 1], y.continues)
 
     def _run(self, responses: Mask, opening: Integers) -> Array:
         """Return each row's outcome, given the response that it would have in each state."""

@@ -1,21 +1,22 @@
 """Binary responses missing not at random: the paper's selection model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import expit
 
-from panelmpl._arrays import Array, Mask
+from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import Density, Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
 from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
+from panelmpl._engine.response import Response
 from panelmpl._errors import EstimationError
 from panelmpl._families.base import Family, Missingness, Observations, Quantity
-from panelmpl._families.binary.complete import StaticLogit
+from panelmpl._families.binary.complete import Signs, StaticLogit
 from panelmpl._families.binary.response import BinaryResponse
 from panelmpl._families.features import Feature
 from panelmpl._families.gamma2_search import Gamma2Search
@@ -23,11 +24,19 @@ from panelmpl._families.links import Link, Logit, logistic_pair
 from panelmpl._families.outcomes import binary_limits, outcome_weights
 
 
+@dataclass(frozen=True, eq=False)
+class Seen(Response):
+    """Each row has 1 in the field of what it showed, and 0 in the others."""
+
+    zero: Array
+    one: Array
+    missing: Array
+
+
 class Selection(BinaryResponse):
     """A binary response that goes missing with probability expit(a + gamma2 * y).
 
-    The indices are eta, a and gamma2. The lines of `y` indicate an observed zero, an
-    observed one and a missing row. Every row is a mixture of a zero and a one: an
+    The indices are eta, a and gamma2. Every row is a mixture of a zero and a one: an
     observed row puts all its weight on its value, and a missing row uses Bayes' rule.
     """
 
@@ -36,6 +45,7 @@ class Selection(BinaryResponse):
         "missing_", "Missingness model", "missing completely at random"
     )
     parameters = (missingness,)
+    n_outcomes = 3
 
     @property
     def quantities(self) -> Mapping[str, Quantity]:
@@ -48,22 +58,22 @@ class Selection(BinaryResponse):
         lost, kept = (zero * expit(sign * a) + one * expit(sign * (a + gamma2)) for sign in (1, -1))
         return np.asarray(np.log(lost) - np.log(kept))
 
-    def encode(self, observed: Observations) -> Array:
+    def encode(self, observed: Observations) -> Seen:
         response = observed.response
-        return np.array([response == 0, response == 1, np.isnan(response)], dtype=float)
+        return Seen(1.0 * (response == 0), 1.0 * (response == 1), 1.0 * np.isnan(response))
 
-    def decode(self, y: Array, observed: Observations) -> Observations:
-        return replace(observed, response=np.where(y[2] > 0, np.nan, y[1]))
+    def decode(self, y: Seen, observed: Observations) -> Observations:
+        return replace(observed, response=np.where(y.missing > 0, np.nan, y.one))
 
-    def check(self, y: Array, informative: Array, response: str) -> None:
-        if not y[2].any():
+    def check(self, y: Seen, informative: Seen, response: str) -> None:
+        if not y.missing.any():
             raise EstimationError(
                 f"The response {response!r} is never missing in a usable row, so there is no "
                 "missingness to model. If missed visits have no rows, add them with "
                 "panelmpl.complete_panel(data, groups, time). If the data are complete, use "
                 "PanelLogit or PanelProbit."
             )
-        if not informative[2].any():
+        if not informative.missing.any():
             raise EstimationError(
                 f"The response {response!r} is missing only in clusters that carry no "
                 "information, so its missingness cannot be modelled. Use PanelLogit or PanelProbit."
@@ -72,44 +82,44 @@ class Selection(BinaryResponse):
     def search(self, panel: Panel, start: Array) -> Search:
         return Gamma2Search(self.rays(panel), start)
 
-    def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
-        return binary_limits(clusters.max(y[0] > 0), clusters.max(y[1] > 0))
+    def intercept_limits(self, y: Seen, clusters: Clusters) -> Array:
+        return binary_limits(clusters.max(y.zero > 0), clusters.max(y.one > 0))
 
-    def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
-        zeros, ones = clusters.sum(y[:2])
+    def rough_intercepts(self, y: Seen, eta: Array, clusters: Clusters) -> Array:
+        zeros, ones = clusters.sum(y.zero), clusters.sum(y.one)
         seen = zeros + ones
-        return self.link.quantile(ones / seen) - clusters.sum(eta * (1 - y[2])) / seen
+        return self.link.quantile(ones / seen) - clusters.sum(eta * (1 - y.missing)) / seen
 
-    def held_fixed(self, y: Array, others: Sequence[Array]) -> Sequence[Array]:
+    def held_fixed(self, y: Seen, others: Sequence[Array]) -> Sequence[Any]:
         a, gamma2 = others
         return [y, Logit(a + gamma2).log_success() - Logit(a).log_success()]
 
-    def score(self, eta: Array, given: Sequence[Array]) -> tuple[Array, Array]:
-        (zero, one, missing), tilt = given
+    def score(self, eta: Array, given: Sequence[Any]) -> tuple[Array, Array]:
+        y, tilt = given
         at = self.link(eta)
         was_one, was_zero = logistic_pair(at.log_odds() + tilt)
-        w0, w1 = zero + missing * was_zero, one + missing * was_one
+        w0, w1 = y.zero + y.missing * was_zero, y.one + y.missing * was_one
         gap = at.slope1 - at.slope0
         curvature = w0 * at.curvature0 + w1 * (at.curvature1 + w0 * gap * gap)
         return w0 * at.slope0 + w1 * at.slope1, curvature
 
-    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+    def derivatives(self, y: Seen, indices: Sequence[Array]) -> Derivatives:
         eta, a, gamma2 = indices
         mixture = _Mixture(y, self.link(eta), Logit(a), Logit(a + gamma2))
         return mixture.terms() | mixture.third_derivatives()
 
-    def two_derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+    def two_derivatives(self, y: Seen, indices: Sequence[Array]) -> Derivatives:
         eta, a, gamma2 = indices
         return _Mixture(y, self.link(eta), Logit(a), Logit(a + gamma2)).terms()
 
-    def log_density(self, y: Array, indices: Sequence[Array]) -> Array:
+    def log_density(self, y: Seen, indices: Sequence[Array]) -> Array:
         eta, a, gamma2 = indices
         return _Mixture(y, self.link(eta), Logit(a), Logit(a + gamma2)).value()
 
-    def outcomes(self) -> list[Array]:
-        return list(np.eye(3)[:, :, None])
+    def outcome_numbers(self, y: Seen) -> Integers:
+        return np.asarray(y.one + 2 * y.missing, np.intp)
 
-    def outcome_terms(self, y: Array, indices: Sequence[Array]) -> list[Derivatives]:
+    def outcome_terms(self, y: Seen, indices: Sequence[Array]) -> list[Derivatives]:
         # An observed row's terms are far shorter than the mixture's.
         eta, a, gamma2 = indices
         at, lost0, lost1 = self.link(eta), Logit(a), Logit(a + gamma2)
@@ -138,7 +148,9 @@ class Selection(BinaryResponse):
         (lost0, kept0), (lost1, kept1) = logistic_pair(a), logistic_pair(a + gamma2)
         chances = [failure * kept0, success * kept1, failure * lost0 + success * lost1]
         at_ml = self.link(eta)
-        if_missing = self.score(eta, self.held_fixed(self.outcomes()[2], fitted[1:]))[0]
+        if_missing = self.score(
+            eta, self.held_fixed(Seen(*np.array([[0.0], [0.0], [1.0]])), fitted[1:])
+        )[0]
         scores = np.array([at_ml.slope0, at_ml.slope1, if_missing])
         thresholds = as_thresholds(np.array([success, lost0, lost1]))
 
@@ -168,10 +180,12 @@ class Selection(BinaryResponse):
 
         return product
 
-    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
+    def sample(self, rng: np.random.Generator, y: Seen, indices: Sequence[Array]) -> Seen:
         eta, a, gamma2 = indices
         thresholds = np.array([self.link.cdf(eta), expit(a), expit(a + gamma2)])
-        return np.array(_two_stages(rng.random(len(eta)), rng.random(len(eta)), thresholds), float)
+        return Seen(
+            *np.array(_two_stages(rng.random(len(eta)), rng.random(len(eta)), thresholds), float)
+        )
 
 
 class LogitSelection(Selection):
@@ -180,8 +194,8 @@ class LogitSelection(Selection):
     def __init__(self) -> None:
         super().__init__(Logit)
 
-    def given_observed(self, y: Array) -> tuple[Density, Array]:
-        return StaticLogit(), 2 * y[1:2] - 1
+    def given_observed(self, y: Seen) -> tuple[Density, Signs]:
+        return StaticLogit(), Signs(2 * y.one - 1)
 
 
 class _Mixture:
@@ -190,13 +204,13 @@ class _Mixture:
     With no `y`, every row is missing.
     """
 
-    def __init__(self, y: Array | None, at: Link, lost0: Logit, lost1: Logit) -> None:
+    def __init__(self, y: Seen | None, at: Link, lost0: Logit, lost1: Logit) -> None:
         self._y, self._at, self._lost0, self._lost1 = y, at, lost0, lost1
         self._log_lost1 = lost1.log_success()
         self._posterior = Logit(at.log_odds() + (self._log_lost1 - lost0.log_success()))
         self._w0, self._w1 = self._posterior.slope1, self._posterior.success
         if y is not None:
-            self._w0, self._w1 = y[0] + y[2] * self._w0, y[1] + y[2] * self._w1
+            self._w0, self._w1 = y.zero + y.missing * self._w0, y.one + y.missing * self._w1
         self._variance = self._w0 * self._w1
         # Derivatives in each index of the log-odds of a one against a zero.
         self._gaps = at.slope1 - at.slope0, lost0.success - lost1.success, lost1.slope1
@@ -206,13 +220,13 @@ class _Mixture:
         as_one, posterior = self._at.log_success() + self._log_lost1, self._posterior
         if self._y is None:
             return as_one - posterior.log_success()
-        zero, one, missing = self._y
+        zero, one, missing = self._y.zero, self._y.one, self._y.missing
         as_one -= one * self._lost1.eta + zero * (posterior.eta + self._lost0.eta)
         return np.asarray(as_one - missing * posterior.log_success())
 
     def terms(self) -> Derivatives:
         at, lost0, lost1, w0, w1 = self._at, self._lost0, self._lost1, self._w0, self._w1
-        missing = 1.0 if self._y is None else self._y[2]
+        missing = 1.0 if self._y is None else self._y.missing
         (gap, gap_a, gap_g), variance = self._gaps, self._variance
         residual1, bend1 = w1 * (missing - lost1.success), w1 * lost1.curvature1
         by_eta = variance * gap

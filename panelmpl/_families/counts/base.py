@@ -1,13 +1,9 @@
-"""What the families of counts share: the mean is the exponential of the linear predictor.
-
-`y` holds the count, and the Poisson log-probability of it when it is its own mean. Any third
-line has the rows' weights.
-"""
+"""What the families of counts share: the mean is the exponential of the linear predictor."""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import special
@@ -17,10 +13,24 @@ from panelmpl._engine.density import Derivatives
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.course import Course
 from panelmpl._engine.panels.panel import Panel
+from panelmpl._engine.response import Response
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity
 from panelmpl._families.features import EVERYTHING
 
 _SWEEPS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Counted(Response):
+    """`saturated` is the Poisson log-probability of a `count` when it is its own mean."""
+
+    count: Array
+    saturated: Array
+    weights: Array | None
+
+    @classmethod
+    def of(cls, count: Array, weights: Array | None = None) -> Self:
+        return cls(count, special.xlogy(count, count) - count - special.gammaln(count + 1), weights)
 
 
 class CountResponse(Family):
@@ -39,26 +49,26 @@ class CountResponse(Family):
     def mean_terms(self, indices: Sequence[Array]) -> list[Derivatives]:
         return [dict.fromkeys([(), (0,), (0, 0)], np.exp(indices[0]))]
 
-    def encode(self, observed: Observations) -> Array:
-        return observed.with_weights(with_saturated(observed.response))
+    def encode(self, observed: Observations) -> Counted:
+        return Counted.of(observed.response, observed.weights)
 
-    def row_weights(self, y: Array) -> Array | None:
-        return y[2] if len(y) > 2 else None
+    def row_weights(self, y: Counted) -> Array | None:
+        return y.weights
 
-    def decode(self, y: Array, observed: Observations) -> Observations:
-        return replace(observed, response=y[0])
+    def decode(self, y: Counted, observed: Observations) -> Observations:
+        return replace(observed, response=y.count)
 
-    def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
-        return np.where(clusters.max(y[0]) > 0, 0.0, -np.inf)
+    def intercept_limits(self, y: Counted, clusters: Clusters) -> Array:
+        return np.where(clusters.max(y.count) > 0, 0.0, -np.inf)
 
-    def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
+    def rough_intercepts(self, y: Counted, eta: Array, clusters: Clusters) -> Array:
         largest = clusters.max(eta)
         total = clusters.sum(self.weighted(y, np.exp(eta - clusters.spread(largest))))
-        return np.asarray(np.log(clusters.sum(self.weighted(y, y[0])) / total) - largest)
+        return np.asarray(np.log(clusters.sum(self.weighted(y, y.count)) / total) - largest)
 
     def rough_levels(self, panel: Panel, x: Array) -> Array:
         """Sizes may differ by orders of magnitude, which matching the totals finds at once."""
-        levels, count, clusters = super().rough_levels(panel, x), panel.y[0], panel.clusters
+        levels, count, clusters = super().rough_levels(panel, x), panel.y.count, panel.clusters
         if panel.absorbed is None:
             return levels
         eta = panel.values(x)[0]
@@ -71,13 +81,13 @@ class CountResponse(Family):
             mean *= clusters.spread(clusters.sum(count) / clusters.sum(mean))
         return np.nan_to_num(levels, posinf=0.0, neginf=0.0)
 
-    def forward_terms(self, y: Array, indices: Sequence[Array], course: Course) -> list[Array]:
+    def forward_terms(self, y: Counted, indices: Sequence[Array], course: Course) -> list[Array]:
         """This is the residual of Chamberlain (1992) and Wooldridge (1997)."""
         mean = np.exp(indices[0])
-        return [self.weighted(y, y[0] - mean * course.later_mean(y[0] / mean))]
+        return [self.weighted(y, y.count - mean * course.later_mean(y.count / mean))]
 
     def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
-        count, y = observed.response, with_saturated(observed.response)
+        count, y = observed.response, Counted.of(observed.response)
         residual, exact = count - np.exp(indices[0]), (count == 0) & (indices[0] == -np.inf)
         best = self.log_density(y, [np.log(np.maximum(count, 1e-300)), *indices[1:]])
         deviance = 2 * np.abs(best - self.log_density(y, indices))
@@ -88,12 +98,8 @@ class CountResponse(Family):
         }
 
 
-def with_saturated(count: Array) -> Array:
-    return np.array([count, special.xlogy(count, count) - count - special.gammaln(count + 1)])
-
-
-def poisson_log_density(y: Array, eta: Array) -> Array:
+def poisson_log_density(y: Counted, eta: Array) -> Array:
     """Taken from its peak, it keeps its digits however large the count."""
-    count = y[0]
+    count = y.count
     gap = eta - np.log(np.where(count > 0, count, 1.0))
-    return np.where(count > 0, y[1] + count * (gap - np.expm1(gap)), -np.exp(eta))
+    return np.where(count > 0, y.saturated + count * (gap - np.expm1(gap)), -np.exp(eta))

@@ -4,6 +4,7 @@ The formulas are smooth through alpha = 0, which is the Poisson and may be the e
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -17,7 +18,7 @@ from panelmpl._engine.panels.course import Course
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._errors import EstimationError
 from panelmpl._families.base import Scalar
-from panelmpl._families.counts.base import CountResponse, poisson_log_density, with_saturated
+from panelmpl._families.counts.base import Counted, CountResponse, poisson_log_density
 
 _SERIES = (-1.0) ** np.arange(12) / np.arange(1, 13)
 _SERIES_DERIVATIVES = [polynomial.polyder(_SERIES, order) for order in range(3)]
@@ -36,8 +37,8 @@ class NegativeBinomial(CountResponse):
     def bias_share(self, params: Array, sizes: Array, incomplete: float) -> Array:
         return (0.04 + 0.3 * abs(float(params[-1]))) / sizes
 
-    def check(self, y: Array, informative: Array, response: str) -> None:
-        if (y[0] % 1 > 0).any():
+    def check(self, y: Counted, informative: Counted, response: str) -> None:
+        if (y.count % 1 > 0).any():
             raise EstimationError(
                 f"{response!r} must hold whole numbers. PanelPoisson takes any others that are not "
                 "negative, with sandwich errors."
@@ -47,22 +48,22 @@ class NegativeBinomial(CountResponse):
         return NonNegativeSearch()
 
     def starting_values(
-        self, y: Array, columns: Array, offset: Array, clusters: Clusters
+        self, y: Counted, columns: Array, offset: Array, clusters: Clusters
     ) -> StartingValues:
         """The units are those in which a row has about one unit of information."""
         mean = np.exp(offset + clusters.spread(self.rough_intercepts(y, offset, clusters)))
-        alpha = max(float(np.sum((y[0] - mean) ** 2 - y[0]) / np.sum(mean**2)), 0.0)
+        alpha = max(float(np.sum((y.count - mean) ** 2 - y.count) / np.sum(mean**2)), 0.0)
         information = mean / (1 + alpha * mean)
         unit, alpha_unit = information.mean() ** -0.5, np.mean(information**2 / 2) ** -0.5
         return StartingValues(np.zeros(len(columns)), min(unit, 1.0), (alpha,), (alpha_unit,))
 
-    def score(self, eta: Array, given: Sequence[Array]) -> tuple[Array, Array]:
-        count, alpha, mean = given[0][0], given[1], np.exp(eta)
+    def score(self, eta: Array, given: Sequence[Any]) -> tuple[Array, Array]:
+        count, alpha, mean = given[0].count, given[1], np.exp(eta)
         spread = 1 + alpha * mean
         return (count - mean) / spread, -mean * (1 + alpha * count) / spread**2
 
-    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
-        count, mean, alpha = y[0], np.exp(indices[0]), indices[1].item()
+    def derivatives(self, y: Counted, indices: Sequence[Array]) -> Derivatives:
+        count, mean, alpha = y.count, np.exp(indices[0]), indices[1].item()
         alpha = alpha if alpha > -_ROUNDING else np.nan
         spread, (slope, curvature) = 1 + alpha * mean, self.score(indices[0], [y, indices[1]])
         rising, ratio = _rising_factorial(count, alpha), _log1p_ratio(alpha * mean)
@@ -106,17 +107,17 @@ class NegativeBinomial(CountResponse):
 
         return product
 
-    def forward_terms(self, y: Array, indices: Sequence[Array], course: Course) -> list[Array]:
+    def forward_terms(self, y: Counted, indices: Sequence[Array], course: Course) -> list[Array]:
         """A count's factorial moment is 1 + alpha times its product with another's prediction."""
-        count, (residual,) = y[0], super().forward_terms(y, indices, course)
+        count, (residual,) = y.count, super().forward_terms(y, indices, course)
         # The weights keep large counts from drowning the others, and must not know the future.
         seen = course.n_earlier
         usual = (seen * course.earlier_mean(count, 0.0) + count.mean()) / (seen + 1)
         excess = count * (count - 1 - (1 + indices[1]) * (count - residual))
         return [residual, excess / (1 + usual) ** 2]
 
-    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
-        return with_saturated(_draw(rng, np.exp(indices[0]), indices[1].item()))
+    def sample(self, rng: np.random.Generator, y: Counted, indices: Sequence[Array]) -> Counted:
+        return Counted.of(_draw(rng, np.exp(indices[0]), indices[1].item()))
 
 
 def _draw(rng: np.random.Generator, mean: Array, alpha: float) -> Array:

@@ -10,7 +10,7 @@ from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._families.counts.base import CountResponse, poisson_log_density, with_saturated
+from panelmpl._families.counts.base import Counted, CountResponse, poisson_log_density
 
 _STARTING_STEPS = 3
 _TINY, _OVERDISPERSED = 0.01, 1.2
@@ -22,10 +22,10 @@ class Poisson(CountResponse):
     def __init__(self, scale: float = 1.0) -> None:
         self._scale = scale
 
-    def for_data(self, y: Array, clusters: Clusters) -> Self:
+    def for_data(self, y: Counted, clusters: Clusters) -> Self:
         """With tiny shares every step would look like convergence, so their terms are scaled."""
-        mean = float(y[0].mean())
-        return type(self)(1 / mean if mean < _TINY and self.is_quasi_likelihood(y[0]) else 1.0)
+        mean = float(y.count.mean())
+        return type(self)(1 / mean if mean < _TINY and self.is_quasi_likelihood(y.count) else 1.0)
 
     def variance(self, indices: Sequence[Array]) -> Array:
         return np.asarray(np.exp(indices[0]))
@@ -34,10 +34,10 @@ class Poisson(CountResponse):
         return bool((response % 1 > 0).any())
 
     def starting_values(
-        self, y: Array, columns: Array, offset: Array, clusters: Clusters
+        self, y: Counted, columns: Array, offset: Array, clusters: Clusters
     ) -> StartingValues:
         """Large counts make the unit small, so a few steps of weighted least squares come first."""
-        count, slopes = y[0], np.zeros(len(columns))
+        count, slopes = y.count, np.zeros(len(columns))
         mean = (count + clusters.spread(clusters.mean(count))) / 2
         for _ in range(_STARTING_STEPS):
             lines = np.vstack([columns, np.log(mean) + count / mean - 1 - offset])
@@ -52,9 +52,9 @@ class Poisson(CountResponse):
     def intercepts(self, panel: Panel, indices: Sequence[Array], start: Array | None) -> Array:
         return self.rough_intercepts(panel.y, indices[0], panel.clusters)
 
-    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+    def derivatives(self, y: Counted, indices: Sequence[Array]) -> Derivatives:
         mean = np.exp(indices[0])
-        d: Derivatives = {(): poisson_log_density(y, indices[0]), (0,): y[0] - mean}
+        d: Derivatives = {(): poisson_log_density(y, indices[0]), (0,): y.count - mean}
         d[0, 0] = d[0, 0, 0] = -mean
         if self._scale == 1 and self.row_weights(y) is None:
             return d
@@ -70,7 +70,7 @@ class Poisson(CountResponse):
 
     def dispersion(self, panel: Panel, x: Array, effects: Array) -> float:
         """With Pearson's estimate, the fit of a mere mean does not depend on the unit of y."""
-        count, mean, clusters = panel.y[0], np.exp(panel.values(x, effects)[0]), panel.clusters
+        count, mean, clusters = panel.y.count, np.exp(panel.values(x, effects)[0]), panel.clusters
         terms = self.weighted(panel.y, (count - mean) ** 2 / np.maximum(mean, 1e-300))
         squares = clusters.weighted_rows(terms).sum()
         share_left = 1 - (panel.effects.rank + panel.n_params) / clusters.n_rows
@@ -79,5 +79,5 @@ class Poisson(CountResponse):
         is_exact = self.row_weights(panel.y) is None and not self.is_quasi_likelihood(count)
         return 1.0 if is_exact and pearson <= _OVERDISPERSED else pearson
 
-    def sample(self, rng: np.random.Generator, y: Array, indices: Sequence[Array]) -> Array:
-        return np.vstack([with_saturated(1.0 * rng.poisson(np.exp(indices[0]))), y[2:]])
+    def sample(self, rng: np.random.Generator, y: Counted, indices: Sequence[Array]) -> Counted:
+        return Counted.of(1.0 * rng.poisson(np.exp(indices[0])), y.weights)

@@ -28,19 +28,17 @@ class Cox(Family):
     def quantities(self) -> Mapping[str, Quantity]:
         return {"linear": LINEAR, "risk": Quantity(LINEAR.link, np.exp)}
 
-    def encode(self, observed: Observations) -> Array:
-        return np.array(
-            Ranks.of(observed.response, observed.status, observed.entry, observed.groups)
-        )
+    def encode(self, observed: Observations) -> Ranks:
+        return Ranks.of(observed.response, observed.status, observed.entry, observed.groups)
 
     def share_incomplete(self, observed: Observations) -> float:
         return float(np.mean(observed.status[~np.isnan(observed.status)] == 0))
 
-    def tallies(self, y: Array) -> dict[str, int]:
-        return {"Events": int(y[0].sum()), "Ties": int(np.count_nonzero(y[-1]))}
+    def tallies(self, y: Ranks) -> dict[str, int]:
+        return {"Events": int(y.event.sum()), "Ties": int(np.count_nonzero(y.tie))}
 
-    def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
-        return np.where(clusters.max(y[0] > 0), 0.0, -np.inf)
+    def intercept_limits(self, y: Ranks, clusters: Clusters) -> Array:
+        return np.where(clusters.max(y.event > 0), 0.0, -np.inf)
 
     def intercepts(self, panel: Panel, indices: Sequence[Array], start: Array | None) -> Array:
         return np.zeros(len(panel.clusters))
@@ -48,15 +46,15 @@ class Cox(Family):
     def profile_likelihood(self, panel: Panel) -> Objective:
         return _PartialLikelihood(panel, self)
 
-    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
+    def derivatives(self, y: Ranks, indices: Sequence[Array]) -> Derivatives:
         """A row's leverage must not depend on its outcome, so a stratum has one curvature."""
-        sets = RiskSets(Ranks(*y))
+        sets = RiskSets(y)
         hazards, sizes = Hazards(sets, indices[0]), np.maximum(np.bincount(sets.stratum), 1)
         curvature = -(np.bincount(sets.stratum, sets.event) / sizes)[sets.stratum]
         return {(): hazards.terms, (0,): hazards.residuals, (0, 0): curvature}
 
     def row_scores(self, panel: Panel, at: Point, d: Derivatives | None = None) -> Array:
-        hazards = Hazards(RiskSets(Ranks(*panel.y)), panel.values(at.x)[0])
+        hazards = Hazards(RiskSets(panel.y), panel.values(at.x)[0])
         return hazards.row_scores(panel.indices[0].columns)
 
     def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
@@ -82,7 +80,7 @@ class _PartialLikelihood(ProfiledObjective):
     ) -> Point:
         panel, clusters = block.panel, block.panel.clusters
         if block.number not in self._sets:
-            self._sets[block.number] = RiskSets(Ranks(*panel.y))
+            self._sets[block.number] = RiskSets(panel.y)
         hazards, weights = Hazards(self._sets[block.number], indices[0]), np.ones(clusters.n_rows)
         slopes = {0: hazards.residuals}
         return Point(

@@ -1,30 +1,45 @@
 """A law of failure times, and what it predicts.
 
-The linear predictor is a location for log time. `y` holds the log time and the event
-indicator; with delayed entry, also the log of the entry time and 1 for a cluster's first row, and
-any named subject; and last the row's group for the censoring law. The second index is the shape.
+The linear predictor is a location for log time, and the second index is the shape.
 A residual is log time minus location.
 """
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import Derivatives
+from panelmpl._engine.response import Response
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity, Scalar
 from panelmpl._families.features import Feature
 
 
-def has_entry(y: Array) -> bool:
-    return len(y) > 3
+@dataclass(frozen=True, eq=False)
+class Times(Response):
+    """`event` is 1 for a failure. Each `censoring_group` has its own law of censoring.
 
+    With delayed entry, a row also has its `entry` on the log scale, whether it `opens` its cluster,
+    and any named `subject`.
+    """
 
-def has_subjects(y: Array) -> bool:
-    return len(y) > 5
+    log_time: Array
+    event: Array
+    censoring_group: Integers
+    entry: Array | None = None
+    opens: Mask | None = None
+    subject: Integers | None = None
+
+    @property
+    def has_entry(self) -> bool:
+        return self.entry is not None
+
+    @property
+    def log_entry(self) -> Array:
+        return np.broadcast_to(-np.inf, len(self)) if self.entry is None else self.entry
 
 
 class FailureTime(Family):
@@ -93,20 +108,21 @@ class FailureTime(Family):
             values[late] = terms[key]
         return merged
 
-    def encode(self, observed: Observations) -> Array:
-        lines = [np.log(observed.response), observed.status]
-        if observed.entry is not None:
-            with np.errstate(divide="ignore"):
-                lines += [np.log(observed.entry), observed.opens]
-                lines += [] if observed.subjects is None else [observed.subjects]
-        return np.array([*lines, observed.censoring_groups])
+    def encode(self, observed: Observations) -> Times:
+        times = Times(np.log(observed.response), observed.status, observed.censoring_groups)
+        if observed.entry is None:
+            return times
+        with np.errstate(divide="ignore"):
+            return replace(
+                times, entry=np.log(observed.entry), opens=observed.opens, subject=observed.subjects
+            )
 
-    def decode(self, y: Array, observed: Observations) -> Observations:
+    def decode(self, y: Times, observed: Observations) -> Observations:
         return replace(
             observed,
-            response=np.exp(y[0]),
-            status=y[1],
-            entry=np.exp(y[2]) if has_entry(y) else None,
+            response=np.exp(y.log_time),
+            status=y.event,
+            entry=np.exp(y.log_entry) if y.has_entry else None,
         )
 
     @abstractmethod
@@ -137,13 +153,13 @@ class FailureTime(Family):
         return np.where(indices[0] == np.inf, -np.inf, value)
 
     def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
-        log_time, event, *entry, _ = self.encode(observed)
-        exposure = np.exp(self._log_exposure(indices, log_time))
-        if entry:
+        y = self.encode(observed)
+        exposure = np.exp(self._log_exposure(indices, y.log_time))
+        if y.has_entry:
             exposure -= np.where(
-                entry[0] == -np.inf, 0.0, np.exp(self._log_exposure(indices, entry[0]))
+                y.log_entry == -np.inf, 0.0, np.exp(self._log_exposure(indices, y.log_entry))
             )
-        return survival_residuals(event, exposure)
+        return survival_residuals(y.event, exposure)
 
 
 def survival_residuals(event: Array, exposure: Array) -> dict[str, Array]:

@@ -14,7 +14,7 @@ from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._families.base import Observations
 from panelmpl._families.least_squares import within_least_squares
-from panelmpl._families.survival.failure_time import FailureTime, has_entry
+from panelmpl._families.survival.failure_time import FailureTime, Times
 from panelmpl._families.survival.follow_up import plateau
 from panelmpl._families.survival.follow_up.delayed_entry import DelayedEntry
 from panelmpl._families.survival.follow_up.from_origin import Features, FromOrigin
@@ -42,13 +42,13 @@ class Survival(FailureTime):
     bias_per_late = 0.05
     follow_up: FromOrigin
 
-    def for_data(self, y: Array, clusters: Clusters) -> Self:
+    def for_data(self, y: Times, clusters: Clusters) -> Self:
         family = type(self)()
-        kind = (Recurrence if Histories.recur(y) else DelayedEntry) if has_entry(y) else FromOrigin
+        kind = (Recurrence if Histories.recur(y) else DelayedEntry) if y.has_entry else FromOrigin
         family.follow_up = kind(family, y, clusters.weighted_rows(np.ones(1)))
         return family
 
-    def for_part(self, y: Array, clusters: Clusters) -> Self:
+    def for_part(self, y: Times, clusters: Clusters) -> Self:
         """Each part has its own curve of censoring. To first order their errors cancel."""
         return self.for_data(y, clusters)
 
@@ -68,21 +68,21 @@ class Survival(FailureTime):
     def censoring_residuals(self, rows: Integers) -> Array | None:
         return self.follow_up.censoring_residuals(rows)
 
-    def tallies(self, y: Array) -> dict[str, int]:
+    def tallies(self, y: Times) -> dict[str, int]:
         return self.follow_up.tallies
 
-    def intercept_limits(self, y: Array, clusters: Clusters) -> Array:
-        return np.where(clusters.max(y[1] > 0), 0.0, np.inf)
+    def intercept_limits(self, y: Times, clusters: Clusters) -> Array:
+        return np.where(clusters.max(y.event > 0), 0.0, np.inf)
 
     def starting_values(
-        self, y: Array, columns: Array, offset: Array, clusters: Clusters
+        self, y: Times, columns: Array, offset: Array, clusters: Clusters
     ) -> StartingValues:
-        slopes, deviation = within_least_squares(y[0] - offset, columns, clusters)
+        slopes, deviation = within_least_squares(y.log_time - offset, columns, clusters)
         shape = self.shape_for(deviation)
         return StartingValues(slopes, deviation, (shape,), (shape,))
 
-    def rough_intercepts(self, y: Array, eta: Array, clusters: Clusters) -> Array:
-        return clusters.mean(y[0] - eta)
+    def rough_intercepts(self, y: Times, eta: Array, clusters: Clusters) -> Array:
+        return clusters.mean(y.log_time - eta)
 
     def intercepts(self, panel: Panel, indices: Sequence[Array], start: Array | None) -> Array:
         flat = self._has_plateau(panel)
@@ -112,23 +112,23 @@ class Survival(FailureTime):
         return adjustable
 
     def _has_plateau(self, panel: Panel) -> Mask:
-        if self.has_bounded_hazard and has_entry(panel.y):
+        if self.has_bounded_hazard and panel.y.has_entry:
             return plateau.has_plateau(panel)
         return np.zeros(len(panel.clusters), dtype=bool)
 
-    def derivatives(self, y: Array, indices: Sequence[Array]) -> Derivatives:
-        d = self.terms(y[0] - indices[0], y[1] > 0, indices[1])
-        d[()] = d[()] - y[1] * y[0]
-        if not has_entry(y):
+    def derivatives(self, y: Times, indices: Sequence[Array]) -> Derivatives:
+        d = self.terms(y.log_time - indices[0], y.event > 0, indices[1])
+        d[()] = d[()] - y.event * y.log_time
+        if not y.has_entry:
             return d
         return {
             key: d[key] - value
-            for key, value in self.entry_terms(y[2] - indices[0], indices[1]).items()
+            for key, value in self.entry_terms(y.log_entry - indices[0], indices[1]).items()
         }
 
     def resample(
-        self, rng: np.random.Generator, y: Array, indices: Sequence[Array]
-    ) -> tuple[Integers, Array]:
+        self, rng: np.random.Generator, y: Times, indices: Sequence[Array]
+    ) -> tuple[Integers, Times]:
         return self.follow_up.resample(rng, y, indices)
 
     def moments(

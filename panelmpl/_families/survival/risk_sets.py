@@ -7,17 +7,19 @@ A stratum's distinct times of failure are numbered from 1. A row is at risk at t
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
+from panelmpl._engine.response import Response
 
 # Times that differ by no more than this share were meant to be equal.
 _ROUNDING = 1.5e-8
 
 
-class Ranks(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Ranks(Response):
     """`tie` is l/d for the l-th of d failures at one time, counting from 0."""
 
     event: Array

@@ -11,7 +11,6 @@ from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws, uniforms
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._families.survival.failure_time import has_entry
 from panelmpl._families.survival.likelihood import Survival, short_among_longer
 from panelmpl._families.survival.location_scale import stretched
 
@@ -49,12 +48,12 @@ class Weibull(Survival):
 
     def intercepts(self, panel: Panel, indices: Sequence[Array], start: Array | None) -> Array:
         clusters, shape = panel.clusters, indices[1]
-        z = shape * (panel.y[0] - indices[0])
+        z = shape * (panel.y.log_time - indices[0])
         largest = clusters.max(z)
         exposure = np.exp(z - clusters.spread(largest))
-        if has_entry(panel.y):
-            exposure *= -np.expm1(shape * (panel.y[2] - panel.y[0]))
-        return (largest + np.log(clusters.sum(exposure) / clusters.sum(panel.y[1]))) / shape
+        if panel.y.has_entry:
+            exposure *= -np.expm1(shape * (panel.y.log_entry - panel.y.log_time))
+        return (largest + np.log(clusters.sum(exposure) / clusters.sum(panel.y.event))) / shape
 
     def residual_at(self, exposure: Array, shape: Array) -> Array:
         return np.log(exposure) / shape

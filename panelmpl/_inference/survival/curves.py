@@ -251,7 +251,7 @@ class SurvivalCurves:
             y = layout.family.encode(observations(sample, rows))
             location = self._analysis.fit.params[:-1] @ np.nan_to_num(self._design(Rows.of(sample)))
             histories = Histories(y, location[rows], Histories.recur(y))
-            marks[:, rows] = histories.is_first, histories.earlier_sum(y[1]) == 0
+            marks[:, rows] = histories.is_first, histories.earlier_sum(y.event) == 0
         return marks
 
 

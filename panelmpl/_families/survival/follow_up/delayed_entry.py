@@ -6,6 +6,7 @@ drawn independently, each split would lose a part of the correction.
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.montecarlo import Draws, simulated_moments
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._families.survival.failure_time import FailureTime
+from panelmpl._families.survival.failure_time import FailureTime, Times
 from panelmpl._families.survival.follow_up.from_origin import (
     SPACING,
     Features,
@@ -35,12 +36,12 @@ class _Entries:
     A row is `reached` with some chance, and then its history has `carried` a score to it.
     """
 
-    def __init__(self, law: FailureTime, y: Array, fitted: Sequence[Array]) -> None:
+    def __init__(self, law: FailureTime, y: Times, fitted: Sequence[Array]) -> None:
         location, shape = fitted
-        self.histories, self.residual = Histories(y, location), y[2] - location
+        self.histories, self.residual = Histories(y, location), y.log_entry - location
         entry, end = (
             law.entry_terms(self.residual, shape),
-            law.censored_terms(y[0] - location, shape),
+            law.censored_terms(y.log_time - location, shape),
         )
         self.exposure, self.score = -entry[()], entry[0,]
         self.is_usable = self.exposure <= _LATEST_ENTRY
@@ -61,38 +62,38 @@ class DelayedEntry(FromOrigin):
         return Histories(self.y)
 
     @property
-    def _entry(self) -> Array:
-        return np.asarray(self.y[2])
-
-    @property
     def _is_censored(self) -> Mask:
-        return np.asarray((self.y[1] == 0) & ~self._histories.is_continued)
+        return np.asarray((self.y.event == 0) & ~self._histories.is_continued)
 
     @property
     def share_late(self) -> float:
-        return float(np.isfinite(self.y[2, self._histories.is_first]).mean())
+        return float(np.isfinite(self.y.log_entry[self._histories.is_first]).mean())
 
     @property
     def share_censored(self) -> float:
-        return float(np.mean(self.y[1, ~self._histories.is_continued] == 0))
+        return float(np.mean(self.y.event[~self._histories.is_continued] == 0))
 
     @property
     def tallies(self) -> dict[str, int]:
-        return {"Subjects": int(self._histories.is_first.sum()), "Events": int(self.y[1].sum())}
+        return {"Subjects": int(self._histories.is_first.sum()), "Events": int(self.y.event.sum())}
 
     def adjustable(self, panel: Panel, fitted: Sequence[Array]) -> Mask:
         entries = _Entries(self.law, panel.y, fitted)
         return ~panel.clusters.max(~entries.is_usable & (entries.reached > _NEGLIGIBLE))
 
     def resample(
-        self, rng: np.random.Generator, y: Array, indices: Sequence[Array]
-    ) -> tuple[Integers, Array]:
+        self, rng: np.random.Generator, y: Times, indices: Sequence[Array]
+    ) -> tuple[Integers, Times]:
         entries = _Entries(self.law, y, indices)
-        residual, event, reached = self._draw(rng, 1, slice(0, y.shape[1]), y, indices, entries)
+        residual, event, reached = self._draw(rng, 1, slice(0, len(y)), y, indices, entries)
         # The next row of a history must enter exactly where this one ends.
-        ends = np.where(entries.histories.is_continued & ~event[0], y[0], residual[0] + indices[0])
+        ends = np.where(
+            entries.histories.is_continued & ~event[0], y.log_time, residual[0] + indices[0]
+        )
         kept = np.flatnonzero(reached[0])
-        return kept, np.array([np.maximum(ends, y[2] + 1e-9), event[0], *y[2:]])[:, kept]
+        return kept, replace(
+            y, log_time=np.maximum(ends, y.log_entry + 1e-9), event=1.0 * event[0]
+        ).take(kept)
 
     def exact_moments(self, features: Features, panel: Panel, fitted: Sequence[Array]) -> Array:
         entries, y = _Entries(self.law, panel.y, fitted), panel.y
@@ -104,8 +105,8 @@ class DelayedEntry(FromOrigin):
             spacing /= 2
         lowest, beyond, later = self._tabulated(features, [1, 0], y, fitted, spacing)
         # A row that is censored at its entry reads the table there.
-        entry = np.maximum(y[2], fitted[0] + spacing * (lowest - 10))
-        at_entry = np.array([entry, 0 * entry, y[-1]])
+        entry = np.maximum(y.log_entry, fitted[0] + spacing * (lowest - 10))
+        at_entry = Times(entry, 0 * entry, y.censoring_group)
         past_entry = later + self.censoring.average(
             spacing, beyond.T.copy(), lowest, at_entry, fitted[0]
         )
@@ -143,12 +144,12 @@ class DelayedEntry(FromOrigin):
         rng: np.random.Generator,
         size: int,
         rows: slice,
-        y: Array,
+        y: Times,
         indices: Sequence[Array],
         entries: _Entries,
     ) -> tuple[Array, Mask, Mask]:
         """Return residuals and events given survival to the entry, and which rows are reached."""
-        limit = self.censoring.draw(rng, size, y[:, rows]) - indices[0][rows]
+        limit = self.censoring.draw(rng, size, y.take(rows)) - indices[0][rows]
         exposure = entries.exposure[rows] + rng.standard_exponential(limit.shape)
         failure = self.law.residual_at(exposure, indices[1])
         event = failure <= limit

@@ -1,6 +1,7 @@
 """Rows that are followed from time zero until they fail or are censored."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,7 @@ from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import Derivatives
 from panelmpl._engine.montecarlo import Draws, simulated_moments
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._families.survival.failure_time import FailureTime
+from panelmpl._families.survival.failure_time import FailureTime, Times
 from panelmpl._families.survival.follow_up.censoring import kaplan_meier
 from panelmpl._families.survival.follow_up.strata import Censoring
 
@@ -24,35 +25,31 @@ _GAUSS_POINTS, _GAUSS_WEIGHTS = legendre.leggauss(5)
 class FromOrigin:
     """`y` holds every row, those of clusters with no event too: the censoring curve needs them."""
 
-    def __init__(self, law: FailureTime, y: Array, weights: Array) -> None:
-        self.law, self.y, self._weights = law, y, np.broadcast_to(weights, y.shape[1])
+    def __init__(self, law: FailureTime, y: Times, weights: Array) -> None:
+        self.law, self.y, self._weights = law, y, np.broadcast_to(weights, len(y))
 
     @cached_property
     def censoring(self) -> Censoring:
-        columns = [self._entry, self.y[0], self._is_censored, self._weights]
+        columns = [self.y.log_entry, self.y.log_time, self._is_censored, self._weights]
         return Censoring(self.y, lambda rows: kaplan_meier(*(own[rows] for own in columns)))
 
     @property
-    def _entry(self) -> Array:
-        return np.broadcast_to(-np.inf, self.y.shape[1])
-
-    @property
     def _is_censored(self) -> Mask:
-        return np.asarray(self.y[1] == 0)
+        return np.asarray(self.y.event == 0)
 
     def censoring_residuals(self, rows: Integers) -> Array | None:
         """Return 1 for each censored row, and its expectation, if a censoring law is used."""
-        expected = self.censoring.exposure(self.y[:, rows], self._entry[rows])
+        expected = self.censoring.exposure(self.y.take(rows), self.y.log_entry[rows])
         return np.array([self._is_censored[rows], expected])
 
     @property
     def share_censored(self) -> float:
-        return float(np.mean(self.y[1] == 0))
+        return float(np.mean(self.y.event == 0))
 
     @cached_property
     def spread_of_censoring(self) -> float:
         """The standard deviation, over the rows, of the share censored in their groups."""
-        groups = self.y[-1].astype(np.intp)
+        groups = self.y.censoring_group
         if not groups.any():
             return 0.0
         shares = np.bincount(groups, self._is_censored)[groups] / np.bincount(groups)[groups]
@@ -74,12 +71,12 @@ class FromOrigin:
         return np.ones(len(panel.clusters), dtype=bool)
 
     def resample(
-        self, rng: np.random.Generator, y: Array, indices: Sequence[Array]
-    ) -> tuple[Integers, Array]:
-        limit = self.censoring.sampler(y)(rng, 1, slice(0, y.shape[1]))[0]
+        self, rng: np.random.Generator, y: Times, indices: Sequence[Array]
+    ) -> tuple[Integers, Times]:
+        limit = self.censoring.sampler(y)(rng, 1, slice(0, len(y)))[0]
         failure = indices[0] + self.law.draw_residuals(rng, 1, len(limit), indices[1].item())[0]
-        return np.arange(len(limit)), np.array(
-            [np.minimum(failure, limit), failure <= limit, y[-1]]
+        return np.arange(len(limit)), replace(
+            y, log_time=np.minimum(failure, limit), event=1.0 * (failure <= limit)
         )
 
     def exact_moments(self, features: Features, panel: Panel, fitted: Sequence[Array]) -> Array:
@@ -111,7 +108,7 @@ class FromOrigin:
         self,
         features: Features,
         powers: list[int],
-        y: Array,
+        y: Times,
         fitted: Sequence[Array],
         spacing: float,
     ) -> tuple[int, Array, Array]:
@@ -122,7 +119,7 @@ class FromOrigin:
         """
         law, (location, shape) = self.law, fitted
         low, high = law.support(shape.item())
-        earliest_event = (y[0] - location).min(initial=low, where=y[1] > 0)
+        earliest_event = (y.log_time - location).min(initial=low, where=y.event > 0)
         lowest = int(max(earliest_event, low - 1000 * spacing) / spacing) - 8
         grid = spacing * np.arange(lowest, int(high / spacing) + 2)
 

@@ -9,47 +9,51 @@ import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.panels.clusters import Clusters
-from panelmpl._families.survival.failure_time import has_subjects
+from panelmpl._families.survival.failure_time import Times
 
 # With coarse times, a smaller share of events could be followed by an entry through chance.
 _MOSTLY = 0.75
 
 
 class Histories:
-    """`y` is a failure-time family's. Histories go on `through_events`, or else end there."""
+    """Histories go on `through_events`, or else end there."""
 
     def __init__(
-        self, y: Array, location: Array | float = 0.0, through_events: bool = False
+        self, y: Times, location: Array | float = 0.0, through_events: bool = False
     ) -> None:
-        count = y.shape[1]
+        count = len(y)
         self.previous, self.is_continued = np.full(count, -1), np.zeros(count, dtype=bool)
-        if has_subjects(y):
+        if y.subject is not None:
             self._follow_subjects(y, through_events)
         else:
             self._match_times(y, location, through_events)
         first = np.where(self.previous < 0, np.arange(count), self.previous)
         while (first != first[first]).any():
             first = first[first]
-        self._order = np.lexsort((y[0], first))
+        self._order = np.lexsort((y.log_time, first))
         self._opens = self.previous[self._order] < 0
 
-    def _follow_subjects(self, y: Array, through_events: bool) -> None:
-        order = np.lexsort((y[0], y[4]))
+    def _follow_subjects(self, y: Times, through_events: bool) -> None:
+        assert y.subject is not None
+        order = np.lexsort((y.log_time, y.subject))
         earlier, later = order[:-1], order[1:]
-        goes_on = (y[4, earlier] == y[4, later]) & ((y[1, earlier] == 0) | through_events)
+        goes_on = (y.subject[earlier] == y.subject[later]) & (
+            (y.event[earlier] == 0) | through_events
+        )
         self.previous[later[goes_on]], self.is_continued[earlier[goes_on]] = earlier[goes_on], True
 
-    def _match_times(self, y: Array, location: Array | float, through_events: bool) -> None:
-        count, (ends, entries) = y.shape[1], np.round(y[[0, 2]], 10)
+    def _match_times(self, y: Times, location: Array | float, through_events: bool) -> None:
+        assert y.opens is not None
+        count, (ends, entries) = len(y), np.round([y.log_time, y.log_entry], 10)
         cluster, location = (
-            y[3].cumsum() * (y[-1].max() + 1) + y[-1],
+            y.opens.cumsum() * (y.censoring_group.max() + 1) + y.censoring_group,
             np.broadcast_to(np.float32(location), count),
         )
         # Most rows of a large study meet no other, and are spared the sorting.
         may_end, may_enter = np.isin(ends, entries), np.isin(entries, ends)
         for exactly in (location, np.zeros(count)):
             for event in range(1 + through_events):
-                left = np.flatnonzero(may_end & (y[1] == event) & ~self.is_continued)
+                left = np.flatnonzero(may_end & (y.event == event) & ~self.is_continued)
                 right = np.flatnonzero(may_enter & (self.previous < 0))
                 earlier, later = _matched(
                     np.array([entries, location, ends, exactly, cluster])[:, left],
@@ -60,9 +64,9 @@ class Histories:
         self.previous[ends <= entries] = -1
 
     @classmethod
-    def recur(cls, y: Array) -> bool:
+    def recur(cls, y: Times) -> bool:
         """Say whether subjects stay at risk after an event."""
-        is_continued = cls(y, through_events=True).is_continued[y[1] > 0]
+        is_continued = cls(y, through_events=True).is_continued[y.event > 0]
         return bool(is_continued.sum() > max(_MOSTLY * len(is_continued), 1))
 
     def earlier_sum(self, values: Array, rows: slice = slice(0, None)) -> Array:

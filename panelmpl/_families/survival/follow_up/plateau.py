@@ -18,7 +18,7 @@ _GRID = np.linspace(0, 1, 32)[:, None]
 
 
 def has_plateau(panel: Panel) -> Mask:
-    return ~panel.clusters.max(np.isinf(panel.y[2]))
+    return ~panel.clusters.max(np.isinf(panel.y.log_entry))
 
 
 def height_above_plateau(
@@ -36,7 +36,7 @@ def highest_intercepts(
     earliest = _earliest(panel, indices)
     low, high = (
         earliest - _LEFT * width,
-        panel.clusters.max(panel.y[0] - indices[0]) + _RIGHT * width,
+        panel.clusters.max(panel.y.log_time - indices[0]) + _RIGHT * width,
     )
     grid = low + _GRID * (high - low)
     heights = np.array([_heights(density, panel, indices, line) for line in grid])
@@ -51,7 +51,7 @@ def highest_intercepts(
 
 
 def _earliest(panel: Panel, indices: Sequence[Array]) -> Array:
-    return -panel.clusters.max(indices[0] - panel.y[2])
+    return -panel.clusters.max(indices[0] - panel.y.log_entry)
 
 
 def _heights(density: Density, panel: Panel, indices: Sequence[Array], intercepts: Array) -> Array:

@@ -5,6 +5,7 @@ neither draws nor a law of censoring.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.polynomial import legendre
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.panels.panel import Panel
+from panelmpl._families.survival.failure_time import Times
 from panelmpl._families.survival.follow_up.from_origin import Features, FromOrigin, feature_values
 from panelmpl._families.survival.follow_up.histories import Histories
 
@@ -24,21 +26,23 @@ class Recurrence(FromOrigin):
     @cached_property
     def tallies(self) -> dict[str, int]:
         subjects = Histories(self.y, through_events=True).is_first
-        return {"Subjects": int(subjects.sum()), "Recurrent events": int(self.y[1].sum())}
+        return {"Subjects": int(subjects.sum()), "Recurrent events": int(self.y.event.sum())}
 
     def censoring_residuals(self, rows: Integers) -> Array | None:
         return None
 
     def support(self, panel: Panel, fitted: Sequence[Array]) -> tuple[float, float]:
         low, high = super().support(panel, fitted)
-        return low, max(high, float((panel.y[0] - fitted[0]).max()))
+        return low, max(high, float((panel.y.log_time - fitted[0]).max()))
 
     def resample(
-        self, rng: np.random.Generator, y: Array, indices: Sequence[Array]
-    ) -> tuple[Integers, Array]:
+        self, rng: np.random.Generator, y: Times, indices: Sequence[Array]
+    ) -> tuple[Integers, Times]:
         """Cut each row at its new events."""
         location, shape = indices
-        start, end = (-self.law.entry_terms(y[k] - location, shape)[()] for k in (2, 0))
+        start, end = (
+            -self.law.entry_terms(own - location, shape)[()] for own in (y.log_entry, y.log_time)
+        )
         exposure, events = start, []
         # Every row draws in every round, so that nearby parameters give nearby samples.
         for _ in range(_MOST_EVENTS_IN_A_ROW):
@@ -49,18 +53,22 @@ class Recurrence(FromOrigin):
                 break
         owners, exposure = map(np.concatenate, zip(*events, strict=True))
         times = (location[owners] + self.law.residual_at(exposure, shape)).clip(
-            y[2, owners], y[0, owners]
+            y.log_entry[owners], y.log_time[owners]
         )
-        rows, times = np.append(owners, np.arange(len(start))), np.append(times, y[0])
+        rows, times = np.append(owners, np.arange(len(start))), np.append(times, y.log_time)
         order = np.lexsort((times, rows))
         rows, times = rows[order], times[order]
-        entries = np.where(np.diff(rows, prepend=-1) > 0, y[2, rows], np.roll(times, 1))
-        return rows, np.array([times, order < len(owners), entries, *y[3:, rows]])
+        entries = np.where(np.diff(rows, prepend=-1) > 0, y.log_entry[rows], np.roll(times, 1))
+        return rows, replace(
+            y.take(rows), log_time=times, event=1.0 * (order < len(owners)), entry=entries
+        )
 
     def exact_moments(self, features: Features, panel: Panel, fitted: Sequence[Array]) -> Array:
         law, (location, shape) = self.law, fitted
         (centre, width), low = law.core(shape.item()), law.support(shape.item())[0]
-        start, end = np.arcsinh((np.maximum(panel.y[[2, 0]] - location, low) - centre) / width)
+        start, end = np.arcsinh(
+            (np.maximum([panel.y.log_entry, panel.y.log_time] - location, low) - centre) / width
+        )
 
         def integrand(mapped: Array) -> Array:
             residual = centre + width * np.sinh(mapped)
