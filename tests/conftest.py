@@ -1,7 +1,6 @@
 """This file imports none of the package: the process that only starts the workers would wait."""
 
 import gc
-import importlib
 import os
 import sys
 
@@ -41,49 +40,6 @@ def use_threads(monkeypatch):
     return lambda count: monkeypatch.setattr(
         "panelmpl._engine.threads._most_threads", lambda: count
     )
-
-
-@pytest.fixture
-def skipped_checks(monkeypatch):
-    """The names of the checks that a fit skips."""
-    checks, names = importlib.import_module("panelmpl._checks"), set()
-
-    class Unskipped(dict):
-        def items(self):
-            return [pair for pair in super().items() if pair[0] not in names]
-
-    monkeypatch.setattr(checks, "_CHECKS", Unskipped(checks._CHECKS))
-    return names
-
-
-@pytest.fixture
-def without_ignored_checks(skipped_checks):
-    """`allow_bias` would only throw their warnings away."""
-    skipped_checks |= {"remaining bias", "dependence", "persistent shocks", "survival law"}
-
-
-@pytest.fixture
-def with_every_check(skipped_checks, without_ignored_checks):
-    """For a test of a warning, in a file whose other tests skip it."""
-    skipped_checks.clear()
-
-
-@pytest.fixture
-def without_second_fit(skipped_checks):
-    """An integrated fit is not set against the consistent one, which takes as long again."""
-    skipped_checks.add("normal intercepts")
-
-
-@pytest.fixture
-def without_bends(monkeypatch):
-    """They move only the ends of a partial effect's interval, and take most of its time."""
-    monkeypatch.setattr("panelmpl._inference.effects.bends._MOST_WORK", 0)
-
-
-@pytest.fixture
-def rough_monte_carlo_errors(monkeypatch):
-    """Few clusters repeat their draws to measure that error. Its size needs a quarter of them."""
-    monkeypatch.setattr("panelmpl._estimators.modified._CLUSTER_REPLICATES", 100)
 
 
 def pytest_collection_finish():

@@ -36,8 +36,6 @@ allow_bias = pytest.mark.filterwarnings(
     "ignore:The survival times do not follow this law",
     _DEPENDENT,
 )
-# For ordinary data, on which tests/checks has already tried those checks.
-unchecked = pytest.mark.usefixtures("without_ignored_checks")
 allow_dependence = pytest.mark.filterwarnings(_DEPENDENT)
 allow_shared_gaps = pytest.mark.filterwarnings("ignore:No cluster is seen between")
 allow_far_gamma2 = pytest.mark.filterwarnings("ignore:At gamma2 = ")

@@ -9,6 +9,7 @@ from pathlib import Path
 from benchmarks.report import (
     default_call_tables,
     effects_tables,
+    features,
     figures,
     short_cluster_tables,
     speed_tables,
@@ -17,8 +18,9 @@ from benchmarks.report import (
 )
 
 DOCS = Path(__file__).parents[2] / "docs"
-PAGES = sorted((DOCS / "evidence").glob("*.md"))
+PAGES = [DOCS / "choosing-a-method.md", *sorted((DOCS / "evidence").glob("*.md"))]
 _MODULES = (
+    features,
     tables,
     default_call_tables,
     effects_tables,

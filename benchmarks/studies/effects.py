@@ -45,8 +45,9 @@ def _with_trends(
 
 def own_trends() -> Iterator[Cell]:
     static = ("PanelProbit", "PanelOrderedLogit", "PanelPoisson", "PanelNegativeBinomial")
+    sizes = [(100, 20), (100, 10), (500, 10), (500, 6), (1500, 8)]
     for design in [
-        *(OwnTrends("PanelLogit", N, T) for N, T in [(100, 20), (100, 10), (500, 10), (500, 6)]),
+        *(OwnTrends("PanelLogit", N, T) for N, T in sizes),
         *(OwnTrends(model, 100, 20) for model in static),
         *(OwnTrends(model, 100, 20, lag=0.5) for model in ("DynamicPanelLogit", "PanelAR1")),
     ]:

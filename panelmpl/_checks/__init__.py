@@ -1,66 +1,67 @@
-"""The checks of a fit. Each has a file, and yields its verdicts if it applies."""
+"""The checks of a fit. Each yields its verdicts if it applies."""
 
 from dataclasses import replace
 
-from panelmpl._checks import (
-    attrition,
-    censoring,
-    convergence,
-    dependence,
-    dispersion,
-    dropout,
-    feedback,
-    few_events,
-    few_groups,
-    influence,
-    missingness,
-    normal_law,
-    own_trends,
-    persistence,
-    remaining_bias,
-    separation,
-    shifted_response,
-    simulated_law,
-    single_event,
-    survival_law,
-    survival_pairs,
-    thin_levels,
-    unadjusted,
-)
 from panelmpl._checks.base import Case, Verdict
+from panelmpl._checks.bias import (
+    check_influence,
+    check_remaining_bias,
+    check_simulated_law,
+    check_thin_levels,
+    check_unadjusted,
+)
+from panelmpl._checks.censoring import check_censoring
+from panelmpl._checks.estimates import (
+    check_convergence,
+    check_few_events,
+    check_few_groups,
+    check_separation,
+)
+from panelmpl._checks.exogeneity import check_attrition, check_feedback, check_own_trends
+from panelmpl._checks.information_matrix import (
+    check_dependence,
+    check_dispersion,
+    check_survival_pairs,
+)
+from panelmpl._checks.missingness import check_dropout, check_missingness
+from panelmpl._checks.normal_law import check_normal_law
+from panelmpl._checks.persistence import check_persistence
+from panelmpl._checks.shifted_response import check_shifted_response
+from panelmpl._checks.single_event import check_single_event
+from panelmpl._checks.survival_law import check_survival_law
 from panelmpl._estimators.fit import Fit as Fit
 
 # In the order in which the user hears of them.
 _CHECKS = {
-    "convergence": convergence,
-    "finite missingness model": separation,
-    "outcome that happens once": single_event,
-    "response among the covariates": shifted_response,
-    "attrition": attrition,
-    "feedback": feedback,
-    "missingness model": missingness,
-    "dropout": dropout,
-    "undue influence": influence,
-    "remaining bias": remaining_bias,
-    "simulated bias": simulated_law,
-    "absorbed levels": thin_levels,
-    "own trends": own_trends,
-    "persistent shocks": persistence,
-    "normal intercepts": normal_law,
-    "survival law": survival_law,
-    "unadjusted clusters": unadjusted,
-    "censoring": censoring,
-    "dispersion": dispersion,
-    "dependence": dependence,
-    "survival pairs": survival_pairs,
-    "few events": few_events,
-    "few groups": few_groups,
+    "convergence": check_convergence,
+    "finite missingness model": check_separation,
+    "outcome that happens once": check_single_event,
+    "response among the covariates": check_shifted_response,
+    "attrition": check_attrition,
+    "feedback": check_feedback,
+    "missingness model": check_missingness,
+    "dropout": check_dropout,
+    "undue influence": check_influence,
+    "remaining bias": check_remaining_bias,
+    "simulated bias": check_simulated_law,
+    "absorbed levels": check_thin_levels,
+    "own trends": check_own_trends,
+    "persistent shocks": check_persistence,
+    "normal intercepts": check_normal_law,
+    "survival law": check_survival_law,
+    "unadjusted clusters": check_unadjusted,
+    "censoring": check_censoring,
+    "dispersion": check_dispersion,
+    "dependence": check_dependence,
+    "survival pairs": check_survival_pairs,
+    "few events": check_few_events,
+    "few groups": check_few_groups,
 }
 
 
 def run_checks(case: Case) -> list[Verdict]:
     return [
         replace(verdict, check=name)
-        for name, module in _CHECKS.items()
-        for verdict in case.verdicts(module.check)
+        for name, check in _CHECKS.items()
+        for verdict in case.verdicts(check)
     ]

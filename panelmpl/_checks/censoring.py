@@ -8,8 +8,8 @@ from scipy import special
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._checks.base import Case, Verdict
-from panelmpl._checks.bias_bound import TOLERATED
-from panelmpl._engine.mpl.modified import ModifiedLikelihood
+from panelmpl._checks.bias import TOLERATED
+from panelmpl._engine.mpl.intercepts import ModifiedLikelihood
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.profile import ProfileLikelihood
 from panelmpl._estimators.findings import Kind
@@ -25,7 +25,7 @@ _MOST_REFITTED_ROWS = 100_000
 _LEVEL = 1e-3
 
 
-def check(case: Case) -> Iterator[Verdict]:
+def check_censoring(case: Case) -> Iterator[Verdict]:
     layout, fit, likelihood = case.layout, case.fit, case.likelihood
     sample, family = layout.sample, layout.family
     if not (family.is_survival_law and case.estimator.is_modified and fit.converged):

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from panelmpl._checks.base import Case, Verdict
-from panelmpl._checks.gaps import Estimate, clear_gap, largest
-from panelmpl._checks.remaining_bias import no_method_is_right, use
-from panelmpl._engine.integrated.quadrature import COARSE
+from panelmpl._checks.bias import no_method_is_right, use
+from panelmpl._checks.hausman import Estimate, clear_gap, largest
+from panelmpl._engine.integrated import COARSE
 from panelmpl._estimators.base import Correction
 from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.integrated import fit_law, integrated_likelihood
@@ -22,7 +22,7 @@ _MOST_ROWS, _DRAWS = 30_000, 100
 _LEVEL, _SMALL_SD = 0.005, 0.1
 
 
-def check(case: Case) -> Iterator[Verdict]:
+def check_normal_law(case: Case) -> Iterator[Verdict]:
     layout, fit, k = case.layout, case.fit, case.layout.description.n_response_params
     if not (
         case.estimator.correction is Correction.NORMAL_LAW and fit.converged

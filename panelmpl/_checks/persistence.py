@@ -9,12 +9,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._checks import feedback, own_trends
-from panelmpl._checks.added_terms import LEVEL, TINY, AddedTerms
 from panelmpl._checks.base import Case, Verdict
-from panelmpl._checks.gaps import largest
-from panelmpl._checks.remaining_bias import no_method_is_right
-from panelmpl._checks.serial import is_sorted_by_response
+from panelmpl._checks.bias import no_method_is_right
+from panelmpl._checks.exogeneity import LEVEL, TINY, AddedTerms, check_feedback, check_own_trends
+from panelmpl._checks.hausman import largest
+from panelmpl._checks.information_matrix import is_sorted_by_response
 from panelmpl._estimators.findings import Kind
 
 # In standard errors. The bias that is measured is about this share of the true one.
@@ -24,7 +23,7 @@ _LEAST_RATIO = 0.98
 _CORRELATIONS = np.linspace(0, 0.9, 46)
 
 
-def check(case: Case) -> Iterator[Verdict]:
+def check_persistence(case: Case) -> Iterator[Verdict]:
     if not _applies(case):
         return
     layout, rows = case.layout, case.once(AddedTerms)
@@ -56,7 +55,7 @@ def _applies(case: Case) -> bool:
     layout, family = case.layout, case.layout.family
     if not family.is_discrete or family.has_lags or layout.sample.trials is not None:
         return False
-    if layout.description.specification.feedback or case.fails(feedback.check, own_trends.check):
+    if layout.description.specification.feedback or case.fails(check_feedback, check_own_trends):
         return False
     if layout.panel.clusters.sizes.max() < 3 or not case.fit.converged:
         return False

@@ -103,7 +103,7 @@ def _continuous_misfits(values: Array, response: Array) -> int:
     return len(steps) - int(max(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)))
 
 
-def check(case: Case) -> Iterator[Verdict]:
+def check_shifted_response(case: Case) -> Iterator[Verdict]:
     layout = case.layout
     if not shifted_responses(layout):
         yield Verdict()

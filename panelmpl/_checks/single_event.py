@@ -31,7 +31,7 @@ _REMEDY = (
 )
 
 
-def check(case: Case) -> Iterator[Verdict]:
+def check_single_event(case: Case) -> Iterator[Verdict]:
     if problem := single_event(case.layout):
         yield Verdict(Kind.SINGLE_EVENT, problem, _REMEDY)
     elif _applies(case.layout):

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array
-from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.panels.panel import Index, Panel
+from panelmpl._engine.search import Search
 from panelmpl._families.base import Family
 from panelmpl._input.sample import Sample
 from panelmpl._layout.description import Description

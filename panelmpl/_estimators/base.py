@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from panelmpl._arrays import Array
+from panelmpl._engine.newton import Settings, Subspace
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._engine.optimiser.newton import Settings
-from panelmpl._engine.optimiser.search import Search
-from panelmpl._engine.optimiser.subspace import Subspace
+from panelmpl._engine.search import Search
 from panelmpl._estimators.covariance import EstimatingFunctions, errors_from
 from panelmpl._estimators.findings import Finding
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options

@@ -10,9 +10,8 @@ from panelmpl._arrays import Array, Mask
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._estimators.base import Correction, Likelihood, Solution, Task
 from panelmpl._estimators.covariance import EstimatingFunctions
-from panelmpl._estimators.inflation import Inflation
 from panelmpl._estimators.modified import Modified, modified
-from panelmpl._estimators.simulated_bias import simulated_bias
+from panelmpl._estimators.simulated_bias import Inflation, simulated_bias
 from panelmpl._families.base import Family
 from panelmpl._families.features import Feature
 from panelmpl._input.sample import Sample

@@ -9,8 +9,8 @@ import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.montecarlo import Draws
+from panelmpl._engine.newton import Settings
 from panelmpl._engine.objective import Point
-from panelmpl._engine.optimiser.newton import Settings
 from panelmpl._estimators.findings import Diagnosis, Finding
 from panelmpl._estimators.leverage import ENOUGH, Leverage
 from panelmpl._families.base import Family

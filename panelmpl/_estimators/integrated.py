@@ -9,20 +9,17 @@ from typing import Any
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.integrated.likelihood import IntegratedLikelihood
-from panelmpl._engine.integrated.quadrature import FINE, Rule
+from panelmpl._engine.integrated import FINE, IntegratedLikelihood, Rule
+from panelmpl._engine.newton import Ascent, Curvature, Settings, Subspace, ascend, uphill
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._engine.optimiser.curvature import Curvature
-from panelmpl._engine.optimiser.newton import Ascent, Settings, ascend, uphill
-from panelmpl._engine.optimiser.search import Maximum, Search
-from panelmpl._engine.optimiser.subspace import Subspace
-from panelmpl._estimators import gamma2
+from panelmpl._engine.search import Maximum, Search
 from panelmpl._estimators.base import Correction, Estimator, Likelihood, Solution, Task
 from panelmpl._estimators.covariance import EstimatingFunctions, Scores
 from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding
 from panelmpl._estimators.fit import Counts, Fit, Intercepts
 from panelmpl._estimators.profile import examine, maximum_likelihood
+from panelmpl._estimators.remarks import gamma2_findings
 from panelmpl._families.base import Family
 from panelmpl._families.missingness import PRIOR_SD
 from panelmpl._layout.data import Data
@@ -95,7 +92,7 @@ class Integrated(Estimator):
             )
         )
         if is_free:
-            fit.findings += gamma2.findings(
+            fit.findings += gamma2_findings(
                 data, fit, functions, " It holds only if the normal law does."
             )
         return Solution(fit, likelihood)

@@ -13,11 +13,10 @@ import numpy as np
 from scipy import optimize
 
 from panelmpl._arrays import Array
+from panelmpl._engine.newton import Settings, Subspace
 from panelmpl._engine.objective import Point
-from panelmpl._engine.optimiser.newton import Settings
-from panelmpl._engine.optimiser.subspace import Subspace
+from panelmpl._engine.orthogonal.autoregression import Feedback, total_feedback
 from panelmpl._engine.orthogonal.equations import Evaluation, dominant
-from panelmpl._engine.orthogonal.feedback import Feedback, total_feedback
 from panelmpl._engine.orthogonal.roots import falling_inverse, find_root
 from panelmpl._estimators.base import Correction, Equations, Estimator, Solution, Task
 from panelmpl._estimators.covariance import (

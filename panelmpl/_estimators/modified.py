@@ -6,13 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.joint.modified import modified_likelihood
 from panelmpl._engine.montecarlo import Draws
-from panelmpl._engine.mpl.modified import ModifiedLikelihood
+from panelmpl._engine.mpl.intercepts import ModifiedLikelihood
+from panelmpl._engine.mpl.joint import modified_likelihood
+from panelmpl._engine.newton import AT_POLE, Curvature
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._engine.optimiser.curvature import Curvature
-from panelmpl._engine.optimiser.newton import AT_POLE
-from panelmpl._engine.optimiser.search import Maximum
+from panelmpl._engine.search import Maximum
 from panelmpl._errors import EstimationError
 from panelmpl._estimators.base import Correction, Solution, Task
 from panelmpl._estimators.findings import Finding
@@ -24,8 +23,8 @@ from panelmpl._families.base import Family
 from panelmpl._input.arguments import check_simulated_rows
 from panelmpl._layout.data import Data
 from panelmpl._layout.dummies import has_many_levels
-from panelmpl._layout.keys import cluster_keys
 from panelmpl._layout.layout import Layout
+from panelmpl._layout.rows import cluster_keys
 from panelmpl._layout.setup import Setup
 
 _CLUSTER_REPLICATES = 400

@@ -10,17 +10,17 @@ import numpy as np
 from scipy import linalg
 
 from panelmpl._arrays import Array
-from panelmpl._engine.integrated.likelihood import IntegratedLikelihood
-from panelmpl._engine.integrated.quadrature import COARSE, FINE, QUICK, Rule
+from panelmpl._engine.integrated import COARSE, FINE, QUICK, IntegratedLikelihood, Rule
 from panelmpl._engine.montecarlo import Draws
+from panelmpl._engine.newton import Settings, Subspace, ascend
 from panelmpl._engine.objective import Point
-from panelmpl._engine.optimiser.newton import Settings, ascend
-from panelmpl._engine.optimiser.subspace import Subspace
-from panelmpl._engine.orthogonal.equations import Evaluation, OrthogonalEquations
+from panelmpl._engine.orthogonal.equations import (
+    Evaluation,
+    OrthogonalEquations,
+    SubsampledEquations,
+)
 from panelmpl._engine.orthogonal.roots import Root, falling_inverse, find_root
-from panelmpl._engine.orthogonal.subsampled import SubsampledEquations
 from panelmpl._errors import listing
-from panelmpl._estimators import gamma2
 from panelmpl._estimators.base import Correction, Equations, Estimator, Solution, Task
 from panelmpl._estimators.covariance import EstimatingFunctions, Scores
 from panelmpl._estimators.divergence import find_limits
@@ -38,6 +38,7 @@ from panelmpl._estimators.integrated import (
     starting_point,
 )
 from panelmpl._estimators.profile import with_likelihoods
+from panelmpl._estimators.remarks import gamma2_findings
 from panelmpl._estimators.subsample import (
     check_subsample,
     has_many_clusters,
@@ -49,9 +50,9 @@ from panelmpl._families.features import Feature
 from panelmpl._families.missingness import PRIOR_SD
 from panelmpl._input.arguments import check_simulated_rows
 from panelmpl._layout.data import Data
-from panelmpl._layout.keys import cluster_keys
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import Levels
+from panelmpl._layout.rows import cluster_keys
 from panelmpl._layout.setup import Setup
 
 # The draws have a stream of their own, apart from those of the Monte Carlo MPL.
@@ -307,7 +308,7 @@ class Orthogonal(Estimator):
         if root.converged:
             fit.findings += estimate.identification_findings(data, np.sum(products, axis=0))
         if data.description.estimates_gamma2 and task.gamma2 is None:
-            fit.findings += gamma2.findings(data, fit, functions)
+            fit.findings += gamma2_findings(data, fit, functions)
         held = float(root.x[-1]) if data.description.has_missingness_intercept else task.gamma2
         return Solution(with_likelihoods(task, fit, at, held))
 

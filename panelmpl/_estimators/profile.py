@@ -8,10 +8,9 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl._arrays import Array
+from panelmpl._engine.newton import Curvature, Subspace
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._engine.optimiser.curvature import Curvature
-from panelmpl._engine.optimiser.search import Maximum
-from panelmpl._engine.optimiser.subspace import Subspace
+from panelmpl._engine.search import Maximum
 from panelmpl._errors import EstimationError, warn
 from panelmpl._estimators.base import Correction, Estimator, Likelihood, Solution, Task
 from panelmpl._estimators.covariance import EstimatingFunctions, Scores

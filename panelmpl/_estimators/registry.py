@@ -6,10 +6,8 @@ from panelmpl._errors import listing
 from panelmpl._estimators.base import Estimator
 from panelmpl._estimators.conditional.estimators import Conditional, ConditionalWithMissingness
 from panelmpl._estimators.debiased import Debiased
-from panelmpl._estimators.feedback.jackknife import Jackknife
-from panelmpl._estimators.feedback.moments import MomentEquations
+from panelmpl._estimators.feedback import Jackknife, MomentEquations
 from panelmpl._estimators.fit import Fit
-from panelmpl._estimators.gravity import Gravity
 from panelmpl._estimators.integrated import Integrated
 from panelmpl._estimators.lancaster import Lancaster
 from panelmpl._estimators.modified import (
@@ -20,7 +18,7 @@ from panelmpl._estimators.modified import (
 from panelmpl._estimators.orthogonal import Orthogonal
 from panelmpl._estimators.profile import Profile
 from panelmpl._estimators.two_step import TwoStep
-from panelmpl._estimators.unbiased import Partial, PseudoLikelihood, Within
+from panelmpl._estimators.unbiased import Gravity, Partial, PseudoLikelihood, Within
 from panelmpl._families.base import Family
 from panelmpl._families.features import Feature
 from panelmpl._input.arguments import choice
@@ -106,7 +104,8 @@ def require(feature: Feature, estimator: Estimator, setup: Setup, cause: str = "
     others = (_in_steps(own, setup) for own in available(setup.family, setup.description).values())
     able = listing(dict.fromkeys(own.name for own in others if feature in own.takes))
     subject = f"{cause} In this model, method={estimator.name!r}".strip()
-    raise feature.refused_by(subject, able and f"The methods that can are {able}.")
+    remedy = f"{feature.remedy} " * (feature is Feature.LIKELIHOOD_RATIO)
+    raise feature.refused_by(subject, able and f"{remedy}The methods that can are {able}.")
 
 
 def setup_for(estimator: Estimator, setup: Setup) -> Setup:

@@ -10,16 +10,14 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array, Integers, Mask
+from panelmpl._engine.newton import Ascent, Curvature
 from panelmpl._engine.objective import Point
-from panelmpl._engine.optimiser.curvature import Curvature
-from panelmpl._engine.optimiser.newton import Ascent
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._errors import EstimationError, held_warnings, listing
 from panelmpl._estimators.divergence import are_involved
 from panelmpl._estimators.fit import Intercepts
 from panelmpl._families.base import Family
-from panelmpl._input.sample import Sample
-from panelmpl._input.separation import Separation, are_moved
+from panelmpl._input.sample import Sample, Separation, are_moved
 from panelmpl._layout.further import EffectPlaces
 from panelmpl._layout.layout import Layout, lay_out
 

@@ -5,15 +5,13 @@ import math
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.integrated.likelihood import IntegratedLikelihood
+from panelmpl._engine.integrated import IntegratedLikelihood
 from panelmpl._engine.montecarlo import Draws
-from panelmpl._engine.optimiser.newton import Settings, ascend
-from panelmpl._engine.optimiser.subspace import Subspace
-from panelmpl._engine.orthogonal.equations import dominant
-from panelmpl._engine.orthogonal.subsampled import SubsampledEquations
-from panelmpl._layout.keys import cluster_keys
+from panelmpl._engine.newton import Settings, Subspace, ascend
+from panelmpl._engine.orthogonal.equations import SubsampledEquations, dominant
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import Levels
+from panelmpl._layout.rows import cluster_keys
 
 _MANY_CLUSTERS, _FEWEST_CORRECTED = 20_000, 1000
 # The variance that may be added, as a share of it. That widens the errors by 8%.

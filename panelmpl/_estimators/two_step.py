@@ -12,19 +12,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelmpl._arrays import Array
+from panelmpl._engine.newton import Curvature, Settings, Subspace, ascend
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._engine.optimiser.curvature import Curvature
-from panelmpl._engine.optimiser.newton import Settings, ascend
-from panelmpl._engine.optimiser.search import Search
-from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._engine.panels.panel import Extent
-from panelmpl._estimators import gamma2
+from panelmpl._engine.search import Search
 from panelmpl._estimators.base import Estimator, Likelihood, Solution, Task
 from panelmpl._estimators.covariance import EstimatingFunctions, Scores, errors_from
 from panelmpl._estimators.findings import Finding
 from panelmpl._estimators.fit import Fit, Options
 from panelmpl._estimators.orthogonal import OrthogonalEstimate
 from panelmpl._estimators.profile import FixedEffectsLikelihood
+from panelmpl._estimators.remarks import gamma2_findings
 from panelmpl._layout.data import Data
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.levels import Levels
@@ -90,7 +88,7 @@ class TwoStep(Estimator):
                 "tests describe the informative clusters alone."
             )
         )
-        fit.findings += gamma2.findings(
+        fit.findings += gamma2_findings(
             data, fit, of_first, errors=errors_from(of_first, data, options)
         )
         return Solution(fit, likelihood)

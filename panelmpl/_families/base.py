@@ -13,11 +13,11 @@ from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import Density, Derivatives
 from panelmpl._engine.joint.profile import profile_likelihood
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._engine.optimiser.search import Search
-from panelmpl._engine.panels.clusters import Clusters
-from panelmpl._engine.panels.course import Course
+from panelmpl._engine.panels.clusters import Clusters, TimeOrder
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._engine.profile import slopes_of
+from panelmpl._engine.search import Search
+from panelmpl._errors import EstimationError
 from panelmpl._families.features import EVERYTHING, Feature
 from panelmpl._families.missingness import Rays
 
@@ -200,7 +200,7 @@ class Family(Density):
         """Return the density and the `y` that describe these rows if none can be missing."""
         raise NotImplementedError
 
-    def forward_terms(self, y: Any, indices: Sequence[Array], course: Course) -> list[Array]:
+    def forward_terms(self, y: Any, indices: Sequence[Array], order: TimeOrder) -> list[Array]:
         """Return a residual, then a term for each scalar. All have mean zero given the past."""
         raise NotImplementedError
 
@@ -236,3 +236,35 @@ class Family(Density):
 
     def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
         return {}
+
+
+def within_least_squares(
+    response: Array, columns: Array, clusters: Clusters
+) -> tuple[Array, float]:
+    """Return the slopes on centred orthonormal columns, and the residual deviation."""
+    centred = clusters.centre(response)
+    slopes = np.einsum("kn,n->k", columns, centred) / len(centred)
+    deviation = float(np.std(centred - np.einsum("k,kn->n", slopes, columns)))
+    if deviation <= 1e-12 * np.abs(response).max():
+        raise EstimationError(
+            "The intercepts and covariates fit the response perfectly, so its spread "
+            "cannot be estimated. Use fewer covariates or clusters with more rows."
+        )
+    return slopes, deviation
+
+
+def log_ratios(params: Array, kind: str, k: int) -> Array:
+    """The last axis has the `k` slopes, and then any shape."""
+    slopes = params[..., :k]
+    return -params[..., [k]] * slopes if _takes_shape(params, kind, k) else slopes
+
+
+def log_ratio_jacobian(params: Array, kind: str, k: int) -> Array:
+    if _takes_shape(params, kind, k):
+        return np.column_stack([-params[k] * np.eye(k), -params[:k]])
+    return np.eye(k, len(params))
+
+
+def _takes_shape(params: Array, kind: str, k: int) -> bool:
+    """Cox's slopes are log hazard ratios as they stand."""
+    return kind == "hazard" and params.shape[-1] > k

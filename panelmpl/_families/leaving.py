@@ -16,13 +16,13 @@ from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.chains import chain_weights
 from panelmpl._engine.density import Derivatives, DiscreteDensity, ScoreProduct
 from panelmpl._engine.montecarlo import Draws
-from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._engine.response import Response
+from panelmpl._engine.search import Search
 from panelmpl._errors import EstimationError
 from panelmpl._families.base import Family, Missingness
 from panelmpl._families.features import Feature
-from panelmpl._families.gamma2_search import Gamma2Search
+from panelmpl._families.missingness import Gamma2Search
 from panelmpl._families.outcomes import OutcomeSimulator, outcome_weights
 
 DROPOUT = Missingness("dropout_", "Dropout model", "dropout at random", is_monotone=True)

@@ -8,13 +8,18 @@ import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._engine.density import Derivatives, StartingValues
-from panelmpl._engine.panels.clusters import Clusters
-from panelmpl._engine.panels.course import Course
+from panelmpl._engine.panels.clusters import Clusters, TimeOrder
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._engine.response import Values
-from panelmpl._families.base import LINEAR, Family, Observations, Quantity, Scalar
+from panelmpl._families.base import (
+    LINEAR,
+    Family,
+    Observations,
+    Quantity,
+    Scalar,
+    within_least_squares,
+)
 from panelmpl._families.features import EVERYTHING
-from panelmpl._families.least_squares import within_least_squares
 from panelmpl._families.survival.location_scale import normal_terms
 
 
@@ -56,9 +61,9 @@ class NormalResponse(Family):
         d = normal_terms(y.value - indices[0], indices[1])
         return {key: self.weighted(y, value) for key, value in d.items()}
 
-    def forward_terms(self, y: Any, indices: Sequence[Array], course: Course) -> list[Array]:
-        residual = y.value - indices[0] - course.later_mean(y.value - indices[0])
-        spread = course.share * residual**2 - indices[1] * np.abs(indices[1])
+    def forward_terms(self, y: Any, indices: Sequence[Array], order: TimeOrder) -> list[Array]:
+        residual = y.value - indices[0] - order.later_mean(y.value - indices[0])
+        spread = order.share * residual**2 - indices[1] * np.abs(indices[1])
         return [self.weighted(y, residual), self.weighted(y, spread)]
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._layout.groupings import group_of_each_cluster
+from panelmpl._layout.in_time import visit_numbers
 from panelmpl._layout.rows import sort_into_clusters
 from panelmpl._layout.setup import Setup
-from panelmpl._layout.visit_order import visit_numbers
 
 
 class Visit(IntEnum):

@@ -10,10 +10,9 @@ from scipy import optimize
 from panelmpl._arrays import Array
 from panelmpl._errors import EstimationError
 from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.constraints import independent, parse
 from panelmpl._inference.reference import critical_value
 from panelmpl._inference.statistics import PLAIN, statistic_for
-from panelmpl._inference.wald import joint_law
+from panelmpl._inference.wald import independent, joint_law, parse
 
 _GROWTH = 1.6
 _MOST_STEPS = 40

@@ -23,7 +23,7 @@ from panelmpl._input.columns.frames import Columns, has_index
 from panelmpl._input.effects import KINDS
 from panelmpl._input.formulas.factors import is_missing
 from panelmpl._input.new_rows.rows import Rows, new_frame, read_new_rows
-from panelmpl._input.separation import are_moved
+from panelmpl._input.sample import are_moved
 from panelmpl._layout.further import EffectPlaces
 from panelmpl._layout.rows import observations
 from panelmpl._layout.setup import Setup

@@ -4,8 +4,7 @@ import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._engine.density import Derivatives
-from panelmpl._engine.optimiser.newton import Settings, ascend
-from panelmpl._engine.optimiser.subspace import Subspace
+from panelmpl._engine.newton import Settings, Subspace, ascend
 from panelmpl._layout.layout import Layout
 
 

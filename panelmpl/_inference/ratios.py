@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array
-from panelmpl._families.ratios import log_ratio_jacobian, log_ratios
+from panelmpl._families.base import log_ratio_jacobian, log_ratios
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.reference import critical_value
 from panelmpl._inference.wald import Wald

@@ -11,8 +11,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelmpl._arrays import Array
-from panelmpl._engine.optimiser.newton import AT_POLE
-from panelmpl._engine.optimiser.subspace import Subspace
+from panelmpl._engine.newton import AT_POLE, Subspace
 from panelmpl._errors import warn
 from panelmpl._estimators.base import Task
 from panelmpl._estimators.registry import require

@@ -9,13 +9,40 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 from panelmpl._arrays import Array, Mask
 from panelmpl._errors import listing, warn
-from panelmpl._inference import constraints
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.reference import JointLaw, critical_value, pvalues
+from panelmpl._layout.description import Description
+
+
+def parse(constraints: Any, description: Description) -> tuple[Array, Array]:
+    """Return the matrix and the values of `matrix @ params == values`."""
+    names = description.names[description.shown]
+    try:
+        parsed = patsy.DesignInfo(names).linear_constraint(constraints)
+    except (patsy.PatsyError, ValueError) as error:
+        raise ValueError(
+            f"Cannot read the constraints: {error}\nThe parameters are {listing(names, 12)}."
+        ) from None
+    matrix, values = parsed.coefs, parsed.constants.ravel()
+    if not (np.isfinite(matrix).all() and np.isfinite(values).all() and matrix.any(axis=1).all()):
+        raise ValueError("Each constraint must involve a parameter, with finite numbers only.")
+    return description.padded(matrix), values
+
+
+def independent(matrix: Array, values: Array) -> tuple[Array, Array]:
+    """Return equivalent constraints with orthonormal rows and nothing redundant."""
+    lengths = np.linalg.norm(matrix, axis=1)
+    left, singular, right = np.linalg.svd(matrix / lengths[:, None], full_matrices=False)
+    rank, values = int((singular > 1e-10).sum()), values / lengths
+    reduced = left[:, :rank].T @ values
+    if np.linalg.norm(left[:, :rank] @ reduced - values) > 1e-8 * (1 + np.linalg.norm(values)):
+        raise ValueError("The constraints contradict each other. Remove one.")
+    return right[:rank], reduced / singular[:rank]
 
 
 def coefficients(analysis: Analysis, alpha: float = 0.05) -> pd.DataFrame:
@@ -76,7 +103,7 @@ class Wald:
     def one_at_a_time(self, given: Any) -> tuple[Array, Array, Array, Array]:
         """Return each constrained combination, its error, its z and its degrees of freedom."""
         fit = self.analysis.fit
-        matrix, values = constraints.parse(given, self.analysis.description)
+        matrix, values = parse(given, self.analysis.description)
         with np.errstate(invalid="ignore"):
             limit = np.where(matrix != 0, matrix * fit.reported, 0.0).sum(axis=1)
         effect = np.where(self.is_finite(matrix), matrix @ fit.params, limit)
@@ -86,7 +113,7 @@ class Wald:
     def jointly(self, given: Any) -> tuple[float, JointLaw]:
         """Return the quadratic form of the gaps from the constraints, and its law."""
         fit, names = self.analysis.fit, self.analysis.description.names
-        matrix, values = constraints.parse(given, self.analysis.description)
+        matrix, values = parse(given, self.analysis.description)
         if not self.is_finite(matrix).all():
             infinite = np.array(names)[((fit.limits != 0) | fit.is_at_zero) & matrix.any(axis=0)]
             raise ValueError(
@@ -95,7 +122,7 @@ class Wald:
             )
         covariance = self._covariance
         unit = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
-        matrix, gaps = constraints.independent(matrix * unit, matrix @ fit.params - values)
+        matrix, gaps = independent(matrix * unit, matrix @ fit.params - values)
         spread = matrix @ (covariance / np.outer(unit, unit)) @ matrix.T
         if np.linalg.eigvalsh(spread)[0] < 1e-13:
             raise ValueError(
@@ -124,7 +151,7 @@ class Wald:
             tests.append((word, np.array(together)))
         table = pd.DataFrame(columns=["statistic", "pvalue", "df_constraint", "df_denom", "F"])
         for name, given in [*tests, *extra]:
-            matrix, _ = constraints.parse(given, description)
+            matrix, _ = parse(given, description)
             is_finite = self.is_finite(matrix).all()
             form, law = (
                 self.jointly(given) if is_finite else (np.nan, JointLaw(len(matrix), np.inf))

@@ -13,14 +13,17 @@ from panelmpl._input import responses
 from panelmpl._input.arguments import MAX_CENSORING_GROUPS
 from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns, reject_missing
-from panelmpl._input.dropped_rows import warn_of_hidden_missingness, warn_of_lost_clusters
+from panelmpl._input.dropped_rows import (
+    reject_longer_lags,
+    require_identified_events,
+    warn_of_hidden_missingness,
+    warn_of_lost_clusters,
+)
 from panelmpl._input.effects import holds_labels, name_of, roles_of
-from panelmpl._input.event_base import require_identified_events
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.factors import Factor, is_missing, single_column
 from panelmpl._input.responses import read_response
 from panelmpl._input.sample import Needs, Sample, Specification
-from panelmpl._input.subsets import reject_longer_lags
 from panelmpl._input.time.events import add_events
 from panelmpl._input.time.joins import joined
 from panelmpl._input.time.lags import add_shifts

@@ -11,17 +11,35 @@ import patsy
 
 from panelmpl._input.arguments import choice, flag, whole_number
 from panelmpl._input.assembly import Assembly
-from panelmpl._input.calls import Parser, parse_in_time
+from panelmpl._input.calls import Parser, allow_for_lagged_response, parse_in_time
 from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns, as_frame, has_index
 from panelmpl._input.columns.plain import as_array
-from panelmpl._input.compatible import require_compatible
 from panelmpl._input.effects import holds_labels, with_a_role_each
 from panelmpl._input.formulas.design import Term
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.spelling import advice, reject_lost_powers
-from panelmpl._input.lagged_response import allow_for_lagged_response
 from panelmpl._input.sample import Needs, Sample, Specification
+
+
+def require_compatible(needs: Needs, given: Mapping[str, Any], feedback: bool) -> None:
+    if given["groups"] is None:
+        raise TypeError(
+            "groups is required: the column or values that say which cluster a row is in."
+        )
+    if feedback and not needs.is_complete:
+        raise ValueError(
+            "feedback=True is for complete responses other than survival times. In a survival "
+            "model, give a covariate that changes as rows with entry=. Otherwise fit the observed "
+            "rows with PanelLogit or PanelProbit."
+        )
+    if (needs.is_dynamic or needs.has_schedule or feedback) and given.get("time") is None:
+        raise TypeError("time is required: the column or values that order the rows of a cluster.")
+    if given.get("slopes") is not None and feedback:
+        raise ValueError(
+            "slopes cannot be used with feedback=True. Leave one out, or give a slope to each of "
+            "a few wider groups in the formula, as in C(region):year."
+        )
 
 
 def from_formula(

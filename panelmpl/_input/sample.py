@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -9,13 +10,35 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array, Integers, Mask
-from panelmpl._input.formulas.design import Term
+from panelmpl._input.formulas.design import Column, Term, build
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.factors import Factor
-from panelmpl._input.separation import Separation
 from panelmpl._input.time.events import Event
 from panelmpl._input.time.lags import Shift
 from panelmpl._input.time.periods import Clock
+
+_NOT_ZERO = 1e-4
+
+
+@dataclass
+class Separation:
+    """Each of the `directions` is a change in the `columns`' coefficients that no fitted row feels.
+
+    The `effects` change with it. The rows that it does move are those predicted perfectly, and the
+    largest such move is one.
+    """
+
+    columns: list[Column]
+    directions: Array
+    effects: Array
+
+    def through_columns(self, values: Mapping[str, Array], rows: Integers) -> Array:
+        return np.asarray(self.directions @ build(self.columns, values, rows))
+
+
+def are_moved(moves: Array) -> Mask:
+    return np.asarray((np.abs(moves) > _NOT_ZERO).any(axis=0))
+
 
 ResponseKind = Literal["binary", "ordered", "count", "time", "real"]
 

@@ -14,9 +14,9 @@ import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.orthogonal.equations import Evaluation
 from panelmpl._engine.panels.panel import Extent
+from panelmpl._engine.search import Search
 from panelmpl._families.base import Family
 from panelmpl._layout.description import Description
 

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.panels.panel import Index
+from panelmpl._errors import listing, warn
 from panelmpl._input.arguments import choice
 from panelmpl._input.formulas.design import Column, build
 from panelmpl._input.sample import Specification
@@ -173,3 +175,19 @@ def all_dropped(parts: Iterable[Mapping[str, tuple[int, int]]]) -> dict[str, tup
         rows[reason] += own_rows
         clusters[reason] += own_clusters
     return {reason: (rows[reason], clusters[reason]) for reason in rows}
+
+
+def category_labels(spec: Specification, categories: Sequence[Array]) -> list[Any]:
+    """Each category is a list of the response's values."""
+    levels, labels = spec.response_levels, []
+    for values in categories:
+        own = [int(value) if levels is None else levels[int(value)] for value in values]
+        labels.append(own[0] if len(own) == 1 else " or ".join(map(str, own)))
+        if len(own) > 1:
+            warn(
+                f"Merged the categories {listing(own)} of {spec.response!r}: the outermost occurs "
+                "only in clusters that never vary, so no finite cut parts them. Merge them "
+                "yourself, or drop those clusters.",
+                CollinearityWarning,
+            )
+    return labels

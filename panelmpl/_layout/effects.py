@@ -13,9 +13,9 @@ from panelmpl._engine.panels.absorbed import Absorbed
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.effects import Effects
 from panelmpl._input.sample import Sample
+from panelmpl._layout.elimination import Elimination
 from panelmpl._layout.further import FurtherEffects
 from panelmpl._layout.slopes import SlopeBasis
-from panelmpl._layout.turns import Turns
 
 TOLERANCE = 1e-11
 _INVOLVED = 1e-6
@@ -94,18 +94,18 @@ class FittedEffects:
         spread[..., self.places[: matrices.shape[2]]] = self.basis.to_user(matrices)
         return spread
 
-    def described(self, sample: Sample, turns: Turns) -> FurtherEffects:
+    def described(self, sample: Sample, elimination: Elimination) -> FurtherEffects:
         effects, absorbed = self.effects, self.effects.absorbed
         return FurtherEffects(
             sets=[labels for _, labels in sample.joint_sets],
-            limits=np.concatenate([np.empty(0), *turns.limits[1:]]),
-            turns=np.concatenate(turns.turns),
+            limits=np.concatenate([np.empty(0), *elimination.limits[1:]]),
+            steps=np.concatenate(elimination.steps),
             undetermined=self.to_user(self._undetermined()),
             count=effects.rank - len(effects.clusters),
             n_parts=1 if absorbed is None else absorbed.overlaps.n_unlinked,
             slopes=sample.specification.slopes,
-            own_limits=self._own_limits(turns),
-            escapes=turns.escapes,
+            own_limits=self._own_limits(elimination),
+            escapes=elimination.escapes,
         )
 
     def _undetermined(self) -> Array:
@@ -117,15 +117,15 @@ class FittedEffects:
         random = np.random.default_rng(0).normal(size=len(effects))
         return np.asarray(random - self.fitted(effects.on_rows(random)[None])[0])
 
-    def _own_limits(self, turns: Turns) -> Array | None:
+    def _own_limits(self, elimination: Elimination) -> Array | None:
         if self.basis is None:
             return None
         recipes, codes = np.abs(self.basis.recipes), self.places[: len(self.effects.clusters)]
         units = recipes.max(axis=(0, 2))[:, None]
         is_unknown = (recipes * self.effects.is_lacking[:, None] > _INVOLVED * units).any(axis=0)
-        limits = np.zeros((len(recipes), len(turns.limits[0])))
+        limits = np.zeros((len(recipes), len(elimination.limits[0])))
         limits[:, codes] = np.where(is_unknown, np.nan, 0.0)
-        for escape in reversed(turns.escapes):
+        for escape in reversed(elimination.escapes):
             signs, earlier = escape.directions, limits[:, escape.clusters]
             grows = np.abs(signs) > _INVOLVED * np.abs(signs).max(axis=0) * units / units.max()
             limits[:, escape.clusters] = np.where(grows, np.copysign(np.inf, signs), earlier)

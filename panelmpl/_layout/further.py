@@ -22,9 +22,9 @@ _NOT_ZERO = 1e-4
 
 @dataclass
 class Escape:
-    """At some `turn` the own effects of the `clusters` grew for ever along these `directions`."""
+    """At some `step` the own effects of the `clusters` grew for ever along these `directions`."""
 
-    turn: int
+    step: int
     clusters: Integers
     directions: Array
 
@@ -34,14 +34,14 @@ class FurtherEffects:
     """`limits` has 0 for each fitted level, and otherwise its limit. So has `own_limits`, for each
     cluster's intercept and slopes.
 
-    `turns` says when each cluster, and then each level, was dropped. Adding `undetermined` to the
+    `steps` says when each cluster, and then each level, was dropped. Adding `undetermined` to the
     effects would change no fitted row. `count` is the number of parameters that these effects add,
     and `n_parts` that of the parts which no row links. Sets may be fitted `as_dummies`.
     """
 
     sets: list[pd.Index]
     limits: Array
-    turns: Integers
+    steps: Integers
     undetermined: Array
     count: int
     n_parts: int
@@ -52,7 +52,7 @@ class FurtherEffects:
 
     @property
     def n_clusters(self) -> int:
-        return len(self.turns) - len(self.limits)
+        return len(self.steps) - len(self.limits)
 
     @property
     def by_set(self) -> list[Array]:
@@ -61,7 +61,7 @@ class FurtherEffects:
 
     def levels_of(self, effects: Array) -> list[Array]:
         ends = np.cumsum([len(labels) for labels in self.sets])
-        return np.split(effects[self.n_clusters : len(self.turns)], ends)[:-1]
+        return np.split(effects[self.n_clusters : len(self.steps)], ends)[:-1]
 
     def with_levels(self, effects: Array) -> Array:
         """Dummies' effects are among the parameters, so an array may lack the levels."""
@@ -70,7 +70,7 @@ class FurtherEffects:
         return np.insert(effects, [self.n_clusters] * len(self.limits), 0.0, axis=-1)
 
     def _own(self, effects: Array) -> Array:
-        levels = slice(self.n_clusters, len(self.turns))
+        levels = slice(self.n_clusters, len(self.steps))
         return np.delete(self.with_levels(effects), levels).reshape(1 + len(self.slopes), -1)
 
     def own_of(self, effects: Array) -> Array:
@@ -86,11 +86,11 @@ class FurtherEffects:
         """Return the same sets beside other clusters, whose `own` effects may include slopes."""
         count, levels = (
             len(undetermined) // (1 + len(self.slopes)),
-            slice(self.n_clusters, len(self.turns)),
+            slice(self.n_clusters, len(self.steps)),
         )
         return replace(
             self,
-            turns=np.append(own.turns if own else np.zeros(count, np.intp), self.turns[levels]),
+            steps=np.append(own.steps if own else np.zeros(count, np.intp), self.steps[levels]),
             undetermined=np.insert(
                 undetermined + (own.undetermined if own else 0), count, self.undetermined[levels]
             ),
@@ -110,7 +110,7 @@ class FurtherEffects:
         places = np.split(np.argsort(order), np.cumsum([part.n_clusters for part in parts]))
         own = replace(
             parts[0],
-            turns=np.concatenate([part.turns[: part.n_clusters] for part in parts])[order],
+            steps=np.concatenate([part.steps[: part.n_clusters] for part in parts])[order],
             undetermined=0 * undetermined,
             count=sum(part.count for part in parts),
             own_limits=np.hstack([np.asarray(part.own_limits) for part in parts])[:, order],
@@ -172,14 +172,14 @@ class EffectPlaces:
         assert further is not None
         places = self._places[: 1 + self._n_sets]
         values = [*np.append(intercepts[: further.n_clusters], further.limits)[places]]
-        turns = [*further.turns[places]]
+        steps = [*further.steps[places]]
         for escape in further.escapes:
             directions = np.zeros((len(self._own), further.n_clusters))
             directions[:, escape.clusters] = escape.directions
             moves = (directions[:, self._groups] * self._own).sum(axis=0)
             values.append(np.where(np.abs(moves) > _NOT_ZERO, np.copysign(np.inf, moves), 0.0))
-            turns.append(np.full(len(moves), escape.turn))
-        first = np.where(np.isinf(values), turns, np.inf).argmin(axis=0)
+            steps.append(np.full(len(moves), escape.step))
+        first = np.where(np.isinf(values), steps, np.inf).argmin(axis=0)
         limit = np.take_along_axis(np.array(values), first[None], axis=0)[0]
         finite = np.where(np.isnan(values).any(axis=0), np.nan, 0.0)
         return np.where((places >= 0).all(axis=0), np.where(np.isinf(limit), limit, finite), np.nan)

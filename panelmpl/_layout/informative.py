@@ -16,9 +16,9 @@ from panelmpl._families.base import Family
 from panelmpl._input.effects import name_of
 from panelmpl._input.sample import Sample
 from panelmpl._layout.effects import FittedEffects
+from panelmpl._layout.elimination import Elimination
 from panelmpl._layout.further import FurtherEffects
 from panelmpl._layout.rows import observations, sort_into_clusters
-from panelmpl._layout.turns import Turns
 
 # So many clusters do not share one total by chance.
 _BEYOND_CHANCE = 10
@@ -52,7 +52,9 @@ def find_informative(
         )
     all_y = family.encode(observations(sample, rows))
     if sample.slopes is not None or sample.joint_sets:
-        return _in_turns(sample, Turns(sample, family, rows, all_y, is_part), rows, all_y, weights)
+        return _with_further_effects(
+            sample, Elimination(sample, family, rows, all_y, is_part), rows, all_y, weights
+        )
     family = (family.for_part if is_part else family.for_data)(all_y, everyone)
     limits = np.full(len(sample.labels), np.nan)
     limits[codes] = family.intercept_limits(all_y, everyone)
@@ -68,30 +70,36 @@ def find_informative(
     return Informative(family, rows[kept], clusters, y, all_y, limits, dropped, effects)
 
 
-def _in_turns(
-    sample: Sample, turns: Turns, everyone: Integers, all_y: Response, weights: Array | None
+def _with_further_effects(
+    sample: Sample,
+    elimination: Elimination,
+    everyone: Integers,
+    all_y: Response,
+    weights: Array | None,
 ) -> Informative:
-    family, (limits, *of_sets), sizes = turns.family, turns.limits, turns.sizes[0]
-    dropped = _count_dropped(sample, family, limits, turns.lost[0] + sizes)
-    if turns.separated.any():
+    family, (limits, *of_sets), sizes = elimination.family, elimination.limits, elimination.sizes[0]
+    dropped = _count_dropped(sample, family, limits, elimination.lost[0] + sizes)
+    if elimination.separated.any():
         # The clusters that lost their last rows in this way move to this reason.
-        gone = np.unique(turns.codes[0][turns.separated])
-        count = int(((sizes + turns.lost[0])[gone] == 0).sum())
+        gone = np.unique(elimination.codes[0][elimination.separated])
+        count = int(((sizes + elimination.lost[0])[gone] == 0).sum())
         if left := dropped.pop(_NO_ROW, (0, 0))[1] - count:
             dropped[_NO_ROW] = (0, left)
         names = " and ".join(sample.specification.slopes)
         dropped[f"separated by its cluster's slope on {names}"] = (
-            int(turns.separated.sum()),
+            int(elimination.separated.sum()),
             count,
         )
-    for (_, labels), own, lost in zip(sample.joint_sets, of_sets, turns.lost[1:], strict=True):
+    for (_, labels), own, lost in zip(
+        sample.joint_sets, of_sets, elimination.lost[1:], strict=True
+    ):
         dropped |= {why: (count, 0) for why, count in lost_to_levels(family, labels, own, lost)}
     _require_information(sample, sizes, dropped)
     _require_waves(sample, family, sizes)
-    rows, clusters, _ = sort_into_clusters(sample, everyone[turns.kept], weights)
+    rows, clusters, _ = sort_into_clusters(sample, everyone[elimination.kept], weights)
     # A row that follows a dropped one starts a new spell, so the rows are encoded afresh.
     y, effects = family.encode(observations(sample, rows)), FittedEffects.of(sample, rows, clusters)
-    further = effects.described(sample, turns)
+    further = effects.described(sample, elimination)
     if len(rows) <= len(clusters) + further.count:
         raise EstimationError(
             f"The {len(clusters) + further.count} effects fit all {len(rows)} informative rows "

@@ -9,30 +9,28 @@ from typing import Any, TypeVar
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
+from panelmpl._engine.newton import Ascent, Settings, Subspace
 from panelmpl._engine.objective import Objective
-from panelmpl._engine.optimiser.newton import Ascent, Settings
-from panelmpl._engine.optimiser.search import Search
-from panelmpl._engine.optimiser.subspace import Subspace
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Extent, Panel
 from panelmpl._engine.response import Response
+from panelmpl._engine.search import Search
 from panelmpl._errors import EstimationError, held_warnings
 from panelmpl._families.base import Family
 from panelmpl._families.features import Feature
 from panelmpl._families.missingness import FAR, Rays, combination_giving
 from panelmpl._input.formulas.design import build
 from panelmpl._input.sample import Sample
-from panelmpl._layout.categories import category_labels
 from panelmpl._layout.columns import ColumnChooser
 from panelmpl._layout.data import Data
-from panelmpl._layout.description import Description
+from panelmpl._layout.description import Description, category_labels
 from panelmpl._layout.dummies import with_dummies
 from panelmpl._layout.effects import FittedEffects
 from panelmpl._layout.informative import Informative, find_informative, fixed_total
-from panelmpl._layout.keys import cluster_keys
 from panelmpl._layout.parameters import Parameters
 from panelmpl._layout.rank import Basis
 from panelmpl._layout.rows import (
+    cluster_keys,
     observations,
     sort_into_clusters,
     with_observations,

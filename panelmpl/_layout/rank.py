@@ -84,7 +84,7 @@ def independent_columns(lines: Array, noise: Array, candidates: Mask) -> tuple[l
 
 @dataclass(frozen=True)
 class Basis:
-    """Turns the clusters' traits into a constant, and lines that are orthonormal."""
+    """Elimination the clusters' traits into a constant, and lines that are orthonormal."""
 
     means: Array
     kept: list[int]

@@ -3,8 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from panelmpl._arrays import Array, Integers
+from panelmpl._engine.montecarlo import scrambled
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._families.base import Observations
 from panelmpl._input.sample import Sample
@@ -88,3 +90,26 @@ def with_observations(sample: Sample, rows: Integers, new: Observations) -> Samp
         values={code: values[..., rows] for code, values in sample.values.items()} | lags,
         modelled=sample.modelled[rows],
     )
+
+
+def cluster_keys(labels: pd.Index, seed: int = -1) -> Array:
+    """Equal labels have one key however they are stored, as parts of one column may differ.
+
+    The default keys are independent of those from any seed that a user can give.
+    """
+    keys = np.zeros(len(labels), np.uint64)
+    for level in (labels.get_level_values(k) for k in range(labels.nlevels)):
+        keys = scrambled(keys ^ _hashed(np.asarray(level)), seed)
+    return keys
+
+
+def _hashed(labels: Array) -> Array:
+    if labels.dtype.kind == "O" and pd.api.types.infer_dtype(labels) != "string":
+        labels = pd.Series(labels).infer_objects().to_numpy()
+    if labels.dtype.kind == "f":
+        is_whole = (labels % 1 == 0) & (np.abs(labels) < 2.0**63)
+        whole = np.where(is_whole, labels, 0).astype(np.int64)
+        return np.where(is_whole, whole.view(np.uint64), labels.astype(float).view(np.uint64))
+    if labels.dtype.kind in "iub":
+        return labels.astype(np.uint64)
+    return np.asarray(pd.util.hash_array(labels.astype(str).astype(object), categorize=False))

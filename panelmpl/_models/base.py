@@ -148,8 +148,8 @@ class PanelModel(ProfileModel):
     ) -> Self:
         # Dask is optional, so nothing imports it before a user does.
         from panelmpl._divided import fit_on_worker
-        from panelmpl._divided.data.parts import read
-        from panelmpl._divided.data.recipe import Recipe
+        from panelmpl._divided.reading import read
+        from panelmpl._divided.recipe import Recipe
 
         if subset is not None and not (_is_dask(subset) and subset.dtype.kind == "b"):
             raise TypeError(
@@ -254,7 +254,8 @@ class PanelModel(ProfileModel):
             ``"mcmpl"``, the Monte Carlo modified profile likelihood, or ``"mpl"``, its exact limit.
             ``"conditional"`` for the static logits. ``"orthogonal"`` for binary and ordered
             responses, and for `PanelAR1`, where it is Lancaster's estimator. ``"debiased"``, the
-            exact MPL less its simulated bias, for survival laws and the negative binomial.
+            exact MPL less its simulated bias, for survival laws, the negative binomial, and
+            complete binary, ordered and dynamic responses.
             ``"integrated"``, with normal intercepts. ``"profile"``, plain maximum likelihood.
             The Notes give the default. A model that needs no correction takes its own estimator
             under any of the first three names, and ``results.method`` says which.
@@ -316,11 +317,12 @@ class PanelModel(ProfileModel):
         your own                               ``"mcmpl"``
         ====================================== ========================================
 
-        ``"mpl"`` stands in for a method that cannot take the other arguments. Those are `slopes`;
-        for ``"conditional"``, ``"orthogonal"`` and ``"debiased"``, more absorbed levels than 100 or
-        the root of the rows, in a model of complete responses other than survival times; and for
-        ``"orthogonal"`` without dropout, ``"nonrobust"`` or groups that split the clusters. From
-        20,000 clusters on, ``"orthogonal"`` takes the `subsample` that widens no error by over 8%.
+        With `slopes`, or in a model of complete responses with more absorbed levels than 100 or the
+        root of the rows, ``"mpl"`` if long and else ``"debiased"`` stand in for ``"conditional"``
+        and ``"orthogonal"``. N then counts all those effects, and T the rows for each.
+        `PanelPoisson` with `slopes` takes ``"mpl"``. So does ``"orthogonal"`` without dropout,
+        under ``"nonrobust"`` or groups that split the clusters. From 20,000 clusters on,
+        ``"orthogonal"`` takes the `subsample` that widens no error by over 8%.
 
         Whatever the method, errors are the sandwich over the clusters, with the CR2 correction;
         or over `subjects`, if those cross the clusters. The exception is under 20 clusters with

@@ -1,9 +1,8 @@
 """Binary responses that are complete, or missing completely at random."""
 
 from panelmpl._families.base import Family
-from panelmpl._families.binary.complete import Binary, StaticLogit
+from panelmpl._families.binary.complete import Binary, Grouped, GroupedLogit, StaticLogit
 from panelmpl._families.binary.dynamic import DynamicBinary
-from panelmpl._families.binary.grouped import Grouped, GroupedLogit
 from panelmpl._families.links import Logit, Probit
 from panelmpl._input.sample import Needs, Sample
 from panelmpl._models.base import PanelModel
@@ -47,12 +46,12 @@ class PanelLogit(PanelModel):
     absorb : str, array_like or list of them, optional
         Each row's level in further sets of effects, such as ``"year"``, or
         ``["exporter:year", "importer:year"]`` for two sets of combinations. ``"profile"``,
-        ``"mpl"`` and ``"mcmpl"`` fit any number of levels, and the last two correct for them.
-        Other methods, and the survival and missing-data models, take up to 500 as ordinary
-        parameters that the results hide.
+        ``"mpl"``, ``"mcmpl"`` and ``"debiased"`` fit any number of levels, and all but the first
+        correct for them. Other methods, and the survival and missing-data models, take up to 500
+        as ordinary parameters that the results hide.
     slopes : str, array_like or list of them, optional
         Numeric columns on which each cluster has a slope of its own, such as the year. They are
-        fitted by ``"profile"``, and corrected for by ``"mpl"`` and ``"mcmpl"``.
+        fitted by ``"profile"``, and corrected for by ``"mpl"``, ``"mcmpl"`` and ``"debiased"``.
     separation : {"raise", "drop"}
         What to do if a term predicts some rows perfectly, so that its estimate is infinite.
         ``"drop"`` leaves out those rows and the term, and the summary names them.

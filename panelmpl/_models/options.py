@@ -10,7 +10,7 @@ import pandas as pd
 
 from panelmpl._arrays import Array
 from panelmpl._checks.single_event import naming_the_cause
-from panelmpl._engine.optimiser.newton import Settings
+from panelmpl._engine.newton import Settings
 from panelmpl._errors import listing
 from panelmpl._estimators.base import Estimator, Task
 from panelmpl._estimators.defaults import default_grouping, default_method

@@ -29,8 +29,7 @@ from panelmpl._results.plots import Plots
 from panelmpl._results.ratios import Ratios
 from panelmpl._results.sensitivity import SensitivityTable
 from panelmpl._results.wald import WaldInference
-from panelmpl._saving import unpickling
-from panelmpl._saving.files import replace_file
+from panelmpl._saving.files import load, replace_file
 
 
 def _residual(name: str, doc: str) -> property:
@@ -380,7 +379,7 @@ class PanelResults(
         PanelResults
         """
         with nullcontext(fname) if hasattr(fname, "read") else open(fname, "rb") as file:
-            results: PanelResults = unpickling.load(file)
+            results: PanelResults = load(file)
         return results
 
     def __repr__(self) -> str:

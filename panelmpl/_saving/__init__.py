@@ -16,8 +16,8 @@ from panelmpl._input.sample import Sample
 from panelmpl._layout.description import Description
 from panelmpl._layout.setup import Setup
 from panelmpl._saving.encoding import State, decode, encode
+from panelmpl._saving.files import as_lost
 from panelmpl._saving.migrations import FORMAT_VERSION, up_to_date
-from panelmpl._saving.unpickling import as_lost
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,7 @@ from panelmpl._input.formulas.design import Column
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.factors import Factor
 from panelmpl._input.formulas.transforms import Transform
-from panelmpl._input.sample import Sample, Specification
-from panelmpl._input.separation import Separation
+from panelmpl._input.sample import Sample, Separation, Specification
 from panelmpl._input.time.events import Event
 from panelmpl._input.time.lags import Shift
 from panelmpl._input.time.periods import Clock

@@ -1,10 +1,52 @@
-"""Write a file so that a failure, such as a full disk, leaves any earlier one whole."""
+"""Read and write files, whatever is installed and whatever fails."""
 
+import datetime
 import os
+import pickle
 import shutil
 import uuid
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
+
+from panelmpl._errors import Lost
+from panelmpl._saving.values import zone_from
+
+# pandas 2 pickled its time zones by these names, and pandas 3 does without pytz.
+_PYTZ = {
+    "_p": lambda name, *offsets: zone_from(name),
+    "_UTC": lambda: datetime.UTC,
+    "FixedOffset": lambda minutes: zone_from(60.0 * minutes),
+}
+
+
+class Missing:
+    """Stands for a class that cannot be imported; its instances swallow their state."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        pass
+
+    def __setstate__(self, state: Any) -> None:
+        pass
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        if module == "pytz" and name in _PYTZ:
+            return _PYTZ[name]
+        try:
+            return super().find_class(module, name)
+        except (ImportError, AttributeError):
+            return type(name, (Missing,), {"__module__": module})
+
+
+def load(file: IO[bytes]) -> Any:
+    return _Unpickler(file).load()
+
+
+def as_lost(value: Any) -> Any:
+    """Return a marker in place of a missing class or one of its instances."""
+    kind = value if isinstance(value, type) else type(value)
+    return Lost(kind.__name__) if issubclass(kind, Missing) else value
 
 
 def replace_file(name: Any, contents: bytes) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from panelmpl._arrays import Array
 from panelmpl._saving.encoding import State, decode, encode
-from panelmpl._saving.unpickling import as_lost, load
+from panelmpl._saving.files import as_lost, load
 from panelmpl._saving.values import Encoded
 
 FORMAT_VERSION = 8
@@ -202,7 +202,8 @@ def _records_from_format_7(encoded: Encoded) -> Encoded:
     new = {key: _records_from_format_7(item) for key, item in body.items()}
     if tag == "fit":
         new.pop("has_earlier_score_test", None)
-    return tag, new
+    names = {"further effects": {"turns": "steps"}, "escape": {"turn": "step"}}.get(tag, {})
+    return tag, {names.get(key, key): item for key, item in new.items()}
 
 
 def _transform_from_format_7(name: str, args: list[Array], kwargs: State) -> State:

@@ -5,10 +5,10 @@ import pytest
 
 from benchmarks.large import Large
 from benchmarks.ordinary import Demanding, with_pairs
-from panelmpl._checks.bias_bound import TOLERATED, upper_bound
-from tests.examples import allow_bias, unchecked
+from panelmpl._checks.bias import TOLERATED, upper_bound
+from tests.examples import allow_bias
 
-pytestmark = [pytest.mark.newest_only, allow_bias, unchecked]
+pytestmark = [pytest.mark.newest_only, allow_bias]
 
 
 def model(design, pairs=0.0):

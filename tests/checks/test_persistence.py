@@ -26,7 +26,6 @@ def persistent(model, N=1500, T=6):
 @pytest.mark.parametrize(
     "model", ["PanelProbit", "PanelOrderedLogit", "PanelLogitMNAR", "PanelLogitDropout"]
 )
-@pytest.mark.usefixtures("without_bends", "without_second_fit")
 def test_the_inflation_is_as_reported_and_spares_the_partial_effect(model, monkeypatch):
     monkeypatch.setattr("benchmarks.ordinary._CLUSTERS_FOR_TRUTH", 50_000)
     design, data = persistent(model)

@@ -10,7 +10,7 @@ from benchmarks import designs
 from benchmarks.designs import ShortPanel
 from benchmarks.studies.short_clusters import build
 from panelmpl import DynamicPanelLogit, PanelAR1, PanelLogitMNAR, StratWeibull
-from panelmpl._checks import remaining_bias
+from panelmpl._checks.hausman import Estimate
 from panelmpl.simulation import BinaryDesign, WeibullDesign
 from tests.examples import union_model
 
@@ -61,7 +61,7 @@ def test_a_bias_that_matters(model, name, bias, remedy):
 
 
 def test_large_data_are_judged_on_some_of_their_clusters(monkeypatch):
-    monkeypatch.setattr(remaining_bias, "_MOST_ROWS", 8000)
+    monkeypatch.setattr("panelmpl._checks.bias._MOST_ROWS", 8000)
     bias = claimed_bias(short("logit", 8000, 4), "x", "method='conditional'")
     assert bias == pytest.approx(0.059, rel=0.4)
 
@@ -88,6 +88,6 @@ def test_a_harmless_one(model):
 
 
 def test_long_clusters_are_cleared_with_no_second_fit(monkeypatch):
-    monkeypatch.delattr(remaining_bias.Estimate, "integrated")
+    monkeypatch.delattr(Estimate, "integrated")
     checks = short("logit", 100, 12).fit("mcmpl").diagnose().set_index("check")
     assert checks.loc["remaining bias", "shift"] == 0

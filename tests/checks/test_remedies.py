@@ -123,15 +123,21 @@ def test_feedback_in_short_binary_clusters():
         assert fit(model, data, feedback=True, **TIMED).method == "gmm"
 
 
-def test_own_slopes_in_short_clusters():
+def test_own_slopes_in_short_clusters(monkeypatch):
     data = drawn(Ordinary("PanelLogit", 3000, 6)).assign(region=lambda d: d["id"] % 4)
+    assert fit("PanelLogit", data, slopes="t").method == "debiased"
+    # A bias that is large enough for this takes many more clusters.
+    monkeypatch.setattr("panelmpl._checks.bias._LEFT", 1.0)
     heard(r"as in C\(region\):year", fit, "PanelLogit", data, slopes="t")
     results = fit("PanelLogit", data, "y ~ x + C(region):t")
     assert abs(results.params["x"] - 1) < 3 * results.bse["x"]
 
 
-def test_many_levels_in_short_clusters():
+def test_many_levels_in_short_clusters(monkeypatch):
     data = with_levels(Ordinary("PanelLogit", 6000, 3), 300)
+    results = fit("PanelLogit", data, absorb="level")
+    assert abs(results.params["x"] - 1) < 3 * results.bse["x"]
+    monkeypatch.setattr("panelmpl._checks.bias._LEFT", 1.0)
     heard("Merge absorbed levels", fit, "PanelLogit", data, absorb="level")
     assert fit("PanelLogit", data, absorb=data["level"] // 30).method == "conditional"
 

@@ -1,6 +1,6 @@
 import pytest
 
-from panelmpl._divided.data import pilot, shuffle
+from panelmpl._divided import pilot, shuffle
 from panelmpl._estimators import simulated_bias
 
 

@@ -10,10 +10,10 @@ from distributed import Client
 from panelmpl import PanelResults
 from panelmpl._engine.objective import Point
 from tests.divided.frames import LOGIT, assert_near, both, scattered
-from tests.examples import EXAMPLES, allow_bias, each_kind, for_models, unchecked
+from tests.examples import EXAMPLES, allow_bias, each_kind, for_models
 from tests.families.test_delayed_entry import late
 
-pytestmark = [allow_bias, unchecked, pytest.mark.usefixtures("small_parts")]
+pytestmark = [allow_bias, pytest.mark.usefixtures("small_parts")]
 
 
 def repeated(model, results):
@@ -26,7 +26,6 @@ def repeated(model, results):
 @for_models(
     lambda e: not (e.is_own or any(w in e.name for w in ("Probit", "StratLog", "Gamma", "MNAR")))
 )
-@pytest.mark.usefixtures("without_bends")
 def test_the_default_call(example):
     data = example.data(1400, 3 if example.kind == "ordered" else 4)
     divided, whole = both(example, data)
@@ -223,7 +222,6 @@ def test_partial_effects_with_two_absorbed_sets(name):
 
 
 @pytest.mark.parametrize("method", ["mpl", "debiased"])
-@pytest.mark.usefixtures("with_every_check")
 def test_the_same_bias_is_reported(method, monkeypatch):
     monkeypatch.setattr("panelmpl._estimators.subsample._MANY_CLUSTERS", 1000)
     weibull = EXAMPLES["StratWeibull"]

@@ -10,11 +10,11 @@ import pytest
 from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 
 from panelmpl import EstimationError
-from panelmpl._divided.data.recipe import Recipe
+from panelmpl._divided.recipe import Recipe
 from tests.divided.frames import LOGIT, assert_near, both, scattered
-from tests.examples import EXAMPLES, allow_bias, unchecked
+from tests.examples import EXAMPLES, allow_bias
 
-pytestmark = [allow_bias, unchecked, pytest.mark.usefixtures("small_parts")]
+pytestmark = [allow_bias, pytest.mark.usefixtures("small_parts")]
 DATA = LOGIT.data(1200, 4).assign(first=lambda d: d["fixed"].where(d["fixed"].between(1, 3)))
 
 
@@ -102,7 +102,7 @@ def test_a_fit_that_is_refused():
     with pytest.raises(ValueError, match="by is not available"):
         model.fit().get_margeff(by="arm")
     mnar = EXAMPLES["PanelLogitMNAR"]
-    with pytest.raises(ValueError, match="'conditional' cannot fit this model"):
+    with pytest.raises(ValueError, match="'conditional' cannot take a Dask"):
         both(mnar, mnar.data(1200, 3), "y ~ w", missing_formula="x")[0].fit("conditional")
 
 

@@ -10,9 +10,9 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import CollinearityWarning, SpecificationWarning
 
 from tests.effects.designs import has_many_effects, unbalanced
-from tests.examples import EXAMPLES, allow_bias, assert_same, each_family, facts, unchecked
+from tests.examples import EXAMPLES, allow_bias, assert_same, each_family, facts
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 LOGIT, WEIBULL = EXAMPLES["PanelLogit"], EXAMPLES["StratWeibull"]
 
 
@@ -36,7 +36,6 @@ def assert_shown(ours, expected, tolerance=1e-4):
 
 
 @each_family
-@pytest.mark.usefixtures("without_second_fit")
 def test_every_model_and_method(example):
     joint = {"profile", "mpl", "mcmpl"} if has_many_effects(example) else {"profile", "mpl"}
     for method in sorted(set(example.methods) - joint - {"debiased"}):
@@ -154,7 +153,6 @@ def test_absorbed_terms_are_named():
     assert_same(results, WEIBULL.fit(data, absorb="period"))
 
 
-@pytest.mark.usefixtures("with_every_check")
 def test_the_default_call_takes_its_own_advice():
     example = EXAMPLES["DynamicPanelLogit"]
     model = example.build(example.data(300, 5), absorb="period")

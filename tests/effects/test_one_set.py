@@ -19,10 +19,9 @@ from tests.examples import (
     PLAIN,
     allow_bias,
     assert_same,
-    unchecked,
 )
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 LOGIT = EXAMPLES["PanelLogit"]
 
 
@@ -33,7 +32,6 @@ def firms():
 
 @absorbing_models
 @pytest.mark.parametrize("weights", [None, "I(1 + fixed)"])
-@pytest.mark.usefixtures("without_bends")
 def test_the_profile_fit_is_that_with_dummies(example, weights):
     data = unbalanced(example)
     ours = example.build(data, absorb="level", weights=weights).fit("profile")
@@ -113,7 +111,7 @@ def test_blocks_change_nothing(monkeypatch):
     np.testing.assert_allclose(results.bse, expected.bse, rtol=1e-5)
 
 
-def test_infinite_effects_are_dropped_in_turns():
+def test_infinite_effects_are_dropped_with_further_effects():
     data = unbalanced(LOGIT)
     expected = LOGIT.fit(data, absorb="level")
     # Without the level "ones", cluster 100 is constant; without that, so is the level "late".
@@ -196,7 +194,6 @@ def test_sandwich_errors_are_those_of_statsmodels(groups):
 
 
 @absorbing_models
-@pytest.mark.usefixtures("rough_monte_carlo_errors", "without_bends")
 def test_saved_fits_are_whole(example):
     data, file = unbalanced(example), io.BytesIO()
     results = example.build(data, absorb="level").fit(R=30)
@@ -230,9 +227,9 @@ def test_long_clusters_do_not_warn():
 def test_the_short_cuts_of_large_data_change_nothing(name, monkeypatch):
     example = EXAMPLES[name]
     data = unbalanced(example, 12_000, 12)
-    for module in ("joint.profile", "optimiser.newton"):
+    for module in ("joint.profile", "newton"):
         monkeypatch.setattr(f"panelmpl._engine.{module}.LARGE", 100_000)
     results = example.fit(data, absorb="level")
     monkeypatch.undo()
-    monkeypatch.setattr("panelmpl._engine.optimiser.subsample._ROWS", 10**9)
+    monkeypatch.setattr("panelmpl._engine.search._ROWS", 10**9)
     assert_same(results, example.fit(data, absorb="level"), tolerance=5e-3)

@@ -12,6 +12,8 @@ from scipy import optimize, stats
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 import panelmpl
+from benchmarks.effects import OwnTrends
+from panelmpl._estimators.resampling import Resampler
 from tests.effects.designs import (
     absorbing_models,
     assert_derivatives,
@@ -26,10 +28,9 @@ from tests.examples import (
     assert_same,
     fitted_function,
     for_models,
-    unchecked,
 )
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 LOGIT, POISSON, AR1 = (EXAMPLES[f"Panel{name}"] for name in ("Logit", "Poisson", "AR1"))
 
 
@@ -124,7 +125,6 @@ def test_derivatives(example):
 
 
 @absorbing_models
-@pytest.mark.usefixtures("rough_monte_carlo_errors")
 def test_the_simulation_tends_to_the_exact_fit(example):
     model = example.build(example.data(20, 14), slopes="period")
     simulated, exact = model.fit("mcmpl", R=1500), model.fit("mpl")
@@ -221,12 +221,11 @@ def test_what_cannot_go_with_slopes_is_refused():
     smaller = LOGIT.fit(formula="y ~ x")
     for message, call in {
         "cannot take slopes": lambda: model.fit("conditional"),
-        "cannot draw the clusters' own slopes": lambda: model.fit("mpl").bootstrap(),
         "the same slopes": lambda: model.fit("mpl").compare_lr_test(smaller),
         "cannot be used with feedback": lambda: LOGIT.build(
             slopes="w", time="period", feedback=True
         ),
-        "slopes is for": lambda: EXAMPLES["StratWeibull"].build(slopes="period"),
+        "model cannot take slopes": lambda: EXAMPLES["StratWeibull"].build(slopes="period"),
         "must be numeric": lambda: LOGIT.build(slopes="arm"),
         "fit all 120 informative rows": lambda: AR1.build(AR1.data(60, 3), slopes="period"),
     }.items():
@@ -234,10 +233,34 @@ def test_what_cannot_go_with_slopes_is_refused():
             call()
 
 
-@pytest.mark.usefixtures("with_every_check")
 def test_short_clusters_warn_and_long_ones_do_not():
-    with pytest.warns(SpecificationWarning, match="too short.*wider groups"):
+    with pytest.warns(SpecificationWarning, match="too short.*'debiased'"):
         LOGIT.fit(LOGIT.data(3000, 5), slopes="period")
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert LOGIT.build(LOGIT.data(60, 20), slopes="period", time="period").fit().converged
+
+
+def test_the_laws_of_the_effects_are_found():
+    """A trend's deviation is 2.5 / 8, and x's own trend tells four fifths of its variance."""
+    design = OwnTrends("PanelLogit", 3000, 8)
+    layout = design.build(design(np.random.default_rng(1)), slopes="t")._setup.layout
+    sampler, rng = Resampler.of(layout, np.ones(1)), np.random.default_rng(2)
+    _, _, (eta,) = sampler.outcomes(rng)
+    effects = (eta - layout.sample.values["x"][0, sampler.rows]).reshape(-1, 8)
+    trends, levels = np.polyfit(np.arange(8) - 3.5, effects.T, 1)
+    assert levels.std() == pytest.approx(1, abs=0.1)
+    assert trends.std() == pytest.approx(2.5 / 8, abs=0.04)
+
+
+@pytest.mark.newest_only
+def test_the_default_and_the_bootstrap_remove_the_bias_that_the_mpl_leaves():
+    design = OwnTrends("PanelLogit", 8000, 6)
+    model = design.build(design(np.random.default_rng(3)), slopes="t")
+    default, modified = model.fit(), model.fit("mpl")
+    assert default.method == "debiased"
+    assert abs(default.params["x"] - 1) < 2 * default.bse["x"]
+    # A thousand samples of 500 clusters give the MPL a bias of 0.056.
+    assert modified.params["x"] - default.params["x"] == pytest.approx(0.056, abs=0.015)
+    corrected = modified.bootstrap(8).params["x"]
+    assert corrected == pytest.approx(default.params["x"], abs=default.bse["x"])

@@ -9,10 +9,9 @@ from scipy.special import softmax
 from statsmodels.tools.numdiff import approx_fprime
 
 from panelmpl._engine.density import Density
-from panelmpl._engine.joint.modified import modified_likelihood
 from panelmpl._engine.joint.profile import profile_likelihood
-from panelmpl._engine.optimiser.newton import Settings, ascend
-from panelmpl._engine.optimiser.subspace import Subspace
+from panelmpl._engine.mpl.joint import modified_likelihood
+from panelmpl._engine.newton import Settings, Subspace, ascend
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Index, Panel
 from panelmpl._engine.response import Values

@@ -11,7 +11,8 @@ from scipy.special import expit
 from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 
 import panelmpl
-from panelmpl import datasets
+from benchmarks.effects import Gravity
+from panelmpl import PanelProbit, datasets
 from tests.effects.designs import (
     absorbing_models,
     assert_derivatives,
@@ -19,9 +20,9 @@ from tests.effects.designs import (
     trade,
     unbalanced,
 )
-from tests.examples import EXAMPLES, PLAIN, allow_bias, assert_same, unchecked
+from tests.examples import EXAMPLES, PLAIN, allow_bias, assert_same
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 LOGIT, POISSON = EXAMPLES["PanelLogit"], EXAMPLES["PanelPoisson"]
 THREE_WAY = ["exporter:year", "importer:year"]
 DUMMIES = "C(pair) + C(exporter):C(year) + C(importer):C(year)"
@@ -222,3 +223,16 @@ def test_a_solve_that_does_not_end_is_refused(monkeypatch):
     monkeypatch.setattr("panelmpl._engine.joint.system._MOST_ITERATIONS", 1)
     with pytest.raises(panelmpl.EstimationError, match="too loosely linked"):
         gravity(trade())
+
+
+@pytest.mark.newest_only
+def test_many_levels_are_drawn_for_the_default_and_the_bootstrap():
+    data = Gravity(30, 8)(np.random.default_rng(0))
+    model = PanelProbit.from_formula("trades ~ x", data, "id", absorb=THREE_WAY)
+    default, modified = model.fit(), model.fit("mpl")
+    assert default.method == "debiased"
+    assert abs(default.params["x"] - 1) < 2 * default.bse["x"]
+    # The two simulations are independent: one takes the mean gradient, and the other refits.
+    bootstrap = modified.bootstrap(11)
+    noise = np.hypot(bootstrap.replicates["x"].sem(), default.mc_bse["x"])
+    assert bootstrap.params["x"] == pytest.approx(default.params["x"], abs=3 * noise)

@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from panelmpl import EstimationError, _checks
+from panelmpl import EstimationError
+from panelmpl._engine import search
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.objective import LARGE
-from panelmpl._engine.optimiser import subsample
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.threads import map_blocks, thread_count
 from panelmpl._layout.size import expected_bytes
@@ -23,7 +23,6 @@ from tests.examples import (
     assert_same,
     for_models,
     survival_models,
-    unchecked,
 )
 
 pytestmark = [pytest.mark.newest_only, allow_bias]
@@ -33,7 +32,6 @@ main_models = for_models(
 
 
 @main_models
-@unchecked
 def test_threads_and_subsamples_change_nothing(example, monkeypatch, use_threads):
     data, fits = example.data(13_000, 10), []
     for threads in (1, 3):
@@ -41,7 +39,7 @@ def test_threads_and_subsamples_change_nothing(example, monkeypatch, use_threads
         fits.append(example.build(data).fit("mcmpl", R=10))
     assert fits[0].params.equals(fits[1].params)
     assert fits[0].bse.equals(fits[1].bse)
-    monkeypatch.setattr(subsample, "_ROWS", 10**9)
+    monkeypatch.setattr(search, "_ROWS", 10**9)
     assert_same(fits[0], example.build(data).fit("mcmpl", R=10), tolerance=1e-4)
 
 
@@ -56,7 +54,6 @@ def test_threads_and_subsamples_change_nothing(example, monkeypatch, use_threads
         ("StratLogLogistic", "mcmpl", {}),
     ],
 )
-@unchecked
 def test_threads_change_no_other_fit(name, method, options, monkeypatch, use_threads):
     monkeypatch.setattr("panelmpl._engine.panels.panel.BLOCK_ROWS", 100)
     example, fits = EXAMPLES[name], []
@@ -68,7 +65,6 @@ def test_threads_change_no_other_fit(name, method, options, monkeypatch, use_thr
 
 
 @pytest.mark.parametrize("absorb", [None, "period"])
-@unchecked
 def test_a_rare_covariate_is_not_left_unsettled(absorb):
     example = EXAMPLES["PanelLogit"]
     data = example.data(45_000, 10)
@@ -110,31 +106,22 @@ def peak_of(work):
         in ("PanelLogit", "PanelLogitMNAR", "StratWeibull", "DynamicPanelLogit", "PanelAR1")
     )
 )
-@pytest.mark.usefixtures("without_second_fit")
-def test_one_huge_cluster_among_small_ones(example, skipped_checks):
+def test_one_huge_cluster_among_small_ones(example):
     # "mcmpl" does all that the first two do. The next test measures the slow integrated MNAR fit.
     elsewhere = {"profile", "mpl", *["integrated"] * example.is_mnar}
     methods = [method for method in example.methods if method not in elsewhere]
     model, n_rows = with_one_huge_cluster(example)
 
-    def converges(method):
-        results = model.fit(method, R=10)
-        # A check takes the same memory after any method.
-        skipped_checks.update(_checks._CHECKS)
-        return results.converged
-
-    converged, peak = peak_of(lambda: [converges(method) for method in methods])
+    converged, peak = peak_of(lambda: [model.fit(method, R=10).converged for method in methods])
     assert all(converged)
     assert peak < 2000 * n_rows
 
 
-@unchecked
-@pytest.mark.usefixtures("without_second_fit")
 def test_the_block_that_each_thread_works_on_is_expected(monkeypatch, use_threads):
     use_threads(8)
     model, n_rows = with_one_huge_cluster(EXAMPLES["PanelLogitMNAR"])
     # Every step takes the same memory, and those on a subsample take less.
-    monkeypatch.setattr(subsample, "_ROWS", 10**9)
+    monkeypatch.setattr(search, "_ROWS", 10**9)
     with pytest.warns(ConvergenceWarning):
         peak = peak_of(lambda: model.fit("integrated", maxiter=1))[1]
     layout = model._setup.layout
@@ -142,7 +129,6 @@ def test_the_block_that_each_thread_works_on_is_expected(monkeypatch, use_thread
 
 
 @for_models(lambda e: not e.is_dropout and e.model is not PanelNormal, twins=False)
-@unchecked
 def test_singletons_leave_the_corrected_fit_alone(example):
     data = example.data()
     extra = example.data(10, 2 if example.is_dynamic else 1, seed=1).assign(event=1)
@@ -156,7 +142,6 @@ def test_singletons_leave_the_corrected_fit_alone(example):
 
 
 @survival_models
-@unchecked
 def test_ties_and_extremes_of_censoring(example):
     data = example.data(150, 8)
     cutoff = data["y"].quantile(0.06)

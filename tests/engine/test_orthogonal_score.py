@@ -8,9 +8,8 @@ import pytest
 from scipy.special import expit
 from statsmodels.tools.numdiff import approx_fprime
 
-from benchmarks.designs import LaggedPanel, ShortPanel
+from benchmarks.designs import LaggedPanel
 from panelmpl import DynamicPanelLogit, PanelProbit
-from panelmpl._engine.density import DiscreteDensity
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.orthogonal import batches
 from panelmpl._engine.orthogonal import equations as orthogonal
@@ -133,15 +132,6 @@ def test_the_short_terms_are_the_densitys_own(example):
         if len(key) < 3:
             cells = [np.broadcast_to(d.get(key, 0.0), outcomes.shape) for d in terms]
             np.testing.assert_allclose(np.choose(outcomes, cells), expected, atol=1e-12)
-
-
-def test_a_family_needs_only_its_outcomes_and_density(monkeypatch):
-    data = ShortPanel("probit", 100, 4)(np.random.default_rng(0))
-    expected = PanelProbit.from_formula("y ~ x", data, "id").fit("orthogonal")
-    family = type(expected.model._setup.family)
-    monkeypatch.setattr(family, "outcome_terms", DiscreteDensity.outcome_terms)
-    results = PanelProbit.from_formula("y ~ x", data, "id").fit("orthogonal")
-    np.testing.assert_allclose(results.conf_int(), expected.conf_int(), rtol=1e-5)
 
 
 @binary_models

@@ -17,9 +17,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from panelmpl import PanelLogit
 from panelmpl._engine import threads
 from panelmpl.simulation import BinaryDesign, run_study
-from tests.examples import EXAMPLES, ROOT, allow_bias, hiv_model, unchecked
+from tests.examples import EXAMPLES, ROOT, allow_bias, hiv_model
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 
 class Logger:

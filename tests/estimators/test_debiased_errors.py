@@ -6,9 +6,8 @@ from scipy import special
 
 from benchmarks.large import Large
 from panelmpl import StratWeibull
-from tests.examples import unchecked
 
-pytestmark = [unchecked, pytest.mark.newest_only]
+pytestmark = pytest.mark.newest_only
 N, TYPES = 3000, ("nonrobust", "cluster")
 
 

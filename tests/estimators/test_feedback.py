@@ -89,7 +89,6 @@ def test_short_clusters_warn_or_are_refused():
 
 @pytest.mark.filterwarnings("ignore:The clusters are too short")
 @pytest.mark.parametrize(("T", "absorb"), [(8, None), (20, "t")])
-@pytest.mark.usefixtures("without_bends")
 def test_partial_effects_are_as_right_as_the_slope(T, absorb):
     design = Reacting("PanelLogit", 30_000 // T, T)
     data, levels = draw(design), np.random.default_rng(0).normal(size=design.N)
@@ -115,7 +114,7 @@ def test_refusals():
     data, times = draw(LOGIT), EXAMPLES["StratWeibull"].data()
     with pytest.raises(TypeError, match="time is required"):
         PanelLogit.from_formula("y ~ x", data, "id", feedback=True)
-    with pytest.raises(ValueError, match="cannot allow for feedback"):
+    with pytest.raises(ValueError, match="cannot take feedback"):
         LOGIT.build(data, feedback=True).fit("orthogonal")
     with pytest.raises(ValueError, match="over whole clusters"):
         LOGIT.build(data, feedback=True).fit(cov_type="cluster", cov_kwds={"groups": "t"})

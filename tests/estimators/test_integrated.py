@@ -79,7 +79,7 @@ def test_equals_the_likelihood_written_out(example):
 
 
 @binary_models
-@pytest.mark.usefixtures("without_second_fit")
+@pytest.mark.filterwarnings("ignore:The normal law")
 def test_derivatives(example):
     likelihood = likelihood_of(example.build(offset="fixed").fit("integrated"))
     objective, x = likelihood.objective, 0.9 * likelihood.top.x + 0.1
@@ -135,7 +135,6 @@ def test_levels_that_do_not_vary_give_the_pooled_fit():
 
 @pytest.mark.parametrize("method", ["integrated", "orthogonal"])
 @binary_models
-@pytest.mark.usefixtures("without_second_fit")
 def test_an_offset_moves_its_coefficient(example, method):
     data = example.data(50, 4).assign(half=lambda d: d["x"] / 2 + 3)
     plain, moved = (example.build(data, offset=offset).fit(method) for offset in (None, "half"))

@@ -7,12 +7,12 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from benchmarks.large import Large
 from benchmarks.ordinary import Ordinary
-from panelmpl._engine.keys import KeyedStreams, are_within
+from panelmpl._engine.montecarlo import KeyedStreams, are_within
 from panelmpl._estimators.simulated_bias import simulated_bias
-from panelmpl._layout.keys import cluster_keys
-from tests.examples import EXAMPLES, allow_bias, assert_same, unchecked
+from panelmpl._layout.rows import cluster_keys
+from tests.examples import EXAMPLES, allow_bias, assert_same
 
-pytestmark = [allow_bias, unchecked, pytest.mark.newest_only]
+pytestmark = [allow_bias, pytest.mark.newest_only]
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +51,7 @@ def test_the_default_call_says_how_to_repeat_it_in_any_row_order(monkeypatch):
     [
         ("orthogonal", 0.5, "leaves 30 clusters"),
         ("orthogonal", 2, "a share"),
-        ("mpl", 1, "Name that"),
+        ("mpl", 1, "that can are 'orthogonal'"),
     ],
 )
 def test_a_subsample_that_is_refused(method, share, message):

@@ -145,7 +145,6 @@ def test_counts_say_what_was_used(method):
 
 @pytest.mark.parametrize("method", ["orthogonal", "integrated"])
 @binary_models
-@pytest.mark.usefixtures("without_second_fit")
 def test_coarser_clustering(example, method):
     data = example.data(40, 4)
     doubled = pd.concat([data, data.assign(id=data["id"] + 40)]).assign(pair=lambda d: d["id"] % 40)
@@ -181,7 +180,6 @@ def test_no_test_of_mcar_without_an_intercept():
 
 @pytest.mark.parametrize("method", ["orthogonal", "integrated"])
 @allow_dependence
-@pytest.mark.usefixtures("without_second_fit")
 def test_a_visit_that_is_never_missed(method):
     results = toenail_model(missing_formula="C(visit)").fit(method)
     assert "no finite estimate for 'missing_Intercept'" in results.summary().extra_txt

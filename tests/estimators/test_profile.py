@@ -20,10 +20,9 @@ from tests.examples import (
     for_models,
     likelihood_of,
     survival_models,
-    unchecked,
 )
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 
 def with_dummies(example, data, results):

@@ -15,7 +15,6 @@ from tests.examples import (
     built_in_models,
     each_kind,
     for_models,
-    unchecked,
 )
 
 pytestmark = [pytest.mark.slow, allow_bias]
@@ -33,7 +32,6 @@ def quiet_fit(example, *args):
 
 
 @each_kind
-@unchecked
 @seeded(4)
 @given(seed=seeds)
 def test_row_order_and_labels_do_not_matter(example, seed):
@@ -43,7 +41,6 @@ def test_row_order_and_labels_do_not_matter(example, seed):
 
 
 @for_models(lambda e: not e.is_own, twins=False)
-@unchecked
 @seeded(2)
 @given(seed=seeds, power=st.floats(-6, 6), sign=st.sampled_from([-1, 1]))
 def test_rescaling_changes_one_coefficient(example, seed, power, sign):
@@ -65,7 +62,6 @@ def test_rescaling_changes_one_coefficient(example, seed, power, sign):
 
 
 @for_models(lambda example: not (example.is_mnar or example.is_cox), twins=False)
-@unchecked
 @seeded(2)
 @given(seed=seeds, size=st.floats(0, 1e4))
 def test_a_constant_per_cluster_moves_only_the_intercepts(example, seed, size):
@@ -111,7 +107,6 @@ def small_panels(draw, kind):
 
 
 @built_in_models
-@pytest.mark.usefixtures("rough_monte_carlo_errors")
 @seeded(10)
 @given(data=st.data())
 def test_any_small_panel_gives_a_sound_fit_or_our_own_message(example, data):

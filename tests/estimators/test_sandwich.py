@@ -7,9 +7,9 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
-from tests.examples import EXAMPLES, PLAIN, PanelNormal, allow_bias, for_models, unchecked
+from tests.examples import EXAMPLES, PLAIN, PanelNormal, allow_bias, for_models
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 
 def over(groups):
@@ -78,9 +78,9 @@ def test_a_shock_that_crosses_the_clusters_widens_the_errors():
 @pytest.mark.parametrize(
     ("name", "method", "options", "reason"),
     [
-        ("PanelLogit", "orthogonal", {}, "Only the methods 'mcmpl', 'mpl', 'profile'"),
-        ("PanelLogitMNAR", "conditional", {}, "Only the methods"),
-        ("PanelLogitMNAR", "mpl", {"missing_formula": "x"}, "Only the methods 'profile'"),
+        ("PanelLogit", "orthogonal", {}, "that can are 'mcmpl', 'mpl', 'profile'"),
+        ("PanelLogitMNAR", "conditional", {}, "The methods that can"),
+        ("PanelLogitMNAR", "mpl", {"missing_formula": "x"}, "that can are 'profile'"),
         ("PanelAR1", "mpl", {}, "depends on the last"),
         ("PanelLogitDropout", "profile", {}, "depends on the last"),
     ],

@@ -18,12 +18,10 @@ from tests.examples import (
     each_kind,
     facts,
     for_models,
-    unchecked,
 )
 
 # Repeats make chance patterns in the missing responses look significant.
 pytestmark = [
-    unchecked,
     allow_bias,
     pytest.mark.filterwarnings("ignore:Missing a visit"),
 ]
@@ -44,7 +42,6 @@ def assert_close(results, expected, tolerance):
 
 
 @each_family
-@pytest.mark.usefixtures("without_second_fit")
 def test_each_deterministic_method(example):
     data, repeated = weighted_and_repeated(example, 4 + example.is_dynamic)
     model, reference = example.build_simplest(data, weights="n"), example.build_simplest(repeated)
@@ -117,7 +114,6 @@ def test_the_profile_fit_equals_a_weighted_glm():
 
 
 @for_models(lambda example: example.kind != "time" and not example.is_own, twins=False)
-@pytest.mark.usefixtures("without_bends")
 def test_partial_effects(example):
     data, repeated = weighted_and_repeated(example, 4 + example.is_dynamic)
     method = "profile" if example.is_dropout else "mpl"

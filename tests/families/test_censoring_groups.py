@@ -11,18 +11,16 @@ from tests.examples import (
     facts,
     fitted_function,
     survival_families,
-    unchecked,
 )
 from tests.families.test_delayed_entry import late
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 WEIBULL = EXAMPLES["StratWeibull"]
 
 
 @survival_families
 @pytest.mark.parametrize("share_late", [0.0, 0.5])
-@pytest.mark.usefixtures("rough_monte_carlo_errors")
 def test_each_group_has_its_own_curve(example, share_late):
     """A copy on another time scale adds nothing new, unless its censoring is pooled."""
     data = late(example, 25, 4, late=share_late, follow_up=(2, 2)).assign(copy="first")

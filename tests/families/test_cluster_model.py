@@ -9,9 +9,9 @@ from scipy import stats
 from scipy.special import log_ndtr
 
 from panelmpl import ClusterModel
-from tests.examples import EXAMPLES, PanelNormal, allow_bias, assert_same, unchecked
+from tests.examples import EXAMPLES, PanelNormal, allow_bias, assert_same
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 
 class Probit(ClusterModel):

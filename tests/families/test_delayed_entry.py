@@ -21,10 +21,9 @@ from tests.examples import (
     for_models,
     survival_families,
     survival_models,
-    unchecked,
 )
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 WEIBULL = EXAMPLES["StratWeibull"]
 
@@ -139,7 +138,6 @@ def test_splitting_rows_changes_nothing(example, share_late):
 
 @for_models(lambda example: example.name in ("StratWeibull", "StratLogLogistic"))
 @pytest.mark.slow
-@pytest.mark.usefixtures("rough_monte_carlo_errors")
 def test_monte_carlo_tends_to_the_exact_fit_when_covariates_change(example):
     pieces = split(late(example, 8, 6, late=0.5), 0.7)
     model = example.build(pieces.assign(w=pieces["w"] + (pieces["entry"] == 0.7)), entry="entry")

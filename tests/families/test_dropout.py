@@ -29,10 +29,9 @@ from tests.examples import (
     assert_same,
     dropout_models,
     fitted_function,
-    unchecked,
 )
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 BLUES = "I(bdi >= 14) ~ month + month:treated"
 PARAMS = [0.8, -0.5, -1.5, 0.4, 0.9, 0.7]
 OPTIONS = {"missing_formula": f"{CONSTANT} + x", "informative": True}

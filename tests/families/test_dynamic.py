@@ -11,10 +11,9 @@ from tests.examples import (
     dynamic_models,
     for_models,
     lr_interval,
-    unchecked,
 )
 
-pytestmark = [allow_bias, unchecked, allow_shared_gaps]
+pytestmark = [allow_bias, allow_shared_gaps]
 
 
 @dynamic_models
@@ -30,7 +29,6 @@ def test_a_gap_starts_a_new_spell(example):
 
 
 @dynamic_models
-@pytest.mark.usefixtures("rough_monte_carlo_errors")
 def test_simulated_spells_restart_too(example):
     data = example.data(30, 12)
     model = example.build(data[data["period"] != 5])

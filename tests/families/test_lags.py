@@ -17,10 +17,9 @@ from tests.examples import (
     dynamic_models,
     fitted_function,
     for_models,
-    unchecked,
 )
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 NAMES = ["lag_y", "lag2_y", "lag3_y"]
 
@@ -77,7 +76,6 @@ def test_the_binary_mpl_by_listing_every_path(example):
 
 @dynamic_models
 @pytest.mark.slow
-@pytest.mark.usefixtures("rough_monte_carlo_errors")
 def test_the_simulated_mpl_has_the_exact_one_as_its_limit(example):
     model = example.build(example.data(30, 14).drop([6, 20, 49]), lags=3)
     simulated, exact = (

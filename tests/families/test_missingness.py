@@ -15,10 +15,9 @@ from tests.examples import (
     assert_same,
     mnar_models,
     toenail_model,
-    unchecked,
 )
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 
 def case(name, **options):

@@ -19,10 +19,9 @@ from tests.examples import (
     assert_same,
     fitted_function,
     ordered_models,
-    unchecked,
 )
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 
 def link_of(example):

@@ -12,9 +12,9 @@ import panelmpl
 from benchmarks.designs import Trial
 from panelmpl._families.links import Logit, Probit
 from panelmpl._families.ordered_dropout import OrderedDropout, Ratings
-from tests.examples import allow_bias, allow_far_gamma2, assert_same, unchecked
+from tests.examples import allow_bias, allow_far_gamma2, assert_same
 
-pytestmark = [allow_bias, unchecked, allow_far_gamma2]
+pytestmark = [allow_bias, allow_far_gamma2]
 CATEGORIES = [np.array([k]) for k in (1.0, 2.0, 5.0)]
 # The linear predictor, the second cut, then the intercept and the two slopes of leaving.
 INDICES = np.array([0.3, 1.2, -1.0, 0.8, -1.5])

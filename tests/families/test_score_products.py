@@ -20,10 +20,9 @@ from tests.examples import (
     hiv_model,
     static_binary_models,
     survival_models,
-    unchecked,
 )
 
-pytestmark = [pytest.mark.newest_only, allow_bias, unchecked]
+pytestmark = [pytest.mark.newest_only, allow_bias]
 
 
 def responses(rows):
@@ -189,7 +188,6 @@ def test_survival_expansions_equal_the_plain_average(example, monkeypatch):
 
 
 @built_in_models
-@pytest.mark.usefixtures("rough_monte_carlo_errors")
 def test_monte_carlo_tends_to_the_exact_fit(example):
     model = example.build_simplest(example.data(24))
     exact, rough, fine = (

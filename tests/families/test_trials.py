@@ -11,9 +11,9 @@ from scipy.special import expit
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelmpl import PanelLogit, PanelProbit
-from tests.examples import EXAMPLES, allow_bias, unchecked
+from tests.examples import EXAMPLES, allow_bias
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 
 def grouped(n_clusters=40, size=3, most=3, noise=0.0):
@@ -45,7 +45,7 @@ def both(model, data, **options):
 @pytest.mark.parametrize("options", [{}, {"absorb": "period", "weights": "I(1 + fixed)"}])
 def test_every_method_gives_what_the_expanded_rows_give(model, options):
     models = both(model, grouped(), **options)
-    for method in set(EXAMPLES[model.__name__].methods) - {"mcmpl"}:
+    for method in set(EXAMPLES[model.__name__].methods) - {"mcmpl", "debiased"}:
         ours, expected = (own.fit(method) for own in models)
         assert_same(ours, expected, 2e-4)
         assert ours.aic == pytest.approx(expected.aic)

@@ -9,9 +9,9 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning, ConvergenceWarn
 
 from panelmpl import PanelLogit, PanelProbit, StratWeibull
 from panelmpl.simulation import BinaryDesign, WeibullDesign, run_study
-from tests.examples import EXAMPLES, allow_bias, for_models, hiv_model, unchecked
+from tests.examples import EXAMPLES, allow_bias, for_models, hiv_model
 
-pytestmark = [pytest.mark.slow, allow_bias, unchecked]
+pytestmark = [pytest.mark.slow, allow_bias]
 
 
 @for_models(lambda e: not e.is_cox, twins=False)

@@ -127,19 +127,26 @@ def test_trials_and_frequencies_count_and_split_follow_up_does_not():
 
 
 @pytest.mark.parametrize(
-    ("options", "given"),
+    ("options", "given", "method"),
     [
-        ({"slopes": "t"}, {}),
-        ({"absorb": "level"}, {}),
-        ({}, {"cov_type": "nonrobust"}),
-        ({}, {"cov_kwds": {"groups": "level"}}),
+        ({"slopes": "t"}, {}, "debiased"),
+        ({"absorb": "level"}, {}, "debiased"),
+        ({}, {"cov_type": "nonrobust"}, "mpl"),
+        ({}, {"cov_kwds": {"groups": "level"}}, "mpl"),
     ],
 )
 @quiet
-def test_the_mpl_stands_in_for_a_method_that_cannot_take_the_arguments(options, given):
+def test_what_stands_in_for_a_method_that_cannot_take_the_arguments(options, given, method):
     design = Ordinary("PanelProbit", 200, 8)
     data = drawn(design).assign(level=np.random.default_rng(1).integers(41, size=1600))
-    assert design.build(data, **options).fit(**given).method == "mpl"
+    assert design.build(data, **options).fit(**given).method == method
+
+
+@pytest.mark.parametrize(("n_clusters", "method"), [(32, "mpl"), (33, "debiased")])
+@quiet
+def test_each_slope_counts_as_an_effect(n_clusters, method):
+    design = Ordinary("PanelLogit", n_clusters, 16)
+    assert design.build(drawn(design), slopes="t").fit().method == method
 
 
 @pytest.mark.parametrize("method", [None, "mcmpl", "mpl"])

@@ -12,9 +12,9 @@ from statsmodels.tools.sm_exceptions import InvalidTestWarning, SpecificationWar
 
 from benchmarks.ordinary import Centres, Policy
 from panelmpl import PanelNegativeBinomial, PanelPoisson
-from tests.examples import EXAMPLES, PLAIN, allow_bias, each_kind, unchecked
+from tests.examples import EXAMPLES, PLAIN, allow_bias, each_kind
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 
 def states(G, treated):
@@ -53,7 +53,6 @@ def test_the_correction_is_bell_and_mccaffreys(terms, options, groups):
 
 
 @each_kind
-@pytest.mark.usefixtures("without_second_fit")
 def test_every_method_has_it(example):
     data = example.data(90, 6).assign(region=lambda d: d["id"] % 6)
     model = example.build(data)
@@ -128,7 +127,6 @@ def test_a_joint_test_is_an_f_test_or_warns():
         )
 
 
-@pytest.mark.usefixtures("with_every_check")
 def test_dependence_is_seen_in_fifteen_clusters():
     data = Policy("PanelNegativeBinomial", 15, 7, shocks=0.3)(np.random.default_rng(0))
     model = PanelNegativeBinomial.from_formula("y ~ x", data, "id", absorb="t")

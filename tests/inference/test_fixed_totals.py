@@ -9,9 +9,6 @@ import statsmodels.api as sm
 from scipy.special import softmax
 
 from panelmpl import PanelLogit
-from tests.examples import unchecked
-
-pytestmark = unchecked
 
 
 def choices(size, total=1, count=300):

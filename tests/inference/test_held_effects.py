@@ -19,10 +19,9 @@ from tests.examples import (
     dropout_models,
     dynamic_models,
     for_models,
-    unchecked,
 )
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 LOGIT = EXAMPLES["PanelLogit"]
 
@@ -36,7 +35,6 @@ def varying(example):
 @pytest.mark.parametrize("name", ["PanelLogit", "DynamicPanelProbit"])
 @pytest.mark.parametrize("at", ["overall", "mean", "median", "zero", "all"])
 @pytest.mark.parametrize("atexog", [None, {0: 1.5}, {"d": 1}])
-@pytest.mark.usefixtures("without_bends")
 def test_as_in_statsmodels_with_dummies(name, at, atexog):
     example = EXAMPLES[name]
     data, terms = varying(example), ["x", "d", "lag_y"][: 2 + example.is_dynamic]
@@ -55,7 +53,6 @@ def test_as_in_statsmodels_with_dummies(name, at, atexog):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("without_bends")
 def test_held_variables_run_through_every_term():
     data = varying(LOGIT)
     results = LOGIT.build(data, "y ~ x + I(x**2) + x:fixed + I(x * d) + d + arm + np.exp(w)").fit(
@@ -93,7 +90,6 @@ def test_held_variables_run_through_every_term():
 
 @for_models(lambda e: e.kind == "binary" and not e.is_dropout, twins=False)
 @pytest.mark.parametrize("method", ["mpl", "orthogonal", "integrated"])
-@pytest.mark.usefixtures("without_bends")
 def test_subgroups_add_up(example, method):
     data = example.data(80)
     results = example.build(data).fit(method, R=30)
@@ -160,13 +156,11 @@ def test_subgroups_of_visits_that_have_no_row(example):
     ],
 )
 @pytest.mark.slow
-@pytest.mark.usefixtures("without_bends")
 def test_the_errors_use_the_derivative(name, method):
     results = EXAMPLES[name].build(formula="y ~ x * w").fit(method)
     assert_errors_use_the_derivative(results, EffectOptions("mean", {"w": 1}, True, "arm"), 5e-3)
 
 
-@pytest.mark.usefixtures("without_bends")
 def test_the_correction_of_the_law_has_its_derivative_on_average():
     design = Ordinary("PanelLogit", 3000, 2, "trend")
     results = design.build(design(np.random.default_rng(0))).fit("orthogonal")
@@ -190,7 +184,6 @@ def assert_errors_use_the_derivative(results, request, tolerance):
 
 
 @dynamic_models
-@pytest.mark.usefixtures("without_bends")
 def test_the_lags_effects_are_near_the_truth(example):
     design = LaggedPanel(example.model.__name__, 400, 14, (0.6, -0.3))
     model = example.build(design(np.random.default_rng(0)), "y ~ x", lags=2)

@@ -15,11 +15,10 @@ from tests.examples import (
     hiv_model,
     lr_interval,
     toenail_model,
-    unchecked,
     union_model,
 )
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 
 @each_kind

@@ -9,9 +9,9 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from benchmarks.ordinary import Ordinary
 from panelmpl._inference.reference import critical_value
-from tests.examples import EXAMPLES, allow_bias, for_models, unchecked
+from tests.examples import EXAMPLES, allow_bias, for_models
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 static_families = for_models(lambda e: e.name in ("PanelLogit", "PanelLogitMNAR"))
 
 
@@ -73,7 +73,6 @@ def test_refusals(example, formula, reason):
 
 
 @static_families
-@pytest.mark.usefixtures("without_bends")
 def test_levels_are_compared_with_the_reference(example):
     first, second = (
         effects(example, f"x + {term}")["dy/dx"] for term in ("arm", "C(arm, Treatment('b'))")
@@ -86,14 +85,12 @@ def test_levels_are_compared_with_the_reference(example):
 
 @pytest.mark.parametrize("method", ["conditional", "orthogonal", None])
 @pytest.mark.parametrize("T", [2, 3])
-@pytest.mark.usefixtures("without_bends")
 def test_effects_in_very_short_clusters(T, method):
     design = Ordinary("PanelLogit", 4000, T)
     effects = design.build(design(np.random.default_rng(T))).fit(method).get_margeff()
     assert abs(effects.margeff["x"] - design.effects["x"]) < 2.5 * effects.margeff_se["x"] < 0.02
 
 
-@pytest.mark.usefixtures("without_bends")
 def test_levels_that_the_normal_law_misplaces():
     design = Ordinary("PanelLogit", 30_000, 2, "trend")
     effects = design.build(design(np.random.default_rng(0))).fit().get_margeff()
@@ -101,7 +98,6 @@ def test_levels_that_the_normal_law_misplaces():
     assert abs(effects.margeff["x"] - design.effects["x"]) < 1.5 * effects.margeff_se["x"] < 0.005
 
 
-@pytest.mark.usefixtures("without_bends")
 def test_the_missingness_of_all_clusters_counts_after_the_mpl():
     design = Ordinary("PanelLogitMNAR", 3000, 3)
     model = design.build(design(np.random.default_rng(1)))
@@ -126,7 +122,6 @@ def test_singletons_have_effects_too():
     assert abs(effects.margeff["x"] - design.effects["x"]) < 2.5 * effects.margeff_se["x"] < 0.03
 
 
-@pytest.mark.usefixtures("with_every_check")
 def test_effects_of_biased_slopes_warn():
     design = Ordinary("PanelLogit", 4000, 4)
     with pytest.warns(SpecificationWarning, match="leaves a bias"):

@@ -17,11 +17,10 @@ from tests.examples import (
     hiv_model,
     survival_models,
     toenail_model,
-    unchecked,
     union_model,
 )
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 LOGIT = EXAMPLES["PanelLogit"]
 

@@ -7,10 +7,10 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from benchmarks.assumptions import Lifetimes
 from panelmpl import datasets
 from panelmpl._errors import held_warnings
-from tests.examples import EXAMPLES, allow_bias, hiv_model, survival_models, unchecked
+from tests.examples import EXAMPLES, allow_bias, hiv_model, survival_models
 from tests.families.test_delayed_entry import cgd, late, split
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 WEIBULL, TIMES = EXAMPLES["StratWeibull"], [0, 0.5, 1.5]
 

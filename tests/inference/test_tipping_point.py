@@ -9,9 +9,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWar
 from benchmarks.designs import Trial
 from benchmarks.studies.dropout import TRENDS
 from panelmpl import PanelLogit, PanelLogitDropout, PanelLogitMNAR, datasets
-from tests.examples import TOENAIL_TERMS, allow_bias, allow_far_gamma2, toenail_model, unchecked
+from tests.examples import TOENAIL_TERMS, allow_bias, allow_far_gamma2, toenail_model
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 
 @pytest.fixture(scope="module")

@@ -12,11 +12,10 @@ from tests.examples import (
     hiv_model,
     likelihood_of,
     toenail_model,
-    unchecked,
     union_model,
 )
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 
 @pytest.fixture(scope="module")

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 
-from tests.examples import EXAMPLES, allow_bias, unchecked
+from tests.examples import EXAMPLES, allow_bias
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 LOGIT, POISSON = EXAMPLES["PanelLogit"], EXAMPLES["PanelPoisson"]
 
 

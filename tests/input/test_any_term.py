@@ -128,7 +128,6 @@ def outcomes(results, new):
 @pytest.mark.parametrize(
     "seed", [pytest.param(k, marks=[pytest.mark.slow] * (k >= 18)) for k in range(24)]
 )
-@pytest.mark.usefixtures("without_bends")
 def test_a_term_gives_what_its_column_gives(seed):
     example, data, term, beforehand = case(seed)
     with warnings.catch_warnings():

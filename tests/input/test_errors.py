@@ -13,10 +13,9 @@ from tests.examples import (
     hiv_model,
     mnar_models,
     survival_models,
-    unchecked,
 )
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 with_binary_columns = for_models(lambda example: example.kind in ("binary", "time"))
 with_constant_clusters = for_models(lambda example: example.kind != "real")

@@ -5,9 +5,6 @@ import pandas as pd
 import pytest
 
 from panelmpl import EstimationError, PanelNormal
-from tests.examples import unchecked
-
-pytestmark = unchecked
 
 
 def staggered(cohorts=(3, 5, np.nan)):

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from panelmpl import PanelNormal, PanelPoisson, datasets
-from tests.examples import DATA, EXAMPLES, allow_bias, assert_same, each_kind, unchecked
+from tests.examples import DATA, EXAMPLES, allow_bias, assert_same, each_kind
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 CASTLE, TERM = datasets.load_castle(), "event(law, window=(-4, 3))"
 FROM_PYFIXEST = json.loads((DATA / "event_study.json").read_text())
 

@@ -15,10 +15,9 @@ from tests.examples import (
     each_kind,
     each_reader,
     survival_models,
-    unchecked,
 )
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 LOGIT = EXAMPLES["PanelLogit"]
 
 
@@ -256,3 +255,23 @@ def test_eval_env_counts_from_the_caller():
         return PanelLogit.from_formula("y ~ I(x * factor)", data, "id", eval_env=depth).exog
 
     np.testing.assert_allclose(helper(0), helper(1) * 4 / factor)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "standardize(x, ddof=2) + standardize(w, center=False)",
+        "bs(x, 5, None, 2) + bs(w, knots=[0], degree=1, upper_bound=9)",
+        "bs(x, df=5, include_intercept=True):w",
+        "cr(x, df=4, constraints='center') + cc(w, df=3, constraints='center')",
+        "cr(x, df=3, lower_bound=-1):w + cc(x, knots=[0, 1]):fixed:w",
+        "te(cr(x, df=3), cc(w, df=2), constraints='center')",
+    ],
+)
+def test_stateful_transforms_code_as_patsys_own(term):
+    data = EXAMPLES["PanelNormal"].data()
+    results, theirs = EXAMPLES["PanelNormal"].fit(data, f"y ~ {term}"), patsy.dmatrix(term, data)
+    names = results.params.index[:-1]
+    (new,) = patsy.build_design_matrices([theirs.design_info], data[:5], return_type="dataframe")
+    expected = new[names] @ results.params[names] + results.group_effects[0]
+    np.testing.assert_allclose(results.predict(data[:5]), expected)

@@ -22,11 +22,10 @@ from tests.examples import (
     for_models,
     mnar_models,
     survival_models,
-    unchecked,
     union_model,
 )
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 
 @cache

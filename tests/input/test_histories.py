@@ -8,9 +8,9 @@ import pytest
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelmpl import StratLogNormal, StratWeibull, datasets
-from tests.examples import allow_bias, allow_dependence, assert_same, unchecked
+from tests.examples import allow_bias, allow_dependence, assert_same
 
-pytestmark = [allow_bias, unchecked, allow_dependence]
+pytestmark = [allow_bias, allow_dependence]
 YEAR = 365.25
 
 

@@ -12,9 +12,9 @@ from benchmarks.designs import Trial
 from benchmarks.effects import THREE_WAY
 from panelmpl import EstimationError, PanelLogit
 from tests.effects.designs import trade
-from tests.examples import EXAMPLES, allow_bias, assert_same, for_models, unchecked
+from tests.examples import EXAMPLES, allow_bias, assert_same, for_models
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 LOGIT, POISSON = EXAMPLES["PanelLogit"], EXAMPLES["PanelPoisson"]
 
 

@@ -8,9 +8,9 @@ import pytest
 from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 
 from panelmpl import PanelLogit
-from tests.examples import EXAMPLES, allow_bias, assert_same, for_models, unchecked
+from tests.examples import EXAMPLES, allow_bias, assert_same, for_models
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 LOGIT, POISSON = EXAMPLES["PanelLogit"], EXAMPLES["PanelPoisson"]
 DYNAMIC, ORDERED = EXAMPLES["DynamicPanelLogit"], EXAMPLES["PanelOrderedLogit"]
 

@@ -5,9 +5,8 @@ import pytest
 from statsmodels.duration.hazard_regression import PHReg
 
 from panelmpl._input.time.ties import tie_rounded
-from tests.examples import EXAMPLES, assert_same, unchecked
+from tests.examples import EXAMPLES, assert_same
 
-pytestmark = unchecked
 COX = EXAMPLES["StratCox"]
 
 

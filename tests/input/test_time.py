@@ -15,10 +15,9 @@ from tests.examples import (
     dynamic_models,
     each_family,
     facts,
-    unchecked,
 )
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 LOGIT, AR1 = EXAMPLES["PanelLogit"], EXAMPLES["PanelAR1"]
 

@@ -22,10 +22,9 @@ from tests.examples import (
     each_reader,
     for_models,
     survival_models,
-    unchecked,
 )
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 LOGIT = EXAMPLES["PanelLogit"]
 BIG = 10**17
 

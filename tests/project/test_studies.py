@@ -14,9 +14,9 @@ from benchmarks.report import tables
 from benchmarks.studies import accuracy, paper_tables
 from panelmpl import StratCox
 from panelmpl.simulation import BinaryDesign, WeibullDesign
-from tests.examples import allow_bias, unchecked
+from tests.examples import allow_bias
 
-pytestmark = [pytest.mark.newest_only, allow_bias, unchecked]
+pytestmark = [pytest.mark.newest_only, allow_bias]
 
 
 @pytest.fixture
@@ -42,7 +42,6 @@ def test_a_slice_of_the_papers_tables(design, settings, monkeypatch):
     assert (np.abs(both["bias"] - both["bias_paper"]) < 3.5 * both["sd_paper"] / np.sqrt(30)).all()
 
 
-@pytest.mark.usefixtures("without_bends")
 def test_a_slice_of_the_partial_effects(settings):
     _, generator, estimators, truth, _ = next(accuracy.partial_effects())
     corrected = run_cell("effects", generator, estimators, truth, 40, settings).iloc[1]

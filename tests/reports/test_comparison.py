@@ -12,9 +12,9 @@ from statsmodels.iolib.summary2 import summary_col
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelmpl import compare, datasets
-from tests.examples import allow_bias, hiv_model, unchecked, union_model
+from tests.examples import allow_bias, hiv_model, union_model
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 FORMULA = "union ~ married + lwage"
 
 

@@ -8,9 +8,8 @@ import pytest
 import statsmodels.formula.api as smf
 
 from panelmpl import compare
-from tests.examples import EXAMPLES, unchecked
+from tests.examples import EXAMPLES
 
-pytestmark = unchecked
 NORMAL = EXAMPLES["PanelNormal"]
 LEVELS = ["!", "low, mid", "a,=1+1,", '<b>"x"</b> & $_%']
 

@@ -20,11 +20,10 @@ from tests.examples import (
     each_family,
     hiv_model,
     toenail_model,
-    unchecked,
     union_model,
 )
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 
 @pytest.fixture(scope="module")

@@ -24,6 +24,7 @@ NEW_ROW = {
     "w": 0.1,
     "arm": "b",
     "half": 1,
+    "fixed": 3,
     "first": 3,
     "lag_y": 1,
     "period": 1994.5,
@@ -67,6 +68,8 @@ def fits():
     data["day"] = pd.date_range("2021-03-26", periods=24, tz="Europe/Paris")[data["id"]]
     data.index = pd.date_range("2021-10-30", periods=len(data), freq="h", tz="America/Denver")
     formula = "y ~ bs(x, df=3) + C(arm, Sum) + pd.cut(w, [-9, 0, 9]) + I(w - w.mean())"
+    transforms = "y ~ standardize(x) + cr(w, df=3, constraints='center') + center(x):fixed"
+    yield "transforms", logit.build(logit.data(24), transforms).fit()
     yield "zones", logit.model.from_formula(formula, data, "day").fit("mpl")
     dynamic = EXAMPLES["DynamicPanelLogit"]
     data = dynamic.data(30, 9).assign(period=lambda d: 1990 + d["period"] / 2)
@@ -106,6 +109,7 @@ def _with_further_effects_and_weights():
     yield "sets", logit.build(data, "y ~ x", absorb=sets).fit("mpl")
     yield "dummies", logit.build(data, "y ~ x", absorb=sets).fit("orthogonal", R=20)
     yield "slopes", logit.build(data, "y ~ x", absorb="arm", slopes="w").fit(R=20)
+    yield "many_levels", logit.build(data, "y ~ x", absorb="I((id + 7 * period) % 18)").fit()
     grouped = data.assign(y=data["y"] + data["half"])
     yield "trials", logit.build(grouped, "y ~ x", trials="I(2 + period % 3)").fit("conditional")
     separated = data.assign(y=data["y"] * (data["arm"] != "c"))

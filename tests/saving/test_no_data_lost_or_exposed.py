@@ -11,9 +11,9 @@ import pytest
 from scipy import stats
 
 from panelmpl import PanelPoisson, PanelResults
-from tests.examples import EXAMPLES, PanelNormal, allow_bias, unchecked
+from tests.examples import EXAMPLES, PanelNormal, allow_bias
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 POISSON = EXAMPLES["PanelPoisson"]
 MARKER = 123456.789
 

@@ -24,10 +24,9 @@ from tests.examples import (
     for_models,
     hiv_model,
     lr_interval,
-    unchecked,
 )
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 LOGIT = EXAMPLES["PanelLogit"]
 DAYS = pd.date_range("2021-03-01", periods=60, tz="Europe/Paris")
 LABELS = {

@@ -21,12 +21,11 @@ from tests.examples import (
     each_family,
     every_model,
     hiv_model,
-    unchecked,
 )
 from tests.saving.files import observe
 from tests.saving.own_functions import with_gaps
 
-pytestmark = [allow_bias, unchecked]
+pytestmark = allow_bias
 
 FORMULA = "y ~ center(x) + C(arm, Sum) + np.abs(w)"
 
@@ -36,7 +35,6 @@ def options(example):
 
 
 @each_family
-@pytest.mark.usefixtures("rough_monte_carlo_errors")
 def test_a_pickle_keeps_everything(example):
     data = example.data(40).set_index(["id", "period"])
     results = example.build(data, FORMULA, **options(example)).fit("mcmpl", R=30)
@@ -127,7 +125,6 @@ def test_a_later_format_is_refused():
 
 
 @each_family
-@pytest.mark.usefixtures("rough_monte_carlo_errors")
 def test_remove_data_leaves_no_row(example):
     data = example.data(40).rename(index="row {}".format).assign(secret="confidential")
     model = example.build(data, FORMULA, **options(example))

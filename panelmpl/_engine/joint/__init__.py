@@ -1,1 +1,1 @@
-"""Likelihoods with more effects than an intercept for each cluster: slopes, and absorbed sets."""
+"""The profile likelihood with more effects than an intercept for each cluster."""

@@ -1,1 +1,1 @@
-"""The modified profile likelihood with one set of intercepts."""
+"""The modified profile likelihood."""

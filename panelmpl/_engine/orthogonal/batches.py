@@ -11,8 +11,7 @@ from scipy.special import logsumexp
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.density import DiscreteDensity
-from panelmpl._engine.keys import KeyedStreams
-from panelmpl._engine.montecarlo import Draws
+from panelmpl._engine.montecarlo import Draws, KeyedStreams
 from panelmpl._engine.orthogonal.cells import CellTable, Nodes
 from panelmpl._engine.orthogonal.patterns import (
     all_patterns,

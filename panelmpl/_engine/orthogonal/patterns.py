@@ -13,7 +13,7 @@ import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import DiscreteDensity
-from panelmpl._engine.keys import KeyedStreams
+from panelmpl._engine.montecarlo import KeyedStreams
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.response import Response
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.optimiser.newton import Settings, uphill
+from panelmpl._engine.newton import Settings, uphill
 from panelmpl._engine.orthogonal.equations import Evaluation
 from panelmpl._engine.panels.panel import Extent
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.density import DiscreteDensity
-from panelmpl._engine.integrated.likelihood import IntegratedLikelihood
+from panelmpl._engine.integrated import IntegratedLikelihood
 from panelmpl._engine.orthogonal.cells import CellTable, Nodes, one_outcome_a_row
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._engine.threads import map_blocks

@@ -3,11 +3,112 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._engine.panels.overlaps import Overlaps
+from panelmpl._engine.panels.clusters import Clusters
+
+# What sets of effects have in common.
+#
+# Rows that share a level of either of two sets are linked, and so fall into parts. A constant for a
+# part lies in both sets. Counting the levels, less those parts, plus the parts that three sets
+# share, and so on, counts each effect once.
+
+
+@dataclass(frozen=True)
+class Overlaps:
+    """The levels of set k run from `ends[k]` to `ends[k + 1]`.
+
+    `links[k]` has, for the clusters and then for each earlier set, the parts of its levels and of
+    those of set k. Each line of `parts` sums some levels, and counts as often as `signs` says.
+    """
+
+    ends: Integers
+    links: list[list[tuple[Integers, Integers]]]
+    parts: sparse.csr_matrix
+    signs: Array
+
+    @classmethod
+    def of(cls, owners: Integers, sets: list[Integers]) -> Overlaps:
+        every = [owners, *sets]
+        links = [[_linked(other, own) for other in every[: k + 1]] for k, own in enumerate(sets)]
+        ends = np.cumsum([0, *(own.max() + 1 for own in sets)])
+        terms = _terms(sets, links)
+        parts = [
+            sparse.csr_matrix(
+                (np.ones(len(own)), (own, ends[k] + np.arange(len(own)))), (own.max() + 1, ends[-1])
+            )
+            for k, own, _ in terms
+        ]
+        signs = np.repeat([float(sign) for *_, sign in terms], [own.shape[0] for own in parts])
+        return cls(ends, links, sparse.vstack([sparse.csr_matrix((0, ends[-1])), *parts]), signs)
+
+    @property
+    def count(self) -> int:
+        """The parameters that the sets add to the clusters', unless they overlap in other ways."""
+        return round(float(self.signs.sum()))
+
+    @property
+    def n_unlinked(self) -> int:
+        """The number of parts of the data that share no cluster and no level."""
+        parts, *others = (with_clusters[0] for with_clusters, *_ in self.links)
+        for other in others:
+            parts = _linked(parts, other)[0][parts]
+        return int(parts.max()) + 1
+
+    def counted_as(self, rank: int) -> Overlaps:
+        return replace(self, signs=self.signs * rank / max(self.count, 1))
+
+    def by_part(self, levels: Array) -> Array:
+        return np.asarray(self.parts @ levels.T).T
+
+    def by_level(self, parts: Array) -> Array:
+        """Give each level the sum over the parts that hold it."""
+        return np.asarray(parts @ self.parts)
+
+    def zero_the_firsts(self, intercepts: Array, levels: Array) -> None:
+        """Move each part's constant into the earlier set, so that its first level is zero."""
+        sets = [intercepts, *np.split(levels, self.ends[1:-1], axis=-1)]
+        for k, links in reversed(list(enumerate(self.links, start=1))):
+            for other, (theirs, own) in reversed(list(enumerate(links))):
+                constants = sets[k][..., np.unique(own, return_index=True)[1]]
+                sets[k] -= constants[..., own]
+                sets[other] += constants[..., theirs]
+
+
+def _linked(first: Integers, second: Integers) -> tuple[Integers, Integers]:
+    """Return the part of each code of either kind, where the rows pair them."""
+    count = first.max() + 1
+    size, pairs = count + second.max() + 1, (first, second + count)
+    graph = sparse.csr_matrix((np.ones(len(first), bool), pairs), (size, size))
+    parts = connected_components(graph, directed=False)[1].astype(np.intp)
+    return parts[:count], parts[count:]
+
+
+def _terms(
+    sets: list[Integers], links: list[list[tuple[Integers, Integers]]]
+) -> list[tuple[int, Integers, int]]:
+    """Return partitions, each as a set, its levels' parts and a sign. Equal ones are merged."""
+    tags = np.random.default_rng(0).integers(2**20, size=len(sets[0]))
+    terms: dict[bytes, tuple[int, Integers, int]] = {}
+    for k, (codes, (with_clusters, *with_sets)) in enumerate(zip(sets, links, strict=True)):
+        tagged = np.bincount(codes, tags)
+        added = [(np.arange(len(tagged)), 1), (with_clusters[1], -1)]
+        for other, parts, sign in terms.values():
+            theirs, own = with_sets[other]
+            added.append((_linked(parts, theirs)[1][own], -sign))
+        for parts, sign in added:
+            # Equal partitions have equal sums of the rows' random tags.
+            key = np.sort(np.bincount(parts, tagged)).tobytes()
+            home, same, earlier = terms.get(key, (k, parts, 0))
+            terms[key] = home, same, earlier + sign
+        terms = {key: term for key, term in terms.items() if term[2]}
+    return list(terms.values())
 
 
 @dataclass(frozen=True)
@@ -48,3 +149,45 @@ class Absorbed:
         pairs = zip(self.codes, lines, strict=True)
         first, *others = (np.bincount(codes, line, len(self)) for codes, line in pairs)
         return np.asarray(sum(others, first))
+
+
+class Pattern:
+    """Every row has entries of its own, which the products sum."""
+
+    def __init__(self, clusters: Clusters, loadings: Array, absorbed: Absorbed) -> None:
+        self._loadings, self._count, self._n_sets = loadings, len(absorbed), len(absorbed.codes)
+        kind = np.int32 if absorbed.codes.size * len(loadings) < 2**31 else np.int64
+        self._levels = np.tile(absorbed.codes.T.astype(kind).ravel(), len(loadings))
+        self._starts = _starts(np.tile(clusters.sizes, len(loadings)) * self._n_sets).astype(kind)
+        self._pairs = []
+        for first, second in combinations(absorbed.codes, 2):
+            order = sorting(first)
+            starts = _starts(np.bincount(first, minlength=self._count)).astype(kind)
+            self._pairs.append((order, second[order].astype(kind), starts))
+
+    def links(self, weights: Array) -> sparse.csr_matrix:
+        """Return the information between the own effects and the levels, from a line for each."""
+        entries = weights.repeat(self._n_sets)
+        shape = len(self._starts) - 1, self._count
+        return sparse.csr_matrix((entries, self._levels, self._starts), shape)
+
+    def crossings(self, weights: Array) -> list[sparse.csr_matrix]:
+        """Return the information between the levels of each pair of sets."""
+        shape = self._count, self._count
+        return [sparse.csr_matrix((weights[order], *rest), shape) for order, *rest in self._pairs]
+
+    @cached_property
+    def entries(self) -> float:
+        """The products that it takes to form the levels' own matrix."""
+        cells = self.links(self._loadings).copy()
+        cells.sum_duplicates()
+        return float((np.diff(cells.indptr).astype(float) ** 2).sum())
+
+
+def sorting(codes: Integers) -> Integers:
+    """Small integers sort in linear time."""
+    return np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
+
+
+def _starts(sizes: Integers) -> Integers:
+    return np.append(0, sizes.cumsum())

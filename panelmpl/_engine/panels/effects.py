@@ -16,9 +16,8 @@ from typing import Any
 import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
-from panelmpl._engine.panels.absorbed import Absorbed
+from panelmpl._engine.panels.absorbed import Absorbed, Pattern
 from panelmpl._engine.panels.clusters import Clusters
-from panelmpl._engine.panels.pattern import Pattern
 
 # Values for the rows in each index or pair of indices. A plain array serves for all.
 ByIndex = Array | Mapping[Any, Array]

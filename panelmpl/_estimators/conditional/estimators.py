@@ -8,9 +8,8 @@ from scipy import stats
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._errors import EstimationError
 from panelmpl._estimators.base import Correction, Estimator, Solution, Task
-from panelmpl._estimators.conditional.equations import MissingnessEquations
-from panelmpl._estimators.conditional.joint import solve_jointly
 from panelmpl._estimators.conditional.logit import ConditionalLogit
+from panelmpl._estimators.conditional.missingness import MissingnessEquations, solve_jointly
 from panelmpl._estimators.covariance import EstimatingFunctions
 from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding, Kind

@@ -14,10 +14,14 @@ import numpy as np
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.objective import Point
 from panelmpl._estimators.covariance import cr2
-from panelmpl._estimators.covariance.cr2 import Groups
-from panelmpl._estimators.covariance.plain import crossed, summed, two_way, with_one_degree_lost
-from panelmpl._estimators.covariance.split import split_scores
-from panelmpl._estimators.covariance.working import WorkingInformation
+from panelmpl._estimators.covariance.cr2 import Groups, WorkingInformation
+from panelmpl._estimators.covariance.groups import (
+    crossed,
+    split_scores,
+    summed,
+    two_way,
+    with_one_degree_lost,
+)
 from panelmpl._estimators.fit import Options
 from panelmpl._estimators.leverage import ENOUGH, Leverage
 from panelmpl._layout.data import Data

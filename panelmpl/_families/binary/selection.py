@@ -10,17 +10,17 @@ from scipy.special import expit
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import Density, Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws, as_thresholds, random_bits
-from panelmpl._engine.optimiser.search import Search
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._engine.response import Response
+from panelmpl._engine.search import Search
 from panelmpl._errors import EstimationError
 from panelmpl._families.base import Family, Missingness, Observations, Quantity
 from panelmpl._families.binary.complete import Signs, StaticLogit
 from panelmpl._families.binary.response import BinaryResponse
 from panelmpl._families.features import Feature
-from panelmpl._families.gamma2_search import Gamma2Search
 from panelmpl._families.links import Link, Logit, logistic_pair
+from panelmpl._families.missingness import Gamma2Search
 from panelmpl._families.outcomes import binary_limits, outcome_weights
 
 

@@ -10,8 +10,7 @@ from scipy import special
 
 from panelmpl._arrays import Array
 from panelmpl._engine.density import Derivatives
-from panelmpl._engine.panels.clusters import Clusters
-from panelmpl._engine.panels.course import Course
+from panelmpl._engine.panels.clusters import Clusters, TimeOrder
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._engine.response import Response
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity
@@ -81,10 +80,10 @@ class CountResponse(Family):
             mean *= clusters.spread(clusters.sum(count) / clusters.sum(mean))
         return np.nan_to_num(levels, posinf=0.0, neginf=0.0)
 
-    def forward_terms(self, y: Counted, indices: Sequence[Array], course: Course) -> list[Array]:
+    def forward_terms(self, y: Counted, indices: Sequence[Array], order: TimeOrder) -> list[Array]:
         """This is the residual of Chamberlain (1992) and Wooldridge (1997)."""
         mean = np.exp(indices[0])
-        return [self.weighted(y, y.count - mean * course.later_mean(y.count / mean))]
+        return [self.weighted(y, y.count - mean * order.later_mean(y.count / mean))]
 
     def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
         count, y = observed.response, Counted.of(observed.response)

@@ -12,10 +12,9 @@ from numpy.polynomial import polynomial
 from panelmpl._arrays import Array
 from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
 from panelmpl._engine.montecarlo import Draws, simulated_moments
-from panelmpl._engine.optimiser.search import NonNegativeSearch, Search
-from panelmpl._engine.panels.clusters import Clusters
-from panelmpl._engine.panels.course import Course
+from panelmpl._engine.panels.clusters import Clusters, TimeOrder
 from panelmpl._engine.panels.panel import Panel
+from panelmpl._engine.search import NonNegativeSearch, Search
 from panelmpl._errors import EstimationError
 from panelmpl._families.base import Scalar
 from panelmpl._families.counts.base import Counted, CountResponse, poisson_log_density
@@ -107,12 +106,12 @@ class NegativeBinomial(CountResponse):
 
         return product
 
-    def forward_terms(self, y: Counted, indices: Sequence[Array], course: Course) -> list[Array]:
+    def forward_terms(self, y: Counted, indices: Sequence[Array], order: TimeOrder) -> list[Array]:
         """A count's factorial moment is 1 + alpha times its product with another's prediction."""
-        count, (residual,) = y.count, super().forward_terms(y, indices, course)
+        count, (residual,) = y.count, super().forward_terms(y, indices, order)
         # The weights keep large counts from drowning the others, and must not know the future.
-        seen = course.n_earlier
-        usual = (seen * course.earlier_mean(count, 0.0) + count.mean()) / (seen + 1)
+        seen = order.n_earlier
+        usual = (seen * order.earlier_mean(count, 0.0) + count.mean()) / (seen + 1)
         excess = count * (count - 1 - (1 + indices[1]) * (count - residual))
         return [residual, excess / (1 + usual) ** 2]
 

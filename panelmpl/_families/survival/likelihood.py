@@ -12,8 +12,7 @@ from panelmpl._engine.density import Derivatives, ScoreProduct, StartingValues
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._families.base import Observations
-from panelmpl._families.least_squares import within_least_squares
+from panelmpl._families.base import Observations, within_least_squares
 from panelmpl._families.survival.failure_time import FailureTime, Times
 from panelmpl._families.survival.follow_up import plateau
 from panelmpl._families.survival.follow_up.delayed_entry import DelayedEntry

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.integrated.likelihood import Posterior
+from panelmpl._engine.integrated import Posterior
 from panelmpl._engine.orthogonal.totals import Unshrinking, unshrinking
 from panelmpl._engine.threads import map_blocks
 from panelmpl._estimators.fit import Fit

@@ -12,8 +12,8 @@ from panelmpl._arrays import Array, Integers
 from panelmpl._errors import listing
 from panelmpl._estimators.fit import Fit
 from panelmpl._inference.analysis import Analysis
+from panelmpl._inference.effects.asymmetry import stretches
 from panelmpl._inference.effects.averages import Average, Difference
-from panelmpl._inference.effects.bends import stretches
 from panelmpl._inference.effects.choice import way_to_average
 from panelmpl._inference.effects.covariates import Covariates
 from panelmpl._inference.effects.holding import held_at_typical, held_at_values
@@ -26,7 +26,7 @@ from panelmpl._layout.layout import Layout
 
 _MOST_SUBGROUPS, _ROUNDING = 100, 1e-7
 _TYPICAL = {"mean": "at their means", "median": "at their medians", "zero": "at zero"}
-_BENDS = (
+_ASYMMETRIC = (
     "The slopes are so uncertain that some effects bend with them. Those intervals follow that."
 )
 
@@ -77,7 +77,7 @@ class Averages:
             )
         plan = analysis.on_pilot(lambda own: Plan.of(own, request))
         first, *others = parts = analysis.on_parts(
-            lambda own: AveragedEffects(own, request, plan).with_bends()
+            lambda own: AveragedEffects(own, request, plan).with_asymmetry()
         )
         if not others:
             return first
@@ -109,7 +109,7 @@ class Averages:
         total = np.sum([covariance for covariance, _ in sources], axis=0)
         first, *others = self.notes
         notes = [f"Averaged over {self.n_rows} rows, {first}", *others]
-        notes += [_BENDS] * bool(np.any(self.stretches != 1))
+        notes += [_ASYMMETRIC] * bool(np.any(self.stretches != 1))
         added = (np.ones((2, 1)) * self.stretches**2 - 1) * sources[-1][0].diagonal()
         return self.effects, total, df, notes, np.sqrt(total.diagonal() + added)
 
@@ -134,7 +134,7 @@ class AveragedEffects:
                 self._scenario, self._covariates, request.at, self._subgroups, self._weights
             )
 
-    def with_bends(self) -> Averages:
+    def with_asymmetry(self) -> Averages:
         analysis, found = self._analysis, self.averages()
 
         def at(fit: Fit) -> Array:

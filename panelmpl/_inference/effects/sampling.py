@@ -3,7 +3,7 @@
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._estimators.covariance.plain import sandwich, summed
+from panelmpl._estimators.covariance.groups import sandwich, summed
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.effects.averages import Average, Difference
 from panelmpl._inference.reference import df_of_a_mean

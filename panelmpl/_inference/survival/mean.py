@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._estimators.covariance.plain import sandwich
+from panelmpl._estimators.covariance.groups import sandwich
 from panelmpl._estimators.resampling import InterceptPosterior
 from panelmpl._families.survival.failure_time import law_of
 from panelmpl._inference.analysis import Analysis

@@ -10,8 +10,7 @@ import pandas as pd
 
 from panelmpl._arrays import Array
 from panelmpl._input.formulas import gaps, operations
-from panelmpl._input.formulas.scope import MOST_CONSTANTS, is_code
-from panelmpl._input.formulas.syntax import tree_of
+from panelmpl._input.formulas.scope import MOST_CONSTANTS, is_code, tree_of
 from panelmpl._input.formulas.transforms import maker_of
 
 _OPERATIONS = (ast.Call, ast.Attribute, ast.Subscript, ast.BinOp, ast.UnaryOp, ast.Compare)

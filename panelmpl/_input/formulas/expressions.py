@@ -20,8 +20,7 @@ from panelmpl._input.formulas import spelling
 from panelmpl._input.formulas.evaluation import Evaluator, NotFitted
 from panelmpl._input.formulas.gaps import OwnFills
 from panelmpl._input.formulas.operations import agree
-from panelmpl._input.formulas.scope import holds_rows, is_code, is_setting
-from panelmpl._input.formulas.syntax import tree_of
+from panelmpl._input.formulas.scope import holds_rows, is_code, is_setting, tree_of
 
 _PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _PROBED_ROWS = 200

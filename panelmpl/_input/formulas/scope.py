@@ -1,5 +1,7 @@
-"""Tell settings from data, among the things that a formula takes from the caller's scope."""
+"""An expression's syntax, and what it takes from the caller's scope: settings, code or data."""
 
+import ast
+import threading
 from collections.abc import Mapping
 from datetime import date, timedelta, tzinfo
 from numbers import Number
@@ -10,6 +12,15 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._input.columns.frames import is_table
+
+# Some releases of Python 3.11 raise SystemError if two threads parse at once, as Dask's do.
+_ONE_AT_A_TIME = threading.RLock()
+
+
+def tree_of(code: str) -> ast.expr:
+    with _ONE_AT_A_TIME:
+        return ast.parse(code, mode="eval").body
+
 
 MOST_CONSTANTS = 50
 _SCALARS = (Number, str, bytes, np.generic, date, timedelta, tzinfo, pd.Period, pd.Interval)

@@ -12,8 +12,7 @@ from panelmpl._engine.density import Derivatives
 from panelmpl._engine.montecarlo import Draws, simulated_moments
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._families.survival.failure_time import FailureTime, Times
-from panelmpl._families.survival.follow_up.censoring import kaplan_meier
-from panelmpl._families.survival.follow_up.strata import Censoring
+from panelmpl._families.survival.follow_up.censoring import Censoring, kaplan_meier
 
 # Functions of a residual and an event indicator that a row's score is a combination of.
 Features = Callable[[Array, Array], Iterable[Array]]

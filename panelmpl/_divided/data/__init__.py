@@ -1,1 +1,0 @@
-"""Read a Dask DataFrame into parts that hold whole clusters and are coded alike."""

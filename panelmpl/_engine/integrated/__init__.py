@@ -1,1 +1,0 @@
-"""The likelihood in which the clusters' levels have a normal law."""

@@ -1,1 +1,0 @@
-"""Maximise an objective, under constraints if there are any."""

@@ -1,1 +1,0 @@
-"""Methods for covariates that react to earlier responses."""
