@@ -62,6 +62,7 @@ class CellTable:
         precision: type[np.floating] = np.float32,
     ) -> None:
         self._panel, self._size, self._precision = panel, int(panel.clusters.sizes[0]), precision
+        self.n_params = panel.n_params
         indices = [self._folded(values) for values in panel.values(x, means)]
         indices[0] = indices[0] + nodes.offsets[:, None]
         self._terms = density.outcome_terms(panel.y.map(self._folded), indices)
@@ -102,20 +103,20 @@ class CellTable:
         joint *= 1 / total
         return joint, (top + np.log(total))[:, 0]
 
-    def scores(self, indicators: Array) -> Array:
-        """Return each pattern's score at each node, by (n, p, k, y)."""
+    def write_scores(self, indicators: Array, out: Array) -> None:
+        """Write each pattern's score at each node, by (n, p, k, y)."""
         n, n_nodes, n_outcomes, size = self._shape
-        cells = np.zeros((n, self._panel.n_params, n_nodes, n_outcomes * size), self._precision)
+        cells = np.zeros((n, self.n_params, n_nodes, n_outcomes * size), self._precision)
         for a, index in enumerate(self._panel.indices):
             slopes = self.cells((a,)).reshape(n, 1, n_nodes, -1)
             cells[:, index.parameters] += self._columns(index)[:, :, None] * slopes
-        scores = cells.reshape(n, -1, n_outcomes * size) @ indicators
-        return np.asarray(scores.reshape(n, -1, n_nodes, indicators.shape[2]))
+        flat = out.reshape(n, -1, indicators.shape[2])
+        np.matmul(cells.reshape(n, -1, n_outcomes * size), indicators, out=flat)
 
     def mixed_scores(self, indicators: Array, posterior: Array) -> Array:
         """Return each pattern's score averaged over its posterior, by (n, p, y)."""
         n, n_nodes = self._shape[:2]
-        scores = np.zeros((n, self._panel.n_params, indicators.shape[2]), self._precision)
+        scores = np.zeros((n, self.n_params, indicators.shape[2]), self._precision)
         for a, index in enumerate(self._panel.indices):
             if not len(index.columns):
                 continue

@@ -112,8 +112,11 @@ def project(
 ) -> Moments:
     mixture = _Mixture(table, patterns, nodes, counted)
     indicators, posterior, weight = mixture.indicators, mixture.posterior, mixture.weight
-    node_scores = table.scores(indicators)
-    shares = node_scores * posterior[:, None]
+    # One buffer for the two largest arrays, which the allocator then reuses from batch to batch.
+    shape = (len(posterior), table.n_params, *posterior.shape[1:])
+    node_scores, shares = np.empty((2, *shape), posterior.dtype)
+    table.write_scores(indicators, node_scores)
+    np.multiply(node_scores, posterior[:, None], out=shares)
     scores = shares.sum(axis=2)
     coefficients, pull, residuals, contrast = fitted = mixture.regress(scores, ridge)
 

@@ -171,8 +171,9 @@ class CensoringAverage:
         weights = np.zeros((2 * _WIDTH - 1, len(gap)))
         for place, weight in enumerate(shift[::-1]):
             weights[place : place + _WIDTH] += weight * head
-        entries = np.clip(gap + np.arange(1 - _WIDTH, _WIDTH)[:, None], 0, len(table) - 1)
-        average = _weighted_entries(weights, entries, table)
+        # Laid out and typed as the sparse product wants them, which saves two copies.
+        entries = gap.astype(np.int32)[:, None] + np.arange(1 - _WIDTH, _WIDTH, dtype=np.int32)
+        average = _weighted_entries(weights, entries.clip(0, len(table) - 1, out=entries).T, table)
         average[drawing] += self._tails(
             table, lowest, origin[drawing], shift[:, drawing] / reach, first[drawing] + _WIDTH
         )
@@ -201,7 +202,7 @@ class CensoringAverage:
 def _weighted_entries(weights: Array, entries: Integers, table: Array) -> Array:
     """Return, for each column of `weights`, its combination of lines of the table."""
     per_row, n_rows = weights.shape
-    pointers = np.arange(n_rows + 1) * per_row
+    pointers = np.arange(n_rows + 1, dtype=entries.dtype) * per_row
     matrix = csr_matrix((weights.T.ravel(), entries.T.ravel(), pointers), (n_rows, len(table)))
     combined: Array = matrix @ table
     return combined
