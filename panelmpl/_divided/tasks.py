@@ -13,13 +13,15 @@ import pickle
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from operator import getitem
 from typing import IO, Any
 
 import cloudpickle
 import dask
+import numpy as np
 from dask.base import get_scheduler
 from dask.threaded import get as in_threads
 
@@ -98,9 +100,21 @@ class _Folder:
 
 
 def _performed(work: _InMemory, store: Callable[[Any], Any], *items: Any) -> tuple[Any, _InMemory]:
-    with held_warnings() as held:
+    with held_warnings() as held, _scratch_space():
         value, report = work.read()(*map(_opened, items))
     return None if value is None else store(value), _InMemory((report, held))
+
+
+@contextmanager
+def _scratch_space() -> Iterator[None]:
+    """Hold 128 MB of free memory, which a task's temporary arrays use again and again.
+
+    Dask starts its workers so that each such array would otherwise be fetched from the system
+    and handed back, which doubles the time. Memory below a piece that is in use stays at hand.
+    """
+    pieces = [np.empty(2**16, np.uint8) for _ in range(2**11)]
+    del pieces[:-1]
+    yield
 
 
 def _pieces(split: Callable[[Any], list[Any]], store: Callable[[Any], Any], item: Any) -> list[Any]:
