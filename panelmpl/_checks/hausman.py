@@ -55,11 +55,9 @@ class Estimate:
 
         The conditional estimate is so close to the others that `some` of the clusters serve.
         """
-        layout, method, codes = (
-            task.layout,
-            consistent(task.layout),
-            task.layout.description.informative,
-        )
+        layout = task.layout
+        method = consistent(task.layout)
+        codes = task.layout.description.informative
         if layout.family.has_known_score_mean:
             exact = LancasterEstimate.of(layout, task.options)
             return cls(
@@ -69,10 +67,8 @@ class Estimate:
             chosen, x = np.isin(codes, some), layout.to_engine(fit.params)
             objective = ConditionalLogit(layout.panel.select(chosen), layout.family)
             top = ascend(objective, x, Subspace.whole(len(x)), task.settings, enough=_is_close)
-            near, n_rows = (
-                objective(top.point.x, top.point, scores=True),
-                objective.panel.clusters.n_rows,
-            )
+            near = objective(top.point.x, top.point, scores=True)
+            n_rows = objective.panel.clusters.n_rows
             return (
                 cls._one_step(near, n_rows, np.eye(len(x)), codes[chosen])
                 if top.converged

@@ -124,13 +124,13 @@ def _dispersion(layout: Layout, top: Point) -> tuple[float, float]:
     """Return Pearson's statistic over its degrees of freedom, and its p-value."""
     panel = layout.panel
     d = layout.family.derivatives(panel.y, panel.values(top.x, top.intercepts))
-    df, clusters = (
+    df = (
         layout.description.nobs
         - len(panel.clusters)
         - layout.description.n_absorbed
-        - panel.n_params,
-        panel.clusters,
+        - panel.n_params
     )
+    clusters = panel.clusters
     terms = d[0,] ** 2 / np.maximum(-d[0, 0], 1e-300)
     # Rare counts make the statistic vary far more than a chi-squared.
     spread = max(2.0 * df, float(np.sum((clusters.sum(terms) - clusters.sizes + 1) ** 2)) / 4)

@@ -165,10 +165,8 @@ _FEWEST_EVENTS_PER_SLOPE = 10
 
 def check_survival_law(case: Case) -> Iterator[Verdict]:
     layout, fit, likelihood = case.layout, case.fit, case.likelihood
-    every, shown = (
-        layout.description.names[: len(layout.description.design)],
-        layout.description.shown,
-    )
+    every = layout.description.names[: len(layout.description.design)]
+    shown = layout.description.shown
     names = every[shown]
     if not (layout.family.is_survival_law and case.estimator.is_modified):
         return

@@ -42,11 +42,9 @@ class Parts(Data):
     def __post_init__(self) -> None:
         template = self.template
         self.family, self.description = template.family, self.census.description
-        self.to_params, self.start, self.search = (
-            template.to_params,
-            template.start,
-            template.search,
-        )
+        self.to_params = template.to_params
+        self.start = template.start
+        self.search = template.search
 
     def gather(self, work: Callable[..., Result], *args: Any) -> list[Result]:
         return self._run(lambda *own: (None, work(*own)), args)[1]

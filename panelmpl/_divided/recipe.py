@@ -86,10 +86,8 @@ class Recipe:
         """Show every part to each stateful transform in turn, inner ones first."""
         recipe, (counts,) = self, frames.take([0]).gather(partial(_count_transforms, self))
         for depth in range(max(counts.values(), default=0)):
-            codes, learnt = (
-                [code for code, count in counts.items() if count > depth],
-                PerPart([None]),
-            )
+            codes = [code for code, count in counts.items() if count > depth]
+            learnt = PerPart([None])
             for k in range(len(frames)):
                 learnt = frames.take([k]).run(partial(_shown_to, recipe, codes), learnt)[0]
             (new,) = learnt.gather(_finished)
@@ -141,9 +139,9 @@ class _Listener:
     """Stands in for a transform: it passes on the rows that it is first given, and codes any."""
 
     def __init__(self, learner: Any) -> None:
-        self._learner, self.make = (
-            learner,
-            partial(Transform, learner.name) if isinstance(learner, Transform) else type(learner),
+        self._learner = learner
+        self.make = (
+            partial(Transform, learner.name) if isinstance(learner, Transform) else type(learner)
         )
         self._own: Any = None
 

@@ -51,12 +51,10 @@ class Template:
         sample, unit = unpacked(sample), 1.0 if as_repeats else self.weight_unit
         weights = None if sample.weights is None else sample.weights / unit
         found = find_informative(sample, self.family, weights, is_part=True)
-        rows, clusters, effects, pilot = (
-            found.rows,
-            found.clusters,
-            found.effects.effects,
-            self.description,
-        )
+        rows = found.rows
+        clusters = found.clusters
+        effects = found.effects.effects
+        pilot = self.description
         matrices = [design.matrix(sample.values, rows) for design in pilot.indices]
         if effects.are_intercepts:
             seen = 1.0 * ~np.isnan(sample.response[rows])

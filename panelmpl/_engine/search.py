@@ -55,10 +55,8 @@ def approach(
         point = objective.in_one_pass(x, near)
         if point is None or not point.is_valid:
             return valid, near
-        step, levels = (
-            uphill(point.hessian, point.gradient, space.basis),
-            objective.panel.effects.levels,
-        )
+        step = uphill(point.hessian, point.gradient, space.basis)
+        levels = objective.panel.effects.levels
         expected = 0.0 if near is None else levels(near.advanced(x - near.x).intercepts)
         length = max(
             float(np.linalg.norm(step)), float(np.std(levels(point.intercepts) - expected))

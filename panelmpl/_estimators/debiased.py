@@ -40,10 +40,8 @@ class Debiased(Modified):
         return data.objective(_recentred, ml, mean, bias.inflation)
 
     def functions(self, task: Task, likelihood: Likelihood) -> EstimatingFunctions:
-        functions, bias = (
-            super().functions(task, likelihood),
-            simulated_bias(task.data, task.options.seed),
-        )
+        functions = super().functions(task, likelihood)
+        bias = simulated_bias(task.data, task.options.seed)
         bread = task.data.for_user(functions.bread) * task.data.total_weight
         return replace(
             functions,

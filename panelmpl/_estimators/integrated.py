@@ -61,10 +61,8 @@ class Integrated(Estimator):
 
     def solve(self, task: Task) -> Solution:
         data, p = task.data, len(task.data.start)
-        objective, precision = (
-            data.objective(integrated_likelihood),
-            prior_precision(data.description),
-        )
+        objective = data.objective(integrated_likelihood)
+        precision = prior_precision(data.description)
         start, space, _ = starting_point(task)
         best = _LawSearch().maximise(objective, start, space, task.settings).best
         if is_free := data.description.estimates_gamma2 and task.gamma2 is None:

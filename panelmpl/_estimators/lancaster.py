@@ -50,16 +50,12 @@ def _feedback(layout: Layout) -> Feedback:
 
 def _recentred(layout: Layout, x: Array) -> Point:
     """Return the profile likelihood's point, with the scores less their means."""
-    point, lags, feedback = (
-        layout.profile(x, scores=True),
-        layout.description.lags,
-        _feedback(layout),
-    )
+    point = layout.profile(x, scores=True)
+    lags = layout.description.lags
+    feedback = _feedback(layout)
     assert point.scores is not None
-    to_rho, weights = (
-        layout.to_params[lags, lags],
-        layout.panel.clusters.weighted(np.ones(len(point.intercepts))),
-    )
+    to_rho = layout.to_params[lags, lags]
+    weights = layout.panel.clusters.weighted(np.ones(len(point.intercepts)))
     scores, hessian, rho = point.scores.copy(), point.hessian.copy(), to_rho @ x[lags]
     scores[lags] += to_rho.T @ feedback.by_cluster(rho)
     hessian[lags, lags] += to_rho.T @ total_feedback(rho, feedback.by_distance)[1] @ to_rho
@@ -96,10 +92,8 @@ class _Path:
     """
 
     def __init__(self, data: Data, options: Options) -> None:
-        ml, lags = (
-            maximum_likelihood(Task(data, options, Settings())).best.point,
-            data.description.lags,
-        )
+        ml = maximum_likelihood(Task(data, options, Settings())).best.point
+        lags = data.description.lags
         self._data, self._lags, self._to_rho = data, lags, data.to_params[lags, lags]
         self._ml, self.information = ml.x, -ml.hessian
         by_distance, rows, weights = zip(*data.gather(_sums), strict=True)
@@ -211,10 +205,8 @@ class LancasterEstimate:
 class _Equations(Equations):
     def __init__(self, data: Data, options: Options) -> None:
         self._data, self._options = data, replace(options, small_sample=False)
-        self._path, self._has_root = (
-            _Path(data, options),
-            LancasterEstimate.of(data, options).is_maximum,
-        )
+        self._path = _Path(data, options)
+        self._has_root = LancasterEstimate.of(data, options).is_maximum
 
     def _evaluated(self, x: Array) -> Evaluation:
         point = self._data.total(_recentred, x)

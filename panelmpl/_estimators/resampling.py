@@ -129,20 +129,12 @@ class GibbsSampler(Resampler):
 
     def __init__(self, layout: Layout, params: Array) -> None:
         super().__init__(layout, params)
-        fitted, self._unit = (
-            FittedEffects.of(layout.sample, self.rows, self.clusters),
-            layout.panel.indices[0].unit,
-        )
+        fitted = FittedEffects.of(layout.sample, self.rows, self.clusters)
         # Large counts have a tiny unit, though their effects are far apart.
-        self._unit = self._unit if layout.family.is_linear else 1.0
-        effects, lines = (
-            fitted.effects,
-            np.array(
-                [
-                    self._start(layout, params, fitted.effects),
-                    fitted.fitted(self._exogenous[None])[0],
-                ]
-            ),
+        self._unit = layout.panel.indices[0].unit if layout.family.is_linear else 1.0
+        effects = fitted.effects
+        lines = np.vstack(
+            [self._start(layout, params, effects), fitted.fitted(self._exogenous[None])]
         )
         scales = np.ones((1, len(self.clusters)))
         if fitted.basis is not None:
@@ -259,9 +251,9 @@ def _posterior(grid: Array, loglike: Array, predictors: Array, counts: Array) ->
         expected = (weights * grid).sum(axis=0)
         scaled = np.vstack([predictors, expected]) * np.sqrt(counts)
         before, mean = mean, np.linalg.lstsq(scaled[:-1].T, scaled[-1], rcond=None)[0] @ predictors
-        previous, variance = (
-            variance,
-            max(np.average((weights * (grid - mean) ** 2).sum(axis=0), weights=counts), narrowest),
+        previous = variance
+        variance = max(
+            np.average((weights * (grid - mean) ** 2).sum(axis=0), weights=counts), narrowest
         )
         if (
             abs(variance - previous) + np.abs(mean - before).max() * np.sqrt(variance)

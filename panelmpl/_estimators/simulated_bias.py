@@ -97,10 +97,8 @@ class Inflation:
         varies[slopes], varies[scalars] = bias_varies_with_slopes(simulated.family), True
         errors = moments.trusted(moments.over_hessian_errors())
         steepness = moments.information / moments.slope.diagonal()
-        errors[scalars], steepness[scalars] = (
-            errors[scalars].clip(_LEAST, _MOST),
-            steepness[scalars].clip(_FLATTEST, _STEEPEST),
-        )
+        errors[scalars] = errors[scalars].clip(_LEAST, _MOST)
+        steepness[scalars] = steepness[scalars].clip(_FLATTEST, _STEEPEST)
         errors[slopes] = errors[slopes].clip(
             _LEAST, _MOST_FOR_SLOPES if varies[slopes].any() else _MOST
         )
@@ -180,14 +178,10 @@ class BiasSimulation:
             self._layout = some = layout.first_by_key(most)
         self._places = [self._names.index(name) for name in some.description.names]
         rows, clusters, self._codes = some.coded_clusters()
-        fitted, self._columns = (
-            FittedEffects.of(some.sample, rows, clusters),
-            some.description.indices[0].matrix(some.sample.values, rows),
-        )
-        self._effects, self._centres = (
-            fitted.effects,
-            fitted.effects.on_rows(fitted.fitted(self._columns)),
-        )
+        fitted = FittedEffects.of(some.sample, rows, clusters)
+        self._columns = some.description.indices[0].matrix(some.sample.values, rows)
+        self._effects = fitted.effects
+        self._centres = fitted.effects.on_rows(fitted.fitted(self._columns))
         space = Subspace.whole(len(some.start))
         ml = some.search.maximise(some.profile, some.start, space, Settings())
         modified = modified_likelihood(some.panel, some.family, ml.best.point, None)

@@ -119,10 +119,8 @@ class Ordered(Family, DiscreteDensity):
 
     def for_data(self, y: Values, clusters: Clusters) -> Self:
         """A cut beyond every cluster that varies is infinite, so its two sides are merged."""
-        values, (lowest, highest) = (
-            np.unique(y.value),
-            (-clusters.max(-y.value), clusters.max(y.value)),
-        )
+        values = np.unique(y.value)
+        lowest, highest = (-clusters.max(-y.value), clusters.max(y.value))
         varies = lowest < highest
         first, last = (
             (lowest[varies].min(), highest[varies].max()) if varies.any() else values[[0, -1]]

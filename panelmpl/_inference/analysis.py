@@ -175,12 +175,10 @@ class Analysis:
         return self.fit.diagnoses or [verdict.diagnosis for verdict in self._verdicts()]
 
     def _verdicts(self) -> list[Verdict]:
-        estimator, layout, fit, likelihood = (
-            self.estimator,
-            self.setup.layout,
-            self.fit,
-            self.known_likelihood,
-        )
+        estimator = self.estimator
+        layout = self.setup.layout
+        fit = self.fit
+        likelihood = self.known_likelihood
         if likelihood is None and estimator.has_likelihood:
             likelihood = estimator.likelihood_at(layout, fit)
         task = Task(layout, fit.options, fit.options.settings)

@@ -57,10 +57,8 @@ def as_dummies(sample: Sample, family: Family, further: FurtherEffects) -> Sampl
 
 def dummy_columns(sample: Sample, rows: Integers) -> list[Column]:
     """The last level comes first, so that the earliest ones are those found redundant."""
-    columns, pairs = (
-        [],
-        zip(level_values(sample.absorbed).items(), sample.absorbed_labels, strict=True),
-    )
+    columns = []
+    pairs = zip(level_values(sample.absorbed).items(), sample.absorbed_labels, strict=True)
     for (key, codes), labels in pairs:
         present, scores = np.unique(codes[rows]), np.zeros(len(labels) + 1)
         # A level that only uninformative clusters have is unknown, and so are their rows.

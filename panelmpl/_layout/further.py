@@ -84,10 +84,8 @@ class FurtherEffects:
         self, undetermined: Array, own: FurtherEffects | None = None
     ) -> FurtherEffects:
         """Return the same sets beside other clusters, whose `own` effects may include slopes."""
-        count, levels = (
-            len(undetermined) // (1 + len(self.slopes)),
-            slice(self.n_clusters, len(self.steps)),
-        )
+        count = len(undetermined) // (1 + len(self.slopes))
+        levels = slice(self.n_clusters, len(self.steps))
         return replace(
             self,
             steps=np.append(own.steps if own else np.zeros(count, np.intp), self.steps[levels]),

@@ -59,10 +59,8 @@ def find_informative(
     limits = np.full(len(sample.labels), np.nan)
     limits[codes] = family.intercept_limits(all_y, everyone)
     sizes = np.bincount(sample.groups[rows], minlength=len(limits))
-    dropped, (clusters, kept) = (
-        _count_dropped(sample, family, limits, sizes),
-        everyone.select(limits[codes] == 0),
-    )
+    dropped = _count_dropped(sample, family, limits, sizes)
+    clusters, kept = everyone.select(limits[codes] == 0)
     if not is_part:
         _require_information(sample, clusters.sizes, dropped)
         _require_waves(sample, family, clusters.sizes)

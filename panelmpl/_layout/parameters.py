@@ -52,10 +52,8 @@ class Parameters:
                     self._add_missingness(parameter, chooser, at_risk)
 
     def _add_missingness(self, model: Missingness, chooser: ColumnChooser, at_risk: Mask) -> None:
-        spec, lost = (
-            chooser.sample.specification,
-            chooser.missingness(model.prefix, at_risk),
-        )
+        spec = chooser.sample.specification
+        lost = chooser.missingness(model.prefix, at_risk)
         self._add_regression(lost, model.prefix)
         if model.is_monotone:
             self._add_scalar(model.prefix + spec.lag)

@@ -175,11 +175,9 @@ class _Study:
 
 def _read(result: Any, parameters: list[str]) -> Outcome:
     if isinstance(result, pd.DataFrame):
-        names, estimate, error = (
-            list(result.index),
-            np.asarray(result["estimate"]),
-            np.asarray(result["std_err"]),
-        )
+        names = list(result.index)
+        estimate = np.asarray(result["estimate"])
+        error = np.asarray(result["std_err"])
         wald = estimate[:, None] + np.outer(error, [-1, 1]) * critical_value(0.05)
         ends = np.asarray(result[["lower", "upper"]]) if "lower" in result else wald
     else:

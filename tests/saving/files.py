@@ -1,6 +1,7 @@
 """Write the files that later releases must open: `python -m tests.saving.files [folder]`.
 
-Run it once for each new format version. It leaves existing files alone.
+Run it once for each new format version, and keep the files whose records are new or changed. It
+leaves existing files alone.
 """
 
 import json

@@ -285,8 +285,6 @@ class LevelTerms:
 
     def outer_products(self, of_j: Array, of_i: Array) -> Array:
         """Return the bend of the logarithms, given the gradients of the levels' j and I."""
-        log_j, log_i = (
-            self.overlaps.by_part(of_j) / self.j,
-            self.overlaps.by_part(of_i) / self.big_i,
-        )
+        log_j = self.overlaps.by_part(of_j) / self.j
+        log_i = self.overlaps.by_part(of_i) / self.big_i
         return np.asarray(self.factors * log_i @ log_i.T - 0.5 * self.factors * log_j @ log_j.T)

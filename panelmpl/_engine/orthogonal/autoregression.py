@@ -33,10 +33,8 @@ class Feedback:
             self.by_distance += np.bincount(distances, weights, len(self.by_distance))
 
     def by_cluster(self, rho: Array) -> Array:
-        series, shares = (
-            _series(rho, len(self.by_distance)),
-            np.zeros((len(rho), len(self._shares))),
-        )
+        series = _series(rho, len(self.by_distance))
+        shares = np.zeros((len(rho), len(self._shares)))
         for owners, distances, weights in self._pairs():
             shares += [
                 np.bincount(owners, weights * s[distances], len(self._shares)) for s in series

@@ -75,11 +75,9 @@ class _Mixture:
         np.add.at(self.counts[:, 0], patterns.observed, counted)
 
     def regress(self, scores: Array, ridge: float) -> _Regression:
-        posterior, weight, roots = (
-            self.posterior,
-            self.weight,
-            np.sqrt(self._nodes.weights)[:, None],
-        )
+        posterior = self.posterior
+        weight = self.weight
+        roots = np.sqrt(self._nodes.weights)[:, None]
         targets = _products(posterior, np.concatenate([scores * weight, self.counts], axis=1))
         gram = _products(posterior * weight, posterior) / (roots * roots.T)
         solved = np.linalg.solve(gram + ridge * np.eye(len(roots)), targets / roots) / roots

@@ -40,10 +40,8 @@ class Unshrinking:
 def unshrinking(likelihood: IntegratedLikelihood, x: Array) -> list[Unshrinking]:
     """`x` has the model's parameters and the law's."""
     panel, density, means = likelihood.panel, likelihood.density, likelihood.mean_levels(x)
-    sizes, ranks = (
-        panel.clusters.counting(density.row_weights(panel.y)).sizes,
-        _ranks(panel, density, panel.values(x, means)),
-    )
+    sizes = panel.clusters.counting(density.row_weights(panel.y)).sizes
+    ranks = _ranks(panel, density, panel.values(x, means))
     singles = one_outcome_a_row(panel, density, sizes > _LONGEST)
 
     def runs() -> Iterator[tuple[Integers, Nodes]]:

@@ -44,10 +44,8 @@ def _maximise_pooled(terms: RowTerms, columns: Array, start: Array, tolerance: f
     def evaluate(x: Array, near: Point | None = None, *, rough: bool = False) -> Point:
         with np.errstate(all="ignore"):
             value, slope, curvature = terms(np.einsum("k,kn->n", x, columns))
-            gradient, hessian = (
-                np.einsum("kn,n->k", columns, slope),
-                (columns * curvature) @ columns.T,
-            )
+            gradient = np.einsum("kn,n->k", columns, slope)
+            hessian = (columns * curvature) @ columns.T
         return Point(x, float(value.sum()), gradient, hessian, nothing, nothing, no_drift)
 
     space, settings = Subspace.whole(len(start)), Settings(maxiter=400)

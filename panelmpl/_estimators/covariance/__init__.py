@@ -92,10 +92,8 @@ def errors_from(functions: EstimatingFunctions, data: Data, options: Options) ->
     plain = None if functions.inverse_hessian is None else data.for_user(functions.inverse_hessian)
     added = 0.0 if functions.simulation is None else functions.simulation
     if plain is not None and not options.is_robust:
-        covariance, df = (
-            plain * np.outer(functions.inflation, functions.inflation) + added,
-            functions.residual_df,
-        )
+        covariance = plain * np.outer(functions.inflation, functions.inflation) + added
+        df = functions.residual_df
         leverages = [Leverage.of_even_groups(covariance, int(df))] if df < ENOUGH else []
         return Errors(covariance, leverages, None, None if functions.simulation is None else plain)
     found = _Sandwich(functions, data, options).errors()
@@ -140,10 +138,8 @@ def _by_cluster(
         influence = summed(influence, groups)
     if spares_dominant:
         assert scores.is_dominant is not None
-        groups, influence = (
-            np.where(scores.is_dominant, -1, groups),
-            influence * ~scores.is_dominant,
-        )
+        groups = np.where(scores.is_dominant, -1, groups)
+        influence = influence * ~scores.is_dominant
     places[codes] = groups
     of_rows = layout.panel.clusters.spread(places[layout.description.informative])
     return Groups(influence, of_rows, layout.repeats(codes))
@@ -202,11 +198,9 @@ class _Sandwich:
         count, first = min(int(own.max()) + 1 for own in groupings), over(groupings[0])
         if len(groupings) == 1:
             return replace(first, n_nests=count)
-        second, both, to_engine = (
-            over(groupings[1]),
-            over(crossed(*groupings)),
-            np.linalg.inv(layout.to_params),
-        )
+        second = over(groupings[1])
+        both = over(crossed(*groupings))
+        to_engine = np.linalg.inv(layout.to_params)
         total = two_way(
             *(to_engine @ own.covariance @ to_engine.T for own in (first, second, both))
         )

@@ -130,10 +130,8 @@ class _Rows:
             if not a or ((a, a) in d and len(index.columns))
         }
         self.weights, self.residuals = weights[0] + _TINY, clusters.weighted_rows(d[0,])
-        self.others, first = (
-            {a: slope for a, slope in slopes_of(d, 0).items() if a},
-            panel.indices[0],
-        )
+        self.others = {a: slope for a, slope in slopes_of(d, 0).items() if a}
+        first = panel.indices[0]
         if panel.absorbed is None:
             net = net_of_own(panel.effects, first.columns, self.weights)
         else:
@@ -232,10 +230,8 @@ def corrected(
     )
     if is_weighted:
         # The correction is exact only without weights, so the rest of its bias is scaled away.
-        wanted, seen = (
-            (to_params @ total @ to_params.T - leverage.unseen).diagonal(),
-            leverage.seen.diagonal(),
-        )
+        wanted = (to_params @ total @ to_params.T - leverage.unseen).diagonal()
+        seen = leverage.seen.diagonal()
         ones = np.ones(len(seen))
         factors = np.append(
             np.sqrt(np.divide(wanted, seen, ones.copy(), where=seen > 0).clip(1, 4)), ones
@@ -247,10 +243,8 @@ def corrected(
 def _of_part(layout: Layout, working: WorkingInformation, groups: Groups) -> _Part:
     repeats = groups.counts
     codes = np.where(groups.of_rows < 0, len(repeats), groups.of_rows)
-    chosen, influence = (
-        _with_most_leverage(working, codes, repeats, layout.share),
-        groups.influence / repeats,
-    )
+    chosen = _with_most_leverage(working, codes, repeats, layout.share)
+    influence = groups.influence / repeats
     if len(chosen) and not working.add_levels():
         lost = groups.lost_to_levels(working)
         influence[layout.panel.indices[0].parameters] /= np.sqrt(1 - lost.clip(0, _WHOLE))

@@ -98,10 +98,8 @@ class NegativeBinomial(CountResponse):
 
         def product(indices: Sequence[Array]) -> Derivatives:
             mean, alpha = np.exp(indices[0]), indices[1]
-            shrunk, value = (
-                mean / (1 + alpha * mean),
-                (count - constant * mean) / (1 + alpha * mean),
-            )
+            shrunk = mean / (1 + alpha * mean)
+            value = (count - constant * mean) / (1 + alpha * mean)
             return {(): value, (0,): -shrunk * (constant + alpha * value), (1,): -shrunk * value}
 
         return product

@@ -31,10 +31,8 @@ class EffectErrors:
         family, panel, point = layout.family.discrete, layout.panel, layout.profile_at(params)
         clusters, absorbed, states = panel.clusters, panel.absorbed, family.transitions()[0]
         indices = panel.values(point.x, point.intercepts)
-        predictors, pairs = (
-            family.in_each_state(panel.y, indices),
-            zip(family.outcomes(), states, strict=True),
-        )
+        predictors = family.in_each_state(panel.y, indices)
+        pairs = zip(family.outcomes(), states, strict=True)
         terms = [family.derivatives(y, [predictors[state], *indices[1:]]) for y, state in pairs]
         logs, first, second, third = (
             np.array([d[(0,) * order] for d in terms]) for order in range(4)

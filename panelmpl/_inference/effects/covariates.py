@@ -97,10 +97,8 @@ class Covariates:
         """Say whether a variable acts through one factor, with one column and nothing shared."""
         if len(readers) != 1:
             return False
-        values, others = (
-            self._sample.values[readers[0]],
-            self.factors[readers[0]].expression.columns,
-        )
+        values = self._sample.values[readers[0]]
+        others = self.factors[readers[0]].expression.columns
         is_unshared = all(len(self.readers[other]) == 1 for other in others if other != name)
         return is_unshared and (values.ndim == 1 or len(values) == 1)
 

@@ -82,10 +82,8 @@ class Averages:
         if not others:
             return first
         weights = np.array([part.weight for part in parts])
-        shares, (covariances, df) = (
-            weights / weights.sum(),
-            zip(*(part.sampling for part in parts), strict=True),
-        )
+        shares = weights / weights.sum()
+        covariances, df = zip(*(part.sampling for part in parts), strict=True)
         return cls(
             sum(share * part.effects for share, part in zip(shares, parts, strict=True)),
             np.tensordot(shares, [part.gradients for part in parts], 1),

@@ -68,10 +68,8 @@ class Scenario:
     def with_variable(self, name: str, values: Any, codes: Sequence[str]) -> Scenario:
         """Only the factors `codes` follow."""
         variables = {**self.variables, name: values}
-        data, recoder = (
-            Columns(pd.DataFrame(variables)),
-            Recoder(self.sample.specification, self.sample),
-        )
+        data = Columns(pd.DataFrame(variables))
+        recoder = Recoder(self.sample.specification, self.sample)
         recoded = {code: recoder.factor(code, data, changed=True) for code in codes}
         return replace(self, values={**self.values, **recoded}, variables=variables)
 

@@ -216,10 +216,8 @@ class SurvivalCurves:
 
     def _in_every_cluster(self, rows: Rows, chosen: Integers) -> Members:
         """Each cluster counts as many times as it has subjects."""
-        sizes, design = (
-            np.bincount(self._setup.layout.sample.groups[self._is_first]),
-            self._design(rows),
-        )
+        sizes = np.bincount(self._setup.layout.sample.groups[self._is_first])
+        design = self._design(rows)
         if np.isnan(design[:, chosen]).any() or np.isnan(rows.offset[chosen]).any():
             raise ValueError(
                 "A row of exog lacks a covariate or its offset. Fill it in or drop it."

@@ -45,10 +45,8 @@ class MeanSurvival:
         Members that `are_own` rows of the data are a sample of subjects in any case.
         """
         fit, intercepts, count = self._fit, self._fit.intercepts, len(self._fit.intercepts.values)
-        weights, own = (
-            members.weights * self._weights[members.clusters],
-            intercepts.values[members.clusters],
-        )
+        weights = members.weights * self._weights[members.clusters]
+        own = intercepts.values[members.clusters]
         weights /= weights.sum()
         location = np.where(np.isinf(own), own, self._without_intercept(members) + own)
         sizes, design = np.bincount(members.clusters, weights, count), np.nan_to_num(members.design)

@@ -9,11 +9,9 @@ from panelmpl._input.columns.frames import Columns, reject_missing
 from panelmpl._input.time.complete import donor_rows, grid_of_rows
 from panelmpl._input.time.periods import Clock, numbered
 
-_NEVER, _LATE, _RETURNED = (
-    "no visit attended",
-    "before a late start",
-    "missed visit before a return",
-)
+_NEVER = "no visit attended"
+_LATE = "before a late start"
+_RETURNED = "missed visit before a return"
 
 
 class Scheduled(Columns):

@@ -39,10 +39,8 @@ class _Entries:
     def __init__(self, law: FailureTime, y: Times, fitted: Sequence[Array]) -> None:
         location, shape = fitted
         self.histories, self.residual = Histories(y, location), y.log_entry - location
-        entry, end = (
-            law.entry_terms(self.residual, shape),
-            law.censored_terms(y.log_time - location, shape),
-        )
+        entry = law.entry_terms(self.residual, shape)
+        end = law.censored_terms(y.log_time - location, shape)
         self.exposure, self.score = -entry[()], entry[0,]
         self.is_usable = self.exposure <= _LATEST_ENTRY
         passed = np.array([end[()] + self.exposure, end[0,] - self.score])
@@ -97,10 +95,8 @@ class DelayedEntry(FromOrigin):
 
     def exact_moments(self, features: Features, panel: Panel, fitted: Sequence[Array]) -> Array:
         entries, y = _Entries(self.law, panel.y, fitted), panel.y
-        spacing, steepest = (
-            SPACING * self.law.core(fitted[1].item())[1],
-            entries.score[entries.is_usable].max(initial=0.0),
-        )
+        spacing = SPACING * self.law.core(fitted[1].item())[1]
+        steepest = entries.score[entries.is_usable].max(initial=0.0)
         while spacing * steepest > _FALL:
             spacing /= 2
         lowest, beyond, later = self._tabulated(features, [1, 0], y, fitted, spacing)

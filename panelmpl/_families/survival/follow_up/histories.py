@@ -45,10 +45,8 @@ class Histories:
     def _match_times(self, y: Times, location: Array | float, through_events: bool) -> None:
         assert y.opens is not None
         count, (ends, entries) = len(y), np.round([y.log_time, y.log_entry], 10)
-        cluster, location = (
-            y.opens.cumsum() * (y.censoring_group.max() + 1) + y.censoring_group,
-            np.broadcast_to(np.float32(location), count),
-        )
+        cluster = y.opens.cumsum() * (y.censoring_group.max() + 1) + y.censoring_group
+        location = np.broadcast_to(np.float32(location), count)
         # Most rows of a large study meet no other, and are spared the sorting.
         may_end, may_enter = np.isin(ends, entries), np.isin(entries, ends)
         for exactly in (location, np.zeros(count)):

@@ -34,10 +34,8 @@ def highest_intercepts(
 ) -> Array:
     """A point far out on the plateau stands for an intercept of minus infinity."""
     earliest = _earliest(panel, indices)
-    low, high = (
-        earliest - _LEFT * width,
-        panel.clusters.max(panel.y.log_time - indices[0]) + _RIGHT * width,
-    )
+    low = earliest - _LEFT * width
+    high = panel.clusters.max(panel.y.log_time - indices[0]) + _RIGHT * width
     grid = low + _GRID * (high - low)
     heights = np.array([_heights(density, panel, indices, line) for line in grid])
     rising = np.where(np.diff(heights, axis=0) > 0, heights[1:], -np.inf)
