@@ -13,6 +13,7 @@ __all__ = [
     "load_epilepsy",
     "load_eu_trade",
     "load_hiv_mac",
+    "load_minimum_wage",
     "load_road_deaths",
     "load_toenail",
     "load_union",
@@ -193,6 +194,23 @@ def load_castle() -> pd.DataFrame:
     From Cheng and Hoekstra (2013), by way of ``castle`` in the package causaldata (MIT).
     """
     return _read("castle")
+
+
+def load_minimum_wage() -> pd.DataFrame:
+    """Load teenage employment in American counties, some of whose states raised the minimum wage.
+
+    Returns
+    -------
+    DataFrame
+        500 counties from 2003 to 2007: ``county``, ``year``, the logs of teenage employment and of
+        the population as ``lemp`` and ``lpop``, and ``first``, the year in which the minimum wage
+        rose. It is NaN where it did not.
+
+    Notes
+    -----
+    From Callaway and Sant'Anna (2021), by way of ``mpdta`` in the R package did (GPL-3).
+    """
+    return _read("minimum_wage")
 
 
 def load_cbpp() -> pd.DataFrame:

@@ -28,6 +28,7 @@ from panelmpl._checks.normal_law import check_normal_law
 from panelmpl._checks.persistence import check_persistence
 from panelmpl._checks.shifted_response import check_shifted_response
 from panelmpl._checks.single_event import check_single_event
+from panelmpl._checks.staggered import check_staggered
 from panelmpl._checks.survival_law import check_survival_law
 from panelmpl._estimators.fit import Fit as Fit
 
@@ -38,6 +39,7 @@ _CHECKS = {
     "outcome that happens once": check_single_event,
     "response among the covariates": check_shifted_response,
     "attrition": check_attrition,
+    "staggered treatment": check_staggered,
     "feedback": check_feedback,
     "missingness model": check_missingness,
     "dropout": check_dropout,

@@ -70,7 +70,7 @@ def check_censoring(case: Case) -> Iterator[Verdict]:
 
 
 def _covariates(sample: Sample) -> dict[str, Array]:
-    sets = dict(zip(map(name_of, sample.absorbed_labels), sample.absorbed, strict=True))
+    sets = {name_of(labels): codes for codes, labels in sample.given_sets}
     return {code: sample.values[code] for code in sample.specification.factors} | sets
 
 

@@ -9,6 +9,7 @@ from panelmpl._arrays import Array, Integers
 from panelmpl._checks.base import Case, Verdict
 from panelmpl._checks.bias import check_remaining_bias, no_method_is_right
 from panelmpl._checks.information_matrix import is_sorted_by_response
+from panelmpl._checks.staggered import check_staggered
 from panelmpl._engine.joint.own import net_of_own
 from panelmpl._engine.joint.profile import profile_likelihood
 from panelmpl._estimators.base import Correction
@@ -30,7 +31,8 @@ def can_add_terms(case: Case) -> bool:
     if layout.sample.periods is None or layout.description.specification.feedback:
         return False
     is_complete = not (family.models_missingness or family.is_censored)
-    return is_complete and case.fit.converged and not no_method_is_right(layout)
+    has_fault = not case.fit.converged or case.fails(check_staggered)
+    return is_complete and not (has_fault or no_method_is_right(layout))
 
 
 def worst_shift(bias: Array, errors: Array, pvalues: Array) -> tuple[int, float, float, bool]:

@@ -76,7 +76,8 @@ def _are_sorted(layout: Layout, now: Integers, last: Integers) -> bool:
 def _neighbours(layout: Layout) -> tuple[Integers, Integers]:
     """Return rows, and those before them: by `time`, the first absorbed set, or as they came."""
     sample, clusters = layout.sample, layout.panel.clusters
-    times = next(iter(sample.absorbed), None) if sample.periods is None else sample.periods
+    sets = (codes for codes, _ in sample.given_sets)
+    times = next(sets, None) if sample.periods is None else sample.periods
     order = np.lexsort((layout.rows if times is None else times[layout.rows], clusters.owners))
     later = np.flatnonzero(clusters.places)
     return order[later], order[later - 1]

@@ -19,6 +19,7 @@ from panelmpl._divided.shuffle import into_parts
 from panelmpl._divided.tasks import PerPart
 from panelmpl._divided.template import Template, packed, unpacked
 from panelmpl._errors import held_warnings
+from panelmpl._families.features import Feature
 from panelmpl._input.sample import Sample, Specification
 from panelmpl._layout.description import Description
 from panelmpl._layout.dummies import as_dummies, require_few_dummies
@@ -86,6 +87,12 @@ def _read(
     recipe: Recipe, n_parts: int, frame: pd.DataFrame, is_first: bool
 ) -> tuple[tuple[Sample, pd.DataFrame], _Reading]:
     sample = recipe.read(frame)
+    for name, event in sample.specification.events.items():
+        if event.cells is not None and (event.is_att or event.cells.are_staggered):
+            raise Feature.PARTS.refused_by(
+                f"{name}, with an effect for each cohort in each period,",
+                f"{Feature.PARTS.remedy} Or assume one path, with event(first, pooled=True).",
+            )
     # Before the pilot is chosen, which must have every level.
     require_few_dummies(sum(map(len, sample.absorbed_labels)))
     chosen = pilot_rows(sample, n_parts, is_first, recipe.needs.response == "ordered")
@@ -133,6 +140,9 @@ def traits_of(sample: Sample) -> dict[str, Any]:
         ),
         "the last period, which says who is a control. Drop the periods that few clusters have": [
             event.last for event in spec.events.values()
+        ],
+        "their cohorts. Fit some of the clusters in pandas, or pass pooled=True to event()": [
+            event.cells and event.cells.starts[1] for event in spec.events.values()
         ],
         "the schedule of visits. Drop the visits that almost no subject has": sample.schedule,
         "whether weights vary within clusters. Give each cluster one": spec.weighs_rows,

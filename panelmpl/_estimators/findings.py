@@ -34,6 +34,7 @@ class Kind(Enum):
     FEEDBACK = "feedback"
     OWN_TRENDS = "own trends"
     PERSISTENCE = "persistence"
+    STAGGERED = "staggered"
 
 
 _CATEGORIES = {Kind.NOT_CONVERGED: ConvergenceWarning, Kind.SEPARATION: PerfectSeparationWarning}

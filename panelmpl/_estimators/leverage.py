@@ -23,7 +23,8 @@ class Leverage:
     """The arrays hold the groups that matter most. The others' influence adds the variance `rest`.
 
     `unseen` is the variance that no group's influence can show, since one group alone fixes it.
-    If the groups were discarded, `df` has each parameter's degrees of freedom.
+    If the groups were discarded, `df` has each parameter's degrees of freedom. The parameters
+    whose unseen variance was taken `from_controls` are marked.
     """
 
     own: Array
@@ -32,6 +33,7 @@ class Leverage:
     rest: Array
     unseen: Array
     df: Array | None = None
+    from_controls: Mask | None = None
 
     def without_groups(self) -> Self:
         """Keep only totals, since a group may be a single row."""

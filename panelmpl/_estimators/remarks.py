@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
+from panelmpl._errors import listing
 from panelmpl._estimators.covariance import Errors, EstimatingFunctions
 from panelmpl._estimators.findings import Finding, Kind
 from panelmpl._estimators.fit import Fit
@@ -26,6 +27,11 @@ def remarks(setup: Setup, fit: Fit) -> Iterator[Finding]:
         yield Finding(
             "In the dropout model the categories are evenly spaced, from 0 for the lowest to 1 for "
             "the highest."
+        )
+    for marks in (own.from_controls for own in fit.leverages if own.from_controls is not None):
+        yield Finding(
+            f"A single treated cluster or group fixes {listing(np.array(description.names)[marks])}"
+            ". Its variance is taken to be like that of the controls."
         )
     if "Recurrent events" in description.tallies and not fit.options.is_robust:
         yield Finding(

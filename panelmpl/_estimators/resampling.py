@@ -150,11 +150,12 @@ class GibbsSampler(Resampler):
                 _Kind(self.clusters.owners, loadings, np.array([*initial, shared[k]]))
             )
             self._values.append(own[k])
-        if effects.absorbed is not None:
-            for codes, (first, end) in zip(
-                effects.absorbed.codes, pairwise(effects.absorbed.overlaps.ends), strict=True
-            ):
-                values, trait = effects.levels(lines)[:, first:end]
+        if (absorbed := effects.absorbed) is not None:
+            levels, ends = effects.levels(lines), absorbed.overlaps.ends[: absorbed.n_plain + 1]
+            # Draws of a centred set would move its means, which are parameters.
+            self._eta = self._eta + levels[0, absorbed.codes[absorbed.n_plain :]].sum(axis=0)
+            for codes, (first, end) in zip(absorbed.codes, pairwise(ends), strict=False):
+                values, trait = levels[:, first:end]
                 self._kinds.append(
                     _Kind(codes - first, 1.0, np.array([np.ones(end - first), trait]))
                 )

@@ -154,7 +154,7 @@ class Gravity(PseudoLikelihood):
             super().suits(further)
             and further is not None
             and not further.as_dummies
-            and len(further.sets) > 1
+            and len(further.given_sets) > 1
         )
 
     def objective(self, task: Task, ml: Point) -> Objective:

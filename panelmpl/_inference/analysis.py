@@ -162,7 +162,7 @@ class Analysis:
         by_key = level_values(sets)
         for column, value in zip(self.description.design, self.fit.params, strict=False):
             if column.is_hidden:
-                by_key[column.term][column.pieces[column.term][:-1] == 1] += value
+                by_key[column.term] += value * np.nan_to_num(column.pieces[column.term][:-1])
         return sets
 
     def findings(self) -> Iterator[Finding]:

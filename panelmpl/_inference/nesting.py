@@ -24,7 +24,7 @@ def nesting_constraints(full: Setup, restricted: Setup) -> tuple[Array, Array]:
     if not _same_effects(full, restricted):
         raise ValueError(
             "The fits are not nested in their coefficients alone. Give both one absorb, and the "
-            "same slopes."
+            "same slopes. To test an event() or att(), use lr_test() on the fit that has it."
         )
     # One method may take the absorbed levels as parameters where the other does not.
     restricted = restricted if full.description.joint_sets else restricted.with_dummies()

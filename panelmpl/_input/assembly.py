@@ -11,11 +11,11 @@ from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._errors import listing
 from panelmpl._input import responses
 from panelmpl._input.arguments import MAX_CENSORING_GROUPS
+from panelmpl._input.cohorts import Cohorts
 from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns, reject_missing
 from panelmpl._input.dropped_rows import (
     reject_longer_lags,
-    require_identified_events,
     warn_of_hidden_missingness,
     warn_of_lost_clusters,
 )
@@ -95,8 +95,13 @@ class Assembly:
         if timeline is not None and trial is None:
             self._add_lags(sample, timeline)
 
-        sample.modelled, sample.excluded = _exclude(self.lacking, len(self.data.frame) - n_rows)
-        require_identified_events(sample, self.data, self.columns.get("time"))
+        n_outside = len(self.data.frame) - n_rows
+        for name in spec.events:
+            rows = _exclude(self.lacking, n_outside)[0]
+            (cohorts := Cohorts(name, sample, self.data, columns["time"], rows)).settle()
+            for reason, lost in cohorts.lacking.items():
+                self.lacking[reason] = self.lacking.get(reason, False) | lost
+        sample.modelled, sample.excluded = _exclude(self.lacking, n_outside)
         sample.rows = sample.rows if self.data.rows is None else self.data.rows
         if sample.entry is not None and not sample.entry[sample.modelled].any():
             sample.entry = None

@@ -1,4 +1,4 @@
-"""The calls of `lag()` and `event()` in a formula. Each becomes a column of its own."""
+"""The calls of `lag()`, `event()` and `att()` in a formula. Each becomes a column of its own."""
 
 import ast
 from collections.abc import Callable, Mapping
@@ -9,7 +9,7 @@ from panelmpl._input.columns.frames import Columns
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.scope import tree_of
 from panelmpl._input.sample import Needs, Specification
-from panelmpl._input.time.events import Event
+from panelmpl._input.time.events import FUNCTIONS, Event
 from panelmpl._input.time.lags import Shift, lag_arguments
 
 Parser = Callable[[str, Columns, Mapping[str, Any]], Expression]
@@ -25,7 +25,7 @@ def parse_in_time(
     """Parse `code`, and add its lags and events to `spec`, inner ones first."""
     inner = partial(parse_in_time, data=data, scope=scope, spec=spec, parser=parser)
     # A function of the user's own keeps its name.
-    ours = [name for name in ("lag", "event") if name in code and not callable(scope.get(name))]
+    ours = [name for name in ("lag", *FUNCTIONS) if name in code and not callable(scope.get(name))]
     if not ours:
         return parser(code, data, scope)
 
@@ -34,7 +34,7 @@ def parse_in_time(
             name, function = ast.unparse(call), ast.unparse(call.func)
             if function not in ours:
                 return self.generic_visit(call)
-            if function == "event":
+            if function in FUNCTIONS:
                 spec.events[name] = Event.parse(call, inner, scope)
                 return tree_of(spec.events[name].program(name))
             source, k = lag_arguments(call, scope)

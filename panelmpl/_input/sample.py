@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,12 @@ from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._input.formulas.design import Column, Term, build
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.factors import Factor
-from panelmpl._input.time.events import Event
+from panelmpl._input.time.events import Cells, Event
 from panelmpl._input.time.lags import Shift
 from panelmpl._input.time.periods import Clock
 
 _NOT_ZERO = 1e-4
+_Set = TypeVar("_Set")
 
 
 @dataclass
@@ -52,7 +53,8 @@ class Specification:
     expressions. `ones` says how each binary column wrote 1. If the data had no index, a Series
     is matched to their rows `by_position`. Missingness is `informative` if gamma2 is estimated.
     The model builds `n_lags` lags of the response. `shifts` are the formulas' calls of lag(), and
-    `events` those of event(). An ordered categorical is read as places among its `response_levels`.
+    `events` those of event() and att().
+    An ordered categorical is read as places among its `response_levels`.
     `notes` say what was done to the data, for the summary. With `feedback`, covariates may react
     to the response. `slopes` names the covariates on which each cluster has a slope of its own. It
     `weighs_rows` if the weights vary within clusters. If it `drops_separated` rows, `separations`
@@ -175,6 +177,18 @@ class Sample:
         )
 
     @property
+    def given_sets(self) -> list[tuple[Integers, pd.Index]]:
+        """The codes and labels of the sets in `absorb`."""
+        pairs = zip(self.absorbed, self.absorbed_labels, strict=True)
+        return [pair for pair in pairs if pair[1].name not in self.specification.events]
+
+    @property
+    def cell_sets(self) -> dict[str, Cells]:
+        """The other sets, by their terms. They hold each cell's distance from its term's mean."""
+        names = (labels.name for labels in self.absorbed_labels[len(self.given_sets) :])
+        return {name: cast(Cells, self.specification.events[name].cells) for name in names}
+
+    @property
     def trials(self) -> Array | None:
         return self.row_weights if "trials" in self.specification.arguments else None
 
@@ -197,7 +211,7 @@ class Sample:
         )
 
 
-def level_values(absorbed: list[Integers]) -> dict[str, Array]:
+def level_values(absorbed: Sequence[_Set]) -> dict[str, _Set]:
     """Return the sets' codes as the values of factors, under keys that no formula can spell."""
     return {f"<absorbed set {k}>": codes for k, codes in enumerate(absorbed)}
 

@@ -10,6 +10,7 @@ from panelmpl._families.base import Family
 from panelmpl._input.effects import name_of
 from panelmpl._input.formulas.design import Column
 from panelmpl._input.sample import Sample, level_values
+from panelmpl._layout.cohorts import centring
 from panelmpl._layout.further import FurtherEffects
 from panelmpl._layout.informative import find_informative, lost_to_levels
 from panelmpl._memory import CELL_BYTES, ROW_BYTES, require_memory
@@ -63,7 +64,12 @@ def dummy_columns(sample: Sample, rows: Integers) -> list[Column]:
         present, scores = np.unique(codes[rows]), np.zeros(len(labels) + 1)
         # A level that only uninformative clusters have is unknown, and so are their rows.
         scores[np.setdiff1d(codes[sample.modelled], present)] = scores[-1] = np.nan
-        for level in present[:0:-1]:
-            own = scores + (np.arange(len(scores)) == level)
+        free, contrasts = present[:0:-1], np.eye(len(present))[:0:-1]
+        if labels.name in sample.cell_sets:
+            matrix, places = centring(sample.cell_sets[labels.name]).take(present).contrasts()
+            free, contrasts = present[places], matrix.T.toarray()
+        for level, contrast in zip(free, contrasts, strict=True):
+            own = scores.copy()
+            own[present] = contrast
             columns.append(Column(f"{name_of(labels)} = {labels[level]}", key, {key: own}, True))
     return columns

@@ -13,6 +13,7 @@ from panelmpl._engine.panels.absorbed import Absorbed
 from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.effects import Effects
 from panelmpl._input.sample import Sample
+from panelmpl._layout.cohorts import centring
 from panelmpl._layout.elimination import Elimination
 from panelmpl._layout.further import FurtherEffects
 from panelmpl._layout.slopes import SlopeBasis
@@ -33,15 +34,17 @@ class FittedEffects:
     @classmethod
     def of(cls, sample: Sample, rows: Integers, clusters: Clusters) -> FittedEffects:
         codes, count = clusters.first(sample.groups[rows]), len(sample.labels)
-        levels, sets, size = [], [], count
+        levels, sets, centred, size = [], [], [], count
         for own, labels in sample.joint_sets:
             is_used = np.bincount(own[rows], minlength=len(labels)) > 0
             sets.append((np.cumsum(is_used) - 1)[own[rows]])
             levels.append(size + np.flatnonzero(is_used))
             size += len(labels)
+            if labels.name in sample.cell_sets:
+                centred.append(centring(sample.cell_sets[labels.name]).take(is_used))
         basis = None if sample.slopes is None else SlopeBasis.of(sample.slopes[:, rows], clusters)
         slopes = [size + k * count + codes for k in range(len(basis.lines) if basis else 0)]
-        absorbed = Absorbed.of(clusters.owners, sets) if sets else None
+        absorbed = Absorbed.of(clusters.owners, sets, centred) if sets else None
         effects = Effects(clusters, None if basis is None else basis.lines, absorbed)
         places = np.concatenate([codes, *slopes, *levels])
         return cls._counted(cls(effects, places, size + len(slopes) * count, basis))
@@ -57,7 +60,9 @@ class FittedEffects:
     @property
     def _is_simple(self) -> bool:
         absorbed = self.effects.absorbed
-        return absorbed is None or (len(absorbed.codes) == 1 and self.basis is None)
+        return absorbed is None or (
+            len(absorbed.codes) == absorbed.n_plain == 1 and self.basis is None
+        )
 
     @cached_property
     def _system(self) -> EffectSystem:
@@ -106,6 +111,7 @@ class FittedEffects:
             slopes=sample.specification.slopes,
             own_limits=self._own_limits(elimination),
             escapes=elimination.escapes,
+            n_of_cells=len(sample.cell_sets) * bool(sample.joint_sets),
         )
 
     def _undetermined(self) -> Array:
@@ -115,6 +121,9 @@ class FittedEffects:
             of_clusters, of_levels = effects.absorbed.overlaps.links[0][0]
             return 1.0 * np.append(of_clusters, -of_levels)
         random = np.random.default_rng(0).normal(size=len(effects))
+        if (absorbed := effects.absorbed) is not None:
+            levels = effects.levels(random)
+            levels[:] = absorbed.from_free(levels[absorbed.free])
         return np.asarray(random - self.fitted(effects.on_rows(random)[None])[0])
 
     def _own_limits(self, elimination: Elimination) -> Array | None:

@@ -36,7 +36,8 @@ class FurtherEffects:
 
     `steps` says when each cluster, and then each level, was dropped. Adding `undetermined` to the
     effects would change no fitted row. `count` is the number of parameters that these effects add,
-    and `n_parts` that of the parts which no row links. Sets may be fitted `as_dummies`.
+    and `n_parts` that of the parts which no row links. Sets may be fitted `as_dummies`. The
+    last `n_of_cells` are not the user's, but hold the cells of an event study.
     """
 
     sets: list[pd.Index]
@@ -49,6 +50,11 @@ class FurtherEffects:
     slopes: list[str] = field(default_factory=list)
     own_limits: Array | None = None
     escapes: list[Escape] = field(default_factory=list)
+    n_of_cells: int = 0
+
+    @property
+    def given_sets(self) -> list[pd.Index]:
+        return self.sets[: len(self.sets) - self.n_of_cells]
 
     @property
     def n_clusters(self) -> int:

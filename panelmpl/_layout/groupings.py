@@ -122,8 +122,8 @@ def _own_column(sample: Sample, name: Any) -> pd.Series | None:
     if not isinstance(name, str):
         return None
     arguments = sample.specification.arguments
-    sets = zip(roles_of("absorb", arguments), sample.absorbed, sample.absorbed_labels, strict=True)
-    for role, codes, labels in [("groups", sample.groups, sample.labels), *sets]:
+    sets = zip(roles_of("absorb", arguments), sample.given_sets, strict=True)
+    for role, (codes, labels) in [("groups", (sample.groups, sample.labels)), *sets]:
         if name == arguments[role]:
             return pd.Series(labels[codes[sample.modelled]], name=name)
     if sample.slopes is not None and name in sample.specification.slopes:

@@ -24,6 +24,7 @@ from panelmpl._input import readers
 from panelmpl._input.arguments import reject_unknown, seed_from
 from panelmpl._input.columns.frames import Columns, as_frame, has_index, snapshot
 from panelmpl._input.sample import Needs, Sample, Specification
+from panelmpl._layout.cohorts import with_cells
 from panelmpl._layout.data import Data
 from panelmpl._layout.description import Description
 from panelmpl._layout.layout import Layout, lay_out
@@ -72,7 +73,8 @@ class PanelModel(ProfileModel):
                 endog, exog, self._needs, groups=groups, offset=offset, missing=missing, **options
             )
         family = self._family_for(endog)
-        self._set_up(without_separated_rows(without_certain_rows(endog, family), family))
+        sample = with_cells(without_certain_rows(endog, family), family)
+        self._set_up(without_separated_rows(sample, family))
 
     @classmethod
     def from_formula(
@@ -94,7 +96,8 @@ class PanelModel(ProfileModel):
         formula : str
             A patsy formula. The cluster intercepts replace its intercept. Given ``time``,
             ``lag(x, k=1)`` is the value of `x` k periods earlier in the row's cluster, and
-            ``event(first, ref=-1, window=None)`` has a dummy for each period since `first`.
+            ``event(first, ref=-1, window=None, pooled=False)`` has an effect for each period since
+            `first`, averaged over the cohorts. ``att(first)`` is the mean over all treated rows.
         data : DataFrame
             A pandas, polars or Dask frame, or a dict of columns. It is not changed. With Dask the
             rows stay on the workers, and the other arguments must name columns.

@@ -23,7 +23,7 @@ def method_of(analysis: Analysis) -> str:
 def effects_of(analysis: Analysis) -> list[str]:
     description = analysis.description
     clusters, further = name_of(description.labels), description.further
-    sets = [] if further is None else list(map(name_of, further.sets))
+    sets = [] if further is None else list(map(name_of, further.given_sets))
     return [clusters, *sets, *(f"{clusters} × {name}" for name in description.specification.slopes)]
 
 

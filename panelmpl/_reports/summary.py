@@ -171,10 +171,11 @@ def _arguments(analysis: Analysis) -> Iterator[tuple[str, str]]:
 
 
 def _absorbed_facts(description: Description) -> Iterator[tuple[str, str]]:
-    if (further := description.further) is not None and further.sets:
-        yield "Absorbed", " and ".join(map(name_of, further.sets))
-        yield "Levels absorbed", str((further.limits == 0).sum())
-        yield "Levels dropped", str((further.limits != 0).sum())
+    if (further := description.further) is not None and (sets := further.given_sets):
+        limits = further.limits[: sum(map(len, sets))]
+        yield "Absorbed", " and ".join(map(name_of, sets))
+        yield "Levels absorbed", str((limits == 0).sum())
+        yield "Levels dropped", str((limits != 0).sum())
 
 
 def _notes_on_simulation(analysis: Analysis) -> Iterator[str]:

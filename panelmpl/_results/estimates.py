@@ -10,6 +10,7 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from panelmpl._arrays import Array
 from panelmpl._inference.analysis import Analysis
+from panelmpl._inference.cohort_effects import cohort_effects
 from panelmpl._inference.reference import pvalues
 from panelmpl._input.effects import name_of
 from panelmpl._reports import comparison, for_maketables
@@ -182,13 +183,23 @@ class Estimates(LikelihoodModelResults):
         The first fitted level of each linked set of levels is zero. With several sets the index
         has the set and then the level, as in ``absorbed_effects["year"]``.
         """
-        if (further := self._analysis.description.further) is None or not further.sets:
+        if (further := self._analysis.description.further) is None or not further.given_sets:
             raise AttributeError("This model absorbs no effects. Use absorb= to give it some.")
-        pairs = list(zip(self._analysis.level_effects(), further.sets, strict=True))
+        pairs = list(zip(self._analysis.level_effects(), further.given_sets, strict=False))
         if len(pairs) == 1:
             return pd.Series(*pairs[0], name="effect", copy=True)
         sets = [pd.Series(own, labels.to_flat_index(), name="effect") for own, labels in pairs]
-        return pd.concat(sets, keys=map(name_of, further.sets), names=["set", "level"])
+        return pd.concat(sets, keys=map(name_of, further.given_sets), names=["set", "level"])
+
+    @property
+    def cohort_effects(self) -> pd.DataFrame:
+        """The effects of ``event()`` or ``att()`` by cohort and by period since its start.
+
+        The columns are ``estimate``, ``std_err``, and the ``lower`` and ``upper`` ends of a 95%
+        interval. A cell with no finite effect has NaN. With several terms, the index starts with
+        the term.
+        """
+        return self._analysis.run(cohort_effects)
 
     @property
     def default_model_infos(self) -> dict[str, Callable[[Any], str]]:

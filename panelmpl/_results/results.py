@@ -142,7 +142,8 @@ class PanelResults(
 
         They are averaged over all rows and over the clusters' intercepts. A variable's effect
         runs through all its terms, so an interaction has no row of its own. In a dynamic model
-        an effect is that within one period, and each lag has one.
+        an effect is that within one period, and each lag has one. That of ``event()`` or ``att()``
+        is on the treated: it is averaged over their rows, and over those of each period.
 
         Parameters
         ----------

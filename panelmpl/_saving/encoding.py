@@ -20,7 +20,7 @@ from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.factors import Factor
 from panelmpl._input.formulas.transforms import Transform
 from panelmpl._input.sample import Sample, Separation, Specification
-from panelmpl._input.time.events import Event
+from panelmpl._input.time.events import Cells, Event
 from panelmpl._input.time.lags import Shift
 from panelmpl._input.time.periods import Clock
 from panelmpl._layout.description import Description, IndexDesign
@@ -30,6 +30,7 @@ from panelmpl._saving.values import Encoded, decode_value, encode_value
 State = dict[str, Any]
 
 _RECORDS: dict[str, Any] = {
+    "cells": Cells,
     "clock": Clock,
     "column": Column,
     "counts": Counts,

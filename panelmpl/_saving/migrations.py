@@ -186,7 +186,7 @@ def _from_format_6(state: State) -> State:
 
 
 def _from_format_7(state: State) -> State:
-    """Format 7 flagged the fits whose score test was an earlier one, and had other names."""
+    """Format 7 pooled an event's cohorts, flagged an earlier score test, and had other names."""
     keys = {"description", "sample", "with dummies", "fit"} & state.keys()
     return state | {key: _records_from_format_7(state[key]) for key in keys}
 
@@ -200,6 +200,8 @@ def _records_from_format_7(encoded: Encoded) -> Encoded:
     if tag == "value" or not isinstance(body, dict):
         return encoded
     new = {key: _records_from_format_7(item) for key, item in body.items()}
+    if tag == "event":
+        new["pooled"] = encode(True)
     if tag == "fit":
         new.pop("has_earlier_score_test", None)
     names = {"further effects": {"turns": "steps"}, "escape": {"turn": "step"}}.get(tag, {})

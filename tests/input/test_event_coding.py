@@ -113,18 +113,20 @@ def test_zero_is_a_date_where_time_runs_through_it():
 @pytest.mark.parametrize("effects", [{}, {"absorb": None}])
 def test_nobody_untreated(terms, effects):
     data = staggered((3, 4, 6))
+    assert_true_path(fit(data, "event(first)" + " + C(t)" * bool(effects), **effects))
+    terms = terms[:-1] + ", pooled=True)"
     with pytest.raises(ValueError, match="Every cluster is treated at some time"):
         fit(data, terms + " + C(t)" * bool(effects), **effects)
     with pytest.raises(ValueError, match="Every cluster is treated at some time"):
         fit(data.assign(year=data["t"] + 2000), terms, absorb="year")
-    assert_true_path(fit(data, "event(first, ref=[-1, -3])"))
+    assert_true_path(fit(data, "event(first, ref=[-1, -3], pooled=True)"))
     assert_true_path(fit(data[data["t"] < 6]))
 
 
 @pytest.mark.parametrize(
     ("cohorts", "terms"),
     [
-        ((3, 5), "event(first, ref=[-1, -3])"),
+        ((3, 5), "event(first, ref=[-1, -3], pooled=True)"),
         ((3, np.nan), "event(first) + I(t >= first.fillna(9))"),
     ],
 )

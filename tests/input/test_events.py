@@ -10,7 +10,7 @@ from panelmpl import PanelNormal, PanelPoisson, datasets
 from tests.examples import DATA, EXAMPLES, allow_bias, assert_same, each_kind
 
 pytestmark = allow_bias
-CASTLE, TERM = datasets.load_castle(), "event(law, window=(-4, 3))"
+CASTLE, TERM = datasets.load_castle(), "event(law, window=(-4, 3), pooled=True)"
 FROM_PYFIXEST = json.loads((DATA / "event_study.json").read_text())
 
 
@@ -39,7 +39,7 @@ def test_every_model_gets_the_dummies_made_by_hand(example):
     data["since"] = (data["period"] - data["first"]).clip(-2, 1).fillna(-1)
     ours, expected = (
         example.build(data, f"y ~ x + {term}", time="period").fit("profile")
-        for term in ("event(first, window=(-2, 1))", "C(since, Treatment(-1.0))")
+        for term in ("event(first, window=(-2, 1), pooled=True)", "C(since, Treatment(-1.0))")
     )
     np.testing.assert_allclose(ours.params, expected.params, atol=1e-6)
 

@@ -134,7 +134,12 @@ def _with_further_effects_and_weights():
 def _with_events_and_many_clusters():
     logit = EXAMPLES["PanelLogit"]
     data = logit.data(40).assign(first=lambda d: d["fixed"].where(d["fixed"] > 2))
-    yield "event", logit.build(data, "y ~ event(first, window=(-2, 1))", time="period").fit("mpl")
+    path = "y ~ event(first, window=(-2, 1), pooled=True)"
+    yield "event", logit.build(data, path, time="period").fit("mpl")
+    data = logit.data(150).assign(first=lambda d: d["fixed"].where(d["fixed"].between(2, 3)))
+    cohorts = logit.build(data, "y ~ x + att(first)", time="period", absorb="period")
+    yield from (("cohorts", cohorts.fit("mpl")), ("cohorts_as_dummies", cohorts.fit()))
+    data = logit.data(40).assign(first=lambda d: d["fixed"].where(d["fixed"] > 2))
     months = data.assign(month=lambda d: d["period"].map(dict(enumerate(MONTHS))))
     yield "months", logit.build(months, "y ~ x", time="month").fit()
     yield "dask", logit.build(dd.from_pandas(data, 2), "y ~ x + arm").fit("conditional")

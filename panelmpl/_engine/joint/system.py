@@ -113,25 +113,28 @@ class EffectSystem:
         own = effects.own_information(by_index)
         own[0, 0] = np.maximum(own[0, 0], _LOST)
         self.own_inverse, absorbed = inverse_and_pivots(own)[0], effects.absorbed
-        self._scale = np.empty(0) if absorbed is None else np.maximum(absorbed.sum(weights), _LOST)
-        self.diagonal = effects.pack(own.diagonal().T, self._scale)
+        self._sums = np.empty(0) if absorbed is None else np.maximum(absorbed.sum(weights), _LOST)
+        self.diagonal = effects.pack(own.diagonal().T, self._sums)
+        self._contrasts = contrasts = None if absorbed is None else absorbed.contrasts
+        self._scale = self._sums if contrasts is None else self._sums @ contrasts.power(2)
 
     def solve(self, sides: Array, tolerance: float, guess: Array | None = None) -> Array:
         """Solve for each line of `sides`; a `guess` is a solution of nearby equations."""
         effects = self._effects
         own = times(self.own_inverse, effects.own(sides))
-        if effects.absorbed is None:
+        if (absorbed := effects.absorbed) is None:
             return own.reshape(sides.shape)
-        target = effects.levels(sides) - self._to_levels(own)
+        target = absorbed.to_free(effects.levels(sides) - self._to_levels(own))
         sizes = (target**2 / self._scale).sum(axis=1) + (own * effects.own(sides)).sum(axis=(1, 2))
-        start = np.zeros(target.shape) if guess is None else effects.levels(guess).copy()
-        iterations = Iterations(target, start, self._scale, tolerance**2 * sizes)
-        if not any(iterations.run(*stage) for stage in self._stages()):
+        start = np.zeros(target.shape) if guess is None else effects.levels(guess)[:, absorbed.free]
+        iterations = Iterations(target, start.copy(), self._scale, tolerance**2 * sizes)
+        if not any(iterations.run(*stage) for stage in self._stages(len(sides))):
             raise EstimationError(
                 "The levels of absorb are too loosely linked for their effects to be solved. Merge "
                 "levels, or give each pair of a cluster and a level an intercept: groups=[both]."
             )
-        return effects.pack(own - self._through_own(iterations.solution), iterations.solution)
+        levels = absorbed.from_free(iterations.solution)
+        return effects.pack(own - self._through_own(levels), levels)
 
     def fitted(self, lines: Array, tolerance: float) -> Array:
         """Return the effects that fit each line best."""
@@ -143,7 +146,7 @@ class EffectSystem:
             return None
         return self._band.rank() if self._band.cost <= _MOST_FOR_RANK else None
 
-    def _stages(self) -> Iterator[tuple[Operator, Operator, int]]:
+    def _stages(self, n_lines: int) -> Iterator[tuple[Operator, Operator, int]]:
         """Yield ever dearer ways to apply and to precondition, with the steps to give each."""
 
         def plainly(sides: Array) -> Array:
@@ -154,8 +157,9 @@ class EffectSystem:
 
         if "_matrix" not in vars(self):
             yield self._apply, plainly, min(_FIRST_STEPS, _MOST_ITERATIONS)
-            cost = 2 * (self._links.nnz + sum(own.nnz for own in self._crossings)) + _OVERHEAD
-            if self._entries > _MOST_FORMED:
+            entries = self._links.nnz + sum(own.nnz for own in self._crossings)
+            cost = 2 * entries * n_lines + _OVERHEAD
+            if min(self._entries, len(self._sums) ** 2) > _MOST_FORMED:
                 yield self._apply, plainly, _MOST_ITERATIONS
                 return
             steps = _TO_FORM * self._entries / cost - _FIRST_STEPS
@@ -163,15 +167,20 @@ class EffectSystem:
                 yield self._apply, plainly, min(int(steps), _MOST_ITERATIONS)
         diagonal = np.maximum(self._matrix.diagonal(), _LEAST_SHARE * self._scale)
         if self._band.cost <= _MOST_FACTORED:
-            steps = _TO_FACTOR * self._band.cost / (self._matrix.nnz + _OVERHEAD)
+            steps = _TO_FACTOR * self._band.cost / (self._matrix.nnz * n_lines + _OVERHEAD)
             yield formed, lambda sides: sides / diagonal, min(int(steps), _MOST_ITERATIONS)
             with suppress(np.linalg.LinAlgError):
                 yield formed, self._inverse, _MOST_ITERATIONS
         yield formed, lambda sides: sides / diagonal, _MOST_ITERATIONS
 
-    def _apply(self, levels: Array) -> Array:
+    def _apply(self, free: Array) -> Array:
+        absorbed = self._effects.absorbed
+        assert absorbed is not None
+        return absorbed.to_free(self._times(absorbed.from_free(free)))
+
+    def _times(self, levels: Array) -> Array:
         def through_clusters() -> Array:
-            return levels * self._scale - self._to_levels(self._through_own(levels))
+            return levels * self._sums - self._to_levels(self._through_own(levels))
 
         def between_sets() -> Array:
             return np.sum([(own @ levels.T + own.T @ levels.T).T for own in self._crossings], 0)
@@ -207,8 +216,11 @@ class EffectSystem:
         links = self._links.copy()
         links.sum_duplicates()
         inverse = sparse.bmat([[sparse.diags(own) for own in line] for line in self.own_inverse])
-        matrix = sparse.diags(self._scale) - links.T.tocsr() @ (inverse.tocsr() @ links)
-        return sum((own + own.T for own in self._crossings), matrix).tocsr()
+        matrix = sparse.diags(self._sums) - links.T.tocsr() @ (inverse.tocsr() @ links)
+        matrix = sum((own + own.T for own in self._crossings), matrix)
+        if self._contrasts is not None:
+            matrix = self._contrasts.T @ matrix @ self._contrasts
+        return matrix.tocsr()
 
     @cached_property
     def _band(self) -> Band:

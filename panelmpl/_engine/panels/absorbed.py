@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 
@@ -10,8 +11,36 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from panelmpl._arrays import Array, Integers
+from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.panels.clusters import Clusters
+
+
+@dataclass(frozen=True)
+class Centred:
+    """A set whose effects have a weighted mean of zero in each of its `strata`.
+
+    That leaves each stratum's mean to a parameter. A level whose stratum is -1 has no effect.
+    """
+
+    strata: Integers
+    weights: Array
+
+    def take(self, levels: Integers | Mask) -> Centred:
+        return Centred(self.strata[levels], self.weights[levels])
+
+    def contrasts(self) -> tuple[sparse.csr_matrix, Integers]:
+        """Return a column for each level that is free, and those levels.
+
+        The heaviest of each stratum is not: it makes up the mean.
+        """
+        order = np.lexsort((-self.weights, self.strata))
+        strata = self.strata[order]
+        heaviest = order[np.searchsorted(strata, self.strata)]
+        free = np.flatnonzero((self.strata >= 0) & (heaviest != np.arange(len(order))))
+        entries = np.append(np.ones(len(free)), -self.weights[free] / self.weights[heaviest[free]])
+        places = np.append(free, heaviest[free]), np.tile(np.arange(len(free)), 2)
+        return sparse.csr_matrix((entries, places), (len(order), len(free))), free
+
 
 # What sets of effects have in common.
 #
@@ -34,17 +63,19 @@ class Overlaps:
     signs: Array
 
     @classmethod
-    def of(cls, owners: Integers, sets: list[Integers]) -> Overlaps:
+    def of(
+        cls, owners: Integers, sets: list[Integers], centred: Sequence[Centred] = ()
+    ) -> Overlaps:
+        """The last sets are `centred`. They hold no constant, so they have no links."""
+        ends = np.cumsum([0, *(own.max() + 1 for own in sets)])
+        sets = sets[: len(sets) - len(centred)]
         every = [owners, *sets]
         links = [[_linked(other, own) for other in every[: k + 1]] for k, own in enumerate(sets)]
-        ends = np.cumsum([0, *(own.max() + 1 for own in sets)])
-        terms = _terms(sets, links)
-        parts = [
-            sparse.csr_matrix(
-                (np.ones(len(own)), (own, ends[k] + np.arange(len(own)))), (own.max() + 1, ends[-1])
-            )
-            for k, own, _ in terms
-        ]
+        terms = _terms(sets, links) if sets else []
+        for k, own in enumerate(centred, start=len(sets)):
+            cells = np.where(own.strata < 0, -1, np.arange(len(own.strata)))
+            terms += [(k, _renumbered(cells), 1), (k, _renumbered(own.strata), -1)]
+        parts = [_sums(own, ends[k], ends[-1]) for k, own, _ in terms]
         signs = np.repeat([float(sign) for *_, sign in terms], [own.shape[0] for own in parts])
         return cls(ends, links, sparse.vstack([sparse.csr_matrix((0, ends[-1])), *parts]), signs)
 
@@ -56,6 +87,8 @@ class Overlaps:
     @property
     def n_unlinked(self) -> int:
         """The number of parts of the data that share no cluster and no level."""
+        if not self.links:
+            return 1
         parts, *others = (with_clusters[0] for with_clusters, *_ in self.links)
         for other in others:
             parts = _linked(parts, other)[0][parts]
@@ -79,6 +112,17 @@ class Overlaps:
                 constants = sets[k][..., np.unique(own, return_index=True)[1]]
                 sets[k] -= constants[..., own]
                 sets[other] += constants[..., theirs]
+
+
+def _renumbered(parts: Integers) -> Integers:
+    return np.where(parts < 0, -1, np.searchsorted(np.unique(parts[parts >= 0]), parts))
+
+
+def _sums(parts: Integers, first: int, n_levels: int) -> sparse.csr_matrix:
+    """Return a line for each part of a set that starts at the level `first`. None holds a -1."""
+    own = np.flatnonzero(parts >= 0)
+    shape = parts.max() + 1, n_levels
+    return sparse.csr_matrix((np.ones(len(own)), (parts[own], first + own)), shape)
 
 
 def _linked(first: Integers, second: Integers) -> tuple[Integers, Integers]:
@@ -115,18 +159,44 @@ def _terms(
 class Absorbed:
     """`codes` has a line for each set, and numbers the levels of all the sets in one run.
 
-    Any weights of the clusters are sampling weights, unless they count `as_repeats`.
+    Any weights of the clusters are sampling weights, unless they count `as_repeats`. If some sets
+    are centred, the effects are `contrasts` times those of the levels that are `free`.
     """
 
     codes: Integers
     overlaps: Overlaps
     as_repeats: bool = False
+    contrasts: sparse.csr_matrix | None = None
+    free: Integers | slice = field(default_factory=lambda: slice(None))
 
     @classmethod
-    def of(cls, owners: Integers, sets: list[Integers]) -> Absorbed:
+    def of(
+        cls, owners: Integers, sets: list[Integers], centred: Sequence[Centred] = ()
+    ) -> Absorbed:
         """Each set numbers its own levels from zero, and `owners` are the rows' clusters."""
-        overlaps = Overlaps.of(owners, sets)
-        return cls(np.array(sets) + overlaps.ends[:-1, None], overlaps)
+        overlaps = Overlaps.of(owners, sets, centred)
+        found = cls(np.array(sets) + overlaps.ends[:-1, None], overlaps)
+        if not centred:
+            return found
+        count, *_ = firsts = overlaps.ends[found.n_plain : -1]
+        blocks, free = zip(*(own.contrasts() for own in centred), strict=True)
+        return replace(
+            found,
+            contrasts=sparse.block_diag([sparse.identity(count), *blocks], "csr"),
+            free=np.concatenate([np.arange(count), *map(np.add, free, firsts)]),
+        )
+
+    @property
+    def n_plain(self) -> int:
+        """The number of sets that are not centred."""
+        return len(self.overlaps.links)
+
+    def from_free(self, free: Array) -> Array:
+        return free if self.contrasts is None else np.asarray(self.contrasts @ free.T).T
+
+    def to_free(self, sums: Array) -> Array:
+        """Return the transpose of `from_free`."""
+        return sums if self.contrasts is None else np.asarray(self.contrasts.T @ sums.T).T
 
     def __len__(self) -> int:
         return int(self.overlaps.ends[-1])

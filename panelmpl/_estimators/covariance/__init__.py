@@ -7,13 +7,14 @@ groups.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.objective import Point
 from panelmpl._estimators.covariance import cr2
+from panelmpl._estimators.covariance.cohorts import MeanPath, from_controls
 from panelmpl._estimators.covariance.cr2 import Groups, WorkingInformation
 from panelmpl._estimators.covariance.groups import (
     crossed,
@@ -160,7 +161,9 @@ class _Sandwich:
             return self._over_rows(data, scores.values, groupings)
         if isinstance(data, Layout) and not options.is_robust and np.any(scores.is_dominant):
             return self._with_dominant(data, scores)
-        groups = data.derive(_by_cluster, options.nests, functions.bread, scores, False)
+        groups = self._about_mean_path(
+            data.derive(_by_cluster, options.nests, functions.bread, scores, False)
+        )
         totals = _Totals.of(data, groups)
         found = self._corrected(totals, groups)
         return found if options.nests is None else replace(found, n_nests=totals.n_groups)
@@ -171,7 +174,9 @@ class _Sandwich:
             opens = layout.panel.clusters.spread(scores.is_dominant)
             opens[layout.panel.clusters.starts] = True
             return replace(self._over_rows(layout, scores.values, [opens.cumsum()]), n_nests=None)
-        groups = _by_cluster(layout, None, self.functions.bread, scores, True)
+        groups = self._about_mean_path(
+            _by_cluster(layout, None, self.functions.bread, scores, True)
+        )
         totals = _Totals.of(layout, groups)
         found = self._corrected(totals, groups, totals.products)
         return replace(found, covariance=found.covariance + layout.for_user(known))
@@ -183,7 +188,7 @@ class _Sandwich:
         def grouped(groups: Integers, allow_for_leverage: bool) -> Groups:
             parts = split_scores(layout, functions.point(), scores, groups, allow_for_leverage)
             repeats = layout.repeats(clusters[np.unique(groups, return_index=True)[1]])
-            return Groups(functions.bread @ summed(*parts), groups, repeats)
+            return self._about_mean_path(Groups(functions.bread @ summed(*parts), groups, repeats))
 
         def over(groups: Integers) -> Errors:
             full = grouped(groups, True)
@@ -208,7 +213,22 @@ class _Sandwich:
 
     @cached_property
     def _working(self) -> WorkingInformation:
+        if self._has_cells:
+            return MeanPath(cast(Layout, self.data), self.functions.point())
         return WorkingInformation.of_data(self.data, self.functions.point())
+
+    @property
+    def _has_cells(self) -> bool:
+        further = self.data.description.further
+        return bool(further and further.n_of_cells and self.options.small_sample)
+
+    def _about_mean_path(self, groups: Groups) -> Groups:
+        return cast(MeanPath, self._working).restored(groups) if self._has_cells else groups
+
+    def _with_leverage(self, groups: Groups) -> tuple[Array, Leverage] | None:
+        if self._has_cells:
+            return cast(MeanPath, self._working).corrected(groups)
+        return cr2.corrected(self.data, self._working, groups)
 
     def _corrected(self, totals: _Totals, groups: Groups, plain: Array | None = None) -> Errors:
         """An estimate with enough degrees of freedom keeps its `plain` error.
@@ -217,15 +237,16 @@ class _Sandwich:
         """
         data, is_wanted = self.data, self.options.small_sample
         plain = totals.sandwich if plain is None else plain
-        if is_wanted and len(data.description.joint_sets) > 1:
+        further = data.description.further
+        has_sets = further and not further.as_dummies and len(further.given_sets) > 1
+        if is_wanted and has_sets and not self._has_cells:
             plain = _Totals.of(data, cr2.as_if_left_out(self._working, groups)).sandwich
         plain = data.for_user(plain)
-        if self._is_even(totals, plain) or not (
-            found := cr2.corrected(data, self._working, groups)
-        ):
+        if self._is_even(totals, plain) or not (found := self._with_leverage(groups)):
             return Errors(plain)
-        (products, leverage), p = found, len(plain)
-        is_few = leverage.singly(np.eye(p)) < ENOUGH
+        products, leverage = from_controls(data.description, *found) if is_wanted else found
+        is_few = leverage.singly(np.eye(p := len(plain))) < ENOUGH
+        is_few |= False if leverage.from_controls is None else leverage.from_controls
         if not (is_wanted and is_few.any()):
             return Errors(plain, [leverage])
         scales = np.sqrt(np.abs(plain.diagonal()) / np.maximum(products.diagonal()[p:], 1e-300))

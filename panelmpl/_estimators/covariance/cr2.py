@@ -4,7 +4,7 @@ A group pulls the fit toward itself, and that shrinks its score. If B is its sha
 information, multiplying the score by the inverse root of I - B restores its variance.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -41,7 +41,7 @@ class WorkingInformation:
     of a group's columns sum to its information.
     """
 
-    def __init__(self, layout: Layout, rows: "_Rows", information: Sequence[Array]) -> None:
+    def __init__(self, layout: Layout, rows: "Rows", information: Sequence[Array]) -> None:
         self._panel = panel = layout.panel
         self._weights, self._residuals, self._others = rows.weights, rows.residuals, rows.others
         whitenings = dict(zip(rows.lines, map(_whitening, information), strict=True))
@@ -55,7 +55,7 @@ class WorkingInformation:
     @classmethod
     def of_data(cls, data: Data, point: Point) -> "WorkingInformation":
         """Return each part's own, on the axes of all."""
-        rows = data.derive(_Rows, point)
+        rows = data.derive(Rows, point)
         parts = data.gather(lambda _, own: [lines @ lines.T for lines in own.lines.values()], rows)
         return data.derive(cls, rows, [np.sum(own, axis=0) for own in zip(*parts, strict=True)])
 
@@ -85,12 +85,18 @@ class WorkingInformation:
 
     def lost_to_levels(self, groups: Integers, count: int) -> Array:
         """Return the share of each group's score variance that fitting the levels takes away."""
-        absorbed, lines = self._panel.absorbed, self.parts[0]
+        absorbed = self._panel.absorbed
         assert absorbed is not None
-        lost, information = np.zeros(count), absorbed.sum(self._weights)
-        for codes in absorbed.codes:
-            cells, keys = pd.factorize(groups * len(absorbed) + codes)
-            owners, levels = np.divmod(keys, len(absorbed))
+        return self._lost_to(absorbed.codes, self.parts[0], groups, count)
+
+    def _lost_to(
+        self, sets: Iterable[Integers], lines: Array, groups: Integers, count: int
+    ) -> Array:
+        lost = np.zeros(count)
+        for codes in sets:
+            information = np.bincount(codes, self._weights)
+            cells, keys = pd.factorize(groups * len(information) + codes)
+            owners, levels = np.divmod(keys, len(information))
             shared = (summed(lines * np.sqrt(self._weights), cells) ** 2).sum(axis=0)
             lost += np.bincount(owners, shared / information[levels], count)
         return lost / (np.bincount(groups, (lines**2).sum(axis=0), count) + _TINY)
@@ -117,7 +123,7 @@ class WorkingInformation:
         return information
 
 
-class _Rows:
+class Rows:
     """`lines` has each index's columns net of the effects, times the roots of its weights."""
 
     def __init__(self, layout: Layout, point: Point) -> None:
@@ -135,9 +141,12 @@ class _Rows:
         if panel.absorbed is None:
             net = net_of_own(panel.effects, first.columns, self.weights)
         else:
-            net = first.columns + panel.effects.on_rows(point.drift[first.parameters])
+            net = first.columns.copy()
+            for line, drift in zip(net, point.drift[first.parameters], strict=True):
+                line += panel.effects.on_rows(drift)
+        net *= np.sqrt(weights[0])
         self.lines = {
-            a: (panel.indices[a].columns if a else net) * np.sqrt(own) for a, own in weights.items()
+            a: panel.indices[a].columns * np.sqrt(own) if a else net for a, own in weights.items()
         }
 
 
@@ -148,7 +157,7 @@ def _whitening(information: Array) -> Array:
 
 
 # Along an axis on which a group holds this share, its score is zero by construction.
-_WHOLE, _MOST_RESTORED = 0.999, 0.8
+WHOLE, _MOST_RESTORED = 0.999, 0.8
 # For each parameter. Groups with less leverage, or beyond the most, are left as they are.
 _LEAST_LEVERAGE, _MOST_GROUPS = 0.01, 30
 _ALWAYS_KEPT, _MOST_NUMBERS = 100, 2_000_000
@@ -243,17 +252,17 @@ def corrected(
 def _of_part(layout: Layout, working: WorkingInformation, groups: Groups) -> _Part:
     repeats = groups.counts
     codes = np.where(groups.of_rows < 0, len(repeats), groups.of_rows)
-    chosen = _with_most_leverage(working, codes, repeats, layout.share)
+    chosen = with_most_leverage(working, codes, repeats, layout.share)
     influence = groups.influence / repeats
     if len(chosen) and not working.add_levels():
         lost = groups.lost_to_levels(working)
-        influence[layout.panel.indices[0].parameters] /= np.sqrt(1 - lost.clip(0, _WHOLE))
+        influence[layout.panel.indices[0].parameters] /= np.sqrt(1 - lost.clip(0, WHOLE))
     distinct, copy_of = np.unique(chosen, return_inverse=True)
-    runs, copies = _rows_of(codes, distinct), repeats[distinct, None, None]
+    runs, copies = rows_of(codes, distinct), repeats[distinct, None, None]
     shares = spreads = working.of(*runs) / copies
     sizes, axes = np.linalg.eigh(shares)
-    is_whole = (sizes > _WHOLE)[:, None]
-    roots = (axes * ~is_whole / np.sqrt(1 - sizes.clip(0, _WHOLE))[:, None]) @ axes.swapaxes(1, 2)
+    is_whole = (sizes > WHOLE)[:, None]
+    roots = (axes * ~is_whole / np.sqrt(1 - sizes.clip(0, WHOLE))[:, None]) @ axes.swapaxes(1, 2)
     scores = influence[:, distinct].T @ np.linalg.pinv(working.to_engine).T
     scores += working.on_levels(*runs, groups.influence[:, distinct]).T / copies[:, 0]
     influence[:, distinct] += (
@@ -286,7 +295,7 @@ def as_if_left_out(working: WorkingInformation, groups: Groups) -> Groups:
     return replace(groups, influence=groups.influence / (1 - shares.clip(0, _MOST_RESTORED)))
 
 
-def _with_most_leverage(
+def with_most_leverage(
     working: WorkingInformation, codes: Integers, repeats: Array, share: float
 ) -> Integers:
     """Return the groups to correct in a `share` of the data, each as often as it is repeated."""
@@ -298,7 +307,7 @@ def _with_most_leverage(
     return notable.repeat(repeats[notable].astype(int))[:most]
 
 
-def _rows_of(codes: Integers, chosen: Integers) -> tuple[Clusters, Integers]:
+def rows_of(codes: Integers, chosen: Integers) -> tuple[Clusters, Integers]:
     """Return the chosen groups as runs, and their rows."""
     rows = np.flatnonzero(np.isin(codes, chosen))
     return Clusters(np.bincount(codes[rows])[chosen]), rows[np.argsort(codes[rows], kind="stable")]

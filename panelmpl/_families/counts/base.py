@@ -73,7 +73,7 @@ class CountResponse(Family):
         eta = panel.values(x)[0]
         mean = np.exp(eta + clusters.spread(self.rough_intercepts(panel.y, eta, clusters)))
         count, mean = self.weighted(panel.y, count), self.weighted(panel.y, mean)
-        for codes in [*panel.absorbed.codes] * _SWEEPS:
+        for codes in [*panel.absorbed.codes[: panel.absorbed.n_plain]] * _SWEEPS:
             seen, fitted = (np.bincount(codes, own, len(levels)) + 1e-300 for own in (count, mean))
             levels += np.log(seen / fitted)
             mean *= (seen / fitted)[codes]

@@ -1,11 +1,12 @@
 """Changes at the fitted intercepts, less the first-order bias of those."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
 
-from panelmpl._arrays import Array
+from panelmpl._arrays import Array, Integers
 from panelmpl._engine.chains import chain_weights
 from panelmpl._engine.density import Derivatives
 from panelmpl._engine.matrices import inverse_and_pivots
@@ -88,13 +89,31 @@ class AtFittedIntercepts(Average):
             ]
 
     def differences(self, before: Array, after: Array, members: Array) -> list[Difference]:
-        pairs = zip(self._means(before, members), self._means(after, members), strict=True)
+        return self._changes(self.means(before, members), self.means(after, members))
+
+    def of_treatment(
+        self, before: Array, after: Array, members: Array, cells: Integers | None, are_on: bool
+    ) -> list[Difference]:
+        if cells is None:
+            return self.differences(before, after, members)
+        effects, held = self._fit.intercepts, copy(self)
+        held.take_out(0.0, effects.slopes[:, cells])
+        untreated = copy(held)
+        untreated.take_out(effects.values[cells], 0.0)
+        treated = held if are_on else untreated
+        return self._changes(untreated.means(before, members), treated.means(after, members))
+
+    def take_out(self, effects: Array | float, slopes: Array | float) -> None:
+        self._known, self._drift = self._known - effects, self._drift - slopes
+
+    @staticmethod
+    def _changes(*ends: Iterator[tuple[Array, Array, Array]]) -> list[Difference]:
         return [
             Difference(new[0] - old[0], new[1] - old[1], by_intercept=new[2] - old[2])
-            for old, new in pairs
+            for old, new in zip(*ends, strict=True)
         ]
 
-    def _means(self, columns: Array, members: Array) -> Iterator[tuple[Array, Array, Array]]:
+    def means(self, columns: Array, members: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Yield the rows' means, the gradients of their totals, and their slopes."""
         layout, fit = self._layout, self._fit
         eta = self._known + fit.params[: len(columns)] @ columns

@@ -19,12 +19,14 @@ class Difference:
 
     `through_law` is each cluster's influence on those totals by way of an estimated law.
     `by_intercept` is each row's slope in its cluster's intercept, if that is taken as fitted.
+    Only the part of the changes that is `sampled` adds variance, if that is not the whole.
     """
 
     by_row: Array
     gradient: Array
     through_law: Array | float = 0.0
     by_intercept: Array | float = 0.0
+    sampled: Array | None = None
 
 
 class Average(ABC):
@@ -38,6 +40,15 @@ class Average(ABC):
 
     def hold_others_at(self, design: Callable[[], Array]) -> None:  # noqa: B027
         """Say where the other rows of a cluster stay, in case a row's mean depends on them."""
+
+    def of_treatment(
+        self, before: Array, after: Array, members: Array, cells: Integers | None, are_on: bool
+    ) -> list[Difference]:
+        """Like `differences`, but without the rows' fitted effects at the places `cells`.
+
+        Those act in `after` if they `are_on`, held as fitted. A fit with dummies has none.
+        """
+        return self.differences(before, after, members)
 
     @abstractmethod
     def differences(self, before: Array, after: Array, members: Array) -> list[Difference]:

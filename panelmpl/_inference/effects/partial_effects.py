@@ -19,6 +19,7 @@ from panelmpl._inference.effects.covariates import Covariates
 from panelmpl._inference.effects.holding import held_at_typical, held_at_values
 from panelmpl._inference.effects.sampling import Sampling
 from panelmpl._inference.effects.scenario import Covariate, Scenario
+from panelmpl._inference.effects.treated import OnTreated
 from panelmpl._inference.reference import combined_df
 from panelmpl._input.new_rows.rows import Rows
 from panelmpl._layout.groupings import group_of_each_row
@@ -53,19 +54,20 @@ class Plan:
 
 @dataclass(frozen=True)
 class Averages:
-    """AveragedEffects with their `gradients` in the parameters, over rows of this total `weight`.
+    """Effects with their `gradients` in the parameters, each over rows of a total `weight`.
 
     `sampling` has the covariance that the clusters add, with its degrees of freedom. `stretches`
-    are as in `bends`.
+    are as in `asymmetry`. An effect that rests on a few cells has at `most_df`.
     """
 
     effects: pd.Series
     gradients: Array
     sampling: tuple[Array, Array]
-    weight: float
+    weight: Array
     n_rows: int
     notes: list[str]
     stretches: Array | float = 1.0
+    most_df: Array | float = np.inf
 
     @classmethod
     def of(cls, request: EffectOptions, analysis: Analysis) -> "Averages":
@@ -81,14 +83,14 @@ class Averages:
         )
         if not others:
             return first
-        weights = np.array([part.weight for part in parts])
-        shares = weights / weights.sum()
+        weights = np.nan_to_num([part.weight for part in parts])
+        shares = weights / weights.sum(axis=0)
         covariances, df = zip(*(part.sampling for part in parts), strict=True)
         return cls(
-            sum(share * part.effects for share, part in zip(shares, parts, strict=True)),
-            np.tensordot(shares, [part.gradients for part in parts], 1),
-            (np.tensordot(shares**2, covariances, 1), np.sum(df, axis=0)),
-            float(weights.sum()),
+            sum(share * part.effects.fillna(0) for share, part in zip(shares, parts, strict=True)),
+            np.einsum("me,mep->ep", shares, np.nan_to_num([part.gradients for part in parts])),
+            (np.einsum("me,mf,mef->ef", shares, shares, np.nan_to_num(covariances)), np.sum(df, 0)),
+            weights.sum(axis=0),
             sum(part.n_rows for part in parts),
             first.notes,
         )
@@ -104,6 +106,7 @@ class Averages:
             (lines @ fit.covariance @ lines.T, fit.degrees_of_freedom(lines)),
         ]
         df = combined_df(*((covariance.diagonal(), own) for covariance, own in sources))
+        df = np.minimum(df, self.most_df)
         total = np.sum([covariance for covariance, _ in sources], axis=0)
         first, *others = self.notes
         notes = [f"Averaged over {self.n_rows} rows, {first}", *others]
@@ -120,9 +123,11 @@ class AveragedEffects:
         self._plan = plan = plan or Plan.of(analysis, request)
         self._average, self._covariates = plan.average(layout, analysis.fit), plan.covariates
         self._weights = layout.weights_by_row
+        self._treated = {c: own for c in plan.covariates if (own := OnTreated.of(layout, c))}
         self._subgroups, self._labels = self._find_subgroups()
         self._scenario = Scenario.observed(layout.sample)
         self._unknown: dict[str, None] = {}
+        self._among: dict[str, Any] = {}
         if request.atexog is not None:
             self._scenario = held_at_values(
                 layout, Covariates(layout, request.dummy), request.atexog
@@ -140,24 +145,50 @@ class AveragedEffects:
             return np.asarray(moved.averages().effects)
 
         arms = stretches(analysis, found.effects.to_numpy(), found.gradients, at)
-        return replace(found, stretches=arms)
+        return self._with_noise_of_cells(replace(found, stretches=arms))
+
+    def _with_noise_of_cells(self, found: Averages) -> Averages:
+        if not self._treated:
+            return found
+        n_names = len(self._among)
+        n_categories = len(found.effects) // n_names // len(self._labels)
+        shape = len(self._labels), n_categories, n_names
+        subgroups, categories, names = np.indices(shape).reshape(3, -1)
+        among, (covariance, df) = list(self._among.values()), found.sampling
+        most_df = np.full(len(df), np.inf)
+        for covariate, treated in self._treated.items():
+            if covariate.name not in self._analysis.setup.layout.sample.cell_sets:
+                continue
+            is_own = np.array([label.split("[T.")[0] == covariate.name for label in self._among])
+            own = np.flatnonzero(is_own[names] & np.isfinite(found.weight))
+            weights = (
+                self._weights * among[names[k]] * (self._subgroups == subgroups[k]) for k in own
+            )
+            slopes, noise, its_df = treated.with_noise_of_cells(
+                self._analysis, weights, categories[own], found.gradients[own]
+            )
+            found.gradients[own] *= slopes[:, None]
+            most_df[own] = np.where(np.isclose(slopes, 1), np.inf, its_df)
+            df[own] = combined_df((covariance[own, own], df[own]), (noise.diagonal(), its_df))
+            covariance[np.ix_(own, own)] += noise
+        return replace(found, most_df=most_df)
 
     def averages(self) -> Averages:
         rows, names, parts = self._average.rows, [], []
         sampling = Sampling(self._analysis, self._average, self._subgroups, self._weights)
-        for name, change, length in self._differences():
-            effect, influence = sampling.mean(rows, change)
+        for name, among, change, length in self._differences():
+            effect, influence, totals = sampling.mean(rows, change, among)
             names.append(name)
-            parts.append(
-                [part / length for part in (effect, influence, change.gradient / sampling.totals)]
-            )
+            self._among[name] = among
+            scaled = (part / length for part in (effect, influence, change.gradient / totals))
+            parts.append([*scaled, totals])
         index = self._index(names, self._labels if self._request.by is not None else None)
-        effects, influence, gradients = (self._arranged(own) for own in zip(*parts, strict=True))
+        effects, influence, gradients, totals = map(self._arranged, zip(*parts, strict=True))
         return Averages(
             pd.Series(effects.ravel(), index),
             gradients,
             sampling.covariance(influence),
-            float(sampling.totals.sum()),
+            totals.ravel(),
             len(self._average.counted),
             list(self._notes()),
         )
@@ -178,28 +209,33 @@ class AveragedEffects:
 
     def by_row(self) -> pd.DataFrame:
         sample, names, lines = self._analysis.setup.layout.sample, [], []
-        for name, change, length in self._differences():
+        for name, among, change, length in self._differences():
             values = np.where(self._subgroups < 0, np.nan, 0.0)
             values[self._average.rows] = change.by_row / length
+            values = values if among is None else np.where(among, values, np.nan)
             names.append(name)
             lines.append(Rows.of(sample).in_input_order(values).to_numpy()[None])
         return pd.DataFrame(self._arranged(lines).T, sample.index, self._index(names, None))
 
-    def _differences(self) -> Iterator[tuple[str, Difference, float]]:
-        """Yield each effect's name and change, with the distance that its covariate moved."""
+    def _differences(self) -> Iterator[tuple[str, Array | None, Difference, float]]:
+        """Yield each effect's name, its rows if not all, its change, and how far it moved."""
         columns, rows = self._analysis.description.design, self._average.rows
         members = self._weights[rows] * (
             self._subgroups[rows] == np.arange(len(self._labels))[:, None]
         )
         self._average.hold_others_at(partial(self._scenario.design, columns, rows))
         for covariate in self._covariates:
+            if (treated := self._treated.get(covariate)) is not None:
+                for name, among, change in treated.changes(self._average, self._scenario, members):
+                    yield name, among, change, 1.0
+                continue
             for name, *ends in _changes(self._scenario, covariate):
                 if self._reaches_separated_rows(*ends):
                     self._unknown[name] = None
                     continue
                 before, after = (end.design(columns, rows) for end in ends)
                 for difference in self._average.differences(before, after, members):
-                    yield name, difference, 2 * covariate.step or 1.0
+                    yield name, None, difference, 2 * covariate.step or 1.0
 
     def _reaches_separated_rows(self, *ends: Scenario) -> bool:
         """Say whether either end sets some rows like those that were left out as certain."""
@@ -251,7 +287,13 @@ class AveragedEffects:
         if self._unknown:
             yield f"No effect for {listing(self._unknown)}: it needs rows that were left out."
         yield "An effect runs through every term that holds the variable, interactions included."
-        if jumps := [name for c in self._covariates for name in list(c.levels.values())[1:]]:
+        for covariate in self._treated:
+            yield (
+                f"The effect of {covariate.name} is on the treated: each row is set against itself "
+                "untreated. It is averaged over the rows from period 0 on, and over each period's."
+            )
+        others = (own for own in self._covariates if own not in self._treated)
+        if jumps := [name for c in others for name in list(c.levels.values())[1:]]:
             yield f"Discrete changes: {', '.join(jumps)}."
 
 

@@ -6,10 +6,11 @@ from functools import cached_property
 
 import pandas as pd
 
-from panelmpl._arrays import Integers
+from panelmpl._arrays import Array, Integers
 from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns
 from panelmpl._input.sample import Sample, Specification
+from panelmpl._input.time.events import Event
 from panelmpl._input.time.lags import shifted
 from panelmpl._input.time.timeline import Timeline
 
@@ -37,9 +38,15 @@ class NewLags:
                 fitted = None if sample is None else pd.Series(sample.unshifted[name])
                 self._add(name, shift.k, shift.source(self.data) if is_given else None, fitted)
             elif event := spec.events.get(name):
-                assert spec.clock is not None
-                starts = event.starts(self.data, spec.clock)
-                self.data.put(name, event.levels(starts, spec.clock.periods(self.time())))
+                self.data.put(name, event.column(*self._dates(event)))
+
+    def cells(self, name: str) -> Integers:
+        return self.spec.events[name].cell_codes(*self._dates(self.spec.events[name]))
+
+    def _dates(self, event: Event) -> tuple[Array, Array]:
+        clock = self.spec.clock
+        assert clock is not None
+        return event.starts(self.data, clock), clock.periods(self.time())
 
     def _add(self, name: str, k: int, own: pd.Series | None, fitted: pd.Series | None) -> None:
         try:

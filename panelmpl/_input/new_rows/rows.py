@@ -124,13 +124,14 @@ def read_new_rows(
 
     clusters = column("groups")
     groups = _places(clusters, labels, None if takes_new_clusters else "cluster")
-    pairs = zip(roles_of("absorb", spec.arguments), sets, strict=True)
+    pairs = zip(roles_of("absorb", spec.arguments), sets, strict=False)
     absorbed = [_places(column(role), levels, "level") for role, levels in pairs]
     slopes = [coding.numbers(column(role), "slopes") for role in roles_of("slopes", spec.arguments)]
     codes = {code for column in design if not column.is_hidden for code in column.pieces}
     expressions = [*(spec.factors[code].expression for code in codes), *spec.computed.values()]
     lags = NewLags(spec, sample, data, groups, partial(column, "time"))
     lags.supply(name for expression in expressions for name in expression.columns)
+    absorbed += [lags.cells(str(own.name)) for own in sets[len(absorbed) :]]
     offset = np.zeros(len(frame))
     if "offset" in spec.arguments or given.get("offset") is not None:
         offset = coding.numbers(column("offset"), "offset")

@@ -173,7 +173,8 @@ class CensoringAverage:
             weights[place : place + _WIDTH] += weight * head
         # Laid out and typed as the sparse product wants them, which saves two copies.
         entries = gap.astype(np.int32)[:, None] + np.arange(1 - _WIDTH, _WIDTH, dtype=np.int32)
-        average = _weighted_entries(weights, entries.clip(0, len(table) - 1, out=entries).T, table)
+        entries.clip(0, len(table) - 1, out=entries)
+        average = _weighted_entries(weights, entries.T, table)
         average[drawing] += self._tails(
             table, lowest, origin[drawing], shift[:, drawing] / reach, first[drawing] + _WIDTH
         )
@@ -199,7 +200,7 @@ class CensoringAverage:
         return total
 
 
-def _weighted_entries(weights: Array, entries: Integers, table: Array) -> Array:
+def _weighted_entries(weights: Array, entries: Array, table: Array) -> Array:
     """Return, for each column of `weights`, its combination of lines of the table."""
     per_row, n_rows = weights.shape
     pointers = np.arange(n_rows + 1, dtype=entries.dtype) * per_row
