@@ -1,4 +1,4 @@
-"""The manual's tables on absorbed sets and slopes."""
+"""The manual's tables on absorbed sets, slopes and effects by cohort."""
 
 import pandas as pd
 
@@ -39,3 +39,27 @@ def three_way_probit() -> str:
 def own_trends() -> str:
     table = _with_removed("own_trends", "model", "N", "T")
     return columns(table, "model", "N", "T", "estimator", *_MEASURES, "warned")
+
+
+def staggered() -> str:
+    table = read("staggered")
+    is_share = table["parameter"].isin(["rejected", "named att"])
+    for measure in ("sd", "coverage"):
+        table[measure] = table[measure].astype(object).mask(is_share, "")
+    return columns(table, "model", "estimator", "parameter", "bias", "sd", "coverage")
+
+
+def small_cohorts() -> str:
+    table = read("small_cohorts")
+    table["share"] = table["coverage"].where(table["parameter"] != "rejected", table["bias"])
+    wide = table.pivot_table("share", ["cohorts", "controls", "noise"], "parameter", sort=False)
+    return columns(wide.reset_index(), "cohorts", "controls", "noise", *wide.columns)
+
+
+def staggered_speed() -> str:
+    table = read("staggered_speed").astype({"megabytes": int})
+    table["seconds"], table["rows"] = (
+        table["seconds"].map("{:.1f}".format),
+        table["rows"].map("{:,}".format),
+    )
+    return columns(table, "tool", "rows", "seconds", "megabytes")

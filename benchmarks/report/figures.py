@@ -45,12 +45,9 @@ def tipping_point() -> Figure:
 
 
 def event_study() -> Figure:
-    formula, options = (
-        "np.log(homicides) ~ event(law, window=(-4, 3))",
-        {"time": "year", "absorb": "year"},
-    )
-    model = PanelNormal.from_formula(formula, datasets.load_castle(), "state", **options)
-    return model.fit(cov_type="cluster").plot_event_study()
+    options, data = {"time": "year", "absorb": "year"}, datasets.load_minimum_wage()
+    model = PanelNormal.from_formula("lemp ~ event(first)", data, "county", **options)
+    return model.fit().plot_event_study()
 
 
 def forest() -> Figure:

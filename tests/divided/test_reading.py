@@ -28,7 +28,7 @@ def cubed(values):
         ("y ~ standardize(x) * center(cubed(center(w)))", {}),
         ("y ~ bs(x, df=4) + C(arm, Treatment('b'))", {}),
         ("y ~ x + w + standardize(lag(w))", {"time": "period", "offset": "center(x) / 2"}),
-        ("y ~ x + event(first, window=(-2, 1))", {"time": "period"}),
+        ("y ~ x + event(first, window=(-2, 1), pooled=True)", {"time": "period"}),
         ("y ~ x", {"groups": ["fixed", "id"], "trials": "I(1 + period)"}),
     ],
 )
@@ -38,6 +38,21 @@ def test_formulas(formula, options):
     ours, expected = (model.fit("profile", cov_type="nonrobust") for model in models)
     assert_near(ours, expected)
     np.testing.assert_allclose(ours.predict(DATA[:40]), expected.predict(DATA[:40]), atol=1e-5)
+
+
+def test_one_cohort_is_taken_in_parts_and_several_are_refused():
+    def build(data, term):
+        return LOGIT.model.from_formula(f"y ~ x + {term}", data, "id", time="period")
+
+    single = DATA.assign(first=DATA["first"].where(DATA["first"] == 2))
+    ours, expected = (
+        build(own, "event(first)").fit("profile").get_margeff()
+        for own in (scattered(single), single)
+    )
+    np.testing.assert_allclose(ours.margeff, expected.margeff, atol=1e-5)
+    np.testing.assert_allclose(ours.margeff_se, expected.margeff_se, rtol=0.01)
+    with pytest.raises(ValueError, match="cannot take a Dask DataFrame of several parts"):
+        build(scattered(DATA), "event(first)")
 
 
 def test_parquet_files_with_categories_of_their_own_and_gaps(tmp_path):
