@@ -58,7 +58,7 @@ def _cells(design: Staggered, nrep: int, with_pooled: bool) -> Iterator[Cell]:
 
 def staggered() -> Iterator[Cell]:
     for model in ("PanelNormal", "PanelPoisson", "PanelLogit"):
-        yield from _cells(Staggered(model, (150,) * 4, 100), 300, True)
+        yield from _cells(Staggered(model, (160,) * 4, 100), 300, True)
 
 
 def small_cohorts() -> Iterator[Cell]:

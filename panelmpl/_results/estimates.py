@@ -10,7 +10,7 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from panelmpl._arrays import Array
 from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.cohort_effects import cohort_effects
+from panelmpl._inference.effects.cells import cohort_effects
 from panelmpl._inference.reference import pvalues
 from panelmpl._input.effects import name_of
 from panelmpl._reports import comparison, for_maketables

@@ -135,6 +135,16 @@ def test_effects_on_the_treated_against_predictions():
     np.testing.assert_allclose(by_row.dropna(), changes)
 
 
+def test_the_errors_of_effects_on_counts_against_the_jackknife():
+    def effects(rows):
+        return build(rows, model=PanelPoisson, response="count").fit().get_margeff()
+
+    data = panel((100, 100), 100, T=5, spread=0.8)
+    data["block"] = data["id"] % 25
+    left_out = np.array([effects(data[data["block"] != k]).margeff for k in range(25)])
+    np.testing.assert_allclose(effects(data).margeff_se, left_out.std(axis=0) * 24**0.5, rtol=0.35)
+
+
 def test_a_linear_models_effects_have_the_errors_of_its_coefficients_and_cells():
     path, mean = counties("event(first)").fit(), counties("att(first)").fit()
     np.testing.assert_allclose(path.get_margeff().margeff_se[1:], path.bse[:-1], rtol=1e-4)

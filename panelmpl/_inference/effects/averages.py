@@ -19,7 +19,7 @@ class Difference:
 
     `through_law` is each cluster's influence on those totals by way of an estimated law.
     `by_intercept` is each row's slope in its cluster's intercept, if that is taken as fitted.
-    Only the part of the changes that is `sampled` adds variance, if that is not the whole.
+    If only a part of the changes adds variance, `sampled` has it for each row of the sample.
     """
 
     by_row: Array

@@ -164,12 +164,10 @@ class AveragedEffects:
             weights = (
                 self._weights * among[names[k]] * (self._subgroups == subgroups[k]) for k in own
             )
-            slopes, noise, its_df = treated.with_noise_of_cells(
+            found.gradients[own], noise, most_df[own] = treated.with_noise_of_cells(
                 self._analysis, weights, categories[own], found.gradients[own]
             )
-            found.gradients[own] *= slopes[:, None]
-            most_df[own] = np.where(np.isclose(slopes, 1), np.inf, its_df)
-            df[own] = combined_df((covariance[own, own], df[own]), (noise.diagonal(), its_df))
+            df[own] = combined_df((covariance[own, own], df[own]), (noise.diagonal(), most_df[own]))
             covariance[np.ix_(own, own)] += noise
         return replace(found, most_df=most_df)
 

@@ -44,7 +44,8 @@ class Sampling:
         shares = self._summed(rows, change.by_row * marks) + change.through_law
         mean = shares.sum(axis=1, keepdims=True) / totals
         if change.sampled is not None:
-            shares = self._summed(rows, change.sampled * marks) + change.through_law
+            sampled = (change.sampled * among)[self._counted]
+            shares = self._summed(self._counted, sampled) + change.through_law
         if self._are_sampled:
             influence = shares - shares.sum(axis=1, keepdims=True) / totals * sizes
         else:

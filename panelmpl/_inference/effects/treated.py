@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import starmap
 
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.cohort_effects import CellEffects
-from panelmpl._inference.effects.averages import Average, Difference, mean_terms
+from panelmpl._inference.effects.averages import Average, Difference
+from panelmpl._inference.effects.cells import CellEffects
 from panelmpl._inference.effects.scenario import Covariate, Scenario
 from panelmpl._input.time.events import cell_key
 from panelmpl._layout.cohorts import cell_contrasts, has_cells
@@ -43,11 +44,7 @@ class OnTreated:
     def changes(
         self, average: Average, scenario: Scenario, members: Array
     ) -> Iterator[tuple[str, Array, Difference]]:
-        """Yield the effect over the treated rows and then in each period, with its rows.
-
-        The fit's errors already allow for the cohorts' differences, so what varies with the sample
-        of clusters is the change along the mean path.
-        """
+        """Yield the effect over the treated rows and then in each period, with its rows."""
         description, rows, name = self._layout.description, average.rows, self._name
         observed = scenario.with_value(self._covariate, np.ravel(self._layout.sample.values[name]))
         untreated = scenario.with_value(self._covariate, self._reference)
@@ -62,38 +59,63 @@ class OnTreated:
         is_free = np.append(is_kept, np.ones(len(description.names) - len(is_kept)))
         names = [name, *(f"{name}[T.{period:.0f}]" for period in self._periods)]
         choices = [self._periods >= 0, *np.eye(len(self._periods), dtype=bool)]
+        held = [
+            replace(own, gradient=own.gradient * is_free, sampled=self._sampled(average, own, path))
+            for own, path in zip(actual, on_path, strict=True)
+        ]
         for label, chosen in zip(names, choices, strict=True):
             among = np.isin(self.since, self._periods[chosen])
-            for own, smooth in zip(actual, on_path, strict=True) if chosen.any() else ():
-                held = replace(own, gradient=own.gradient * is_free, sampled=smooth.by_row)
-                change = _summed(held, chosen)
-                yield label, among, change
+            for change in held if chosen.any() else ():
+                yield label, among, _summed(change, chosen)
+
+    def _sampled(self, average: Average, actual: Difference, on_path: Difference) -> Array:
+        """Return the changes on all the sample's rows, with each cell's mean put on the mean path.
+
+        The fit's errors already allow for the cells' distances from that.
+        """
+        weights, changes = self._layout.weights_by_row, np.zeros(len(self.since))
+        changes[average.rows] = actual.by_row
+        if actual is on_path:
+            return changes
+        codes = self._layout.sample.values[cell_key(self._name)] + 1
+        gaps = (on_path.by_row - actual.by_row) * weights[average.rows]
+        totals, sizes = (
+            np.bincount(codes[rows], own, codes.max() + 1)
+            for rows, own in [(average.rows, gaps), (average.counted, weights[average.counted])]
+        )
+        return np.asarray(changes + (totals / (sizes + 1e-300))[codes])
 
     def with_noise_of_cells(
         self, analysis: Analysis, weights: Iterable[Array], categories: Integers, gradients: Array
     ) -> tuple[Array, Array, Array]:
         """Allow for the noise in the cells' distances from their means, which `changes` holds.
 
-        Each effect is a mean with these `weights` over the sample's rows. It regresses on its part
-        that the parameters carry, and the rest is one more source of variance. Return the slopes,
-        and that source's covariance and degrees of freedom.
+        Each effect is a mean with these `weights` over the sample's rows. It regresses on a part
+        whose variance the fit knows, and the rest is one more source of variance. Return the
+        gradients of the first, and the covariance and degrees of freedom of the second.
         """
-        layout, fit = self._layout, analysis.fit
-        cells, point = layout.sample.cell_sets[self._name], layout.profile_at(fit.params)
-        terms = mean_terms(layout, fit, layout.panel.values(point.x, point.intercepts)[0])
-        codes, count = layout.sample.values[cell_key(self._name)][layout.rows], len(cells.strata)
-        pairs = zip(weights, categories, strict=True)
-        full = np.array(
-            [np.bincount(codes, w[layout.rows] * terms[c][0,], count) for w, c in pairs]
-        )
-        both = np.vstack([full[:, 1:], full[:, 1:] @ (cells.shares > 0).T @ cells.shares])
-        (covariance, df), k = CellEffects(analysis, self._name).covariance(both), len(full)
+        fit, cells = analysis.fit, CellEffects(analysis, self._name)
+        pairs = starmap(cells.of_mean_change, zip(weights, categories, strict=True))
+        direct, more = map(np.array, zip(*pairs, strict=True))
+        shares, (k, count) = self._layout.sample.cell_sets[self._name].shares, direct.shape
+        if self._layout.family.is_discrete:
+            # A correction moves the coefficients far more than the effects, so that part is the
+            # effect with the cells held.
+            beside = more.copy()
+            known, beside[:, :count] = (
+                own[:, :count] @ (shares > 0).T @ shares for own in (direct, more)
+            )
+        else:
+            known, beside = gradients @ np.linalg.pinv(shares @ cells.lines) @ shares, 0 * more
+            gradients = known @ cells.lines
+        covariance, df = cells.covariance(np.vstack([direct, known]), np.vstack([more, beside]))
         with np.errstate(all="ignore"):
             carried = covariance.diagonal()[k:]
             slopes = np.nan_to_num(covariance.diagonal(k) / carried, nan=1.0)
             scales = np.sqrt((gradients @ fit.covariance * gradients).sum(axis=1) / carried)
         rest = np.nan_to_num(scales)[:, None] * np.hstack([np.eye(k), -np.diag(slopes)])
-        return slopes, rest @ np.nan_to_num(covariance) @ rest.T, df[:k]
+        df = np.where(np.isclose(slopes, 1), np.inf, df[:k])
+        return gradients * slopes[:, None], rest @ np.nan_to_num(covariance) @ rest.T, df
 
     def _places(self, rows: Integers) -> Integers | None:
         """Return where the rows' cells are among the fitted effects, if they are."""

@@ -6,14 +6,17 @@ its treated groups against the controls, so it has Welch's degrees of freedom.
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
 from panelmpl._arrays import Array, Integers
+from panelmpl._engine.joint.own import net_of_own
 from panelmpl._engine.matrices import inverse_and_pivots
 from panelmpl._inference.analysis import Analysis
+from panelmpl._inference.effects.averages import mean_terms
 from panelmpl._inference.reference import combined_df, critical_value
 from panelmpl._input.formulas.design import build
 from panelmpl._input.time.events import Cells, cell_key
@@ -34,6 +37,16 @@ def cohort_effects(analysis: Analysis) -> pd.DataFrame:
     return tables[0] if len(names) == 1 else pd.concat(tables, keys=names, names=["term"])
 
 
+class _Rows(NamedTuple):
+    """The fitted rows, with the `dummies` of the cells, which also come first in the `design`."""
+
+    predictor: Array
+    residuals: Array
+    weights: Array
+    dummies: sparse.csr_matrix
+    design: sparse.csr_matrix
+
+
 class CellEffects:
     def __init__(self, analysis: Analysis, name: str) -> None:
         self._analysis, self._layout, self._name = analysis, analysis.setup.layout, name
@@ -44,21 +57,22 @@ class CellEffects:
         self._is_own = columns_of(self._layout.description, [name])
 
     @cached_property
-    def _lines(self) -> Array:
+    def lines(self) -> Array:
+        """The combination of the parameters about which each cell lies."""
         lines = np.zeros((len(self._cells.since), len(self._analysis.fit.params)))
         lines[:, np.flatnonzero(self._is_own)] = self._mean_columns()
         return lines[1:]
 
     @cached_property
     def _estimates(self) -> Array:
-        means, sets = self._lines @ self._analysis.fit.params, list(self._layout.sample.cell_sets)
+        means, sets = self.lines @ self._analysis.fit.params, list(self._layout.sample.cell_sets)
         if self._name not in sets:
             return np.asarray(means)
         levels = self._analysis.level_effects()[sets.index(self._name) - len(sets)]
         return np.asarray(means + levels[1:])
 
     def table(self) -> pd.DataFrame:
-        cells, fit, lines = self._cells, self._analysis.fit, self._lines
+        cells, fit, lines = self._cells, self._analysis.fit, self.lines
         if self._name in self._layout.sample.cell_sets:
             covariance, df = self.covariance(np.eye(len(lines)))
             covariance *= self._on_scale_of_fit() if self._layout.family.is_discrete else 1.0
@@ -74,7 +88,7 @@ class CellEffects:
     def _on_scale_of_fit(self) -> float:
         """A correction shrinks the estimates and their errors, which the means show."""
         shares = self._cells.shares
-        lines, theirs = shares @ self._lines, self.covariance(shares)[0].diagonal()
+        lines, theirs = shares @ self.lines, self.covariance(shares)[0].diagonal()
         ours = (lines @ self._analysis.fit.covariance * lines).sum(axis=1)
         return float(np.nanmedian(ours / theirs))
 
@@ -88,25 +102,54 @@ class CellEffects:
         sums = [np.bincount(codes, line * weights, count) for line in lines]
         return np.asarray((sums / (np.bincount(codes, weights, count) + _TINY)).T)
 
-    @np.errstate(all="ignore")
-    def covariance(self, contrasts: Array) -> tuple[Array, Array]:
-        """Return that of some combinations of the cells, and their degrees of freedom."""
-        layout, options, count = self._layout, self._analysis.fit.options, contrasts.shape[1]
+    @cached_property
+    def _rows(self) -> _Rows:
+        layout, count = self._layout, len(self._cells.since)
         panel, point = layout.panel, layout.profile_at(self._analysis.fit.params)
-        d = layout.family.two_derivatives(panel.y, panel.values(point.x, point.intercepts))
+        indices = panel.values(point.x, point.intercepts)
+        d = layout.family.two_derivatives(panel.y, indices)
         weights = panel.clusters.weighted_rows(np.abs(d[0, 0]) + np.zeros(panel.n_rows)) + _TINY
-        dummies = _dummies(self._codes[layout.rows], count + 1)[:, 1:]
+        dummies = _dummies(self._codes[layout.rows], count)[:, 1:]
         design = sparse.hstack([dummies, *self._other_columns()], "csr")
+        return _Rows(indices[0], panel.clusters.weighted_rows(d[0,]), weights, dummies, design)
+
+    def of_mean_change(self, weights: Array, category: int) -> tuple[Array, Array]:
+        """Return the gradient of a mean effect on the response, over rows with these `weights`.
+
+        Its first part moves the treated rows' cells alone. The second is over all the columns, and
+        has the clusters' own effects following.
+        """
+        layout, rows = self._layout, self._rows
+        weights = weights[layout.rows] / weights.sum()
+        untreated = rows.predictor - rows.dummies @ np.nan_to_num(
+            self._estimates, posinf=0, neginf=0
+        )
+        before, after = (
+            weights * mean_terms(layout, self._analysis.fit, own)[category][0,]
+            for own in (untreated, rows.predictor)
+        )
+        net = net_of_own(layout.panel.effects, (after - before)[None] / rows.weights, rows.weights)
+        return rows.dummies.T @ before, rows.design.T @ (net[0] * rows.weights)
+
+    @np.errstate(all="ignore")
+    def covariance(self, contrasts: Array, more: Array | float = 0.0) -> tuple[Array, Array]:
+        """Return that of some combinations of the cells, and their degrees of freedom.
+
+        They may have `more` of all the columns, which makes no group a treated one.
+        """
+        layout, options, count = self._layout, self._analysis.fit.options, contrasts.shape[1]
+        panel, (_, residuals, weights, dummies, design) = layout.panel, self._rows
         information = _net_of_own(layout, design, weights)
-        lines = contrasts @ _inverse(information)[:count]
-        plain, endless = lines[:, :count] @ contrasts.T, np.full(len(contrasts), np.inf)
+        whole = np.pad(contrasts, ((0, 0), (0, design.shape[1] - count))) + more
+        lines = whole @ _inverse(information)
+        plain, endless = lines @ whole.T, np.full(len(contrasts), np.inf)
         if not self._analysis.is_robust:
             return plain, endless
 
         nests = options.nests_of(layout.description.informative)
         groups = np.arange(panel.n_clusters) if nests is None else pd.factorize(nests)[0]
         members = _dummies(panel.clusters.spread(groups), groups.max() + 1).T.tocsr()
-        scores = members @ design.multiply(panel.clusters.weighted_rows(d[0,])[:, None]).tocsr()
+        scores = members @ design.multiply(residuals[:, None]).tocsr()
         influence = scores @ lines.T
         if not options.small_sample:
             return influence.T @ influence, endless
@@ -120,7 +163,8 @@ class CellEffects:
         n_rest = np.maximum(len(held) - is_own.sum(axis=0), 2)
         of_own, of_rest = n_own / (n_own - 1), n_rest / (n_rest - 1)
         # One treated group takes its variance from the controls, in the model's proportion.
-        alone = (contrasts @ _inverse(information[:count, :count]) * contrasts).sum(axis=1)
+        on_cells = whole[:, :count]
+        alone = (on_cells @ _inverse(information[:count, :count]) * on_cells).sum(axis=1)
         borrowed = of_rest * plain.diagonal() / (plain.diagonal() - alone)
         borrowed *= 1 if layout.sample.specification.events[self._name].against_controls else np.nan
         is_single = is_own.sum(axis=0) == 1
