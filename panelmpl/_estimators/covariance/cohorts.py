@@ -88,10 +88,8 @@ class MeanPath(WorkingInformation):
             self._to_params @ m @ self._to_params.T for m in (spreads, self.of_all(scale))
         )
         variances = own.diagonal(axis1=1, axis2=2)
-        is_treated, shares = (
-            np.zeros((len(chosen), p), bool),
-            variances / (whole.diagonal() + _TINY),
-        )
+        is_treated = np.zeros((len(chosen), p), bool)
+        shares = variances / (whole.diagonal() + _TINY)
         for k, line, is_own in self._of_means():
             lines = line * np.sqrt(self._weights) * is_own, is_own, line**2
             held, rows, squares = (np.bincount(codes, own, len(repeats) + 1)[:-1] for own in lines)
