@@ -1,7 +1,7 @@
 """Time an event study of 30 cohorts, 40 periods and a million rows, beside fixest's `sunab`.
 
-fixest is timed if `Rscript` is on the path. Its dummies need over 24 GB at that size, so both are
-also timed on a tenth of the rows.
+fixest is timed if `Rscript` is on the path. One copy of its dummies takes 9 GB at that size, so the
+two are compared on a tenth of the rows.
 """
 
 import argparse

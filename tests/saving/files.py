@@ -27,6 +27,7 @@ NEW_ROW = {
     "half": 1,
     "fixed": 3,
     "first": 3,
+    "start": 1994.5,
     "lag_y": 1,
     "period": 1994.5,
     "center": "F",
@@ -110,7 +111,7 @@ def _with_further_effects_and_weights():
     yield "sets", logit.build(data, "y ~ x", absorb=sets).fit("mpl")
     yield "dummies", logit.build(data, "y ~ x", absorb=sets).fit("orthogonal", R=20)
     yield "slopes", logit.build(data, "y ~ x", absorb="arm", slopes="w").fit(R=20)
-    yield "many_levels", logit.build(data, "y ~ x", absorb="I((id + 7 * period) % 18)").fit()
+    yield "many_levels", logit.build(data, "y ~ x", absorb="I((id + 7 * period) // 1 % 18)").fit()
     grouped = data.assign(y=data["y"] + data["half"])
     yield "trials", logit.build(grouped, "y ~ x", trials="I(2 + period % 3)").fit("conditional")
     separated = data.assign(y=data["y"] * (data["arm"] != "c"))
@@ -136,8 +137,9 @@ def _with_events_and_many_clusters():
     data = logit.data(40).assign(first=lambda d: d["fixed"].where(d["fixed"] > 2))
     path = "y ~ event(first, window=(-2, 1), pooled=True)"
     yield "event", logit.build(data, path, time="period").fit("mpl")
-    data = logit.data(150).assign(first=lambda d: d["fixed"].where(d["fixed"].between(2, 3)))
-    cohorts = logit.build(data, "y ~ x + att(first)", time="period", absorb="period")
+    data = logit.data(150).assign(period=lambda d: d["period"] + 1992.5)
+    data["start"] = data["fixed"].where(data["fixed"].between(2, 3)) + 1992.5
+    cohorts = logit.build(data, "y ~ x + att(start)", time="period", absorb="period")
     yield from (("cohorts", cohorts.fit("mpl")), ("cohorts_as_dummies", cohorts.fit()))
     data = logit.data(40).assign(first=lambda d: d["fixed"].where(d["fixed"] > 2))
     months = data.assign(month=lambda d: d["period"].map(dict(enumerate(MONTHS))))
