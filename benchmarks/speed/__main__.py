@@ -21,6 +21,7 @@ from benchmarks.common import RESULTS
 from benchmarks.report.markdown import read
 from benchmarks.speed.cases import ALL, COMPARED, DEFAULT_CALLS, SMALL, Case
 from benchmarks.speed.fits import BINARY, data_for, fitter
+from benchmarks.speed.memory import peak_megabytes
 
 IN_R = {
     "clogit": ("survival", f"clogit({BINARY} + strata(id), d)"),
@@ -48,7 +49,7 @@ def measure_here(case: Case) -> list[float]:
     if case.tool in IN_R:
         with tempfile.NamedTemporaryFile(suffix=".csv") as file:
             data.to_csv(file.name, index=False)
-            return [_timer_in_r(case, file.name)(), _megabytes(resource.RUSAGE_CHILDREN)]
+            return [_timer_in_r(case, file.name)(), peak_megabytes(resource.RUSAGE_CHILDREN)]
     fit, times = fitter(case), []
     warnings.simplefilter("ignore")
     warm_up = case._replace(N=SMALL, variant=case.variant.replace("uneven", ""))
@@ -59,11 +60,7 @@ def measure_here(case: Case) -> list[float]:
         start = time.perf_counter()
         fit(data)
         times.append(time.perf_counter() - start)
-    return [min(times), _megabytes(resource.RUSAGE_SELF)]
-
-
-def _megabytes(who: int) -> float:
-    return resource.getrusage(who).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return [min(times), peak_megabytes(resource.RUSAGE_SELF)]
 
 
 def _lacking(tool: str) -> str | None:

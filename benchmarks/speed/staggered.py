@@ -18,6 +18,7 @@ import pandas as pd
 
 import panelmpl
 from benchmarks.common import RESULTS
+from benchmarks.speed.memory import peak_megabytes
 
 _PERIODS, _COHORTS = 40, 30
 _IN_R = """
@@ -39,10 +40,6 @@ def panel(n_rows: int) -> pd.DataFrame:
     return pd.DataFrame({"id": ids, "t": t, "first": first, "x": x, "y": y})
 
 
-def _megabytes(who: int) -> float:
-    return resource.getrusage(who).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-
-
 def measure(tool: str, n_rows: int) -> list[float]:
     """Return the seconds, the peak megabytes and the first effect."""
     data = panel(n_rows)
@@ -51,11 +48,11 @@ def measure(tool: str, n_rows: int) -> list[float]:
             data.to_csv(file.name, index=False)
             printed = subprocess.check_output(["Rscript", "-e", _IN_R, file.name], text=True)
         seconds, effect = map(float, printed.split())
-        return [seconds, _megabytes(resource.RUSAGE_CHILDREN), effect]
+        return [seconds, peak_megabytes(resource.RUSAGE_CHILDREN), effect]
     start, term = time.perf_counter(), f"{tool}(first)"
     model = panelmpl.PanelNormal.from_formula(f"y ~ x + {term}", data, "id", time="t", absorb="t")
     effect = model.fit().params[term + "[T.0]" * (tool == "event")]
-    return [time.perf_counter() - start, _megabytes(resource.RUSAGE_SELF), effect]
+    return [time.perf_counter() - start, peak_megabytes(resource.RUSAGE_SELF), effect]
 
 
 if __name__ == "__main__":

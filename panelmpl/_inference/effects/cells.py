@@ -113,6 +113,13 @@ class CellEffects:
         design = sparse.hstack([dummies, *self._other_columns()], "csr")
         return _Rows(indices[0], panel.clusters.weighted_rows(d[0,]), weights, dummies, design)
 
+    @cached_property
+    def _inverses(self) -> tuple[Array, Array]:
+        """The inverse information on all the columns, and on the cells if the rest were known."""
+        rows, count = self._rows, self._rows.dummies.shape[1]
+        information = _net_of_own(self._layout, rows.design, rows.weights)
+        return _inverse(information), _inverse(information[:count, :count])
+
     def of_mean_change(self, weights: Array, category: int) -> tuple[Array, Array]:
         """Return the gradient of a mean effect on the response, over rows with these `weights`.
 
@@ -139,9 +146,9 @@ class CellEffects:
         """
         layout, options, count = self._layout, self._analysis.fit.options, contrasts.shape[1]
         panel, (_, residuals, weights, dummies, design) = layout.panel, self._rows
-        information = _net_of_own(layout, design, weights)
+        inverse, inverse_of_cells = self._inverses
         whole = np.pad(contrasts, ((0, 0), (0, design.shape[1] - count))) + more
-        lines = whole @ _inverse(information)
+        lines = whole @ inverse
         plain, endless = lines @ whole.T, np.full(len(contrasts), np.inf)
         if not self._analysis.is_robust:
             return plain, endless
@@ -164,7 +171,7 @@ class CellEffects:
         of_own, of_rest = n_own / (n_own - 1), n_rest / (n_rest - 1)
         # One treated group takes its variance from the controls, in the model's proportion.
         on_cells = whole[:, :count]
-        alone = (on_cells @ _inverse(information[:count, :count]) * on_cells).sum(axis=1)
+        alone = (on_cells @ inverse_of_cells * on_cells).sum(axis=1)
         borrowed = of_rest * plain.diagonal() / (plain.diagonal() - alone)
         borrowed *= 1 if layout.sample.specification.events[self._name].against_controls else np.nan
         is_single = is_own.sum(axis=0) == 1

@@ -17,13 +17,14 @@ from panelmpl._layout.layout import Layout
 
 
 class OnTreated:
-    """A `covariate` that is the term `name` itself. Each row is set against itself, untreated.
+    """A `covariate` that is such a term itself. Each row is set against itself, untreated.
 
     `since` has each of the sample's rows' periods, or NaN if it has no effect.
     """
 
-    def __init__(self, layout: Layout, covariate: Covariate, name: str) -> None:
-        sample, self._layout, self._covariate, self._name = layout.sample, layout, covariate, name
+    def __init__(self, layout: Layout, covariate: Covariate) -> None:
+        sample, name = layout.sample, covariate.name
+        self._layout, self._covariate, self._name = layout, covariate, name
         event, factor = sample.specification.events[name], sample.specification.factors[name]
         assert event.cells is not None
         if event.is_att:
@@ -39,7 +40,7 @@ class OnTreated:
     def of(cls, layout: Layout, covariate: Covariate) -> "OnTreated | None":
         name, sample = covariate.name, layout.sample
         is_term = name in sample.specification.events and has_cells(sample, name)
-        return cls(layout, covariate, name) if is_term else None
+        return cls(layout, covariate) if is_term else None
 
     def changes(
         self, average: Average, scenario: Scenario, members: Array
