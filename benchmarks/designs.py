@@ -81,14 +81,20 @@ class Trial:
     def truth(self) -> dict[str, float]:
         return {"visit": -0.4, "visit:treated": -0.3}
 
+    def intercepts(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return rng.exponential(1.5, count) - 1
+
+    def leaving(self, last: np.ndarray, treated: np.ndarray) -> np.ndarray:
+        return -2.5 + 1.5 * last
+
     def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
         ids, visit = np.divmod(np.arange(self.N * self.T), self.T)
-        treated, intercepts = ids % 2, rng.exponential(1.5, self.N) - 1
+        treated, intercepts = ids % 2, self.intercepts(rng, self.N)
         index = intercepts[ids] - visit * (0.4 + 0.3 * treated)
         cuts = np.linspace(0, 2, self.categories - 1)[:, None]
         y = (rng.random(len(ids)) < expit(index - cuts)).sum(axis=0)
         ranks = (y / (self.categories - 1)) ** self.power
-        hazard = (visit > 0) * expit(-2.5 + 1.5 * np.roll(ranks, 1) + self.gamma2 * ranks)
+        hazard = (visit > 0) * expit(self.leaving(np.roll(ranks, 1), treated) + self.gamma2 * ranks)
         gone = (rng.random(len(ids)) < hazard).reshape(self.N, -1).cumsum(axis=1).ravel() > 0
         y = np.where(gone, np.nan, y)
         return pd.DataFrame({"id": ids, "visit": visit, "treated": treated, "y": y})

@@ -15,6 +15,7 @@ __all__ = [
     "load_hiv_mac",
     "load_minimum_wage",
     "load_road_deaths",
+    "load_rotterdam",
     "load_toenail",
     "load_union",
     "load_wine",
@@ -242,3 +243,21 @@ def load_road_deaths() -> pd.DataFrame:
     (GPL-2 or 3).
     """
     return _read("road_deaths")
+
+
+def load_rotterdam() -> pd.DataFrame:
+    """Load the survival of women after surgery for breast cancer. It is no randomised trial.
+
+    Returns
+    -------
+    DataFrame
+        2,982 patients: ``pid``, ``age``, the tumour's ``size`` in three classes and its ``grade``,
+        the positive lymph ``nodes``, the progesterone receptors ``pgr`` in fmol/l, ``hormon`` (1
+        for hormonal treatment), the days of follow-up ``dtime``, and ``death``.
+
+    Notes
+    -----
+    From the Rotterdam tumour bank, as in Royston and Altman (2013), by way of the R package
+    survival (LGPL-2 or later).
+    """
+    return _read("rotterdam")

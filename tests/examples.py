@@ -34,6 +34,8 @@ allow_bias = pytest.mark.filterwarnings(
     "ignore:With an intercept in the missingness model",
     "ignore:The counts are overdispersed",
     "ignore:The survival times do not follow this law",
+    "ignore:The hazards are not proportional",
+    "ignore:The strata are too small",
     _DEPENDENT,
 )
 allow_dependence = pytest.mark.filterwarnings(_DEPENDENT)
@@ -117,7 +119,7 @@ class Example:
 
     @property
     def weighs_rows(self):
-        return self.is_poisson or self.is_least_squares
+        return self.is_poisson or self.is_least_squares or self.is_cox
 
     @property
     def is_mnar(self):

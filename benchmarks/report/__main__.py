@@ -32,6 +32,8 @@ _TABLES = {name: value for module in _MODULES for name, value in vars(module).it
 _TABLES |= default_call_tables.OF_DEFAULT_CALL
 _FIGURES = (
     "hiv_profile",
+    "hiv_survival",
+    "blues_risks",
     "cgd_curves",
     "tipping_point",
     "event_study",

@@ -1,6 +1,7 @@
 """The figures of the manual."""
 
 from functools import partial
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -17,11 +18,17 @@ PANELS = {
 }
 
 
+def _hiv() -> Any:
+    data = datasets.load_hiv_mac()
+    return StratWeibull.from_formula("time ~ treatment", data, "center", status="death").fit()
+
+
 def hiv_profile() -> Figure:
-    model = StratWeibull.from_formula(
-        "time ~ treatment", datasets.load_hiv_mac(), "center", status="death"
-    )
-    return model.fit().plot_profile(["shape", "treatment"], compare="profile")
+    return _hiv().plot_profile(["shape", "treatment"], compare="profile")
+
+
+def hiv_survival() -> Figure:
+    return _hiv().get_means({"treatment": [0, 1]}).plot()
 
 
 def cgd_curves() -> Figure:
@@ -33,15 +40,24 @@ def cgd_curves() -> Figure:
     )
 
 
-def tipping_point() -> Figure:
-    model = PanelLogitDropout.from_formula(
-        "I(bdi >= 14) ~ month + month:treated",
+def _blues() -> Any:
+    return PanelLogitDropout.from_formula(
+        "I(bdi >= 14) ~ C(month) * treated",
         datasets.load_beat_the_blues(),
         "patient",
         time="month",
         missing_formula="treated",
-    )
-    return model.fit().sensitivity([-np.inf, -2, 0, 2, 4, np.inf], by="treated").plot()
+    ).fit()
+
+
+def blues_risks() -> Figure:
+    return _blues().get_means(by=["treated", "month"]).plot()
+
+
+def tipping_point() -> Figure:
+    contrast = (fit := _blues()).get_means(by=["treated", "month"]).contrast("treated")
+    grid = fit.sensitivity([-np.inf, -2, 0, 2, np.inf], by="treated", contrast=contrast)
+    return grid.plot("treated = 1 vs 0, month = 8")
 
 
 def event_study() -> Figure:

@@ -1,4 +1,4 @@
-"""The manual's tables on delayed entry, unequal censoring and matched pairs."""
+"""The manual's tables on survival, and on the primary results of trials."""
 
 from benchmarks.report.markdown import columns, read
 
@@ -19,3 +19,20 @@ def unequal_censoring() -> str:
 
 def matched_pairs() -> str:
     return columns(read("matched_pairs"), "parameter", "bias", "sd", "coverage")
+
+
+def risk_difference() -> str:
+    table = read("risk_difference").query("parameter != 'risk under control'")
+    kinds = {"get_means": "by arm", "completers": "completers"}
+    table["kind"] = table["estimator"].map(kinds).mask(table["parameter"] != "difference", "set")
+    table["cell"] = [
+        f"{b:+.3f}, {c:.0%}".replace("-", "−")
+        for b, c in zip(table["bias"], table["coverage"], strict=True)
+    ]
+    table = table.pivot(index=["leaving", "N"], columns="kind", values="cell").reset_index()
+    return columns(table, "leaving", "N", "by arm", "set", "completers")
+
+
+def survival_difference() -> str:
+    table = read("survival_difference").rename(columns={"estimator": "model"})
+    return columns(table, "strata", "model", "parameter", "bias", "sd", "coverage")

@@ -26,6 +26,7 @@ from panelmpl._checks.information_matrix import (
 from panelmpl._checks.missingness import check_dropout, check_missingness
 from panelmpl._checks.normal_law import check_normal_law
 from panelmpl._checks.persistence import check_persistence
+from panelmpl._checks.proportional_hazards import check_proportional_hazards
 from panelmpl._checks.shifted_response import check_shifted_response
 from panelmpl._checks.single_event import check_single_event
 from panelmpl._checks.staggered import check_staggered
@@ -51,6 +52,7 @@ _CHECKS = {
     "persistent shocks": check_persistence,
     "normal intercepts": check_normal_law,
     "survival law": check_survival_law,
+    "proportional hazards": check_proportional_hazards,
     "unadjusted clusters": check_unadjusted,
     "censoring": check_censoring,
     "dispersion": check_dispersion,

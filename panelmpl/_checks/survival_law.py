@@ -88,7 +88,8 @@ class ByRanks:
             RiskSets(Ranks.of(np.exp(y.log_time - stretch), y.event, entry, strata)), eta
         )
         weights = clusters.weighted_rows(np.ones(clusters.n_rows))
-        bread = np.linalg.pinv(hazards.information(columns, weights), 1e-9) / pace
+        information = hazards.information(columns, weights[hazards.sets.failing])
+        bread = np.linalg.pinv(information, 1e-9) / pace
         if len(clusters) < ENOUGH_CLUSTERS:
             scores = hazards.row_scores(columns) * weights
         else:

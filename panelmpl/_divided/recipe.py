@@ -42,6 +42,11 @@ class Recipe:
         cls, formula: str, scope: Mapping[str, Any], needs: Needs, arguments: Mapping[str, Any]
     ) -> Recipe:
         """Only the part of the caller's `scope` that is named goes to the workers."""
+        if "groups" in arguments and arguments["groups"] is None:
+            raise TypeError(
+                "The parts of a Dask DataFrame each hold whole clusters. Pass groups, or for a "
+                "survival fit without strata pass data.compute()."
+            )
         for role, value in arguments.items():
             _require_served(role, value)
         # An argument that is one word names a column or an option.

@@ -56,6 +56,10 @@ class Density(ABC):
         assert isinstance(self, DiscreteDensity)
         return self
 
+    def sharpest(self, indices: Sequence[Array]) -> float:
+        """Return about the most that one row's log-density bends where it is not negligible."""
+        raise NotImplementedError
+
     def row_weights(self, y: Any) -> Array | None:
         """Return how often each row's log-density counts, if `y` says so."""
         return None
@@ -159,8 +163,12 @@ class DiscreteDensity(Density):
     row_information: float
     # How many rows' outcomes set the state, if a chain can break off and resume.
     memory = 0
+    lags_of_states: Array
 
     n_outcomes: int
+
+    def sharpest(self, indices: Sequence[Array]) -> float:
+        return self.row_information
 
     def outcomes(self) -> list[Any]:
         """Return a row's `y` under each outcome, if the density takes joint effects."""

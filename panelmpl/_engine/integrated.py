@@ -1,7 +1,8 @@
 """The likelihood with each cluster's level integrated over a normal law.
 
 Its parameters are the panel's, then the coefficients of the law's mean, then the law's
-standard deviation. The likelihood is even in that last one, so zero is an ordinary point.
+standard deviation, in the linear predictor's unit. The likelihood is even in that last one, so zero
+is an ordinary point.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelmpl._arrays import Array, Mask
-from panelmpl._engine.density import Derivatives, DiscreteDensity
+from panelmpl._engine.density import Density, Derivatives
 from panelmpl._engine.intercepts import solve_intercepts
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.panels.clusters import Clusters
@@ -54,11 +55,12 @@ QUICK = Rule(7.0, 1.5, 0.75, 0.1)
 
 
 def normal_nodes(
-    density: DiscreteDensity,
+    density: Density,
     y: Response,
     indices: Sequence[Array],
     clusters: Clusters,
     sd: float,
+    unit: float,
     start: Array,
     rule: Rule,
 ) -> tuple[Array, Array]:
@@ -67,7 +69,7 @@ def normal_nodes(
     `indices[0]` holds the mean level, and `start` guesses each level's distance from it.
     """
     eta, given = indices[0], density.held_fixed(y, indices[1:])
-    sd = float(np.copysign(max(abs(sd), 1e-6), sd))
+    sd = float(np.copysign(max(abs(sd), 1e-6 * unit), sd))
     prior_share = clusters.spread(1 / (sd**2 * clusters.sizes))
 
     def penalised(moved: Array, extended: Sequence[Array]) -> tuple[Array, Array]:
@@ -76,7 +78,7 @@ def normal_nodes(
         return slope - (moved - mean) * precision, curvature - precision
 
     extended = [eta, prior_share, *given]
-    mode = solve_intercepts(penalised, eta, extended, clusters, start, 1.0, rule.tolerance) / sd
+    mode = solve_intercepts(penalised, eta, extended, clusters, start, unit, rule.tolerance) / sd
     information = -clusters.sum(density.score(eta + clusters.spread(sd * mode), given)[1])
     spread = (1 + sd**2 * np.maximum(information, 0.0)) ** -0.5
 
@@ -88,7 +90,7 @@ def normal_nodes(
     stretch = rule.fall / np.clip(heights[1] - heights[::2], 1e-9, rule.fall)
     below, above = reach * np.minimum(spread * stretch, 1.0)
 
-    cliff = rule.cliff_spacing / (abs(sd) * np.sqrt(density.row_information))
+    cliff = rule.cliff_spacing / (abs(sd) * np.sqrt(density.sharpest(indices)))
     needed = np.nan_to_num((below + above) / np.minimum(rule.spacing * spread, cliff), nan=1.0)
     count = int(min(needed.max(), _MOST_NODES)) + 1
     spacing = (below + above) / count
@@ -133,18 +135,17 @@ class IntegratedLikelihood(Objective):
     point, `intercepts` are the levels' posterior means and `information` their precisions.
     """
 
-    density: DiscreteDensity
-
     def __init__(
         self,
         panel: Panel,
-        density: DiscreteDensity,
+        density: Density,
         predictors: Array,
         precision: Array,
         rule: Rule = FINE,
     ) -> None:
         super().__init__(panel, density)
         self.predictors, self.precision, self._rule = predictors, precision, rule
+        self.unit = panel.indices[0].unit
 
     def on_clusters(self, chosen: Mask) -> IntegratedLikelihood:
         predictors = self.predictors[:, chosen]
@@ -153,7 +154,7 @@ class IntegratedLikelihood(Objective):
         )
 
     def mean_levels(self, x: Array, span: slice = slice(None)) -> Array:
-        return np.asarray(x[self.panel.n_params : -1] @ self.predictors[:, span])
+        return np.asarray(self.unit * x[self.panel.n_params : -1] @ self.predictors[:, span])
 
     def __call__(
         self, x: Array, near: Point | None = None, *, rough: bool = False, scores: bool = False
@@ -166,29 +167,30 @@ class IntegratedLikelihood(Objective):
         return point.plus(-precision @ x**2 / 2, -precision * x, -np.diag(precision))
 
     def posteriors(self, x: Array, block: Block, near: Point | None = None) -> Iterator[Posterior]:
+        sd = x[-1] * self.unit
         for panel, _, own in block.panel.split(_TILE_ROWS):
             span = slice(block.span.start + own.start, block.span.start + own.stop)
             clusters, mean = panel.clusters, self.mean_levels(x, span)
             indices = panel.values(x, mean)
             start = 0 * mean if near is None else near.intercepts[span] - mean
             nodes, log_weights = normal_nodes(
-                self.density, panel.y, indices, clusters, x[-1], start, self._rule
+                self.density, panel.y, indices, clusters, sd, self.unit, start, self._rule
             )
-            d = self._row_derivatives(panel, indices, x[-1] * nodes)
+            d = self._row_derivatives(panel, indices, sd * nodes)
 
             joint = clusters.sum(d[()]) + log_weights
             top = joint.max(axis=0)
             weights = np.exp(joint - top)
             total = weights.sum(axis=0)
             predictors = self.predictors[:, None, span].repeat(len(nodes), axis=1)
-            by_law = np.concatenate([predictors, nodes[None]])
+            by_law = np.concatenate([predictors, nodes[None]]) * self.unit
             scores = [panel.cluster_gradients(slopes_of(d)), by_law * clusters.sum(d[0,])]
             yield Posterior(
                 panel=panel,
                 span=span,
                 loglike=top + np.log(total),
                 weights=weights / total,
-                levels=mean + x[-1] * nodes,
+                levels=mean + sd * nodes,
                 levels_by_law=by_law,
                 scores=np.concatenate(scores),
                 row_derivatives=d,

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelmpl._arrays import Array, Integers
 from panelmpl._estimators.base import Correction, Estimator
 from panelmpl._estimators.modified import ExactModified, MonteCarloModified
 from panelmpl._estimators.orthogonal import Orthogonal
@@ -17,6 +16,7 @@ from panelmpl._input.sample import Sample
 from panelmpl._layout.dummies import has_many_levels
 from panelmpl._layout.groupings import Grouping
 from panelmpl._layout.layout import Layout
+from panelmpl._layout.rows import are_first
 from panelmpl._layout.setup import Setup
 
 # In sound data the sandwich widens intervals by 5% to 9% at this count, and by 20% at half of it.
@@ -39,7 +39,7 @@ class Design:
         sample, rows = layout.sample, np.flatnonzero(layout.sample.modelled)
         groups, trials = sample.groups[rows], sample.trials
         n_rows = np.bincount(groups, None if trials is None else trials[rows])
-        sizes = n_rows if sample.entry is None else np.bincount(groups, _are_first(sample, rows))
+        sizes = n_rows if sample.entry is None else np.bincount(groups, are_first(sample, rows))
         codes = np.flatnonzero(n_rows > 1)
         counts = np.ones(len(codes)) if (own := layout.repeats(codes)) is None else own
         count = counts.sum() * layout.magnification
@@ -58,16 +58,6 @@ class Design:
         So N may grow as T^3, and T^2 leaves room for the constants.
         """
         return self.n_clusters * self.effects <= round((self.size / self.effects) ** 2, 6)
-
-
-def _are_first(sample: Sample, rows: Integers) -> Array:
-    """A subject counts once in its cluster, into however many rows its follow-up was cut."""
-    assert sample.entry is not None
-    groups = sample.groups[rows]
-    if sample.subjects is None:
-        return 1.0 * ~np.isin(groups + 1j * sample.entry[rows], groups + 1j * sample.response[rows])
-    firsts = np.unique(sample.subjects_in_clusters(rows), return_index=True)[1]
-    return 1.0 * np.bincount(firsts, minlength=len(rows))
 
 
 def default_method(setup: Setup, wants_hessian: bool, splits_clusters: bool) -> str:
@@ -101,18 +91,17 @@ def default_grouping(setup: Setup, estimator: Estimator, is_asked: bool) -> Grou
     name = name if isinstance(name, str) else ":".join(name)
     if sample.subjects is not None and _subjects_cross_clusters(sample, n_clusters):
         return Grouping.of_rows(sample, sample.subjects, name)
-    is_panel = n_clusters > 1 and bool(arguments.keys() & {"time", "absorb", "slopes"})
-    if is_asked or is_panel or n_clusters >= _FEW_CLUSTERS or sample.weights is not None:
+    is_panel = sample.weights is not None or bool(arguments.keys() & {"time", "absorb", "slopes"})
+    if n_clusters >= _FEW_CLUSTERS or (len(sample.labels) > 1 and is_asked):
+        return Grouping()
+    if is_panel and n_clusters > 1:
         return Grouping()
     if not takes(Feature.SPLIT_CLUSTERS, estimator, setup):
-        return None
+        return Grouping() if is_asked or sample.weights is not None else None
     if sample.subjects is not None:
         return Grouping.of_rows(sample, sample.subjects_in_clusters(slice(None)), name)
-    if (
-        setup.family.has_unbiased_profile
-        or setup.family.is_least_squares
-        or sample.trials is not None
-    ):
+    may_differ = setup.family.has_unbiased_profile or setup.family.is_least_squares
+    if is_asked or may_differ or "weights" in arguments or sample.trials is not None:
         return Grouping.of_rows(sample, np.arange(len(sample.groups)), "row")
     return None
 

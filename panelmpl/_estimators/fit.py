@@ -213,6 +213,18 @@ class Fit:
     ml_counts: Counts | None = None
     diagnoses: list[Diagnosis] = field(default_factory=list)
 
+    def without_rows(self) -> Fit:
+        """Return the estimates and their errors alone, which tell nothing of any cluster."""
+        leverages = (
+            [own.without_groups() for own in self.leverages]
+            if self.options.row_groups is not None
+            else self.leverages
+        )
+        options = replace(self.options, nests=None, row_groups=None)
+        return replace(
+            self, intercepts=Intercepts(*np.empty((3, 0))), options=options, leverages=leverages
+        )
+
     @property
     def reported(self) -> Array:
         return np.where(self.limits == 0, self.params, self.limits)

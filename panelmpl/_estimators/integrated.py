@@ -125,7 +125,7 @@ def _scores(layout: Layout, objective: Objective, top: Point) -> Scores:
 def integrated_likelihood(
     layout: Layout, rule: Rule = FINE, levels: Levels | None = None
 ) -> IntegratedLikelihood:
-    levels, family = levels or Levels.of(layout), layout.family.discrete
+    levels, family = levels or Levels.of(layout), layout.family
     precision = prior_precision(layout.description) * layout.share
     return IntegratedLikelihood(levels.panel, family, levels.predictors, precision, rule)
 
@@ -197,7 +197,13 @@ def law_nearby(near: Point, x: Array) -> Point:
 
 
 def with_starting_law(objective: IntegratedLikelihood, x: Array) -> Array:
-    return np.append(x, starting_law(objective.predictors))
+    """A discrete response has a scale of its own. Any other may lie anywhere."""
+    panel, density, predictors = objective.panel, objective.density, objective.predictors
+    if density.is_discrete:
+        return np.append(x, starting_law(predictors))
+    levels = density.rough_intercepts(panel.y, panel.values(x)[0], panel.clusters) / objective.unit
+    mean = np.linalg.lstsq(predictors.T, levels, rcond=None)[0]
+    return np.concatenate([x, mean, [np.std(levels - mean @ predictors)]])
 
 
 def starting_law(predictors: Array) -> Array:

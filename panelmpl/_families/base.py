@@ -45,6 +45,11 @@ class Observations:
     weights: Array | None = None
     nobody_leaves: Mask | bool = False
 
+    def take(self, rows: Integers) -> Observations:
+        return Observations(
+            *(own[..., rows] if np.ndim(own) else own for own in vars(self).values())
+        )
+
 
 @dataclass(frozen=True)
 class Scalar:

@@ -102,14 +102,6 @@ class Analysis:
         is_over_clusters = options.is_robust and options.row_groups is None
         return is_over_clusters or Design.of(self.setup.layout).are_many
 
-    @property
-    def intercept_variance(self) -> Array:
-        """That of each cluster's intercept given the parameters, scaled as their errors are."""
-        fit, count = self.fit, len(self.description.labels)
-        ratios = fit.covariance.diagonal() / fit.plain_covariance.diagonal()
-        inflation = np.nanmean(ratios[: len(self.description.design) or None])
-        return np.asarray(np.nan_to_num(fit.intercepts.variance[:count] * inflation))
-
     @cached_property
     def df_inference(self) -> Array:
         return self.fit.degrees_of_freedom(np.eye(len(self.fit.params)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +16,7 @@ from panelmpl._errors import warn
 from panelmpl._estimators.fit import Fit, Intercepts
 from panelmpl._families.base import Quantity
 from panelmpl._inference.analysis import Analysis
+from panelmpl._inference.baselines import Baselines
 from panelmpl._inference.reference import combined_df, critical_value
 from panelmpl._inference.totals import of_other_rows, slopes_of_other_rows
 from panelmpl._input.arguments import choice, reject_unknown
@@ -30,7 +32,7 @@ from panelmpl._layout.setup import Setup
 
 Labelled: TypeAlias = pd.Series | pd.DataFrame
 
-_STEP = 1e-6
+_STEP, _ROUNDING = 1e-6, 1e-14
 
 
 class Prediction:
@@ -112,6 +114,21 @@ class Predictor:
     def of(cls, analysis: Analysis) -> Predictor:
         return cls(analysis.setup, analysis.fit.params, analysis.fit.intercepts)
 
+    @cached_property
+    def _baselines(self) -> Baselines:
+        return Baselines(self.setup.layout, self.params, self.intercepts.values)
+
+    def _on_baseline(self, rows: Rows, quantity: Quantity, at: Array) -> tuple[Any, Any, Any]:
+        """Return what a free baseline adds to the link, with its slopes and its variance."""
+        if not (quantity.needs_times and self.setup.family.has_free_baseline):
+            return 0.0, 0.0, 0.0
+        # A time that went through its logarithm must still reach a failure at that time.
+        times = np.broadcast_to(np.exp(at) * (1 + _ROUNDING), len(rows.groups))
+        return self._baselines.log_hazards(rows.groups, times)
+
+    def _link(self, rows: Rows, quantity: Quantity, indices: list[Array], at: Array) -> Array:
+        return quantity.link(indices, at) + self._on_baseline(rows, quantity, at)[0]
+
     def indices(self, rows: Rows) -> list[Array]:
         indices, total = self._own_indices(rows), self.setup.description.total
         if total is not None:
@@ -162,7 +179,7 @@ class Predictor:
         rows, quantity, places = self.read(exog, which, given)
         with np.errstate(all="ignore"):
             indices = self.indices(rows)
-            lines = [quantity.inverse(quantity.link(indices, at)) for at in places]
+            lines = [quantity.inverse(self._link(rows, quantity, indices, at)) for at in places]
         return self._labelled(rows, quantity, lines)
 
     def _labelled(self, rows: Rows, quantity: Quantity, lines: Sequence[Array]) -> Labelled:
@@ -177,7 +194,7 @@ class Predictor:
         indices, quantity = self.indices(rows), self.setup.family.quantities[which]
         for time in times:
             with np.errstate(all="ignore"):
-                values = quantity.inverse(quantity.link(indices, np.log(time)))
+                values = quantity.inverse(self._link(rows, quantity, indices, np.log(time)))
             yield rows.in_input_order(values)
 
     def residuals(self) -> dict[str, pd.Series]:
@@ -199,7 +216,8 @@ class Predictor:
         """Also return the degrees of freedom."""
         indices, gradient = self.indices(rows), np.zeros((len(self.params), len(rows.rows)))
         with np.errstate(all="ignore"):
-            link = quantity.link(indices, at)
+            added, of_baseline, more = self._on_baseline(rows, quantity, at)
+            link = quantity.link(indices, at) + added
             for a, index in enumerate(self.setup.description.indices):
                 columns = index.matrix(rows.values, np.arange(len(rows.rows)))
                 step = _STEP * (np.abs(np.nan_to_num(indices[a])) + 1e-2)
@@ -215,6 +233,8 @@ class Predictor:
                         given = self._own_indices(rows)[0], rows.clusters, total
                         drift = drift + slopes_of_other_rows(*given, columns + drift)
                         variance = 0 * variance
+                    if np.ndim(added):
+                        drift, variance = of_baseline, more
                     gradient += slope * drift
                 gradient[index.parameters] += np.where(slope == 0, 0.0, slope * columns)
             shared = (gradient * (fit.covariance @ gradient)).sum(axis=0)

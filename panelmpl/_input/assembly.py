@@ -19,7 +19,7 @@ from panelmpl._input.dropped_rows import (
     warn_of_hidden_missingness,
     warn_of_lost_clusters,
 )
-from panelmpl._input.effects import holds_labels, name_of, roles_of
+from panelmpl._input.effects import holds_labels, name_of, one_stratum, roles_of
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.factors import Factor, is_missing, single_column
 from panelmpl._input.responses import read_response
@@ -55,6 +55,8 @@ class Assembly:
     ) -> Sample:
         """The response is read once the rows are placed in time, since it may hold a lag."""
         spec, columns = self.spec, self.columns
+        if "groups" not in self.given:
+            columns["groups"] = one_stratum(self.data.index)
         self._read_arguments(["groups", "time"])
         coding.reject_near_duplicates(columns["groups"], columns["groups"].name, is_label=True)
         groups, labels = coding.labels(columns["groups"])

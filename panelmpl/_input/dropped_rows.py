@@ -67,7 +67,7 @@ def reject_longer_lags(
     assert spec.clock is not None
     whole = Columns(data.frame, by_position=data.by_position)
     try:
-        groups = coding.labels(whole.resolve_labels(given["groups"], "groups"))[0]
+        groups = coding.labels(whole.resolve_labels(given.get("groups"), "groups"))[0]
         groups = np.where(np.isin(groups, groups[data.rows]), groups, -1)
         time = _times(spec, whole, given["time"])
         clock = Clock.learn(time, groups)

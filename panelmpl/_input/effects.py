@@ -38,6 +38,11 @@ def name_of(labels: pd.Index) -> str:
     return ":".join(map(str, labels.names))
 
 
+def one_stratum(index: pd.Index) -> pd.Series:
+    """Return the clusters of a survival model that was given no `groups`."""
+    return pd.Series(0, index, name="no strata")
+
+
 def _columns(given: Any, data: Columns) -> list[Any]:
     if given is None:
         return []

@@ -23,7 +23,7 @@ from panelmpl._input.sample import Needs, Sample, Specification
 
 
 def require_compatible(needs: Needs, given: Mapping[str, Any], feedback: bool) -> None:
-    if given["groups"] is None:
+    if given["groups"] is None and needs.response != "time":
         raise TypeError(
             "groups is required: the column or values that say which cluster a row is in."
         )
@@ -148,6 +148,8 @@ def _read(
     choice("missing", missing, ["drop", "raise"])
     spec.feedback = feedback is not None and flag("feedback", feedback)
     spec.drops_separated = choice("separation", separation, ["raise", "drop"]) == "drop"
+    for name, (default, checked) in needs.settings.items():
+        spec.settings[name] = checked(given.pop(name, default))
     given = with_a_role_each(given, data)
     require_compatible(needs, given, spec.feedback)
     if needs.is_dynamic:

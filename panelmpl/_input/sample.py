@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeVar, cast
 
@@ -61,6 +61,7 @@ class Specification:
     say which. Data that `are_divided` came as a Dask DataFrame, and stay on its workers.
     The lags have `lag_names` if the formula gave some. The hazard of dropout is zero at the
     `visits_without_leavers`, which are None unless it has an intercept for each visit.
+    `settings` are the arguments that choose among a model's families, such as `ties`.
     """
 
     response: str
@@ -89,6 +90,7 @@ class Specification:
     events: dict[str, Event] = field(default_factory=dict)
     lag_names: list[str] = field(default_factory=list)
     visits_without_leavers: list[int] | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
 
     def without_data(self) -> Specification:
         """Return a copy whose expressions hold no data from the caller's scope."""
@@ -220,7 +222,8 @@ def level_values(absorbed: Sequence[_Set]) -> dict[str, _Set]:
 class Needs:
     """How a model reads its response, and which arguments of its own it takes.
 
-    It can build up to `most_lags` lags of the response.
+    It can build up to `most_lags` lags of the response. Its `settings` are arguments that are no
+    column, each with its default and the function that checks it.
     """
 
     response: ResponseKind
@@ -228,11 +231,12 @@ class Needs:
     most_lags: int = 0
     weighs_rows: bool = False
     is_ranked: bool = False
+    settings: Mapping[str, tuple[Any, Callable[[Any], Any]]] = field(default_factory=dict)
 
     @property
     def options(self) -> tuple[str, ...]:
         shared = "time", "weights", "absorb", "slopes", "feedback", "separation"
-        return (*self.own_options, *shared)
+        return (*self.own_options, *self.settings, *shared)
 
     @property
     def is_dynamic(self) -> bool:

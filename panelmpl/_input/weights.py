@@ -56,8 +56,8 @@ def varying_weights(name: object, clusters: pd.Index) -> ValueError:
     return ValueError(
         f"The weight {name!r} varies within the cluster {listing(clusters)}. This model's "
         "correction holds only if a cluster's rows count alike. Use one weight for each cluster, "
-        "such as a survey's longitudinal weight. PanelNormal and PanelPoisson take weights by row; "
-        "if they count like rows of a binary response, pass trials=."
+        "such as a survey's longitudinal weight. PanelNormal, PanelPoisson and StratCox take "
+        "weights by row; if they count like rows of a binary response, pass trials=."
     )
 
 

@@ -91,6 +91,14 @@ class FittedEffects:
         spread[..., self.places] = values
         return spread
 
+    def sums_from_user(self, sums: Array) -> Array:
+        """Return the transpose of `to_user`."""
+        sums, effects = sums[..., self.places], self.effects
+        if self.basis is None:
+            return sums
+        own = np.einsum("...bn,abn->...an", effects.own(sums), self.basis.recipes)
+        return effects.pack(own * ~effects.is_lacking, effects.levels(sums))
+
     def own_covariance(self, matrices: Array | None, n_clusters: int) -> Array | None:
         if self.basis is None or matrices is None:
             return None

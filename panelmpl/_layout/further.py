@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array, Integers, Mask
+from panelmpl._input.new_rows.rows import Rows
 from panelmpl._input.sample import Sample
 
 # Of sums that are either about one, or zero but for rounding.
@@ -149,7 +150,7 @@ class EffectPlaces:
         self._places, self._n_sets = np.array(places), len(absorbed)
 
     @classmethod
-    def of(cls, further: FurtherEffects | None, sample: Sample, rows: Integers) -> Self:
+    def of(cls, further: FurtherEffects | None, sample: Sample | Rows, rows: Integers) -> Self:
         slopes = None if sample.slopes is None else sample.slopes[:, rows]
         return cls(further, sample.groups[rows], [codes[rows] for codes in sample.absorbed], slopes)
 
@@ -161,6 +162,25 @@ class EffectPlaces:
     def sum(self, effects: Array) -> Array:
         loadings = [*[1.0] * (1 + self._n_sets), *self._own[1:]]
         return np.asarray(sum(self._gathered(effects, k) * z for k, z in enumerate(loadings)))
+
+    def sums(self, rows: Array, size: int) -> Array:
+        """Return the transpose of `sum`, for so many effects. Every row's must be known."""
+        further, loadings = self._further, [*[1.0] * (1 + self._n_sets), *self._own[1:]]
+        count = size if further is None else len(further.undetermined)
+        pairs = zip(self._places, loadings, strict=True)
+        sums = np.sum([np.bincount(own, rows * z, count) for own, z in pairs], axis=0)
+        if further is None or count == size:
+            return np.asarray(sums)
+        return np.delete(sums, slice(further.n_clusters, len(further.steps)))
+
+    def values(self, effects: Array) -> Array:
+        """Return each row's sum: infinite if an effect is, and NaN if the fit does not fix it."""
+        if self._further is None:
+            return self.sum(effects)
+        limits = self.limits(effects)
+        with np.errstate(invalid="ignore"):
+            sums = np.where(self.are_undetermined(), np.nan, self.sum(effects))
+        return np.where(limits == 0, sums, limits)
 
     def variance(self, each: Array, own_covariance: Array | None) -> Array:
         """The sets are taken as independent, of each other and of the clusters."""

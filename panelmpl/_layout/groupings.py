@@ -12,6 +12,7 @@ from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import count_and_rows, is_table, unlabelled_columns
 from panelmpl._input.effects import roles_of
 from panelmpl._input.sample import Sample
+from panelmpl._input.time.complete import donor_rows
 from panelmpl._layout.setup import Setup
 
 
@@ -58,7 +59,7 @@ class Grouping:
 def group_of_each_cluster(setup: Setup, given: Any, role: str) -> tuple[Integers, pd.Index]:
     """Return each cluster's code, -1 if it has no modelled row, and the groups' labels."""
     sample = setup.layout.sample
-    column = _column(setup, given, role)
+    column = _column(setup, given, role, sample.modelled)
     coding.reject_near_duplicates(column, column.name)
     (codes, labels), clusters = coding.labels(column), sample.groups[sample.modelled]
     known, groups = codes >= 0, np.full(len(sample.labels), -1)
@@ -76,17 +77,32 @@ def group_of_each_cluster(setup: Setup, given: Any, role: str) -> tuple[Integers
 def group_of_each_row(setup: Setup, given: Any, role: str) -> tuple[Integers, pd.Index]:
     """Return each row's code, -1 if it is not modelled, and the groups' labels."""
     sample = setup.layout.sample
-    groups = np.full(len(sample.rows), -1)
-    # The visits that a trial's data lack have only what the model filled in, or the subject's own.
-    column = _own_column(sample, given) if sample.n_added else _column(setup, given, role)
-    if column is None:
-        by_cluster, labels = group_of_each_cluster(setup, given, role)
-        groups[sample.modelled] = by_cluster[sample.groups[sample.modelled]]
-        return groups, labels
-    coding.reject_near_duplicates(column, column.name)
-    groups[sample.modelled], labels = coding.labels(column)
-    _require_known(column, groups[sample.modelled] < 0)
+    groups, column = np.full(len(sample.rows), -1), column_of_all_rows(setup, given, role)
+    groups[sample.modelled], labels = coding.labels(column[sample.modelled])
     return groups, labels
+
+
+def column_of_all_rows(setup: Setup, given: Any, role: str) -> pd.Series:
+    """Return a column that every modelled row has. A missed visit's may be set by its subject."""
+    sample, everyone = setup.layout.sample, slice(None)
+    column = _column(setup, given, role, everyone)
+    # A visit that a trial's data lack is in the user's frame as its subject's last row.
+    is_given = np.arange(len(column)) < len(column) - sample.n_added
+    source = np.where(is_given & column.notna().to_numpy(), np.arange(len(column)), -1)
+    if (lacks := (source < 0) & np.isnan(sample.response)).any():
+        visits = np.broadcast_to(-1 if sample.periods is None else sample.periods, len(source))
+        for key in (sample.groups, pd.factorize(visits)[0]):
+            if (donors := donor_rows(column.where(is_given), key)) is not None:
+                source = np.where(lacks & (source < 0) & (key >= 0), donors[key], source)
+        column = column.reset_index(drop=True).reindex(source).set_axis(column.index)
+        if (source < 0).any() and (own := _own_column(sample, given, everyone)) is not None:
+            column = column if own.count() <= column.count() else own
+    coding.reject_near_duplicates(column, column.name)
+    remedy = " A visit that has no row takes only what its subject or its time sets."
+    _require_known(
+        column, column.isna().to_numpy() & sample.modelled, remedy * bool(sample.n_added)
+    )
+    return column
 
 
 def _two_groupings(setup: Setup, given: Any) -> list[Any] | None:
@@ -101,39 +117,41 @@ def _two_groupings(setup: Setup, given: Any) -> list[Any] | None:
     return list(given) if is_pair else None
 
 
-def _require_known(column: pd.Series, unknown: Mask) -> None:
+def _require_known(column: pd.Series, unknown: Mask, more: str = "") -> None:
     if unknown.any():
         raise ValueError(
             f"{column.name!r} is missing in {count_and_rows(column.index, unknown)}. Fill it in."
+            f"{more}"
         )
 
 
-def _column(setup: Setup, given: Any, role: str) -> pd.Series:
+def _column(setup: Setup, given: Any, role: str, rows: Mask | slice) -> pd.Series:
     sample = setup.layout.sample
     # Without the user's frame, the model still has the columns of its formulas, and its lags.
     is_built = setup.frame is None or (isinstance(given, str) and given not in setup.frame)
-    if is_built and (column := _own_column(sample, given)) is not None:
+    if is_built and (column := _own_column(sample, given, rows)) is not None:
         return column
-    return setup.columns(given, sample.rows[sample.modelled]).resolve(given, role)
+    return setup.columns(given, sample.rows[rows]).resolve(given, role)
 
 
-def _own_column(sample: Sample, name: Any) -> pd.Series | None:
-    factors = sample.specification.factors
+def _own_column(sample: Sample, name: Any, rows: Mask | slice) -> pd.Series | None:
     if not isinstance(name, str):
         return None
-    arguments = sample.specification.arguments
-    sets = zip(roles_of("absorb", arguments), sample.given_sets, strict=True)
+    spec = sample.specification
+    sets = zip(roles_of("absorb", spec.arguments), sample.given_sets, strict=True)
     for role, (codes, labels) in [("groups", (sample.groups, sample.labels)), *sets]:
-        if name == arguments[role]:
-            return pd.Series(labels[codes[sample.modelled]], name=name)
-    if sample.slopes is not None and name in sample.specification.slopes:
-        line = sample.slopes[sample.specification.slopes.index(name)]
-        return pd.Series(line[sample.modelled], name=name)
+        if name == spec.arguments.get(role):
+            return pd.Series(labels, name=name).reindex(codes[rows]).reset_index(drop=True)
+    if sample.slopes is not None and name in spec.slopes:
+        return pd.Series(sample.slopes[spec.slopes.index(name), rows], name=name)
     if name in sample.variables:
-        return pd.Series(sample.variables[name][sample.modelled], name=name)
-    if name not in factors or not factors[name].expression.is_plain:
-        return None
-    values, levels = sample.values[name][..., sample.modelled], factors[name].levels
-    return pd.Series(
-        values[0] if levels is None else pd.Categorical.from_codes(values, levels), name=name
-    )
+        return pd.Series(sample.variables[name][rows], name=name)
+    for code, factor in spec.factors.items():
+        if factor.expression.is_plain and name == factor.expression.code:
+            return column_of_factor(sample, code)[rows].rename(name).reset_index(drop=True)
+    return None
+
+
+def column_of_factor(sample: Sample, code: str) -> pd.Series:
+    values, levels = sample.values[code], sample.specification.factors[code].levels
+    return pd.Series(values[0] if levels is None else pd.Categorical.from_codes(values, levels))

@@ -14,7 +14,7 @@ from panelmpl._arrays import Array, Integers
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._layout.layout import Layout
 from panelmpl._layout.rank import Basis
-from panelmpl._layout.rows import observations
+from panelmpl._layout.rows import are_first, observations
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,8 @@ def lay_out_levels(layout: Layout, max_rows: int | None = None) -> Levels:
     observed, offset = observations(sample, rows), sample.offset[rows]
     matrices = [design.matrix(sample.values, rows) for design in description.indices]
     # Covariates that react are outcomes too, so then only a cluster's first row may set its law.
-    mean = partial(clusters.mean, weights=observed.weights)
+    counts = observed.weights if observed.entry is None else are_first(sample, rows)
+    mean = partial(clusters.mean, weights=counts)
     typical = clusters.first if sample.specification.feedback else mean
     centres, mean_offsets = typical(matrices[0]), typical(offset)
     # A lag's mean in a cluster is an outcome, so it must not enter the level.
@@ -56,6 +57,10 @@ def lay_out_levels(layout: Layout, max_rows: int | None = None) -> Levels:
     opens = 1.0 * ~observed.continues
     exogenous = [matrices[0][: description.lags.start], offset[None]]
     exogenous += [matrix for matrix in matrices[1:] if matrix.shape[1] > 1 and len(matrix)]
+    if observed.entry is not None:
+        # Clusters that enter late are survivors, and may differ in other ways too.
+        earliest, follow_up = -clusters.max(-observed.entry), observed.response - observed.entry
+        exogenous.append(clusters.spread(np.log(earliest + follow_up.mean() / 2))[None])
     traits = np.vstack(
         [*map(typical, exogenous), clusters.sum(observed.lags * opens) / clusters.sum(opens)]
     )

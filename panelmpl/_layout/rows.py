@@ -57,6 +57,16 @@ def observations(sample: Sample, rows: Integers | slice) -> Observations:
     )
 
 
+def are_first(sample: Sample, rows: Integers) -> Array:
+    """A subject counts once in its cluster, into however many rows its follow-up was cut."""
+    assert sample.entry is not None
+    groups = sample.groups[rows]
+    if sample.subjects is None:
+        return 1.0 * ~np.isin(groups + 1j * sample.entry[rows], groups + 1j * sample.response[rows])
+    firsts = np.unique(sample.subjects_in_clusters(rows), return_index=True)[1]
+    return 1.0 * np.bincount(firsts, minlength=len(rows))
+
+
 def with_visits_without_leavers(sample: Sample) -> Sample:
     """The hazard's intercept at such a visit is -inf, so its rows are simply not at risk."""
     spec = sample.specification

@@ -103,7 +103,7 @@ class PanelModel(ProfileModel):
             rows stay on the workers, and the other arguments must name columns.
         groups : str, list of str or array_like
             Each row's cluster: a column or index level by name, or the values. With several
-            columns, each combination is a cluster.
+            columns, each combination is a cluster. A survival model may have None, for no strata.
         subset : array_like, optional
             A boolean mask or index labels, applied before the formula is evaluated.
         offset : str or array_like, optional
@@ -177,7 +177,7 @@ class PanelModel(ProfileModel):
         return self._family()
 
     def _family_of(self, spec: Specification) -> Family:
-        return self._family_with_lags() if spec.n_lags else self._family()
+        return self._family_with_lags() if spec.n_lags else self._family(**spec.settings)
 
     def _family_for(self, sample: Sample) -> Family:
         return self._family_of(sample.specification)
@@ -331,7 +331,7 @@ class PanelModel(ProfileModel):
         or over `subjects`, if those cross the clusters. The exception is under 20 clusters with
         none of `time`, `absorb`, `slopes` and weights by cluster, as in a trial in a few centres;
         or one cluster. Errors are then the sandwich over `subjects` if they are named, over rows
-        in a linear or Poisson model or with `trials`, and otherwise from the Hessian.
+        in a linear or Poisson model or with `trials` or `weights`, and otherwise from the Hessian.
         """
         reject_unknown("fit", unknown, _FIT_ARGUMENTS)
         seed = seed_from(rng)

@@ -5,6 +5,7 @@ from panelmpl._families.survival.cox import Cox
 from panelmpl._families.survival.gamma import Gamma
 from panelmpl._families.survival.location_scale import LogLogistic, LogNormal
 from panelmpl._families.survival.weibull import Weibull
+from panelmpl._input.arguments import choice
 from panelmpl._input.sample import Needs
 from panelmpl._models.base import PanelModel
 
@@ -20,8 +21,9 @@ class StratWeibull(PanelModel):
         The positive times of failure or censoring.
     exog : array_like or None
         The covariates. A constant column is ignored.
-    groups : array_like
-        Each row's cluster. Clusters with no event are dropped.
+    groups : array_like or None
+        Each row's cluster, or stratum. Those with no event are dropped. With None, all the rows
+        are one stratum.
     status : array_like, optional
         1 for a failure and 0 for a censored time. Without it nothing is censored.
     entry : array_like, optional
@@ -137,16 +139,23 @@ class StratCox(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, status, entry, subjects, time, weights, absorb, separation, missing
+    endog, exog, groups, status, entry, subjects, time, absorb, separation, missing
         As for `StratWeibull`.
+    ties : {"efron", "breslow"}
+        How tied failures share their risk set. Efron's way is the more accurate, and is R's
+        default. Breslow's is that of SAS and Stata.
+    weights : array_like, optional
+        Sampling weights, such as inverse propensity scores. They may vary within clusters, and the
+        errors are then the sandwich.
     offset : array_like, optional
         Added to the linear predictor, on the scale of the log hazard.
 
     Notes
     -----
     The coefficients are log hazard ratios, so their signs are opposite to those of `StratWeibull`.
-    Ties are handled as by Efron. The partial likelihood has no intercepts to correct for, so it
-    is what every method gives. The model has no survival curves and no `bootstrap`.
+    The partial likelihood has no intercepts to correct for, so it is what every method gives.
+    Survival curves rest on each cluster's own baseline, and so need large clusters. The model has
+    no `bootstrap`.
 
     Examples
     --------
@@ -158,7 +167,13 @@ class StratCox(PanelModel):
     {'estimate': 1.953, 'std_err': 1.11, 'lower': 0.641, 'upper': 5.95}
     """
 
-    _needs = Needs("time", ("status", "entry", "subjects"), is_ranked=True)
+    _needs = Needs(
+        "time",
+        ("status", "entry", "subjects"),
+        weighs_rows=True,
+        is_ranked=True,
+        settings={"ties": ("efron", lambda given: choice("ties", given, ["efron", "breslow"]))},
+    )
 
-    def _family(self) -> Family:
-        return Cox()
+    def _family(self, ties: str = "efron") -> Family:
+        return Cox(ties)

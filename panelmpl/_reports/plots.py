@@ -11,8 +11,8 @@ import numpy as np
 
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.likelihood_ratio import LikelihoodRatios
+from panelmpl._inference.means.curves import SurvivalCurves
 from panelmpl._inference.statistics import PLAIN
-from panelmpl._inference.survival.curves import SurvivalCurves
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,16 +1,19 @@
-"""Figures about missed visits: who missed them, and what hangs on the responses not seen."""
+"""Figures of a trial: its arms over time, its missed visits, and what hangs on those."""
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from panelmpl._arrays import Array
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.attendance import Visit, attendance
+from panelmpl._inference.means.table import MeanTable
 from panelmpl._input.arguments import choice
-from panelmpl._reports.plots import as_written, figure_and_axes
+from panelmpl._reports.plots import as_written, figure_and_axes, legend
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,7 +23,58 @@ _VISITS = {
     Visit.MISSED: ("#ee8833", "Missed, seen later"),
     Visit.NEVER_SEEN_AGAIN: ("#dddddd", "Not seen again"),
 }
-_MOST_LABELLED_CELLS = 9
+_MOST_LABELLED_CELLS, _MOST_BARS = 9, 12
+
+
+def plot_means(table: MeanTable, alpha: float, ax: Any) -> Figure:
+    frame = table.frame(alpha)
+    index, last = frame.index, frame.index.nlevels - 1
+    has_panels = table.by_category and last > 0
+    counts = [index.get_level_values(k).nunique() for k in range(last + 1 - has_panels)]
+    across = last if table.in_time else max(reversed(range(len(counts))), key=counts.__getitem__)
+    values = index.get_level_values(across)
+    is_numeric = values.dtype.kind in "iuf" and (table.in_time or counts[across] > 2)
+    codes, ticks = pd.factorize(values)
+    places = ticks.to_numpy(float) if is_numeric else np.arange(len(ticks))
+    panels = table.labels(range(last)) if has_panels else [""] * len(index)
+    frame = frame.assign(x=places[codes], line=table.labels({across, *[last] * has_panels}))
+    parts = frame.groupby(np.array(panels), sort=False)
+    figure, axes = figure_and_axes(ax, len(parts), (4.4, 3.8) if has_panels else (6.4, 4.0))
+    for (title, part), panel in zip(parts, axes, strict=True):
+        if table.steps:
+            panel.axhline(1.0 * table.is_ratio, color="0.6", linewidth=0.8)
+        artists = _draw_means(panel, part, places, table.in_time and len(ticks) > _MOST_BARS)
+        if not is_numeric:
+            others = set(range(last + 1)) - {across}
+            names = dict(zip(codes, table.labels(others), strict=True)).values()
+            panel.set_xticks(places, [name.split(" = ", 1)[-1] for name in names])
+            panel.set_xlim(-0.5, len(places) - 0.5)
+        elif len(ticks) <= _MOST_BARS and not table.in_time:
+            panel.set_xticks(places)
+        ylabel = textwrap.fill(f"{table.title}, with {100 * (1 - alpha):g}% interval", 45)
+        panel.set(title=title, xlabel=values.name or "", ylabel=ylabel)
+        if panel is axes[0] and part["line"].any():
+            legend(panel, artists)
+    return as_written(figure, axes)
+
+
+def _draw_means(panel: Any, cells: pd.DataFrame, places: Array, as_bands: bool) -> list[Any]:
+    lines, artists = cells.groupby(cells["line"].to_numpy(), sort=False), []
+    room = 0.25 * np.diff(places).min(initial=max(np.ptp(places), 1.0)) / len(lines)
+    for k, (label, own) in enumerate(lines):
+        x, estimate, lower, upper = (
+            own[name].to_numpy() for name in ("x", "estimate", "lower", "upper")
+        )
+        if as_bands:
+            artists += panel.plot(x, estimate, label=label)
+            panel.fill_between(
+                x, lower, upper, color=artists[-1].get_color(), alpha=0.15, linewidth=0
+            )
+        else:
+            x, reach = x + room * (k - (len(lines) - 1) / 2), np.abs([lower, upper] - estimate)
+            style = f"{'osD^vP'[k % 6]}{'-' * (len(x) > 2)}"
+            artists.append(panel.errorbar(x, estimate, reach, fmt=style, capsize=3, label=label))
+    return artists
 
 
 def plot_missing(analysis: Analysis, by: Any, ax: Any) -> Figure:
@@ -51,7 +105,7 @@ def plot_missing(analysis: Analysis, by: Any, ax: Any) -> Figure:
 
 
 def plot_sensitivity(table: pd.DataFrame, names: Any, ax: Any) -> Figure:
-    terms = list(table["term"].unique())
+    terms, null = list(table["term"].unique()), table.attrs.get("null", 0.0)
     names = (
         terms if names is None else [choice("name", str(n), terms) for n in np.atleast_1d(names)]
     )
@@ -67,36 +121,38 @@ def plot_sensitivity(table: pd.DataFrame, names: Any, ax: Any) -> Figure:
     figure, axes = figure_and_axes(ax, len(parts), (5.6, 4.8) if held[1:] else (4.4, 3.8))
     for (title, rows), panel in zip(parts, axes, strict=True):
         if held[1:]:
-            _heat_map(panel, rows, *held[:2])
+            _heat_map(panel, rows, null, *held[:2])
             panel.set(xlabel=_symbol(held[0], table), ylabel=_symbol(held[1], table))
             panel.set_title(f"{title}\np-values, bold where significant", fontsize="medium")
         else:
-            _intervals(panel, rows, held[0])
+            _intervals(panel, rows, null, held[0])
             panel.set(xlabel="Log odds ratio of being missing, 1 against 0", ylabel=title)
     return as_written(figure, axes)
 
 
-def _intervals(panel: Any, rows: pd.DataFrame, held: str) -> None:
+def _intervals(panel: Any, rows: pd.DataFrame, null: float, held: str) -> None:
     rows, values = rows.sort_values(held), np.unique(rows[held])
     finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
     gap = max(np.ptp(finite) / 4, 1.0)
     ends = finite[0] - gap, finite[-1] + gap
     ticks = np.concatenate([finite[:: len(finite) // 10 + 1], values[np.isinf(values)]])
     reach = [rows["estimate"] - rows["lower"], rows["upper"] - rows["estimate"]]
-    panel.axhline(0, color="0.6", linewidth=0.8)
+    panel.axhline(null, color="0.6", linewidth=0.8)
     panel.errorbar(rows[held].clip(*ends), rows["estimate"], reach, fmt="o", capsize=3)
     panel.set_xticks(np.clip(ticks, *ends), [_number(tick) for tick in ticks])
 
 
-def _heat_map(panel: Any, rows: pd.DataFrame, across: str, up: str) -> None:
+def _heat_map(panel: Any, rows: pd.DataFrame, null: float, across: str, up: str) -> None:
     """Colour the estimates, and draw a line between cells whose verdicts differ."""
     grid = rows.drop_duplicates([across, up]).pivot(index=up, columns=across)
     estimate, pvalue, lower, upper = (
         grid[name].to_numpy(float) for name in ("estimate", "pvalue", "lower", "upper")
     )
-    verdict = 1 * (lower > 0) - 1 * (upper < 0)
-    reach = 1.3 * np.abs(estimate).max(initial=1e-300, where=np.isfinite(estimate))
-    image = panel.imshow(estimate, "RdBu_r", vmin=-reach, vmax=reach, origin="lower", aspect="auto")
+    verdict = 1 * (lower > null) - 1 * (upper < null)
+    reach = 1.3 * np.abs(estimate - null).max(initial=1e-300, where=np.isfinite(estimate))
+    image = panel.imshow(
+        estimate, "RdBu_r", vmin=null - reach, vmax=null + reach, origin="lower", aspect="auto"
+    )
     panel.figure.colorbar(image, ax=panel, label="Estimate")
     line = {"colors": "black", "linewidth": 2.5, "capstyle": "projecting"}
     i, j = np.nonzero(np.diff(verdict, axis=0))
@@ -105,7 +161,7 @@ def _heat_map(panel: Any, rows: pd.DataFrame, across: str, up: str) -> None:
     panel.vlines(j + 0.5, i - 0.5, i + 0.5, **line)
     for (i, j), p in np.ndenumerate(pvalue if len(pvalue) <= _MOST_LABELLED_CELLS else []):
         text = "" if np.isnan(p) else "<.001" if p < 0.001 else f"{p:.3f}".lstrip("0")
-        colour = "white" if abs(estimate[i, j]) > 0.6 * reach else "black"
+        colour = "white" if abs(estimate[i, j] - null) > 0.6 * reach else "black"
         weight = "bold" if verdict[i, j] else "normal"
         panel.text(j, i, text, ha="center", va="center", size=8, color=colour, weight=weight)
     step = len(grid.index) // 12 + 1

@@ -13,17 +13,25 @@ import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
 from panelmpl import _saving
+from panelmpl._checks.proportional_hazards import SlopesInTime
 from panelmpl._inference.bootstrap import run_bootstrap
-from panelmpl._inference.effects.partial_effects import AveragedEffects, Averages, EffectOptions
+from panelmpl._inference.effects.partial_effects import (
+    AveragedEffects,
+    EffectOptions,
+    partial_effects,
+    with_errors,
+)
+from panelmpl._inference.means.cells import MeanOptions, mean_table
+from panelmpl._inference.means.curves import SurvivalCurves
 from panelmpl._inference.prediction import Prediction, Predictor, predict_with_errors
 from panelmpl._inference.sensitivity import DEFAULT_GAMMA2, sensitivity_table
-from panelmpl._inference.survival.curves import SurvivalCurves
 from panelmpl._input.arguments import choice, seed_from, whole_number
 from panelmpl._layout.layout import Layout
 from panelmpl._reports import summary
 from panelmpl._reports.report import Displayed, FrameReport, Report
 from panelmpl._results.bootstrap import BootstrapResults
 from panelmpl._results.likelihood_ratio import LikelihoodRatioInference
+from panelmpl._results.means import Means, recipe_of
 from panelmpl._results.partial_effects import PartialEffects, RowEffects
 from panelmpl._results.plots import Plots
 from panelmpl._results.ratios import Ratios
@@ -172,11 +180,51 @@ class PanelResults(
         if at == "all":
             analysis.setup.require_data()
             return RowEffects(AveragedEffects(analysis, request).by_row())
-        averages = analysis.run(partial(Averages.of, request))
-        return PartialEffects(*averages.with_errors(analysis.fit))
+        averages = analysis.run(partial(partial_effects, request))
+        return PartialEffects(*with_errors(averages, analysis.fit))
+
+    def get_means(
+        self, atexog: Any = None, by: Any = None, which: str | None = None, times: Any = None
+    ) -> Means:
+        """Return average predictions, such as each arm's risk at each visit, or its survival.
+
+        They are averaged over all the subjects, those who left included, and over their intercepts.
+
+        Parameters
+        ----------
+        atexog : dict, optional
+            Covariates to set in every row, each to a value or to each of a list in turn, as in
+            ``{"arm": [0, 1]}``. The means are then standardised over the same subjects. One that is
+            constant within clusters can be set only if the formula gives it no effect at baseline.
+        by : str, array_like or a list of them, optional
+            Columns within whose values to average, as in ``["arm", "visit"]``.
+        which : str, optional
+            As in `predict`. For survival models the default is ``"survival"``, and ``"rmst"`` is
+            the restricted mean: the mean time survived, up to each of the `times`.
+        times : array_like, optional
+            For ``"survival"``, ``"rmst"`` and ``"hazard"``; by default a grid over the follow-up.
+
+        Returns
+        -------
+        Means
+            With ``summary_frame()``, ``summary()``, ``plot()`` and ``contrast(name, ratio=False)``.
+            The cells run by `atexog`, then `by`, and then by time or category.
+
+        Warns
+        -----
+        ValueWarning
+            If a cell is NaN, since no such row has a response or is followed for so long.
+        """
+        request = MeanOptions(atexog, by, which, times)
+        return Means(self._analysis.run(partial(mean_table, request)), request)
 
     def sensitivity(
-        self, gamma2: Any = DEFAULT_GAMMA2, alpha: float = 0.05, by: Any = None
+        self,
+        gamma2: Any = DEFAULT_GAMMA2,
+        alpha: float = 0.05,
+        by: Any = None,
+        *,
+        contrast: Means | None = None,
     ) -> SensitivityTable:
         """Refit a model for missing responses with gamma2 held at each of some values.
 
@@ -190,6 +238,8 @@ class PanelResults(
         by : str or array_like, optional
             A column that is constant within clusters, such as the arm. Each of its levels gets
             a gamma2 of its own, in a column ``gamma2_<level>``, and every combination is fitted.
+        contrast : Means, optional
+            A contrast from `get_means` to follow in place of the slopes. Each cell is a ``term``.
 
         Returns
         -------
@@ -199,7 +249,9 @@ class PanelResults(
         """
         if isinstance(alpha, str) and by is None:
             alpha, by = 0.05, alpha
-        table = sensitivity_table(self._analysis, gamma2, alpha, by)
+        table = sensitivity_table(
+            self._analysis, gamma2, alpha, by, None if contrast is None else recipe_of(contrast)
+        )
         return SensitivityTable(table).__finalize__(table)
 
     def bootstrap(
@@ -250,6 +302,27 @@ class PanelResults(
         departure must also be large enough to matter.
         """
         return pd.DataFrame(map(asdict, self._analysis.diagnoses()))
+
+    def test_proportional_hazards(self) -> pd.DataFrame:
+        """Test that the hazard ratios of `StratCox` are constant in time, as R's ``cox.zph`` does.
+
+        Returns
+        -------
+        DataFrame
+            The ``statistic``, its ``df`` and its ``pvalue``, for each term and then ``"global"``.
+
+        Notes
+        -----
+        This is the score test of a slope in the Kaplan-Meier share of failures. With sampling
+        weights the score's variance is the sandwich.
+        """
+        analysis = self._analysis
+        if not analysis.setup.family.has_free_baseline:
+            raise NotImplementedError(
+                f"The test is for Cox's model, not {analysis.setup.name}. Fit StratCox for it."
+            )
+        analysis.require_convergence("test of proportional hazards")
+        return analysis.run(lambda own: SlopesInTime(own.setup.layout, own.fit).table())
 
     def summary(
         self,

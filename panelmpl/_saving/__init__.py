@@ -1,11 +1,12 @@
 """The saved form of models and results.
 
-A pickle names only `open_results` or `open_model`, so these two must keep their names and
-their module. Like pickle itself, this package finds a class by its name and talks to a model
+A pickle names only `open_results`, `open_model` or `open_records`, so these must keep their names
+and their module. Like pickle itself, this package finds a class by its name and talks to a model
 through `__getstate__` and `__setstate__`.
 """
 
 import importlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -94,6 +95,15 @@ def open_results(state: State) -> Any:
     setup = setup.counting(fit.options.is_robust)
     analysis = Analysis(setup, fit, decode(state["mc_errors"]))
     return _public("PanelResults")(model, analysis)
+
+
+def encode_records(*records: Any) -> State:
+    return {"format": FORMAT_VERSION, "records": encode(records)}
+
+
+def open_records(make: Callable[..., Any], state: State) -> Any:
+    """Open what results returned, such as means, which `make` builds from its records."""
+    return make(*decode(up_to_date(state)["records"]))
 
 
 def _public(name: str) -> Any:

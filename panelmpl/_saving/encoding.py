@@ -15,6 +15,9 @@ from panelmpl._errors import Lost
 from panelmpl._estimators.findings import Diagnosis, Finding, Kind
 from panelmpl._estimators.fit import Counts, Fit, Intercepts, Options
 from panelmpl._estimators.leverage import Leverage
+from panelmpl._inference.effects.estimates import Averages
+from panelmpl._inference.means.cells import MeanOptions
+from panelmpl._inference.means.table import MeanTable, Scale
 from panelmpl._input.formulas.design import Column
 from panelmpl._input.formulas.expressions import Expression
 from panelmpl._input.formulas.factors import Factor
@@ -30,6 +33,7 @@ from panelmpl._saving.values import Encoded, decode_value, encode_value
 State = dict[str, Any]
 
 _RECORDS: dict[str, Any] = {
+    "averages": Averages,
     "cells": Cells,
     "clock": Clock,
     "column": Column,
@@ -46,6 +50,8 @@ _RECORDS: dict[str, Any] = {
     "index design": IndexDesign,
     "intercepts": Intercepts,
     "leverage": Leverage,
+    "mean options": MeanOptions,
+    "mean table": MeanTable,
     "options": Options,
     "sample": Sample,
     "separation": Separation,
@@ -67,6 +73,8 @@ def encode(value: Any) -> Encoded:
         return _TAGS[type(value)], {f.name: encode(getattr(value, f.name)) for f in fields(value)}
     if (encoded := encode_value(value, encode)) is not None:
         return encoded
+    if isinstance(value, Scale):
+        return "scale", value.value
     if isinstance(value, Kind | Lost):
         return ("kind", value.value) if isinstance(value, Kind) else ("lost", str(value))
     if value is None or type(value) in (bool, int, float, str, bytes):
@@ -108,6 +116,8 @@ def decode(encoded: Encoded) -> Any:
     match tag:
         case "kind":
             return Kind(body)
+        case "scale":
+            return Scale(body)
         case "lost":
             return Lost(body)
         case "dict":

@@ -15,7 +15,7 @@ from panelmpl._saving.encoding import State, decode, encode
 from panelmpl._saving.files import as_lost, load
 from panelmpl._saving.values import Encoded
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 
 
 def up_to_date(state: State) -> State:
@@ -160,13 +160,8 @@ def _from_format_3(state: State) -> State:
     return state | {"description": ("description", description), "sample": (tag, sample)}
 
 
-def _from_format_4(state: State) -> State:
-    """Format 5 only added fields, whose defaults say what format 4 meant."""
-    return state
-
-
-def _from_format_5(state: State) -> State:
-    """Format 6 added only fields, whose defaults say what format 5 meant."""
+def _with_new_fields(state: State) -> State:
+    """The next format only added fields, whose defaults say what this one meant."""
     return state
 
 
@@ -224,8 +219,9 @@ _STEPS: dict[int, Callable[[State], State]] = {
     1: _from_format_1,
     2: _from_format_2,
     3: _from_format_3,
-    4: _from_format_4,
-    5: _from_format_5,
+    4: _with_new_fields,
+    5: _with_new_fields,
     6: _from_format_6,
     7: _from_format_7,
+    8: _with_new_fields,
 }

@@ -164,6 +164,7 @@ def test_dropout_taken_for_missed_visits():
     assert fit("PanelLogitDropout", data, **TIMED).converged
 
 
+@pytest.mark.filterwarnings("ignore:The hazards are not proportional")
 def test_a_wrong_law():
     data = drawn(Lifetimes("StratWeibull", 1000, 4, "Gompertz"))
     heard("fit StratCox", fit, "StratWeibull", data, **SURVIVAL)
@@ -177,6 +178,7 @@ def test_small_groups_for_censoring():
     assert fit("StratWeibull", data, censoring_groups="id % 2", **SURVIVAL).converged
 
 
+@pytest.mark.filterwarnings("ignore:The hazards are not proportional")
 def test_a_bias_too_large_to_simulate():
     data = drawn(Large("StratLogLogistic", 3000, 2, follow_up=np.inf))
     heard("Fit StratCox, which has no such bias", fit, "StratLogLogistic", data, **SURVIVAL)

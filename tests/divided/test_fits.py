@@ -39,6 +39,11 @@ def test_the_default_call(example):
     assert ours.diagnose()["check"][0] == "convergence"
     new = data.head(30).assign(lag_y=1)
     np.testing.assert_allclose(ours.predict(new), expected.predict(new), rtol=0.05, atol=0.03)
+    if not example.is_cox:
+        given = {"x": [0, 1]}, None, None, 1.0 if example.kind == "time" else None
+        means, theirs = (own.get_means(*given).summary_frame() for own in (ours, expected))
+        assert ((means["estimate"] - theirs["estimate"]).abs() < 0.3 * theirs["std_err"]).all()
+        np.testing.assert_allclose(means["std_err"], theirs["std_err"], rtol=0.06)
     if example.kind != "time":
         effects, theirs = ours.get_margeff(), expected.get_margeff()
         assert ((effects.margeff - theirs.margeff).abs() < 0.25 * theirs.margeff_se).all()

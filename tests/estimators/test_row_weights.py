@@ -11,7 +11,7 @@ from panelmpl import datasets
 from tests.effects.designs import unbalanced
 from tests.examples import EXAMPLES, PLAIN, assert_same, facts, for_models
 
-weighted_models = for_models(lambda example: example.weighs_rows)
+weighted_models = for_models(lambda example: example.weighs_rows and not example.is_cox)
 
 
 def with_weights(example):

@@ -104,8 +104,6 @@ def test_risks_are_relative_to_the_stratum():
 
 def test_what_needs_a_law_is_refused():
     results = COX.fit()
-    with pytest.raises(NotImplementedError, match="Use the Kaplan-Meier curve"):
-        results.survival_curves()
     with pytest.raises(NotImplementedError, match="Use hazard_ratios"):
         results.time_ratios()
     with pytest.raises(ValueError, match="no law to draw from"):

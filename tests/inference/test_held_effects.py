@@ -140,7 +140,7 @@ def test_subgroups_of_visits_that_have_no_row(example):
         np.testing.assert_allclose(
             attended.get_margeff(by=by).margeff, whole.get_margeff(by=by).margeff, rtol=1e-4
         )
-    with pytest.raises(ValueError, match="changes within the cluster"):
+    with pytest.raises(ValueError, match="only what its subject or its time sets"):
         attended.get_margeff(by="arm")
 
 
@@ -175,7 +175,8 @@ def assert_errors_use_the_derivative(results, request, tolerance):
             layout = analysis.setup.layout
             changes["intercepts"] = Intercepts.at(layout.profile_at(changes["params"]), layout)
         fit = replace(analysis.fit, **changes)
-        return AveragedEffects(Analysis(analysis.setup, fit), request).averages().with_errors(fit)
+        found = AveragedEffects(Analysis(analysis.setup, fit), request).averages()
+        return found.values, found.errors(fit)[0]
 
     params, covariance = analysis.fit.params, analysis.fit.covariance
     slopes = approx_fprime(params, lambda p: effects(params=p)[0].to_numpy(), 1e-3, centered=True)

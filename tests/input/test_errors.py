@@ -160,7 +160,7 @@ def test_wrong_arguments(example):
         (lambda: example.build(strata="id"), TypeError, "Did you mean 'groups'"),
         (lambda: example.build(freq_weights="w"), TypeError, "Did you mean 'weights'"),
         (lambda: example.model("y ~ x", data, "id"), TypeError, "from_formula"),
-        (lambda: example.build(groups=None), TypeError, "groups is required"),
+        (lambda: EXAMPLES["PanelLogit"].build(groups=None), TypeError, "groups is required"),
         (lambda: example.build(groups="ID"), ValueError, "no column 'ID'"),
         (
             lambda: example.build(groups=[1, 2]),

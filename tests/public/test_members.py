@@ -61,6 +61,7 @@ def test_results(example):
     arguments = {
         **dict.fromkeys(["t_test", "wald_test", "f_test", "lr_test"], ("x = 0",)),
         "profile": ("x", [0.5]),
+        "get_means": (None, None, None, 0.01 if example.kind == "time" else None),
         "sensitivity": ([0.0],),
         "bootstrap": (2,),
         "compare_lr_test": (smaller,),
@@ -82,7 +83,7 @@ def test_results(example):
         if (
             isinstance(value, pd.Series | pd.DataFrame)
             and len(value) == len(results.params)
-            and name not in ("dropped", "diagnose")
+            and name not in ("dropped", "diagnose", "test_proportional_hazards")
         ):
             assert value.notna().all(axis=None), name
 

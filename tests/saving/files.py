@@ -129,6 +129,8 @@ def _with_further_effects_and_weights():
     yield "choices", logit.build(choices, "y ~ x").fit()
     yield "few_rows", normal.build(normal.data(6, 3), "y ~ x").fit()
     weibull = EXAMPLES["StratWeibull"]
+    by_row = {"ties": "breslow", "weights": "np.exp(w)"}
+    yield "no_strata", EXAMPLES["StratCox"].build(weibull.data(24), "y ~ x", None, **by_row).fit()
     yield "hidden_levels", weibull.build(weibull.data(24), "y ~ x", absorb="arm").fit("mpl")
 
 

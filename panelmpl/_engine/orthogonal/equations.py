@@ -84,7 +84,7 @@ class OrthogonalEquations:
         keys: Array | None = None,
     ) -> None:
         panel = integrated.panel
-        self._density = integrated.density
+        self._density = integrated.density.discrete
         trials = self._density.row_weights(panel.y)
         sizes, p = panel.clusters.counting(trials).sizes, panel.n_params
         sd = float(np.clip(abs(x[-1]), _LEAST_SD, _GREATEST_SD))

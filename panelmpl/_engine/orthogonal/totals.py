@@ -7,7 +7,7 @@ the level, and in a logit all. So the sum runs over totals, and nothing is simul
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,7 @@ _LONGEST, _MOST_NODES = 30, 80
 _TOP_RANK, _NUMBERS_AT_ONCE = 4, 200_000
 
 
-@dataclass(frozen=True)
-class Unshrinking:
+class Unshrinking(NamedTuple):
     """What to add to the posterior `weights` of some `members`, at these `levels`.
 
     Both have a line per node. The weights sum to zero, and have mean zero if the law is right.
@@ -39,7 +38,7 @@ class Unshrinking:
 
 def unshrinking(likelihood: IntegratedLikelihood, x: Array) -> list[Unshrinking]:
     """`x` has the model's parameters and the law's."""
-    panel, density, means = likelihood.panel, likelihood.density, likelihood.mean_levels(x)
+    panel, density, means = likelihood.panel, likelihood.density.discrete, likelihood.mean_levels(x)
     sizes = panel.clusters.counting(density.row_weights(panel.y)).sizes
     ranks = _ranks(panel, density, panel.values(x, means))
     singles = one_outcome_a_row(panel, density, sizes > _LONGEST)

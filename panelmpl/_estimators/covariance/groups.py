@@ -35,7 +35,8 @@ def with_one_degree_lost(products: Array, count: float) -> Array:
 
 
 def summed(lines: Array, groups: Integers, count: int = 0) -> Array:
-    return np.array([np.bincount(groups, line, count) for line in lines])
+    sums = [np.bincount(groups, line, count) for line in lines]
+    return np.array(sums) if sums else np.empty((0, count))
 
 
 def crossed(first: Integers, second: Integers) -> Integers:

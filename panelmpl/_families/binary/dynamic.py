@@ -41,7 +41,7 @@ class DynamicBinary(Binary):
         super().__init__(link)
         self.memory, self._states = memory, np.arange(2**memory)
         self.n_outcomes = 2 * len(self._states)
-        self._lags_of_state = 1.0 * (self._states[:, None] >> np.arange(memory) & 1)
+        self.lags_of_states = 1.0 * (self._states[:, None] >> np.arange(memory) & 1)
 
     def for_data(self, y: Chain, clusters: Clusters) -> Self:
         return type(self)(self.link, len(y.lags))
@@ -69,7 +69,7 @@ class DynamicBinary(Binary):
 
     def _changes(self, y: Chain) -> Array:
         """Return each lag less its observed value, by lag and state."""
-        pairs = zip(self._lags_of_state.T, y.lags, strict=True)
+        pairs = zip(self.lags_of_states.T, y.lags, strict=True)
         return np.array([np.subtract.outer(*pair) for pair in pairs])
 
     def in_each_state(self, y: Chain, indices: Sequence[Array]) -> Array:
@@ -134,7 +134,7 @@ class DynamicBinary(Binary):
     def sample(self, rng: np.random.Generator, y: Chain, indices: Sequence[Array]) -> Chain:
         chances = self.link.cdf(self.in_each_state(y, indices))
         outcomes = self._run(rng.random(len(y)) < chances, self.opening_states(y))
-        return Chain(2.0 * (outcomes & 1) - 1, self._lags_of_state.T[:, outcomes >> 1], y.continues)
+        return Chain(2.0 * (outcomes & 1) - 1, self.lags_of_states.T[:, outcomes >> 1], y.continues)
 
     def _run(self, responses: Mask, opening: Integers) -> Array:
         """Return each row's outcome, given the response that it would have in each state."""

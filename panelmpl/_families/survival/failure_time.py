@@ -33,6 +33,16 @@ class Times(Response):
     opens: Mask | None = None
     subject: Integers | None = None
 
+    @classmethod
+    @np.errstate(divide="ignore")
+    def of(cls, observed: Observations) -> "Times":
+        times = cls(np.log(observed.response), observed.status, observed.censoring_groups)
+        if observed.entry is None:
+            return times
+        return replace(
+            times, entry=np.log(observed.entry), opens=observed.opens, subject=observed.subjects
+        )
+
     @property
     def has_entry(self) -> bool:
         return self.entry is not None
@@ -86,8 +96,19 @@ class FailureTime(Family):
         low, high = self.residual_at(np.array([1e-9, -np.log(1e-9)]), np.array(shape))
         return max(float(low), -200 * self.core(shape)[1]), float(high)
 
+    def sharpest(self, indices: Sequence[Array]) -> float:
+        return self.core(indices[1].item())[1] ** -2
+
+    @np.errstate(all="ignore")
+    def survival_terms(self, indices: Sequence[Array], log_time: Array) -> Derivatives:
+        """Return the survival function, with its first derivatives."""
+        d = self.entry_terms(log_time - indices[0], indices[1])
+        survival = np.exp(d[()])
+        terms = {(): survival, (0,): survival * d[0,], (1,): survival * d[1,]}
+        return {key: np.nan_to_num(own) for key, own in terms.items()}
+
     def terms(self, residual: Array, event: Mask, shape: Array) -> Derivatives:
-        flat = residual.ravel()
+        flat, event = residual.ravel(), np.broadcast_to(event, residual.shape)
         events, others = np.flatnonzero(event), np.flatnonzero(~event)
         observed = self.event_terms(flat[events], shape)
         censored = self.censored_terms(flat[others], shape)
@@ -101,21 +122,15 @@ class FailureTime(Family):
 
     def entry_terms(self, residual: Array, shape: Array) -> Derivatives:
         """Like `censored_terms`, but zero for an entry at time zero."""
-        late = np.flatnonzero(residual != -np.inf)
+        late = residual != -np.inf
         terms = self.censored_terms(residual[late], shape)
-        merged = {key: np.zeros(len(residual)) for key in terms}
+        merged = {key: np.zeros(residual.shape) for key in terms}
         for key, values in merged.items():
             values[late] = terms[key]
         return merged
 
     def encode(self, observed: Observations) -> Times:
-        times = Times(np.log(observed.response), observed.status, observed.censoring_groups)
-        if observed.entry is None:
-            return times
-        with np.errstate(divide="ignore"):
-            return replace(
-                times, entry=np.log(observed.entry), opens=observed.opens, subject=observed.subjects
-            )
+        return Times.of(observed)
 
     def decode(self, y: Times, observed: Observations) -> Observations:
         return replace(
@@ -135,7 +150,7 @@ class FailureTime(Family):
             "median": Quantity(self._log_median, np.exp),
             "mean": Quantity(lambda indices, _: indices[0] + self.log_mean(indices[1]), np.exp),
             "linear": LINEAR,
-            "survival": Quantity(self._log_exposure, lambda link: np.exp(-np.exp(link)), True),
+            "survival": Quantity(self._log_exposure, survival_from_log_exposure, True),
             "hazard": Quantity(self._log_hazard, np.exp, True),
         }
 
@@ -160,6 +175,10 @@ class FailureTime(Family):
                 y.log_entry == -np.inf, 0.0, np.exp(self._log_exposure(indices, y.log_entry))
             )
         return survival_residuals(y.event, exposure)
+
+
+def survival_from_log_exposure(log_exposure: Array) -> Array:
+    return np.exp(-np.exp(log_exposure))
 
 
 def survival_residuals(event: Array, exposure: Array) -> dict[str, Array]:

@@ -20,13 +20,17 @@ _ROUNDING = 1.5e-8
 
 @dataclass(frozen=True, eq=False)
 class Ranks(Response):
-    """`tie` is l/d for the l-th of d failures at one time, counting from 0."""
+    """`tie` is l/d for the l-th of d failures at one time, counting from 0; for Breslow it is 0.
+
+    Rows have `weights` if those vary within strata.
+    """
 
     event: Array
     stratum: Array
     first: Array
     last: Array
     tie: Array
+    weights: Array | None = None
 
     @classmethod
     def of(cls, time: Array, event: Array, entry: Array | None, stratum: Integers) -> Ranks:
@@ -80,6 +84,10 @@ class RiskSets:
         self._last = origins + strides * ranks.last.astype(np.intp)
         self._first = origins + strides * ranks.first.astype(np.intp) if ranks.first.any() else None
         self._failed, self._has_ties = self._last[self.failing], bool(self.tie.any())
+        self.weights = np.ones(len(ranks)) if ranks.weights is None else ranks.weights
+        # Tied failures share their weight evenly.
+        counts = self.weights[self.failing]
+        self.counts = counts if ranks.weights is None else self.mean_of_ties(counts)
 
     def _matrices(self, slots: Array) -> Iterator[Array]:
         start = 0
@@ -99,6 +107,9 @@ class RiskSets:
     def over_ties(self, failures: Array) -> Array:
         return np.bincount(self._failed, failures, self._count)[self._failed]
 
+    def mean_of_ties(self, failures: Array) -> Array:
+        return self.over_ties(failures) / self.over_ties(np.ones(len(failures)))
+
     def while_at_risk(self, failures: Array) -> Array:
         """Sum for each row over the failures in whose risk sets it is."""
         slots = np.bincount(self._failed, failures, self._count)
@@ -111,37 +122,45 @@ class RiskSets:
 
 
 class Hazards:
-    """The partial likelihood at log relative hazards `eta`.
+    """The partial likelihood at log relative hazards `eta`, which are centred in each stratum.
 
-    `terms` are the rows' shares of its log, and `exposure` their expected failures.
+    At each failure the `totals` are those of the risks, and the baseline rises by its `steps`.
+    `terms` are the rows' shares of the log-likelihood, and `exposure` their expected failures.
     """
 
     def __init__(self, sets: RiskSets, eta: Array) -> None:
-        sizes = np.maximum(np.bincount(sets.stratum), 1)
-        eta = eta - (np.bincount(sets.stratum, eta) / sizes)[sets.stratum]
-        self._sets, self._risk = sets, np.exp(eta, np.zeros(len(eta)), where=sets.is_exposed)
-        self._totals = sets.at_failures(self._risk)
+        self.centres = np.bincount(sets.stratum, eta) / np.maximum(np.bincount(sets.stratum), 1)
+        self.sets, eta, failing = sets, eta - self.centres[sets.stratum], sets.failing
+        risk = np.exp(eta, np.zeros(len(eta)), where=sets.is_exposed)
+        self._risk = risk * sets.weights
+        self.totals = sets.at_failures(self._risk)
+        self.steps = sets.counts / self.totals
         self.terms = np.zeros(len(eta))
-        self.terms[sets.failing] = eta[sets.failing] - np.log(self._totals)
-        self.exposure = self._risk * sets.while_at_risk(1 / self._totals)
-        self.residuals = sets.event - self.exposure
+        self.terms[failing] = sets.weights[failing] * eta[failing]
+        self.terms[failing] -= sets.counts * np.log(self.totals)
+        self.exposure = risk * sets.while_at_risk(self.steps)
+        self.residuals = sets.weights * (sets.event - self.exposure)
 
     def means(self, columns: Array) -> Array:
         """Return the mean of each column in each failure's risk set."""
-        return (
-            np.array([self._sets.at_failures(self._risk * own) for own in columns]) / self._totals
-        )
+        sums = [self.sets.at_failures(self._risk * own) for own in columns]
+        return np.reshape(sums, (len(columns), len(self.totals))) / self.totals
 
-    def information(self, columns: Array, weights: Array) -> Array:
-        """`weights` has one for each row, and is the same throughout a stratum."""
-        means = self.means(columns)
-        squares = columns * (weights * self.exposure) @ columns.T
-        return np.asarray(squares - means * weights[self._sets.failing] @ means.T)
+    def information(self, columns: Array, counts: Array) -> Array:
+        """Return the covariance of the columns in each risk set, summed with these `counts`."""
+        means, exposure = self.means(columns), self.sets.while_at_risk(counts * self.steps)
+        squares = columns * (self._risk * exposure) @ columns.T
+        return np.asarray(squares - means * (counts * self.sets.counts) @ means.T)
 
-    def row_scores(self, columns: Array) -> Array:
-        sets, scores = self._sets, columns * self.residuals
-        ties = sets.over_ties(np.ones(len(sets.failing)))
-        for line, means in zip(scores, self.means(columns), strict=True):
-            line += self._risk * sets.while_at_risk(means / self._totals)
-            line[sets.failing] -= sets.over_ties(means) / ties
-        return np.asarray(scores)
+    def integral(self, failures: Array) -> Array:
+        """Integrate a function of the failures' times over each row's martingale residual."""
+        sets = self.sets
+        rows = -self._risk * sets.while_at_risk(failures * self.steps)
+        rows[sets.failing] += sets.weights[sets.failing] * sets.mean_of_ties(failures)
+        return rows
+
+    def row_scores(self, columns: Array, in_time: Array | None = None) -> Array:
+        """The columns may be multiplied by a function `in_time`, given at the failures."""
+        residuals = self.residuals if in_time is None else self.integral(in_time)
+        means = self.means(columns) * (1.0 if in_time is None else in_time)
+        return np.asarray(columns * residuals - [self.integral(own) for own in means])

@@ -1,21 +1,22 @@
-"""Changes at the fitted intercepts, less the first-order bias of those."""
+"""Measures at the fitted intercepts, less the first-order bias of those."""
 
-from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from panelmpl._arrays import Array, Integers
+from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.chains import chain_weights
 from panelmpl._engine.density import Derivatives
+from panelmpl._engine.joint.system import EffectSystem
 from panelmpl._engine.matrices import inverse_and_pivots
 from panelmpl._estimators.fit import Fit
-from panelmpl._inference.effects.averages import Average, Difference, direct_gradients, mean_terms
+from panelmpl._inference.effects.averages import Average, Total, direct_gradients
+from panelmpl._inference.effects.measures import Measure
 from panelmpl._inference.totals import of_other_rows, slopes_of_other_rows
-from panelmpl._layout.further import EffectPlaces
+from panelmpl._input.new_rows.rows import Rows
 from panelmpl._layout.layout import Layout
-from panelmpl._layout.rows import observations
 
 # The expansion means nothing for an effect whose rows are predicted almost perfectly.
 _LEAST_INFORMATION = 1e-3
@@ -63,7 +64,15 @@ class EffectErrors:
             overlaps, sums = absorbed.overlaps, absorbed.sum(clusters.weighted_rows(lines))
             by_part = overlaps.signs * _bias_and_variance(*overlaps.by_part(sums))
             total += absorbed.on_rows(overlaps.by_level(by_part))
-        self.bias, self.variance = total
+        self.bias, self.variance, self._layout = *total, layout
+
+    def on(self, rows: Integers, groups: Integers) -> Array:
+        """Return all three for rows of the sample. One that was not fitted takes its cluster's."""
+        layout, lines = self._layout, np.vstack([self.bias, self.variance, self.with_states])
+        by_cluster = np.zeros((len(lines), len(layout.sample.labels)))
+        by_cluster[:, layout.description.informative] = layout.panel.clusters.mean(lines)
+        places = pd.Index(layout.rows).get_indexer(rows)
+        return np.where(places < 0, by_cluster[:, groups], lines[:, places])
 
 
 def _bias_and_variance(information: Array, skew: Array) -> Array:
@@ -71,74 +80,87 @@ def _bias_and_variance(information: Array, skew: Array) -> Array:
     return np.array([skew * variance**2, variance])
 
 
-_STEP = 1e-3
+_STEP, _TOLERANCE = 1e-3, 1e-6
 
 
 class AtFittedIntercepts(Average):
     def __init__(self, layout: Layout, fit: Fit, corrected: bool) -> None:
-        self._layout, self._fit = layout, fit
-        placed = EffectPlaces.of(layout.description.further, layout.sample, layout.rows)
-        self._known = placed.sum(fit.intercepts.values) + layout.panel.offset
-        self._drift = placed.sum(fit.intercepts.slopes)
-        self._errors = EffectErrors(layout, fit.params) if corrected else None
-        self.counted, self.rows = np.flatnonzero(layout.sample.modelled), layout.rows
-        self.notes = ["with dropped clusters counting as zero."]
+        super().__init__(layout, fit)
+        self._of_fit = EffectErrors(layout, fit.params) if corrected else None
+        self.place(Rows.of(layout.sample), layout.rows)
+        self.counted = np.flatnonzero(layout.sample.modelled)
+        self.notes = ["with dropped clusters at their limits."]
         if layout.family.is_discrete:
             self.notes += [
                 f"{'Corrected' if corrected else 'Not corrected'} for estimated intercepts."
             ]
 
-    def differences(self, before: Array, after: Array, members: Array) -> list[Difference]:
-        return self._changes(self.means(before, members), self.means(after, members))
+    def place(self, table: Rows, rows: Integers) -> None:
+        super().place(table, rows)
+        self._places, effects = self.places(table, rows), self.fit.intercepts
+        self._known = self._places.values(effects.values) + self.offset
+        self._drift = np.nan_to_num(self._places.sum(effects.slopes), copy=False)
+        self._errors = None if self._of_fit is None else self._of_fit.on(rows, self.groups)
+        self._lags = [table.values[name][0, rows] for name in self.layout.sample.specification.lags]
 
     def of_treatment(
         self, before: Array, after: Array, members: Array, cells: Integers | None, are_on: bool
-    ) -> list[Difference]:
+    ) -> list[Total]:
         if cells is None:
             return self.differences(before, after, members)
-        effects, held = self._fit.intercepts, copy(self)
+        effects, held = self.fit.intercepts, copy(self)
         held.take_out(0.0, effects.slopes[:, cells])
         untreated = copy(held)
         untreated.take_out(effects.values[cells], 0.0)
-        treated = held if are_on else untreated
-        return self._changes(untreated.means(before, members), treated.means(after, members))
+        return self._between(untreated, before, held if are_on else untreated, after, members)
 
     def take_out(self, effects: Array | float, slopes: Array | float) -> None:
         self._known, self._drift = self._known - effects, self._drift - slopes
 
-    @staticmethod
-    def _changes(*ends: Iterator[tuple[Array, Array, Array]]) -> list[Difference]:
-        return [
-            Difference(new[0] - old[0], new[1] - old[1], by_intercept=new[2] - old[2])
-            for old, new in zip(*ends, strict=True)
-        ]
+    @np.errstate(all="ignore")
+    def totals(self, measure: Measure, columns: Array, members: Array) -> list[Total]:
+        eta = self._known + self.fit.params[: len(columns)] @ columns
+        terms, totals, is_free = measure.terms(eta), [], np.isfinite(eta)
+        if self._errors is not None:
+            self._correct(terms, measure, eta, columns)
+        for d in terms:
+            d = {key: np.where(is_free, own, 0.0) if key else own for key, own in d.items()}
+            gradient = direct_gradients(d, columns, members, len(self.fit.params))
+            totals.append(Total(d[()], gradient + members * d[0,] @ self._drift.T, 0.0, d[0,]))
+        return totals
 
-    def means(self, columns: Array, members: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield the rows' means, the gradients of their totals, and their slopes."""
-        layout, fit = self._layout, self._fit
-        eta = self._known + fit.params[: len(columns)] @ columns
-        terms = mean_terms(layout, fit, eta)
-        for d, beside in zip(terms, mean_terms(layout, fit, eta + _STEP), strict=True):
-            bias = self._bias(d, eta, columns)
+    def _correct(
+        self, terms: list[Derivatives], measure: Measure, eta: Array, columns: Array
+    ) -> None:
+        step = _STEP * measure.unit
+        for d, beside in zip(terms, measure.terms(eta + step), strict=True):
+            bias = self._bias(measure, d, eta, columns)
             # The correction moves with the slopes too. Without that, errors are short by about 1/T.
-            d[0,] = d[0,] - (self._bias(beside, eta + _STEP, columns) - bias) / _STEP
-            gradient = direct_gradients(d, columns, len(fit.params)) + self._drift * d[0,]
-            yield d[()] - bias, members @ gradient.T, d[0,]
+            d[0,] = d[0,] - (self._bias(measure, beside, eta + step, columns) - bias) / step
+            d[()] = d[()] - bias
 
-    def _bias(self, d: Derivatives, eta: Array, columns: Array) -> Array | float:
-        layout, fit, errors = self._layout, self._fit, self._errors
-        if errors is None:
-            return 0.0
-        bias: Array = errors.bias * d[0,] + errors.variance * d[0, 0] / 2
-        if not layout.family.has_lags:
-            return bias
-        lags, observed = layout.description.lags, observations(layout.sample, self.rows).lags
-        # A lag that is held at a value no longer follows the state.
-        rho = fit.params[lags] * np.isclose(columns[lags], observed, atol=1e-3).all(axis=1)
-        predictors = layout.family.discrete.in_each_state(layout.panel.y, [eta, *rho[:, None]])
-        return np.asarray(
-            bias + (errors.with_states * mean_terms(layout, fit, predictors)[0][0,]).sum(0)
+    def _bias(self, measure: Measure, d: Derivatives, eta: Array, columns: Array) -> Array:
+        assert self._errors is not None
+        layout, (mean, variance, *with_states) = self.layout, self._errors
+        bias = mean * d[0,] + variance * d[0, 0] / 2
+        if layout.family.has_lags:
+            lags, observed = layout.description.lags, np.array(self._lags)
+            # A lag that is held at a value no longer follows the state.
+            rho = self.fit.params[lags] * np.isclose(columns[lags], observed, atol=1e-3).all(axis=1)
+            states = layout.family.discrete.lags_of_states @ rho
+            predictors = eta - rho @ observed + states[:, None]
+            bias += (np.array(with_states) * measure.terms(predictors)[0][0,]).sum(axis=0)
+        return np.where(np.isfinite(eta), bias, 0.0)
+
+    def through_effects(self, total: Total, members: Array, is_robust: bool) -> Array:
+        layout, fitted, effects = self.layout, self.fitted, self.layout.effects
+        sums = [self._places.sums(line * total.by_effects, effects.size) for line in members]
+        system = EffectSystem(effects.effects, fitted.information)
+        pulls = effects.effects.on_rows(
+            system.solve(effects.sums_from_user(np.array(sums)), _TOLERANCE)
         )
+        spreads = np.sqrt(layout.panel.clusters.weighted_rows(fitted.information))
+        return np.asarray(pulls * (fitted.residuals if is_robust else spreads))
 
 
 class GivenTotals(AtFittedIntercepts):
@@ -146,16 +168,22 @@ class GivenTotals(AtFittedIntercepts):
 
     def __init__(self, layout: Layout, fit: Fit) -> None:
         super().__init__(layout, fit, corrected=False)
-        self.counted, self._of_own_row = self.rows, (self._known, self._drift)
+        self.counted = self.rows
         self.notes = ["each given its cluster's total, with the cluster's other rows held."]
 
-    def hold_others_at(self, design: Callable[[], Array]) -> None:
-        (known, drift), columns, total = self._of_own_row, design(), self._layout.description.total
+    def can_place(self, table: Rows, rows: Integers) -> Mask:
+        return np.isin(rows, self.layout.rows)
+
+    def place(self, table: Rows, rows: Integers) -> None:
+        super().place(table, rows)
+        self._of_own_row = self._known, self._drift
+
+    def hold_others_at(self, columns: Array) -> None:
+        (known, drift), total = self._of_own_row, self.layout.description.total
         assert total is not None
-        given = known + self._fit.params @ columns, self._layout.sample.groups[self.rows], total
+        given = known + self.fit.params @ columns, self.groups, total
         self._known = known + of_other_rows(*given)
         self._drift = drift + slopes_of_other_rows(*given, columns + drift)
 
-    def differences(self, before: Array, after: Array, members: Array) -> list[Difference]:
-        (found,) = super().differences(before, after, members)
-        return [replace(found, by_intercept=0.0)]
+    def totals(self, measure: Measure, columns: Array, members: Array) -> list[Total]:
+        return [replace(own, by_effects=0.0) for own in super().totals(measure, columns, members)]

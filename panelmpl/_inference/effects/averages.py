@@ -1,36 +1,77 @@
-"""Ways to sum a change in the mean response over rows whose intercepts are unknown."""
+"""Ways to sum a measure over rows whose intercepts are unknown."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from panelmpl._arrays import Array, Integers
+from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import Derivatives
-from panelmpl._engine.profile import slopes_of
+from panelmpl._engine.newton import Curvature
+from panelmpl._engine.objective import Point
 from panelmpl._estimators.fit import Fit
+from panelmpl._inference.effects.measures import Measure
+from panelmpl._input.new_rows.rows import Rows
+from panelmpl._layout.further import EffectPlaces
 from panelmpl._layout.layout import Layout
+
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
-class Difference:
-    """Each row's change, and for each subgroup the gradient of their total.
+class Total:
+    """Each row's value, and for each line of weights the gradient of their total.
 
-    `through_law` is each cluster's influence on those totals by way of an estimated law.
-    `by_intercept` is each row's slope in its cluster's intercept, if that is taken as fitted.
-    If only a part of the changes adds variance, `sampled` has it for each row of the sample.
+    `through_law` is what each cluster adds to those totals by way of an estimated law. A part of
+    that is the sum of what its rows were `shifted` by.
+    `by_effects` is each row's slope in its effects, if those are taken as fitted.
+    If only a part of the values adds variance, `sampled` has it for each row of the sample.
     """
 
     by_row: Array
     gradient: Array
     through_law: Array | float = 0.0
-    by_intercept: Array | float = 0.0
+    by_effects: Array | float = 0.0
     sampled: Array | None = None
+    shifted: Array | float = 0.0
+
+    def __sub__(self, other: "Total") -> "Total":
+        return Total(
+            self.by_row - other.by_row,
+            self.gradient - other.gradient,
+            self.through_law - other.through_law,
+            self.by_effects - other.by_effects,
+        )
+
+
+class Influence(NamedTuple):
+    """That on the engine's parameters of the clusters `codes`, or else of each fitted row."""
+
+    values: Array
+    codes: Integers | None = None
+
+
+class FittedRows:
+    """The panel's rows at the estimates, with their weighted `residuals` and `information`."""
+
+    def __init__(self, layout: Layout, params: Array) -> None:
+        panel, self.point = layout.panel, layout.profile_at(params)
+        indices = panel.values(self.point.x, self.point.intercepts)
+        self.predictor, d = indices[0], layout.family.two_derivatives(panel.y, indices)
+        self.residuals = panel.clusters.weighted_rows(d[0,])
+        information = np.abs(d[0, 0]) + np.zeros(panel.n_rows)
+        self.information = panel.clusters.weighted_rows(information) + _TINY
 
 
 class Average(ABC):
-    # Of the rows that are `counted`, all but `rows` have no effect.
+    """It sums over some `rows` of a table, which are sorted by cluster.
+
+    At first the table is the sample. Of its rows that are `counted`, all but `rows` have no effect.
+    """
+
     counted: Integers
     rows: Integers
     # The first goes on from "Averaged over so many rows,".
@@ -38,35 +79,92 @@ class Average(ABC):
     # A law of the intercepts takes the clusters as a sample, however few they are.
     has_law = False
 
-    def hold_others_at(self, design: Callable[[], Array]) -> None:  # noqa: B027
+    def __init__(self, layout: Layout, fit: Fit) -> None:
+        self.layout, self.fit = layout, fit
+
+    def on(self, table: Rows, chosen: Integers) -> Self:
+        """Return the average over those of the `chosen` rows whose effects the fit can place."""
+        rows, other = chosen[self.can_place(table, chosen)], copy(self)
+        other.counted = rows[np.argsort(table.groups[rows], kind="stable")]
+        other.place(table, other.counted)
+        return other
+
+    def places(self, table: Rows, rows: Integers) -> EffectPlaces:
+        return EffectPlaces.of(self.layout.description.further, table, rows)
+
+    def can_place(self, table: Rows, rows: Integers) -> Mask:
+        return ~np.isnan(self.places(table, rows).values(self.fit.intercepts.values))
+
+    def place(self, table: Rows, rows: Integers) -> None:
+        self.rows, self.groups, self.offset = rows, table.groups[rows], table.offset[rows]
+
+    @property
+    def fits_levels(self) -> bool:
+        """Whether it rests on absorbed levels that are not among the parameters."""
+        return self.layout.panel.absorbed is not None and not self.has_law
+
+    @property
+    def reach(self) -> Array | float:
+        """The time up to which each row's survival is known."""
+        return np.inf
+
+    def hold_others_at(self, columns: Array) -> None:  # noqa: B027
         """Say where the other rows of a cluster stay, in case a row's mean depends on them."""
+
+    @abstractmethod
+    def totals(self, measure: Measure, columns: Array, members: Array) -> list[Total]:
+        """Sum the measure, or each of its categories, with the design `columns` on the `rows`.
+
+        `members` has lines of weights for the rows.
+        """
+
+    def differences(self, before: Array, after: Array, members: Array) -> list[Total]:
+        return self._between(self, before, self, after, members)
+
+    def _between(
+        self, old: "Average", before: Array, new: "Average", after: Array, members: Array
+    ) -> list[Total]:
+        mean = Measure.mean(self.layout, self.fit)
+        ends = old.totals(mean, before, members), new.totals(mean, after, members)
+        return [second - first for first, second in zip(*ends, strict=True)]
 
     def of_treatment(
         self, before: Array, after: Array, members: Array, cells: Integers | None, are_on: bool
-    ) -> list[Difference]:
+    ) -> list[Total]:
         """Like `differences`, but without the rows' fitted effects at the places `cells`.
 
         Those act in `after` if they `are_on`, held as fitted. A fit with dummies has none.
         """
         return self.differences(before, after, members)
 
-    @abstractmethod
-    def differences(self, before: Array, after: Array, members: Array) -> list[Difference]:
-        """Compare two designs on `rows`, in the mean or in each category's chance.
+    def through_effects(self, total: Total, members: Array, is_robust: bool) -> Array:
+        """Return each fitted row's influence on the totals, by way of the effects that it fits.
 
-        `members` has the rows' weights in each subgroup.
+        Unless that `is_robust`, it is the standard deviation that the model gives the influence.
         """
+        raise NotImplementedError
+
+    @cached_property
+    def fitted(self) -> FittedRows:
+        return FittedRows(self.layout, self.fit.params)
+
+    def on_parameters(self) -> Influence:
+        """Return about that of the data on the estimates. Only its correlations are used."""
+        layout, point = self.layout, self.fitted.point
+        scores = layout.panel.clusters.weighted_rows(layout.family.row_scores(layout.panel, point))
+        return Influence(self._bread(point) @ scores)
+
+    def _bread(self, point: Point) -> Array:
+        p = len(self.fit.params)
+        is_free = np.append(self.fit.covariance.diagonal() > 0, np.ones(len(point.x) - p, bool))
+        axes = np.eye(len(point.x))[:, is_free]
+        return Curvature.of(point.hessian, axes, self.layout.description.nobs).covariance[:p]
 
 
-def mean_terms(layout: Layout, fit: Fit, eta: Array) -> list[Derivatives]:
-    return layout.family.mean_terms([eta, *fit.params[layout.description.scalars, None]])
-
-
-def direct_gradients(d: Derivatives, columns: Array, n_params: int) -> Array:
-    """Return each row's gradient with its intercept held. The scalars follow the columns."""
-    gradients, k = np.zeros((n_params, columns.shape[1])), len(columns)
-    gradients[:k] = columns * d[0,]
-    for a, slope in slopes_of(d).items():
-        if a:
-            gradients[k + a - 1] = slope
+def direct_gradients(d: Derivatives, columns: Array, members: Array, n_params: int) -> Array:
+    """Return each total's gradient with the intercepts held. The scalars follow the columns."""
+    gradients, k = np.zeros((len(members), n_params)), len(columns)
+    gradients[:, :k] = members * d[0,] @ columns.T
+    for a in (key[0] for key in d if len(key) == 1 and key[0]):
+        gradients[:, k + a - 1] = members @ np.broadcast_to(d[a,], members.shape[1])
     return gradients

@@ -16,7 +16,8 @@ from panelmpl._arrays import Array, Integers
 from panelmpl._engine.joint.own import net_of_own
 from panelmpl._engine.matrices import inverse_and_pivots
 from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.effects.averages import mean_terms
+from panelmpl._inference.effects.averages import FittedRows
+from panelmpl._inference.effects.measures import Measure
 from panelmpl._inference.reference import combined_df, critical_value
 from panelmpl._input.formulas.design import build
 from panelmpl._input.time.events import Cells, cell_key
@@ -105,13 +106,10 @@ class CellEffects:
     @cached_property
     def _rows(self) -> _Rows:
         layout, count = self._layout, len(self._cells.since)
-        panel, point = layout.panel, layout.profile_at(self._analysis.fit.params)
-        indices = panel.values(point.x, point.intercepts)
-        d = layout.family.two_derivatives(panel.y, indices)
-        weights = panel.clusters.weighted_rows(np.abs(d[0, 0]) + np.zeros(panel.n_rows)) + _TINY
+        fitted = FittedRows(layout, self._analysis.fit.params)
         dummies = _dummies(self._codes[layout.rows], count)[:, 1:]
         design = sparse.hstack([dummies, *self._other_columns()], "csr")
-        return _Rows(indices[0], panel.clusters.weighted_rows(d[0,]), weights, dummies, design)
+        return _Rows(fitted.predictor, fitted.residuals, fitted.information, dummies, design)
 
     @cached_property
     def _inverses(self) -> tuple[Array, Array]:
@@ -132,7 +130,7 @@ class CellEffects:
             self._estimates, posinf=0, neginf=0
         )
         before, after = (
-            weights * mean_terms(layout, self._analysis.fit, own)[category][0,]
+            weights * Measure.mean(layout, self._analysis.fit).terms(own)[category][0,]
             for own in (untreated, rows.predictor)
         )
         net = net_of_own(layout.panel.effects, (after - before)[None] / rows.weights, rows.weights)

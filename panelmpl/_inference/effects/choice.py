@@ -14,7 +14,8 @@ from panelmpl._estimators.registry import consistent, takes
 from panelmpl._families.features import Feature
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.effects.at_intercepts import AtFittedIntercepts, GivenTotals
-from panelmpl._inference.effects.averages import Average, mean_terms
+from panelmpl._inference.effects.averages import Average
+from panelmpl._inference.effects.over_baselines import OverBaselines
 from panelmpl._inference.effects.over_posteriors import OverPosteriors
 from panelmpl._layout.layout import Layout
 
@@ -27,10 +28,8 @@ _TOLERATED_LOSS, _PLAIN_LOSS = 0.3, 1.0
 def way_to_average(analysis: Analysis) -> Callable[[Layout, Fit], Average]:
     layout, fit, estimator = analysis.setup.layout, analysis.fit, analysis.estimator
     family = layout.family
-    if not mean_terms(layout, fit, np.zeros(1)):
-        raise NotImplementedError(
-            f"{analysis.setup.name} has no get_margeff. Compare predict() on changed rows instead."
-        )
+    if family.has_free_baseline:
+        return OverBaselines
     if layout.description.total is not None:
         return GivenTotals
     if estimator.integrates_levels:
@@ -38,6 +37,8 @@ def way_to_average(analysis: Analysis) -> Callable[[Layout, Fit], Average]:
     for finding in fit.findings:
         if finding.kind is Kind.REMAINING_BIAS and family.is_discrete:
             warn(f"{finding.message} The partial effects share that bias.", SpecificationWarning)
+    if family.is_censored and estimator.correction is not Correction.NONE:
+        return partial(OverPosteriors, trusts_law=True)
     # A mean that is linear or exponential in the intercept has no first-order bias from its error.
     if estimator.correction is Correction.NONE or not family.is_discrete:
         return partial(AtFittedIntercepts, corrected=False)

@@ -1,6 +1,6 @@
 """Hold covariates at given values, or at typical ones, as `atexog` and `at` ask."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -14,27 +14,28 @@ from panelmpl._inference.effects.scenario import Covariate, Scenario
 from panelmpl._input.arguments import choice
 from panelmpl._input.columns.frames import Columns
 from panelmpl._input.formulas.design import Column
+from panelmpl._input.sample import Sample
 from panelmpl._layout.layout import Layout
 
+_MOVING = "absorb", "offset", "exposure"
 
-def held_at_values(layout: Layout, covariates: Covariates, atexog: Any) -> Scenario:
-    sample, scenario = layout.sample, Scenario.observed(layout.sample)
-    if not isinstance(atexog, Mapping | pd.Series):
-        raise TypeError("atexog must be a dict from covariates to values, such as {'age': 40}.")
-    for key, value in atexog.items():
-        name = _name_of(key, layout.description.design, covariates)
+
+def held_at_values(
+    layout: Layout, covariates: Covariates, atexog: Any, sample: Sample | None = None
+) -> Scenario:
+    """Given a `sample` that extends the layout's, the means of its rows are wanted.
+
+    Any covariate is then taken to be one that may be set. See `require_settable`.
+    """
+    is_for_effects, sample = sample is None, sample or layout.sample
+    scenario = Scenario.observed(sample)
+    for name, value in by_name(layout, covariates, atexog).items():
         if np.ndim(value) or pd.isna(value):
             raise ValueError(f"atexog needs one value for {name!r}, not {value!r}.")
         is_variable = name in sample.variables and name in covariates.readers
         code = name if name in covariates.factors else covariates.readers[name][0]
-        observed = sample.values[code]
-        if is_variable:
-            observed = pd.Series(sample.variables[name]).factorize()[0]
-        if not covariates.varies(observed):
-            raise ValueError(
-                f"{name!r} is constant within clusters, so the intercepts hold its main effect "
-                f"and it cannot be set. Pass by={name!r} for the effects at each of its values."
-            )
+        if is_for_effects and not covariates.varies(_observed(layout.sample, covariates, name)):
+            raise _constant_within_clusters(name, "effects")
         if covariates.has_own_slopes([code]):
             raise ValueError(
                 f"Each cluster has its own slope on {name!r}, so it cannot be set. Pass "
@@ -58,6 +59,58 @@ def held_at_values(layout: Layout, covariates: Covariates, atexog: Any) -> Scena
     if np.isnan(scenario.design(layout.description.design, layout.rows)).any():
         raise ValueError(f"The formula is undefined at atexog={atexog!r}. Choose other values.")
     return scenario
+
+
+def by_name(layout: Layout, covariates: Covariates, atexog: Any) -> dict[str, Any]:
+    if not isinstance(atexog, Mapping | pd.Series):
+        raise TypeError("atexog must be a dict from covariates to values, such as {'age': 40}.")
+    design = layout.description.design
+    return {_name_of(key, design, covariates): value for key, value in atexog.items()}
+
+
+def _observed(sample: Sample, covariates: Covariates, name: str) -> Array:
+    if name in sample.variables and name in covariates.readers:
+        return np.asarray(pd.Series(sample.variables[name]).factorize()[0])
+    return sample.values[name if name in covariates.factors else covariates.readers[name][0]]
+
+
+def _constant_within_clusters(name: str, wanted: str) -> ValueError:
+    return ValueError(
+        f"{name!r} is constant within clusters, so the intercepts hold its main effect and it "
+        f"cannot be set. Pass by={name!r} for the {wanted} at each of its values."
+    )
+
+
+def require_settable(
+    layout: Layout, covariates: Covariates, name: str, scenarios: Sequence[Scenario]
+) -> bool:
+    """Refuse a covariate whose effect on a mean the fit does not hold whole.
+
+    One that is constant within clusters needs a baseline: rows on which the formula gives it no
+    effect, as at randomisation. Say whether it is such a one.
+    """
+    sample, spec, description = layout.sample, layout.sample.specification, layout.description
+    codes = covariates.readers.get(name, [name])
+    pieces = {own for lost in description.left_out for own in lost.split(":")}
+    is_cut = any(own == code or own.startswith(f"{code}[") for own in pieces for code in codes)
+    if not covariates.varies(_observed(sample, covariates, name)):
+        designs = np.array([own.design(description.design, layout.rows) for own in scenarios])
+        observed = Scenario.observed(sample).design(description.design, layout.rows)
+        if is_cut or not (designs == observed).all(axis=(0, 1)).any():
+            raise _constant_within_clusters(name, "means")
+        return True
+    roles = [role for role in spec.arguments if role.split()[0] in _MOVING]
+    expressions = [spec.computed[role] for role in roles if role in spec.computed]
+    expressions += [shift.expression for shift in spec.shifts.values()]
+    elsewhere = [own for expression in expressions for own in expression.columns]
+    elsewhere += [own for role in roles for own in np.ravel(spec.arguments[role] or [])]
+    has_event = any(spec.events.keys() & spec.factors[code].expression.columns for code in codes)
+    if name in elsewhere or has_event or set(codes) & set(description.left_out):
+        raise ValueError(
+            f"{name!r} also acts through absorbed levels, an offset, a lag or an event, which "
+            f"atexog cannot move. Pass by={name!r} for the means at each of its values."
+        )
+    return False
 
 
 def _name_of(key: Any, design: list[Column], covariates: Covariates) -> str:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,11 +12,13 @@ from panelmpl._errors import listing
 from panelmpl._estimators.fit import Fit
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.effects.asymmetry import stretches
-from panelmpl._inference.effects.averages import Average, Difference
+from panelmpl._inference.effects.averages import Average, Total
 from panelmpl._inference.effects.choice import way_to_average
 from panelmpl._inference.effects.covariates import Covariates
+from panelmpl._inference.effects.estimates import Averages, require_subgroups
 from panelmpl._inference.effects.holding import held_at_typical, held_at_values
-from panelmpl._inference.effects.sampling import Sampling
+from panelmpl._inference.effects.measures import Measure
+from panelmpl._inference.effects.sampling import Sampling, Subgroups
 from panelmpl._inference.effects.scenario import Covariate, Scenario
 from panelmpl._inference.effects.treated import OnTreated
 from panelmpl._inference.reference import combined_df
@@ -25,7 +26,7 @@ from panelmpl._input.new_rows.rows import Rows
 from panelmpl._layout.groupings import group_of_each_row
 from panelmpl._layout.layout import Layout
 
-_MOST_SUBGROUPS, _ROUNDING = 100, 1e-7
+_MOST_SUBGROUPS, _ROUNDING, _MOST_AT_ONCE = 100, 1e-7, 20_000_000
 _TYPICAL = {"mean": "at their means", "median": "at their medians", "zero": "at zero"}
 _ASYMMETRIC = (
     "The slopes are so uncertain that some effects bend with them. Those intervals follow that."
@@ -49,70 +50,34 @@ class Plan:
 
     @classmethod
     def of(cls, analysis: Analysis, request: EffectOptions) -> Self:
+        if not Measure.mean(analysis.setup.layout, analysis.fit).terms(np.zeros(1)):
+            raise NotImplementedError(
+                f"{analysis.setup.name} has no get_margeff. Use get_means() and its contrast(), or "
+                "compare predict() on changed rows."
+            )
         return cls(way_to_average(analysis), list(Covariates(analysis.setup.layout, request.dummy)))
 
 
-@dataclass(frozen=True)
-class Averages:
-    """Effects with their `gradients` in the parameters, each over rows of a total `weight`.
+def partial_effects(request: EffectOptions, analysis: Analysis) -> Averages:
+    """Average within each part of the data, and then over the parts."""
+    if request.by is not None:
+        require_subgroups(analysis)
+    plan = analysis.on_pilot(lambda own: Plan.of(own, request))
+    return Averages.joined(
+        analysis.on_parts(lambda own: AveragedEffects(own, request, plan).with_asymmetry())
+    )
 
-    `sampling` has the covariance that the clusters add, with its degrees of freedom. `stretches`
-    are as in `asymmetry`. An effect that rests on a few cells has at `most_df`.
+
+def with_errors(found: Averages, fit: Fit) -> tuple[pd.Series, Array, Array, list[str], Array]:
+    """Return the effects, their covariance and degrees of freedom, and notes on the method.
+
+    The last item has the errors that set the lower and the upper ends of the intervals.
     """
-
-    effects: pd.Series
-    gradients: Array
-    sampling: tuple[Array, Array]
-    weight: Array
-    n_rows: int
-    notes: list[str]
-    stretches: Array | float = 1.0
-    most_df: Array | float = np.inf
-
-    @classmethod
-    def of(cls, request: EffectOptions, analysis: Analysis) -> "Averages":
-        """Average within each part of the data, and then over the parts."""
-        if request.by is not None and not isinstance(analysis.setup.data, Layout):
-            raise ValueError(
-                "by is not available for a Dask DataFrame of several parts. Hold the covariate at "
-                "each of its values with atexog, or fit each subgroup on its own."
-            )
-        plan = analysis.on_pilot(lambda own: Plan.of(own, request))
-        first, *others = parts = analysis.on_parts(
-            lambda own: AveragedEffects(own, request, plan).with_asymmetry()
-        )
-        if not others:
-            return first
-        weights = np.nan_to_num([part.weight for part in parts])
-        shares = weights / weights.sum(axis=0)
-        covariances, df = zip(*(part.sampling for part in parts), strict=True)
-        return cls(
-            sum(share * part.effects.fillna(0) for share, part in zip(shares, parts, strict=True)),
-            np.einsum("me,mep->ep", shares, np.nan_to_num([part.gradients for part in parts])),
-            (np.einsum("me,mf,mef->ef", shares, shares, np.nan_to_num(covariances)), np.sum(df, 0)),
-            weights.sum(axis=0),
-            sum(part.n_rows for part in parts),
-            first.notes,
-        )
-
-    def with_errors(self, fit: Fit) -> tuple[pd.Series, Array, Array, list[str], Array]:
-        """Return the effects, their covariance and degrees of freedom, and notes on the method.
-
-        The last item has the errors that set the lower and the upper ends of the intervals.
-        """
-        lines = self.gradients
-        sources = [
-            self.sampling,
-            (lines @ fit.covariance @ lines.T, fit.degrees_of_freedom(lines)),
-        ]
-        df = combined_df(*((covariance.diagonal(), own) for covariance, own in sources))
-        df = np.minimum(df, self.most_df)
-        total = np.sum([covariance for covariance, _ in sources], axis=0)
-        first, *others = self.notes
-        notes = [f"Averaged over {self.n_rows} rows, {first}", *others]
-        notes += [_ASYMMETRIC] * bool(np.any(self.stretches != 1))
-        added = (np.ones((2, 1)) * self.stretches**2 - 1) * sources[-1][0].diagonal()
-        return self.effects, total, df, notes, np.sqrt(total.diagonal() + added)
+    covariance, df = found.errors(fit)
+    notes = found.all_notes + [_ASYMMETRIC] * bool(np.any(found.stretches != 1))
+    shared = covariance.diagonal() - found.sampling.diagonal()
+    added = (np.ones((2, 1)) * found.stretches**2 - 1) * shared
+    return found.values, covariance, df, notes, np.sqrt(covariance.diagonal() + added)
 
 
 class AveragedEffects:
@@ -125,6 +90,9 @@ class AveragedEffects:
         self._weights = layout.weights_by_row
         self._treated = {c: own for c in plan.covariates if (own := OnTreated.of(layout, c))}
         self._subgroups, self._labels = self._find_subgroups()
+        self._table = Subgroups(
+            layout.sample.groups, self._subgroups, len(self._labels), self._weights
+        )
         self._scenario = Scenario.observed(layout.sample)
         self._unknown: dict[str, None] = {}
         self._among: dict[str, Any] = {}
@@ -142,19 +110,19 @@ class AveragedEffects:
 
         def at(fit: Fit) -> Array:
             moved = AveragedEffects(Analysis(analysis.setup, fit), self._request, self._plan)
-            return np.asarray(moved.averages().effects)
+            return np.asarray(moved.averages().values)
 
-        arms = stretches(analysis, found.effects.to_numpy(), found.gradients, at)
+        arms = stretches(analysis, found.values.to_numpy(), found.gradients, at)
         return self._with_noise_of_cells(replace(found, stretches=arms))
 
     def _with_noise_of_cells(self, found: Averages) -> Averages:
         if not self._treated:
             return found
         n_names = len(self._among)
-        n_categories = len(found.effects) // n_names // len(self._labels)
+        n_categories = len(found.values) // n_names // len(self._labels)
         shape = len(self._labels), n_categories, n_names
         subgroups, categories, names = np.indices(shape).reshape(3, -1)
-        among, (covariance, df) = list(self._among.values()), found.sampling
+        among, covariance, df = list(self._among.values()), found.sampling, found.df
         most_df = np.full(len(df), np.inf)
         for covariate, treated in self._treated.items():
             if covariate.name not in self._analysis.setup.layout.sample.cell_sets:
@@ -172,22 +140,27 @@ class AveragedEffects:
         return replace(found, most_df=most_df)
 
     def averages(self) -> Averages:
-        rows, names, parts = self._average.rows, [], []
-        sampling = Sampling(self._analysis, self._average, self._subgroups, self._weights)
-        for name, among, change, length in self._differences():
-            effect, influence, totals = sampling.mean(rows, change, among)
+        average, names, parts = self._average, [], []
+        are_sampled = self._analysis.samples_clusters or average.has_law
+        sampling = Sampling(self._analysis, average, self._table, are_sampled)
+        members, inflation = self._table.members(average.rows), sampling.inflation()[:, None]
+        for name, among, change in self._changes(members):
+            effect, influence, weight = sampling.mean(change, among)
+            if not are_sampled:
+                own = members if among is None else members * among[average.rows]
+                influence = sampling.through_effects(change, own, average) / weight
             names.append(name)
             self._among[name] = among
-            scaled = (part / length for part in (effect, influence, change.gradient / totals))
-            parts.append([*scaled, totals])
+            parts.append([effect, influence * inflation, change.gradient / weight, weight])
         index = self._index(names, self._labels if self._request.by is not None else None)
-        effects, influence, gradients, totals = map(self._arranged, zip(*parts, strict=True))
+        effects, influence, gradients, weights = map(self._arranged, zip(*parts, strict=True))
         return Averages(
             pd.Series(effects.ravel(), index),
             gradients,
-            sampling.covariance(influence),
-            totals.ravel(),
-            len(self._average.counted),
+            influence @ influence.T,
+            sampling.degrees_of_freedom().repeat(len(effects) // len(members)),
+            weights.ravel(),
+            len(average.counted),
             list(self._notes()),
         )
 
@@ -206,34 +179,91 @@ class AveragedEffects:
         return levels[0] if len(levels) == 1 else pd.MultiIndex.from_product(levels)
 
     def by_row(self) -> pd.DataFrame:
-        sample, names, lines = self._analysis.setup.layout.sample, [], []
-        for name, among, change, length in self._differences():
+        """The rows share what the law adds to their subgroup, in proportion to their effects."""
+        sample, rows, names, lines = self._analysis.setup.layout.sample, self._average.rows, [], []
+        members = self._table.members(rows)
+        for name, among, change in self._changes(members):
+            sizes = np.abs(change.by_row) * (1.0 if among is None else among[rows]) + 1e-300
+            added = np.sum(change.through_law, axis=-1) / (members @ sizes + 1e-300)
             values = np.where(self._subgroups < 0, np.nan, 0.0)
-            values[self._average.rows] = change.by_row / length
+            values[rows] = change.by_row + sizes * added[self._subgroups[rows]]
             values = values if among is None else np.where(among, values, np.nan)
             names.append(name)
             lines.append(Rows.of(sample).in_input_order(values).to_numpy()[None])
         return pd.DataFrame(self._arranged(lines).T, sample.index, self._index(names, None))
 
-    def _differences(self) -> Iterator[tuple[str, Array | None, Difference, float]]:
-        """Yield each effect's name, its rows if not all, its change, and how far it moved."""
-        columns, rows = self._analysis.description.design, self._average.rows
-        members = self._weights[rows] * (
-            self._subgroups[rows] == np.arange(len(self._labels))[:, None]
-        )
-        self._average.hold_others_at(partial(self._scenario.design, columns, rows))
+    def _changes(self, members: Array) -> Iterator[tuple[str, Array | None, Total]]:
+        """Yield each effect's name, its rows if not all, and its totals."""
+        design, average = self._analysis.description.design, self._average
+        columns = self._scenario.design(design, average.rows)
+        average.hold_others_at(columns)
+        derivatives = self._derivatives(columns, members)
         for covariate in self._covariates:
             if (treated := self._treated.get(covariate)) is not None:
-                for name, among, change in treated.changes(self._average, self._scenario, members):
-                    yield name, among, change, 1.0
+                yield from treated.changes(average, self._scenario, members)
+            elif covariate.levels:
+                yield from self._jumps(covariate, columns, members)
+            else:
+                yield from ((covariate.name, None, total) for total in next(derivatives))
+
+    def _changed(self, covariate: Covariate, scenario: Scenario) -> tuple[list[int], Array]:
+        """Return the places of the columns that hold a covariate, and their values."""
+        design = self._analysis.description.design
+        own = [k for k, column in enumerate(design) if column.pieces.keys() & covariate.codes]
+        return own, scenario.design([design[k] for k in own], self._average.rows)
+
+    def _jumps(
+        self, covariate: Covariate, columns: Array, members: Array
+    ) -> Iterator[tuple[str, None, Total]]:
+        mean = Measure.mean(self._average.layout, self._analysis.fit)
+
+        def totals(scenario: Scenario) -> list[Total]:
+            (own, values), changed = self._changed(covariate, scenario), columns.copy()
+            changed[own] = values
+            return self._average.totals(mean, changed, members)
+
+        reference, *others = covariate.levels
+        first = self._scenario.with_value(covariate, reference)
+        before = totals(first)
+        for level in others:
+            name, scenario = covariate.levels[level], self._scenario.with_value(covariate, level)
+            if self._reaches_separated_rows(first, scenario):
+                self._unknown[name] = None
                 continue
-            for name, *ends in _changes(self._scenario, covariate):
-                if self._reaches_separated_rows(*ends):
-                    self._unknown[name] = None
-                    continue
-                before, after = (end.design(columns, rows) for end in ends)
-                for difference in self._average.differences(before, after, members):
-                    yield name, None, difference, 2 * covariate.step or 1.0
+            for old, new in zip(before, totals(scenario), strict=True):
+                yield name, None, new - old
+
+    def _derivatives(self, columns: Array, members: Array) -> Iterator[list[Total]]:
+        """Yield the totals of each covariate that moves smoothly.
+
+        Each is the mean's slope in the linear predictor, weighted by the predictor's own slope in
+        that covariate. So one pass over the rows serves many.
+        """
+        smooth = [own for own in self._covariates if not (own.levels or own in self._treated)]
+        fit, count = self._analysis.fit, max(_MOST_AT_ONCE // members.size, 1)
+        slope = Measure.mean(self._average.layout, fit).slope
+        for first in range(0, len(smooth), count):
+            moves = [self._moves(covariate) for covariate in smooth[first : first + count]]
+            paces = [fit.params[own] @ lines for own, lines in moves]
+            weights = np.concatenate([members * pace for pace in paces])
+            totals = self._average.totals(slope, columns, weights)
+            for k, ((own, lines), pace) in enumerate(zip(moves, paces, strict=True)):
+                part, found = slice(k * len(members), (k + 1) * len(members)), []
+                for total in totals if own else ():
+                    gradient, law = total.gradient[part].copy(), total.through_law
+                    gradient[:, own] += members * (total.by_row + total.shifted) @ lines.T
+                    law = law[part] if isinstance(law, np.ndarray) else law
+                    found.append(Total(total.by_row * pace, gradient, law, total.by_effects * pace))
+                yield found
+
+    def _moves(self, covariate: Covariate) -> tuple[list[int], Array]:
+        """Return the columns that follow a covariate, with their slopes; none if it is unknown."""
+        ends = self._scenario.around(covariate)
+        if self._reaches_separated_rows(*ends):
+            self._unknown[covariate.name] = None
+            return [], np.empty((0, len(self._average.rows)))
+        (own, before), (_, after) = (self._changed(covariate, end) for end in ends)
+        return own, (after - before) / (2 * covariate.step)
 
     def _reaches_separated_rows(self, *ends: Scenario) -> bool:
         """Say whether either end sets some rows like those that were left out as certain."""
@@ -293,13 +323,3 @@ class AveragedEffects:
         others = (own for own in self._covariates if own not in self._treated)
         if jumps := [name for c in others for name in list(c.levels.values())[1:]]:
             yield f"Discrete changes: {', '.join(jumps)}."
-
-
-def _changes(scenario: Scenario, covariate: Covariate) -> Iterator[tuple[str, Scenario, Scenario]]:
-    if not covariate.levels:
-        yield covariate.name, *scenario.around(covariate)
-        return
-    reference, *others = covariate.levels
-    before = scenario.with_value(covariate, reference)
-    for level in others:
-        yield covariate.levels[level], before, scenario.with_value(covariate, level)

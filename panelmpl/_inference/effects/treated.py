@@ -8,7 +8,7 @@ import numpy as np
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.effects.averages import Average, Difference
+from panelmpl._inference.effects.averages import Average, Total
 from panelmpl._inference.effects.cells import CellEffects
 from panelmpl._inference.effects.scenario import Covariate, Scenario
 from panelmpl._input.time.events import cell_key
@@ -44,7 +44,7 @@ class OnTreated:
 
     def changes(
         self, average: Average, scenario: Scenario, members: Array
-    ) -> Iterator[tuple[str, Array, Difference]]:
+    ) -> Iterator[tuple[str, Array, Total]]:
         """Yield the effect over the treated rows and then in each period, with its rows."""
         description, rows, name = self._layout.description, average.rows, self._name
         observed = scenario.with_value(self._covariate, np.ravel(self._layout.sample.values[name]))
@@ -69,7 +69,7 @@ class OnTreated:
             for change in held if chosen.any() else ():
                 yield label, among, _summed(change, chosen)
 
-    def _sampled(self, average: Average, actual: Difference, on_path: Difference) -> Array:
+    def _sampled(self, average: Average, actual: Total, on_path: Total) -> Array:
         """Return the changes on all the sample's rows, with each cell's mean put on the mean path.
 
         The fit's errors already allow for the cells' distances from that.
@@ -128,7 +128,7 @@ class OnTreated:
         return None
 
 
-def _summed(change: Difference, chosen: Array) -> Difference:
+def _summed(change: Total, chosen: Array) -> Total:
     """Its totals are by period and then by subgroup. Add up those of the `chosen` periods."""
 
     def total(own: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from panelmpl._errors import listing, warn
 from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns, as_frame
 from panelmpl._input.columns.plain import as_array
-from panelmpl._input.effects import KINDS, holds_labels, roles_of, with_a_role_each
+from panelmpl._input.effects import KINDS, holds_labels, one_stratum, roles_of, with_a_role_each
 from panelmpl._input.formulas.design import Column
 from panelmpl._input.new_rows.lags import NewLags
 from panelmpl._input.new_rows.recoding import Recoder
@@ -58,6 +58,18 @@ class Rows:
     @property
     def clusters(self) -> Integers:
         return self.groups if self.sets is None else self.sets
+
+    def take(self, chosen: Integers) -> Rows:
+        return replace(
+            self,
+            rows=self.rows[chosen],
+            groups=self.groups[chosen],
+            offset=self.offset[chosen],
+            values={code: own[..., chosen] for code, own in self.values.items()},
+            absorbed=[codes[chosen] for codes in self.absorbed],
+            slopes=None if self.slopes is None else self.slopes[:, chosen],
+            sets=None if self.sets is None else self.sets[chosen],
+        )
 
     def in_input_order(self, values: Array) -> pd.Series:
         """Return one value for each input row, with NaN outside the subset."""
@@ -122,7 +134,9 @@ def read_new_rows(
         is_one = np.isscalar(source) or (isinstance(source, tuple) and labels.nlevels > 1)
         return resolve(pd.Series([source] * len(frame), frame.index) if is_one else source, role)
 
-    clusters = column("groups")
+    if "groups" not in spec.arguments and given.get("groups") is not None:
+        raise ValueError("The model was fitted without strata. Leave groups out.")
+    clusters = column("groups") if "groups" in spec.arguments else one_stratum(frame.index)
     groups = _places(clusters, labels, None if takes_new_clusters else "cluster")
     pairs = zip(roles_of("absorb", spec.arguments), sets, strict=False)
     absorbed = [_places(column(role), levels, "level") for role, levels in pairs]

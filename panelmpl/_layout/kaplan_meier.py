@@ -19,15 +19,15 @@ _NOTICEABLE, _CHECKPOINTS = 0.02, 12
 class KaplanMeier:
     """`times` are those at which a row ends, and `survival` is the curve just after each."""
 
-    def __init__(self, layout: Layout, chosen: Mask) -> None:
+    def __init__(self, layout: Layout, chosen: Mask, is_weighted: bool = True) -> None:
         rows = np.flatnonzero(chosen)
         seen, self._clusters = observations(layout.sample, rows), layout.sample.groups[rows]
         self.times, self._last = np.unique(seen.response, return_inverse=True)
         entry = np.zeros(len(rows)) if seen.entry is None else seen.entry
         self._first, self._events = np.searchsorted(self.times, entry, "right"), seen.status
         self._weights = np.ones(len(rows))
-        if layout.weights is not None:
-            self._weights = layout.weights[self._clusters]
+        if is_weighted or layout.as_repeats:
+            self._weights = layout.weights_by_row[rows]
         self._repeats = self._weights if layout.as_repeats else np.ones(len(rows))
         self._total = np.maximum(self._at_risk(self._weights), 1e-300)
         ended = np.bincount(self._last, self._weights * self._events)
@@ -42,6 +42,9 @@ class KaplanMeier:
     @property
     def steps(self) -> Array:
         return np.array([np.append(0.0, self.times), np.append(1.0, self.survival)])
+
+    def before(self, times: Array) -> Array:
+        return np.asarray(self.steps[1, np.searchsorted(self.times, times)])
 
     def relative_errors(self, times: Array, over_clusters: bool) -> Array:
         """Return the cumulative hazard's error, over clusters or rows, as a share of that hazard.

@@ -1,0 +1,1 @@
+"""Average predictions, by arm and visit or over time, and their contrasts."""

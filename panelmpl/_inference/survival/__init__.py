@@ -1,1 +1,0 @@
-"""Fitted survival curves."""
