@@ -13,6 +13,7 @@ from panelmpl._models.dropout import (
     PanelProbitDropout,
 )
 from panelmpl._models.dynamic import DynamicPanelLogit, DynamicPanelProbit, PanelAR1
+from panelmpl._models.multinomial import PanelMultinomialLogit
 from panelmpl._models.normal import PanelNormal
 from panelmpl._models.ordered import PanelOrderedLogit, PanelOrderedProbit
 from panelmpl._models.selection import PanelLogitMNAR, PanelProbitMNAR
@@ -21,8 +22,10 @@ from panelmpl._models.survival import (
     StratGamma,
     StratLogLogistic,
     StratLogNormal,
+    StratSpline,
     StratWeibull,
 )
+from panelmpl._models.tobit import PanelTobit
 from panelmpl._results.comparison import compare
 from panelmpl._results.results import PanelResults
 
@@ -37,6 +40,7 @@ __all__ = [
     "PanelLogit",
     "PanelLogitDropout",
     "PanelLogitMNAR",
+    "PanelMultinomialLogit",
     "PanelNegativeBinomial",
     "PanelNormal",
     "PanelOrderedLogit",
@@ -48,10 +52,12 @@ __all__ = [
     "PanelProbitDropout",
     "PanelProbitMNAR",
     "PanelResults",
+    "PanelTobit",
     "StratCox",
     "StratGamma",
     "StratLogLogistic",
     "StratLogNormal",
+    "StratSpline",
     "StratWeibull",
     "compare",
     "complete_panel",

@@ -18,6 +18,7 @@ from panelmpl._inference.likelihood_ratio import LikelihoodRatios
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parent.parent
 FROM_R = json.loads((DATA / "from_r.json").read_text())
+ML_FITS = json.loads((DATA / "ml_fits.json").read_text())
 TOENAIL_TERMS = "month + month:treatment"
 # A hazard of dropout that is the same at every visit.
 CONSTANT = "0 + I(0 * period + 1)"
@@ -81,6 +82,11 @@ class Example:
             return frame.assign(y=np.minimum(failure, limit), event=(failure <= limit) * 1)
         if self.kind == "real":
             return frame.assign(y=eta + stats.norm.rvs(size=len(ids), random_state=rng))
+        if self.kind == "limited":
+            return frame.assign(y=np.maximum(eta + rng.normal(0.5, 1, len(ids)), 0.0))
+        if self.kind == "nominal":
+            utility = np.outer([0, 1, -0.5], eta) + rng.gumbel(size=(3, len(ids)))
+            return frame.assign(y=1.0 * utility.argmax(axis=0))
         if self.kind == "count":
             frailty = rng.gamma(2, 1 / 2, len(ids)) if "Negative" in self.model.__name__ else 1
             return frame.assign(y=1.0 * rng.poisson(np.exp(eta + 0.5) * frailty))
@@ -134,12 +140,20 @@ class Example:
         return self.model is panelmpl.StratCox
 
     @property
+    def is_accelerated(self):
+        return self.kind == "time" and not (self.is_cox or self.model is panelmpl.StratSpline)
+
+    @property
+    def is_nominal(self):
+        return self.kind == "nominal"
+
+    @property
     def is_unbiased(self):
         return self.is_poisson or self.is_cox
 
     @property
     def needs_a_covariate(self):
-        return self.is_unbiased or (self.kind == "binary" and not self.is_dynamic)
+        return self.is_unbiased or (self.kind in ("binary", "nominal") and not self.is_dynamic)
 
     @property
     def is_dynamic(self):
@@ -197,6 +211,9 @@ EXAMPLES = {
         Example(panelmpl.StratLogNormal, "time", {"status": "event"}),
         Example(panelmpl.StratGamma, "time", {"status": "event"}),
         Example(panelmpl.StratCox, "time", {"status": "event"}),
+        Example(panelmpl.StratSpline, "time", {"status": "event", "df": 2}),
+        Example(panelmpl.PanelTobit, "limited"),
+        Example(panelmpl.PanelMultinomialLogit, "nominal"),
         Example(panelmpl.DynamicPanelLogit, "binary", {"time": "period"}),
         Example(panelmpl.DynamicPanelProbit, "binary", {"time": "period"}),
         Example(panelmpl.PanelAR1, "real", {"time": "period"}),
@@ -241,9 +258,9 @@ count_models = for_models(lambda example: example.kind == "count")
 ordered_models = for_models(lambda e: e.kind == "ordered" and not e.is_dropout)
 dropout_models = for_models(lambda example: example.is_dropout and example.kind == "binary")
 static_binary_models = for_models(lambda e: e.kind == "binary" and "time" not in e.options)
-survival_models = for_models(lambda example: example.kind == "time" and not example.is_cox)
+survival_models = for_models(lambda example: example.is_accelerated)
 # The Weibull law has short forms of its own, and the others share all that uses their densities.
-survival_families = for_models(lambda e: e.kind == "time" and not e.is_cox, twins=False)
+survival_families = for_models(lambda e: e.is_accelerated, twins=False)
 dynamic_models = for_models(lambda example: example.is_dynamic)
 mnar_models = for_models(lambda example: example.is_mnar)
 
@@ -268,6 +285,16 @@ def assert_same(result, expected, tolerance=1e-5):
     errors = expected.bse.fillna(1).to_numpy()
     np.testing.assert_allclose(result.params / errors, expected.params / errors, atol=tolerance)
     np.testing.assert_allclose(result.bse, expected.bse, rtol=10 * tolerance)
+
+
+def assert_as_in_r(results, name, tolerance=1e-5):
+    """Check an ML fit's first parameters, their errors and its likelihood."""
+    expected = ML_FITS[name]
+    count = np.size(expected["params"])
+    np.testing.assert_allclose(results.params[:count], expected["params"], rtol=tolerance)
+    if "bse" in expected:
+        np.testing.assert_allclose(results.bse[:count], expected["bse"], rtol=10 * tolerance)
+    assert results.llf == pytest.approx(expected["llf"], abs=10 * tolerance)
 
 
 def assert_identical(ours, expected, **options):

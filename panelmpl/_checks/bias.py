@@ -159,6 +159,8 @@ def check_remaining_bias(case: Case) -> Iterator[Verdict]:
     if bias is None:
         bias, sign = guessed_bias(layout, fit, likelihood), ""
     remedy = "Report bootstrap(), which removes it." if best is None else use(best)
+    if best is None and layout.family.is_nominal:
+        remedy = "Merge categories, so that the fit can condition on their counts."
     worst, size = largest(layout, bias, case.fit.bse)
     verdict = Verdict(term=layout.description.names[worst] * (size > 0), shift=size)
     if size > 1:
@@ -220,7 +222,7 @@ def _measured(layout: Layout, fit: Fit, likelihood: Likelihood) -> Array:
     """
     if upper_bound(layout, fit) < TOLERATED:
         return np.zeros(len(fit.params))
-    if fit.is_two_step or layout.family.has_known_score_mean:
+    if fit.is_two_step or not layout.family.is_discrete:
         task = Task(layout, fit.options, fit.options.settings)
         pair = _beside_consistent(task, fit, likelihood)
         return np.zeros(len(fit.params)) if pair is None else clear_gap(layout, *pair, _SIGNIFICANT)
@@ -270,6 +272,10 @@ def _remedy(layout: Layout) -> str:
         return Feature.JOINT_EFFECTS.remedy
     if layout.panel.absorbed is not None:
         return "Merge absorbed levels, or leave out a set."
+    if layout.sample.lower is not None or not (
+        layout.family.is_censored or "rate" in layout.family.ratios
+    ):
+        return "Widen the interval by that much."
     other = "StratCox" if layout.family.is_censored else "PanelPoisson"
     return f"Fit {other}, which has no such bias."
 
@@ -286,7 +292,7 @@ def check_thin_levels(case: Case) -> Iterator[Verdict]:
     rows = description.n_observed - len(description.informative)
     bias = np.abs(fit.params) * description.n_hidden / rows
     bias[description.scalars] /= 2
-    if layout.family.is_linear or layout.family.is_censored or "rate" in layout.family.ratios:
+    if not (layout.family.is_discrete or layout.family.is_nominal):
         bias[: len(description.design)] = 0.0  # There only a spread or a shape is biased.
     worst, size = largest(layout, bias / layout.magnification, case.fit.bse)
     verdict = Verdict(term=description.names[worst] * (size > 0), shift=size)

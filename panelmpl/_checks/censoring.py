@@ -14,7 +14,7 @@ from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.profile import ProfileLikelihood
 from panelmpl._estimators.findings import Kind
 from panelmpl._estimators.profile import FixedEffectsLikelihood
-from panelmpl._families.survival.failure_time import law_of
+from panelmpl._families.survival.lifetime import lifetime_of
 from panelmpl._input.effects import name_of
 from panelmpl._input.sample import Sample
 from panelmpl._layout.layout import Layout
@@ -28,7 +28,7 @@ _LEVEL = 1e-3
 def check_censoring(case: Case) -> Iterator[Verdict]:
     layout, fit, likelihood = case.layout, case.fit, case.likelihood
     sample, family = layout.sample, layout.family
-    if not (family.is_survival_law and case.estimator.is_modified and fit.converged):
+    if not (family.is_censored and case.estimator.is_modified and fit.converged):
         return
     assert isinstance(likelihood, FixedEffectsLikelihood)
     if sample.censoring_groups is not None:
@@ -45,7 +45,7 @@ def check_censoring(case: Case) -> Iterator[Verdict]:
         return
     rows = sort_into_clusters(sample, np.flatnonzero(sample.modelled))[0]
     few = np.flatnonzero(Clusters(np.ones(len(rows), dtype=np.intp)).thinned(_MOST_ROWS))
-    if (residuals := law_of(family).censoring_residuals(few)) is None:
+    if (residuals := lifetime_of(family).censoring_residuals(few)) is None:
         return
     tests = (
         (_log_rank(residuals, groups[rows[few]]), name, groups)

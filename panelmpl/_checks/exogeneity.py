@@ -30,7 +30,7 @@ def can_add_terms(case: Case) -> bool:
     layout, family = case.layout, case.layout.family
     if layout.sample.periods is None or layout.description.specification.feedback:
         return False
-    is_complete = not (family.models_missingness or family.is_censored)
+    is_complete = not (family.models_missingness or family.is_censored or family.is_nominal)
     has_fault = not case.fit.converged or case.fails(check_staggered)
     return is_complete and not (has_fault or no_method_is_right(layout))
 

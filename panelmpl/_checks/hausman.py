@@ -11,7 +11,7 @@ from panelmpl._engine.integrated import COARSE
 from panelmpl._engine.newton import Curvature, Subspace, ascend
 from panelmpl._engine.objective import Point
 from panelmpl._estimators.base import Likelihood, Task
-from panelmpl._estimators.conditional.logit import ConditionalLogit
+from panelmpl._estimators.conditional.estimators import conditional_likelihood
 from panelmpl._estimators.fit import Fit
 from panelmpl._estimators.integrated import integrated_likelihood, rough_maximum, with_starting_law
 from panelmpl._estimators.lancaster import LancasterEstimate
@@ -65,7 +65,7 @@ class Estimate:
             )
         if method is not None and method.has_likelihood:
             chosen, x = np.isin(codes, some), layout.to_engine(fit.params)
-            objective = ConditionalLogit(layout.panel.select(chosen), layout.family)
+            objective = conditional_likelihood(layout.panel.select(chosen), layout.family)
             top = ascend(objective, x, Subspace.whole(len(x)), task.settings, enough=_is_close)
             near = objective(top.point.x, top.point, scores=True)
             n_rows = objective.panel.clusters.n_rows

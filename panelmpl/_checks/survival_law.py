@@ -19,7 +19,6 @@ from panelmpl._estimators.leverage import variances
 from panelmpl._estimators.modified import Modified as Modified
 from panelmpl._estimators.profile import FixedEffectsLikelihood
 from panelmpl._estimators.resampling import Resampler
-from panelmpl._families.base import log_ratio_jacobian
 from panelmpl._families.survival.failure_time import FailureTime as FailureTime
 from panelmpl._families.survival.failure_time import law_of
 from panelmpl._families.survival.risk_sets import Hazards, Ranks, RiskSets
@@ -79,7 +78,7 @@ class ByRanks:
 
     def _gap(self, kind: str, stretch: Array, eta: Array, pace: float) -> Gap:
         panel, clusters, k = self._panel, self._panel.clusters, len(self._layout.description.design)
-        lines = log_ratio_jacobian(self._params, kind, k)
+        lines = self._law.log_ratio_jacobian(self._params, kind, k)
         y, columns = panel.y, panel.indices[0].columns
         stretch = clusters.centre(stretch)
         entry = np.exp(y.log_entry - stretch) if y.has_entry else None
@@ -206,6 +205,6 @@ def check_survival_law(case: Case) -> Iterator[Verdict]:
             f"{other_cause}. Without the law, the log {kind} ratio of {name!r} moves by "
             f"{sizes[worst]:+.2g}, give or take {noise[worst]:.2g}, against a standard error of "
             f"{errors[worst]:.2g}. Sandwich errors do not mend a bias.",
-            "For hazard ratios fit StratCox, and for survival report the Kaplan-Meier curve.",
+            "Fit StratSpline, whose baseline hazard may have any smooth form.",
         )
     yield verdict

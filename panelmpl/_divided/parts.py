@@ -112,7 +112,7 @@ class Parts(Data):
         return replace(self, of_pilot=pilot, as_repeats=True, memo={}, constants={})
 
     def by_label(self, effects: Sequence[Array]) -> Array:
-        kinds = 1 + len(self.description.specification.slopes)
+        kinds = self.description.effects_per_cluster
         return np.ravel(
             np.hstack([own.reshape(kinds, -1) for own in effects])[:, self.census.order]
         )

@@ -148,6 +148,8 @@ def traits_of(sample: Sample) -> dict[str, Any]:
         "whether weights vary within clusters. Give each cluster one": spec.weighs_rows,
         "whether any row has several trials. Write those few rows out singly": sample.trials
         is None,
+        "whether any failure is in an interval. Give those few their midpoints": spec.has_intervals,
+        "the response's categories. Merge the rare ones": spec.response_levels,
         "which covariates are numbers. Give each column one type": _widths(sample),
     }
 

@@ -47,8 +47,8 @@ class Recipe:
                 "The parts of a Dask DataFrame each hold whole clusters. Pass groups, or for a "
                 "survival fit without strata pass data.compute()."
             )
-        for role, value in arguments.items():
-            _require_served(role, value)
+        for role in arguments.keys() - needs.settings.keys():
+            _require_served(role, arguments[role])
         # An argument that is one word names a column or an option.
         texts = [own for own in _words(arguments) if not own.isidentifier()]
         names = {name for text in [formula, *texts] for name in _variables(text)}

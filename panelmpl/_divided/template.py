@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array
-from panelmpl._engine.panels.panel import Index, Panel
+from panelmpl._engine.panels.panel import Index
 from panelmpl._engine.search import Search
 from panelmpl._families.base import Family
 from panelmpl._input.sample import Sample
 from panelmpl._layout.description import Description
 from panelmpl._layout.further import FurtherEffects
 from panelmpl._layout.informative import Informative, find_informative
-from panelmpl._layout.layout import Layout, facts_of
+from panelmpl._layout.layout import Layout, facts_of, panel_of
 from panelmpl._layout.levels import Levels
 from panelmpl._layout.rank import Basis
 
@@ -61,21 +61,15 @@ class Template:
             centres = clusters.weighted_sum(matrices[0], seen) / clusters.sum(seen)
         else:
             centres = found.effects.fitted(matrices[0])
-        matrices[0] -= effects.on_rows(centres)
+        matrices[: len(pilot.predictors)] = [matrices[0] - effects.on_rows(centres)] * len(
+            pilot.predictors
+        )
         indices = pilot.scaled(self.indices, matrices, self.to_params)
         return Layout(
             sample,
             found.family,
             replace(pilot, further=self._further(sample, found), **facts_of(sample, found)),
-            Panel(
-                found.y,
-                indices,
-                sample.offset[rows],
-                clusters,
-                len(pilot.names),
-                None,
-                effects.slopes,
-            ),
+            panel_of(found, indices, sample.offset[rows], len(pilot.names)),
             rows,
             self.start,
             self.search,

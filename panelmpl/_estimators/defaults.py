@@ -79,6 +79,7 @@ def default_method(setup: Setup, wants_hessian: bool, splits_clusters: bool) -> 
         return modified
     # A lag or a missingness model multiplies the MPL's bias, and the conditional logit has none.
     is_better = family.has_lags or family.models_missingness or family.has_sufficient_total
+    is_better |= family.is_nominal
     is_plain = best.correction is Correction.DEBIASED or not is_better
     return modified if is_plain and Design.of(layout).is_long else best.name
 

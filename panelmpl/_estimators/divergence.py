@@ -36,13 +36,14 @@ def find_limits(data: Data, x: Array, flat: Array, ray: Array | None) -> tuple[A
     k = description.n_response_params
     if involved[:k].any():
         culprits = listing(np.array(description.names)[:k][involved[:k]])
-        if description.categories and not involved[: len(description.design)].any():
+        if description.categories and not involved[: description.n_slopes].any():
             raise EstimationError(
                 f"No finite estimate exists for {culprits}: some category has no cluster with "
                 "responses on both sides of it. Merge it with a neighbour."
             )
         spec = description.specification
         can_drop = not (spec.drops_separated or involved[description.scalars].any())
+        can_drop &= not data.family.is_nominal
         how = " by building the model with separation='drop'" * can_drop
         where = "; ".join(
             data.on_pilot(lambda own: list(_constant_cells(own, involved)))[:_MOST_NAMED]
@@ -71,6 +72,7 @@ def _constant_cells(layout: Layout, involved: Mask) -> Iterator[str]:
         levels = spec.factors[code].levels
         return f"{code} = {f'{value:g}' if levels is None else levels[int(value)]}"
 
+    involved = np.asarray(involved[layout.description.predictors].any(axis=0))
     design = [own for own, is_in in zip(layout.description.design, involved, strict=False) if is_in]
     for term in dict.fromkeys(tuple(own.pieces) for own in design if not own.is_hidden):
         arms = {code: np.atleast_2d(sample.values[code])[0, rows] for code in term}

@@ -15,7 +15,7 @@ from panelmpl._estimators.findings import Diagnosis, Finding
 from panelmpl._estimators.leverage import ENOUGH, Leverage
 from panelmpl._families.base import Family
 from panelmpl._layout.data import Data
-from panelmpl._layout.description import Description, all_dropped
+from panelmpl._layout.description import INTERCEPTS, Description, all_dropped
 from panelmpl._layout.layout import Layout
 
 
@@ -96,7 +96,8 @@ class Counts:
 
 
 def count_effects(family: Family, description: Description, n_clusters: int) -> int:
-    return 0 if family.has_free_baseline else n_clusters + description.n_absorbed
+    own = description.tallies.get(INTERCEPTS, n_clusters)
+    return 0 if family.has_free_baseline else own + description.n_absorbed
 
 
 @dataclass
@@ -132,6 +133,8 @@ class Intercepts:
     @classmethod
     def at(cls, point: Point, layout: Layout) -> Intercepts:
         """Return those of a point on the layout's own panel."""
+        if layout.family.is_nominal:
+            return cls._by_category(point, layout)
         fitted, limits = layout.effects, layout.description.limits
         values, slopes = _uncentred(layout, layout.centres, point.x, point.intercepts, point.drift)
         values, variance = fitted.to_user(fitted.normalised(values)), np.full(fitted.size, np.nan)
@@ -142,6 +145,25 @@ class Intercepts:
         values[: len(limits)] = np.where(limits == 0, values[: len(limits)], limits)
         own = fitted.own_covariance(point.own_covariance, len(layout.description.labels))
         return cls(values, variance, fitted.to_user(slopes), own)
+
+    @classmethod
+    def _by_category(cls, point: Point, layout: Layout) -> Intercepts:
+        """Every category has a run of intercepts, which are -inf in the clusters that lack it."""
+        sample, description, own = layout.sample, layout.description, layout.panel.effects.own
+        shape, codes = (len(description.categories), len(sample.labels)), description.informative
+        values, covariance = np.full(shape, -np.inf), np.zeros((shape[0], *shape))
+        values[sample.response[sample.modelled].astype(np.intp), sample.groups[sample.modelled]] = (
+            0.0
+        )
+        values[:, np.isnan(description.limits)] = np.nan
+        slopes, params = np.zeros((len(point.x), *shape)), layout.to_params @ point.x
+        values[1:, codes] += own(point.intercepts) - params[description.predictors] @ layout.centres
+        slopes[:, 1:, codes] = own(np.linalg.inv(layout.to_params).T @ point.drift)
+        for a, places in enumerate(description.predictors, start=1):
+            slopes[places[:, None], a, codes] -= layout.centres
+        covariance[1:, 1:, codes] = point.own_covariance * ~layout.panel.effects.is_lacking
+        variance = covariance.diagonal().T.ravel()
+        return cls(values.ravel(), variance, slopes.reshape(len(slopes), -1), covariance)
 
     @classmethod
     def from_levels(

@@ -4,7 +4,11 @@ from typing import Any
 
 from panelmpl._errors import listing
 from panelmpl._estimators.base import Estimator
-from panelmpl._estimators.conditional.estimators import Conditional, ConditionalWithMissingness
+from panelmpl._estimators.conditional.estimators import (
+    Conditional,
+    ConditionalWithMissingness,
+    can_condition,
+)
 from panelmpl._estimators.debiased import Debiased
 from panelmpl._estimators.feedback import Jackknife, MomentEquations
 from panelmpl._estimators.fit import Fit
@@ -139,6 +143,8 @@ def _for_feedback(estimator: Estimator, family: Family) -> Estimator:
 
 def consistent(layout: Layout) -> Estimator | None:
     """Return the best method whose bias vanishes with many clusters, however short they are."""
+    if layout.family.is_nominal:
+        return Conditional() if can_condition(layout) else None
     if not has_orthogonal_estimator(layout):
         return None
     return (

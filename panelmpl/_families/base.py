@@ -30,7 +30,8 @@ class Observations:
     directly follows that of the row before, and `opens` those that are first in their cluster.
     `groups` has the rows' clusters, and -1 for those that are not modelled. `weights` are those
     that vary within clusters, or else the trials of grouped responses. `nobody_leaves` marks the
-    visits at which the hazard of dropout is zero.
+    visits at which the hazard of dropout is zero. A failure that is only known to lie between two
+    times has the later as its response and the earlier as its `lower`, which is otherwise NaN.
     """
 
     response: Array
@@ -44,6 +45,7 @@ class Observations:
     subjects: Integers | None = None
     weights: Array | None = None
     nobody_leaves: Mask | bool = False
+    lower: Array | None = None
 
     def take(self, rows: Integers) -> Observations:
         return Observations(
@@ -103,7 +105,7 @@ class Family(Density):
     # The indices that follow the linear predictor.
     parameters: tuple[Scalar | LagCoefficients | Missingness, ...] = ()
     # Why a cluster is dropped, by the sign of its intercept; 0 is no intercept at all.
-    reasons: ClassVar[Mapping[int, str]] = {}
+    reasons: Mapping[int, str] = {}
     # The response's values in each category, if predictions are by category.
     categories: Sequence[Array] = ()
     missingness: ClassVar[Missingness | None] = None
@@ -113,12 +115,16 @@ class Family(Density):
     # Joint effects need `product_along`, and the bootstrap `sample` or `resample`.
     takes: ClassVar[frozenset[Feature]] = EVERYTHING - {Feature.JOINT_EFFECTS}
     is_censored = False
+    # Its means are far from linear in the intercept, and only a law for those corrects them.
+    has_curved_mean = False
     # It is a `FailureTime`.
     is_survival_law = False
     # The last parameter has zero as its least value, which the estimate may be.
     has_floor = False
     # The observed responses follow a static logit, which `given_observed` describes.
     has_sufficient_total = False
+    # Each category has a linear predictor and intercepts, for which their counts are sufficient.
+    is_nominal = False
     # In a normal autoregression the profile score has a known mean, free of the intercepts.
     has_known_score_mean = False
     # The profile likelihood needs no correction, whatever the law of the response.
@@ -239,6 +245,27 @@ class Family(Density):
         """
         return []
 
+    def log_ratios(self, params: Array, kind: str, k: int) -> Array:
+        """The last axis has the `k` slopes, and then any shape."""
+        slopes = params[..., :k]
+        return -params[..., [k]] * slopes if self._takes_shape(kind) else slopes
+
+    def log_ratio_jacobian(self, params: Array, kind: str, k: int) -> Array:
+        if self._takes_shape(kind):
+            return np.column_stack([-params[k] * np.eye(k), -params[:k]])
+        return np.eye(k, len(params))
+
+    def _takes_shape(self, kind: str) -> bool:
+        return kind == "hazard" and "time" in self.ratios
+
+    def unrestricted(self, y: Any) -> Any:
+        """Return `y` as a law for the intercepts takes it, under which none is infinite."""
+        return y
+
+    def own_loadings(self, y: Any) -> Array | None:
+        """If there are several linear predictors, mark the rows that have an intercept in each."""
+        return None
+
     def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
         return {}
 
@@ -256,20 +283,3 @@ def within_least_squares(
             "cannot be estimated. Use fewer covariates or clusters with more rows."
         )
     return slopes, deviation
-
-
-def log_ratios(params: Array, kind: str, k: int) -> Array:
-    """The last axis has the `k` slopes, and then any shape."""
-    slopes = params[..., :k]
-    return -params[..., [k]] * slopes if _takes_shape(params, kind, k) else slopes
-
-
-def log_ratio_jacobian(params: Array, kind: str, k: int) -> Array:
-    if _takes_shape(params, kind, k):
-        return np.column_stack([-params[k] * np.eye(k), -params[:k]])
-    return np.eye(k, len(params))
-
-
-def _takes_shape(params: Array, kind: str, k: int) -> bool:
-    """Cox's slopes are log hazard ratios as they stand."""
-    return kind == "hazard" and params.shape[-1] > k

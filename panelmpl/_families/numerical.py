@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import optimize
@@ -28,7 +28,7 @@ class Numerical(Family):
 
     has_exact_product = False
     difference_step = 3e-4
-    reasons: ClassVar[Mapping[int, str]] = {
+    reasons: Mapping[int, str] = {
         -1: "intercept is -inf",
         1: "intercept is +inf",
         0: "intercept is not identified",

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import expit, logit
@@ -99,7 +99,7 @@ class Ordered(Family, DiscreteDensity):
 
     takes = EVERYTHING
     can_be_debiased = True
-    reasons: ClassVar[Mapping[int, str]] = {
+    reasons: Mapping[int, str] = {
         -1: "always in the lowest category",
         1: "always in the highest category",
     }

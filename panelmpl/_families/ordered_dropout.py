@@ -7,7 +7,7 @@ its rank, from 0 for the lowest category to 1 for the highest, as a binary one d
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import expit
@@ -41,7 +41,7 @@ class Ratings(Visits):
 
 
 class OrderedDropout(Leaving):
-    reasons: ClassVar[Mapping[int, str]] = {**Ordered.reasons, 0: "response never observed"}
+    reasons: Mapping[int, str] = {**Ordered.reasons, 0: "response never observed"}
     without_dropout = "PanelOrderedLogit or PanelOrderedProbit"
 
     def __init__(self, link: type[Link], categories: Sequence[Array] = ()) -> None:

@@ -72,7 +72,7 @@ def _warn_of_small_strata(layout: Layout) -> None:
         warn(
             f"The strata are too small for a baseline of their own: there are "
             f"{design.n_clusters:,.0f}, of about {design.size:.0f} subjects each. Cox's curves are "
-            "then too high, and end early. For curves fit StratWeibull, or another law, whose "
-            "strata share their shape.",
+            "then too high, and end early. For curves fit StratSpline, whose strata share the "
+            "form of their baseline.",
             SpecificationWarning,
         )

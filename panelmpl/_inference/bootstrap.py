@@ -18,7 +18,6 @@ from panelmpl._estimators.base import Estimator, Task
 from panelmpl._estimators.fit import Options
 from panelmpl._estimators.registry import require
 from panelmpl._estimators.resampling import Resampler
-from panelmpl._families.base import log_ratios
 from panelmpl._families.features import Feature
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.ratios import errors_of_logs, ratio_table, require_kind
@@ -197,10 +196,10 @@ def _of_log_ratios(analysis: Analysis, values: Array, inflation: Array, kind: st
     k = len(analysis.description.design)
     names = analysis.description.names[:k]
     with np.errstate(all="ignore"):
-        logs, centre = log_ratios(values, kind, k), values.mean(axis=0)
-        widened = log_ratios(centre + inflation * (values - centre), kind, k)
+        logs, centre = analysis.setup.family.log_ratios(values, kind, k), values.mean(axis=0)
+        widened = analysis.setup.family.log_ratios(centre + inflation * (values - centre), kind, k)
         factors = widened.std(axis=0) / logs.std(axis=0)
-    original = pd.Series(log_ratios(analysis.fit.reported, kind, k), names)
+    original = pd.Series(analysis.setup.family.log_ratios(analysis.fit.reported, kind, k), names)
     sandwich = errors_of_logs(analysis, kind) if analysis.is_robust else None
     return _shown(analysis, original, pd.DataFrame(logs, columns=names), {}, factors, sandwich)
 

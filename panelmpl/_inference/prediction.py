@@ -23,6 +23,7 @@ from panelmpl._input.arguments import choice, reject_unknown
 from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns, has_index
 from panelmpl._input.effects import KINDS
+from panelmpl._input.formulas.design import build
 from panelmpl._input.formulas.factors import is_missing
 from panelmpl._input.new_rows.rows import Rows, new_frame, read_new_rows
 from panelmpl._input.sample import are_moved
@@ -112,7 +113,11 @@ class Predictor:
 
     @classmethod
     def of(cls, analysis: Analysis) -> Predictor:
-        return cls(analysis.setup, analysis.fit.params, analysis.fit.intercepts)
+        return cls.at(analysis.setup, analysis.fit.params, analysis.fit.intercepts)
+
+    @staticmethod
+    def at(setup: Setup, params: Array, intercepts: Intercepts) -> Predictor:
+        return (_ByCategory if setup.family.is_nominal else Predictor)(setup, params, intercepts)
 
     @cached_property
     def _baselines(self) -> Baselines:
@@ -293,6 +298,42 @@ class Predictor:
         if which == "hazard" and (log_time == -np.inf).any():
             raise ValueError("The hazard needs positive times. Start the grid just above zero.")
         return rows, quantity, [log_time]
+
+
+class _ByCategory(Predictor):
+    """The one index has a linear predictor for every category."""
+
+    def _columns(self, rows: Rows) -> Array:
+        return build(self.setup.description.design, rows.values, np.arange(len(rows.rows)))
+
+    def indices(self, rows: Rows) -> list[Array]:
+        description, columns = self.setup.description, self._columns(rows)
+        effects = self.intercepts.values.reshape(len(description.categories), -1)
+        is_known = self._placed(rows).values(np.zeros(effects.shape[1])) == 0
+        predictors = np.pad(self.params[description.predictors] @ columns, ((1, 0), (0, 0)))
+        is_known &= ~np.isnan(columns).any(axis=0)
+        return [np.where(is_known, predictors + effects[:, rows.groups], np.nan)]
+
+    def _link_and_error(
+        self, fit: Fit, rows: Rows, quantity: Quantity, at: Array
+    ) -> tuple[Array, Array, Array]:
+        (predictors,), own, columns = self.indices(rows), self.intercepts, self._columns(rows)
+        assert own.own_covariance is not None
+        steps = _STEP * np.eye(len(predictors))[..., None]
+        with np.errstate(all="ignore"):
+            link = quantity.link([predictors], at)
+            slopes = [quantity.link([predictors + step], at) - link for step in steps] / np.array(
+                _STEP
+            )
+            drift = own.slopes.reshape(len(self.params), len(slopes), -1)
+            gradient = np.einsum("pcn,cn->pn", drift[..., rows.groups], slopes)
+            gradient[self.setup.description.predictors] += slopes[1:, None] * columns
+            variance = np.einsum(
+                "an,abn,bn->n", slopes, own.own_covariance[..., rows.groups], slopes
+            )
+            shared = (gradient * (fit.covariance @ gradient)).sum(axis=0)
+            df = combined_df((variance, np.inf), (shared, fit.rough_degrees_of_freedom(gradient)))
+            return link, np.sqrt(variance + shared), df
 
 
 def predict_with_errors(

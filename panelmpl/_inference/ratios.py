@@ -6,17 +6,19 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array
-from panelmpl._families.base import log_ratio_jacobian, log_ratios
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.reference import critical_value
 from panelmpl._inference.wald import Wald
 
 
 def ratios(analysis: Analysis, kind: str, alpha: float) -> pd.DataFrame:
-    setup, k = analysis.setup, len(analysis.description.design)
+    setup, k = analysis.setup, analysis.description.n_slopes
     require_kind(kind, setup.family.ratios, setup.name)
     error, df = errors_of_logs(analysis, kind)
-    logs, names = log_ratios(analysis.fit.params, kind, k), setup.description.names[:k]
+    logs, names = (
+        analysis.setup.family.log_ratios(analysis.fit.params, kind, k),
+        setup.description.names[:k],
+    )
     return ratio_table(logs, error, critical_value(alpha, df) * error, names).iloc[
         setup.description.shown
     ]
@@ -30,7 +32,9 @@ def require_kind(kind: str, available: Collection[str], subject: str) -> None:
 
 def errors_of_logs(analysis: Analysis, kind: str) -> tuple[Array, Array]:
     """Return them with their degrees of freedom."""
-    jacobian = log_ratio_jacobian(analysis.fit.params, kind, len(analysis.description.design))
+    jacobian = analysis.setup.family.log_ratio_jacobian(
+        analysis.fit.params, kind, analysis.description.n_slopes
+    )
     return Wald(analysis).errors(jacobian), analysis.fit.degrees_of_freedom(jacobian)
 
 

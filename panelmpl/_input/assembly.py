@@ -182,6 +182,11 @@ class Assembly:
             sample.status = numbers(
                 "status", lambda column, _: responses.read_status(column, self.data, self.spec)
             )
+        if (column := self.columns.get("upper_bound")) is not None:
+            bounds = responses.read_upper_bound(sample.response, column, self.spec)
+            sample.response, sample.status, lower = bounds
+            sample.lower = None if np.isnan(lower).all() else lower
+            self.spec.has_intervals = sample.lower is not None
         if sample.periods is not None and (self.spec.needs_order or sample.schedule):
             self._lacks("time", np.isnan(sample.periods))
         if "offset" in self.columns:
@@ -250,7 +255,7 @@ class Assembly:
             if not (self.needs.is_ranked and from_origin and (at_origin > unexposed).any()):
                 self.lacking["censored at time 0"] = at_origin = unexposed
             responses.require_positive_times(y, at_origin, *where)
-        if sample.entry is not None or sample.subjects is not None:
+        if sample.entry is not None or (sample.subjects is not None and sample.lower is None):
             self._join_histories(sample)
         if self.needs.response == "time":
             self.spec.notes += tie_rounded(y, sample.entry)

@@ -27,6 +27,15 @@ def require_compatible(needs: Needs, given: Mapping[str, Any], feedback: bool) -
         raise TypeError(
             "groups is required: the column or values that say which cluster a row is in."
         )
+    if given.get("upper_bound") is not None and given.get("status") is not None:
+        raise TypeError(
+            "upper_bound says which rows failed: it is NaN in the others. Leave status out."
+        )
+    if given.get("upper_bound") is not None and given.get("entry") is not None:
+        raise ValueError(
+            "upper_bound cannot be used with entry, since a covariate may then change within an "
+            "interval. Give each subject one row, from time zero."
+        )
     if feedback and not needs.is_complete:
         raise ValueError(
             "feedback=True is for complete responses other than survival times. In a survival "

@@ -1,6 +1,7 @@
 """Read each kind of response, and check the columns that go with it."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from panelmpl._input.columns import coding
 from panelmpl._input.columns.frames import Columns, count_and_rows
 from panelmpl._input.sample import ResponseKind, Specification
 
-_SHORTEST_SCALE = 3
+_SHORTEST_SCALE, _MOST_NOMINAL = 3, 20
 _ROUNDING = 1e-7
 _MARKS_CENSORING = re.compile(r"\w*(cnsr|(?<!un)(?<!not)(?<!not_)(?<!non_)censor)\w*", re.I)
 
@@ -24,10 +25,80 @@ def read_response(kind: ResponseKind, column: pd.Series, name: str, spec: Specif
         return values
     if kind == "ordered":
         return _ordered(column, name, spec)
+    if kind == "nominal":
+        return _nominal(column, name, spec)
     values = coding.numbers(column, name)
+    if "limits" in spec.settings:
+        return _within_limits(values, spec.settings["limits"], column.index, name)
     if kind == "count":
         _require_not_negative(values, column.index, repr(name))
     return values
+
+
+def _nominal(column: pd.Series, name: str, spec: Specification) -> Array:
+    coding.reject_near_duplicates(column, name)
+    codes, labels = coding.labels(column)
+    if not 2 <= len(labels) <= _MOST_NOMINAL:
+        raise ValueError(
+            f"{name!r} must have from 2 to {_MOST_NOMINAL} categories, but has {len(labels):,}, "
+            f"such as {listing(labels[:3])}. Merge the rare ones."
+        )
+    spec.response_levels = [
+        int(own) if isinstance(own, float) and own % 1 == 0 else own for own in labels.tolist()
+    ]
+    return np.where(codes < 0, np.nan, codes)
+
+
+def read_limits(given: Any) -> list[float]:
+    """None is no limit."""
+    message = f"limits must be a lower and an upper limit, such as (0, None), not {given!r}."
+    try:
+        low, high = (
+            end if own is None else float(own)
+            for own, end in zip(given, (-np.inf, np.inf), strict=True)
+        )
+    except (TypeError, ValueError):
+        raise ValueError(message) from None
+    if isinstance(given, str) or not low < high:
+        raise ValueError(message)
+    if np.isinf([low, high]).all():
+        raise ValueError(
+            "limits has no limit. For a response that is not censored, use PanelNormal."
+        )
+    return [low, high]
+
+
+def _within_limits(values: Array, limits: list[float], index: pd.Index, name: str) -> Array:
+    """A limit that was stored in single precision is still that limit."""
+    for limit in (own for own in limits if np.isfinite(own)):
+        values = np.where(np.abs(values - limit) <= _ROUNDING * abs(limit), limit, values)
+    if (outside := (values < limits[0]) | (values > limits[1])).any():
+        raise ValueError(
+            f"{name!r} is outside its limits, {limits[0]:g} and {limits[1]:g}, in "
+            f"{count_and_rows(index, outside)}. Pass the right limits, or give a value that is "
+            "censored as the limit itself. Set a code for missing to NaN."
+        )
+    return values
+
+
+def read_upper_bound(
+    lower: Array, column: pd.Series, spec: Specification
+) -> tuple[Array, Array, Array]:
+    """Return when each row was last seen, whether it had failed, and any earlier bound on that."""
+    upper = coding.numbers(column.mask(column.isin([np.inf])), column.name)
+    if (unknown := np.isnan(lower) & ~np.isnan(upper)).any():
+        spec.notes.append(
+            f"{unknown.sum()} rows with only an upper bound are censored on the left."
+        )
+    lower, event = np.where(unknown, 0.0, lower), ~np.isnan(upper)
+    is_exact = np.abs(upper - lower) <= _ROUNDING * lower
+    if (offending := (lower < 0) | ((upper < lower) & ~is_exact)).any():
+        raise ValueError(
+            f"{spec.response!r} must lie between zero and upper_bound, but does not in "
+            f"{count_and_rows(column.index, offending)}. The response is the last time without "
+            f"the event, and {column.name!r} the first with it, or NaN if there was none."
+        )
+    return np.where(event, upper, lower), 1.0 * event, np.where(event & ~is_exact, lower, np.nan)
 
 
 def _ordered(column: pd.Series, name: str, spec: Specification) -> Array:

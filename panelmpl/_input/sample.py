@@ -41,7 +41,7 @@ def are_moved(moves: Array) -> Mask:
     return np.asarray((np.abs(moves) > _NOT_ZERO).any(axis=0))
 
 
-ResponseKind = Literal["binary", "ordered", "count", "time", "real"]
+ResponseKind = Literal["binary", "ordered", "nominal", "count", "time", "real"]
 
 
 @dataclass
@@ -61,7 +61,8 @@ class Specification:
     say which. Data that `are_divided` came as a Dask DataFrame, and stay on its workers.
     The lags have `lag_names` if the formula gave some. The hazard of dropout is zero at the
     `visits_without_leavers`, which are None unless it has an intercept for each visit.
-    `settings` are the arguments that choose among a model's families, such as `ties`.
+    `settings` are the arguments that choose among a model's families, such as `ties`. Survival
+    data `has_intervals` if some failure is only known to lie between two times.
     """
 
     response: str
@@ -91,6 +92,7 @@ class Specification:
     lag_names: list[str] = field(default_factory=list)
     visits_without_leavers: list[int] | None = None
     settings: dict[str, Any] = field(default_factory=dict)
+    has_intervals: bool = False
 
     def without_data(self) -> Specification:
         """Return a copy whose expressions hold no data from the caller's scope."""
@@ -110,6 +112,11 @@ class Specification:
                 for name, own in self.events.items()
             },
         )
+
+    @property
+    def label(self) -> str:
+        """What to call the response's scale, which a lower bound's name would not do for."""
+        return "time" if self.has_intervals else self.response
 
     @property
     def needs_order(self) -> bool:
@@ -138,7 +145,8 @@ class Sample:
     `absorbed` has the rows' levels in each set of effects, which are among the `values` too if
     the sample `has_dummies`. `slopes` has a line for each covariate of the clusters' own slopes,
     and `subjects` says whose each row is. `row_weights` are the trials of a grouped
-    response, or weights that vary within clusters.
+    response, or weights that vary within clusters. A failure that is only known to lie between two
+    times has the later as its response and the earlier as its `lower`, which is otherwise NaN.
     """
 
     specification: Specification
@@ -166,6 +174,7 @@ class Sample:
     slopes: Array | None = None
     has_dummies: bool = False
     row_weights: Array | None = None
+    lower: Array | None = None
 
     @property
     def has_whole_weights(self) -> bool:

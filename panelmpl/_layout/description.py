@@ -21,18 +21,26 @@ from panelmpl._layout.further import FurtherEffects
 
 # A response is rare if this share of the clusters never leaves one end of its range.
 _RARE = 2 / 3
+# The tally of the intercepts, if a cluster may have several.
+INTERCEPTS = "Intercepts"
 
 
 @dataclass
 class IndexDesign:
-    """One index of the density on the user's scale; a single parameter has no `columns`."""
+    """One index of the density on the user's scale; a single parameter has no `columns`.
+
+    Its parameters follow the `first`, unless it is one of several predictors, which have `places`.
+    """
 
     first: int
     columns: list[Column] | None = None
     prefix: str = ""
+    places: list[int] | None = None
 
     @property
-    def parameters(self) -> slice:
+    def parameters(self) -> Any:
+        if self.places is not None:
+            return self.places
         return slice(self.first, self.first + (1 if self.columns is None else len(self.columns)))
 
     def matrix(self, values: Mapping[str, Array], rows: Integers) -> Array:
@@ -105,7 +113,23 @@ class Description:
     @property
     def n_hidden(self) -> int:
         """The number of absorbed levels' dummies, which come first among the parameters."""
-        return sum(column.is_hidden for column in self.design)
+        return sum(column.is_hidden for column in self.design) * len(self.predictors)
+
+    @property
+    def predictors(self) -> Integers:
+        """The positions of the design's coefficients, with a line for each linear predictor."""
+        several = [index.places for index in self.indices if index.places is not None]
+        return np.array(several or [[*range(len(self.design))]], np.intp)
+
+    @property
+    def n_slopes(self) -> int:
+        return self.predictors.size
+
+    @property
+    def effects_per_cluster(self) -> int:
+        """How many of the user's effects each cluster has."""
+        is_nominal = self.indices[0].places is not None
+        return len(self.categories) if is_nominal else 1 + len(self.specification.slopes)
 
     @property
     def shown(self) -> slice:
@@ -137,7 +161,7 @@ class Description:
     @property
     def scalars(self) -> slice:
         """The positions of shapes and the like."""
-        return slice(len(self.design), self.n_response_params)
+        return slice(self.n_slopes, self.n_response_params)
 
     @property
     def informative(self) -> Integers:

@@ -17,10 +17,13 @@ _NOTICEABLE, _CHECKPOINTS = 0.02, 12
 
 
 class KaplanMeier:
-    """`times` are those at which a row ends, and `survival` is the curve just after each."""
+    """`times` are those at which a row ends, and `survival` is the curve just after each.
+
+    It `is_valid` unless failures are only known to lie in intervals.
+    """
 
     def __init__(self, layout: Layout, chosen: Mask, is_weighted: bool = True) -> None:
-        rows = np.flatnonzero(chosen)
+        rows, self.is_valid = np.flatnonzero(chosen), layout.sample.lower is None
         seen, self._clusters = observations(layout.sample, rows), layout.sample.groups[rows]
         self.times, self._last = np.unique(seen.response, return_inverse=True)
         entry = np.zeros(len(rows)) if seen.entry is None else seen.entry
@@ -89,7 +92,7 @@ class KaplanMeier:
 def warn_of_departure(
     steps: KaplanMeier, curve: Callable[[Array], Array], subject: str, remedy: str
 ) -> None:
-    if not len(times := steps.checkpoints(_CHECKPOINTS)):
+    if not steps.is_valid or not len(times := steps.checkpoints(_CHECKPOINTS)):
         return
     gaps = steps.clear_gaps(times, curve(times))
     if abs(gaps[worst := np.abs(gaps).argmax()]) > _NOTICEABLE:

@@ -12,7 +12,7 @@ from panelmpl._arrays import Array, Integers
 from panelmpl._engine.newton import Ascent, Settings, Subspace
 from panelmpl._engine.objective import Objective
 from panelmpl._engine.panels.clusters import Clusters
-from panelmpl._engine.panels.panel import Extent, Panel
+from panelmpl._engine.panels.panel import Extent, Index, Panel
 from panelmpl._engine.response import Response
 from panelmpl._engine.search import Search
 from panelmpl._errors import EstimationError, held_warnings
@@ -23,7 +23,7 @@ from panelmpl._input.formulas.design import build
 from panelmpl._input.sample import Sample
 from panelmpl._layout.columns import ColumnChooser
 from panelmpl._layout.data import Data
-from panelmpl._layout.description import Description, category_labels
+from panelmpl._layout.description import INTERCEPTS, Description, category_labels
 from panelmpl._layout.dummies import with_dummies
 from panelmpl._layout.effects import FittedEffects
 from panelmpl._layout.informative import Informative, find_informative, fixed_total
@@ -305,8 +305,7 @@ def lay_out(
         total=fixed_total(sample, family) if earlier is None else earlier.total,
         **facts_of(sample, found),
     )
-    indices, count = tuple(parameters.indices), len(parameters.names)
-    panel = Panel(y, indices, offset, clusters, count, effects.absorbed, effects.slopes)
+    panel = panel_of(found, tuple(parameters.indices), offset, len(parameters.names))
     if earlier is None:
         require_memory(
             expected_bytes(panel, family, len(sample.rows)),
@@ -331,6 +330,15 @@ def lay_out(
     return layout, response.raw
 
 
+def panel_of(found: Informative, indices: tuple[Index, ...], offset: Array, count: int) -> Panel:
+    """`count` is that of the parameters."""
+    effects, loadings = found.effects.effects, found.family.own_loadings(found.y)
+    panel = Panel(found.y, indices, offset, found.clusters, count, effects.absorbed, effects.slopes)
+    if loadings is None:
+        return panel
+    return replace(panel, slopes=loadings, enters=tuple(range(len(loadings))))
+
+
 def facts_of(sample: Sample, found: Informative) -> dict[str, Any]:
     """Return the fields of a description that count its rows and clusters."""
     rows, trials = found.rows, sample.trials
@@ -343,9 +351,14 @@ def facts_of(sample: Sample, found: Informative) -> dict[str, Any]:
             (~np.isnan(sample.response[rows]) if trials is None else trials[rows]).sum()
         ),
         "dropped": found.dropped,
-        "tallies": found.family.tallies(found.all_y),
+        "tallies": found.family.tallies(found.all_y) | _count_intercepts(found),
         "share_incomplete": found.family.share_incomplete(observations(sample, placed)),
     }
+
+
+def _count_intercepts(found: Informative) -> dict[str, int]:
+    loadings = found.family.own_loadings(found.y)
+    return {} if loadings is None else {INTERCEPTS: int(found.clusters.first(loadings).sum())}
 
 
 def _sampling_weights(sample: Sample) -> Array | None:

@@ -54,9 +54,10 @@ def lay_out_levels(layout: Layout, max_rows: int | None = None) -> Levels:
     centres, mean_offsets = typical(matrices[0]), typical(offset)
     # A lag's mean in a cluster is an outcome, so it must not enter the level.
     centres[description.lags] = observed.lags.mean(axis=1, keepdims=True)
+    count = len(description.predictors)
     opens = 1.0 * ~observed.continues
     exogenous = [matrices[0][: description.lags.start], offset[None]]
-    exogenous += [matrix for matrix in matrices[1:] if matrix.shape[1] > 1 and len(matrix)]
+    exogenous += [matrix for matrix in matrices[count:] if matrix.shape[1] > 1 and len(matrix)]
     if observed.entry is not None:
         # Clusters that enter late are survivors, and may differ in other ways too.
         earliest, follow_up = -clusters.max(-observed.entry), observed.response - observed.entry
@@ -65,7 +66,7 @@ def lay_out_levels(layout: Layout, max_rows: int | None = None) -> Levels:
         [*map(typical, exogenous), clusters.sum(observed.lags * opens) / clusters.sum(opens)]
     )
     sizes = np.concatenate([np.abs(matrix).max(axis=1) for matrix in [*exogenous, observed.lags]])
-    matrices[0] = matrices[0] - clusters.spread(centres)
+    matrices[:count] = [matrices[0] - clusters.spread(centres)] * count
     indices = description.scaled(layout.panel.indices, matrices, layout.to_params)
     indices = (*indices[:-1], replace(indices[-1], offset=layout.gamma2_offsets_of(rows)))
     y, offset = layout.family.encode(observed), offset - clusters.spread(mean_offsets)

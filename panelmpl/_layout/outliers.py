@@ -55,4 +55,6 @@ def _are_certain(layout: Layout, suspects: Integers) -> Array:
     shifts = slopes @ build(design, sample.values, suspects) - usual
     alone = Clusters(np.ones(len(suspects), dtype=np.intp))
     sides = np.sign(family.intercept_limits(family.encode(observations(sample, suspects)), alone))
-    return np.asarray((sides * shifts > _CERTAIN) & ml.converged)
+    return np.asarray(
+        (sides * shifts > _CERTAIN * max(layout.panel.indices[0].unit, 1.0)) & ml.converged
+    )

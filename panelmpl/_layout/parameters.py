@@ -1,6 +1,7 @@
 """Arrange the parameters into the engine's indices, each scaled to be of order one."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
@@ -30,14 +31,19 @@ class Parameters:
         self.designs: list[IndexDesign] = []
         self.start: list[float] = []
         self.left_out: list[str] = []
-        self.to_params = np.empty((0, 0))
+        self.to_params: Array = np.empty((0, 0))
         self.estimates_gamma2 = self.has_missingness_intercept = False
         if all(column.is_hidden for column in response.design) and not start.extras:
             raise EstimationError(
                 "There is nothing to estimate: the formula has no covariate that varies within "
                 "the informative clusters. Add one."
             )
-        self._add_regression(response, "", start.slopes, start.unit)
+        if family.is_nominal:
+            self._add_by_category(
+                response, (chooser.sample.specification.response_levels or [])[1:]
+            )
+        else:
+            self._add_regression(response, "", start.slopes, start.unit)
         self.n_response_params = len(self.names) + len(start.extras)
         scalars = zip(start.extras, start.extra_units, strict=True)
         for parameter in family.parameters:
@@ -50,6 +56,19 @@ class Parameters:
                         self._repeat(slice(position, k))
                 case Missingness():
                     self._add_missingness(parameter, chooser, at_risk)
+
+    def _add_by_category(self, scaled: Scaled, labels: list[Any]) -> None:
+        """The engine's parameters run by column, and the user's by category, after any hidden."""
+        count, design = len(labels), scaled.design
+        columns, categories = np.divmod(np.arange(len(design) * count), count)
+        is_shown = np.array([not design[j].is_hidden for j in columns])
+        order = np.lexsort((categories * is_shown, is_shown))
+        self.names = [f"{labels[categories[k]]}:{design[columns[k]].name}" for k in order]
+        self.to_params = np.kron(scaled.to_params, np.eye(count))[order]
+        self.start, self.left_out = [0.0] * len(order), scaled.left_out
+        for a, places in enumerate(np.argsort(order).reshape(-1, count).T.tolist()):
+            self.indices.append(Index(scaled.columns, slice(a, None, count)))
+            self.designs.append(IndexDesign(places[0], design, places=places))
 
     def _add_missingness(self, model: Missingness, chooser: ColumnChooser, at_risk: Mask) -> None:
         spec = chooser.sample.specification

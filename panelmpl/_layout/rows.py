@@ -54,6 +54,7 @@ def observations(sample: Sample, rows: Integers | slice) -> Observations:
         None if sample.subjects is None else sample.subjects_in_clusters(rows),
         None if sample.row_weights is None else sample.row_weights[rows],
         np.isin(sample.periods[rows], safe) if safe and sample.periods is not None else False,
+        None if sample.lower is None else sample.lower[rows],
     )
 
 
@@ -90,6 +91,7 @@ def with_observations(sample: Sample, rows: Integers, new: Observations) -> Samp
         response=new.response,
         status=new.status,
         entry=new.entry,
+        lower=new.lower,
         censoring_groups=new.censoring_groups,
         subjects=new.subjects,
         row_weights=new.weights,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,8 @@ from panelmpl._errors import held_warnings, listing
 from panelmpl._estimators.fit import Intercepts, count_effects
 from panelmpl._estimators.separated_rows import without_separated_rows
 from panelmpl._families.base import Family
+from panelmpl._families.survival.followed import Followed
+from panelmpl._families.survival.intervals import Intervals
 from panelmpl._inference.analysis import Analysis
 from panelmpl._inference.prediction import Predictor
 from panelmpl._input import readers
@@ -72,6 +74,7 @@ class PanelModel(ProfileModel):
             endog = readers.from_arrays(
                 endog, exog, self._needs, groups=groups, offset=offset, missing=missing, **options
             )
+        self._learn(endog)
         family = self._family_for(endog)
         sample = with_cells(without_certain_rows(endog, family), family)
         self._set_up(without_separated_rows(sample, family))
@@ -170,6 +173,9 @@ class PanelModel(ProfileModel):
             model._fit_on_worker = partial(fit_on_worker, rows)  # noqa: SLF001
         return model
 
+    def _learn(self, sample: Sample) -> None:
+        """Put in the specification's settings whatever the family must know of the data."""
+
     def _family(self) -> Family:
         raise NotImplementedError
 
@@ -177,7 +183,8 @@ class PanelModel(ProfileModel):
         return self._family()
 
     def _family_of(self, spec: Specification) -> Family:
-        return self._family_with_lags() if spec.n_lags else self._family(**spec.settings)
+        family = self._family_with_lags() if spec.n_lags else self._family(**spec.settings)
+        return Intervals(cast(Followed, family)) if spec.has_intervals else family
 
     def _family_for(self, sample: Sample) -> Family:
         return self._family_of(sample.specification)
@@ -192,7 +199,11 @@ class PanelModel(ProfileModel):
         rows = layout.rows[order]
         endog = pd.Series(sample.response[rows], sample.index[sample.rows[rows]])
         setup = self._setup_of(layout.description, layout)
-        self._present(setup, endog, columns[layout.description.shown, order].T)
+        self._present(
+            setup,
+            endog,
+            columns[[not own.is_hidden for own in layout.description.design]][:, order].T,
+        )
         self.groups = sample.labels[sample.groups[rows]]
 
     def _present(self, setup: Setup, endog: Array | pd.Series, exog: Array) -> None:
@@ -257,8 +268,8 @@ class PanelModel(ProfileModel):
             ``"mcmpl"``, the Monte Carlo modified profile likelihood, or ``"mpl"``, its exact limit.
             ``"conditional"`` for the static logits. ``"orthogonal"`` for binary and ordered
             responses, and for `PanelAR1`, where it is Lancaster's estimator. ``"debiased"``, the
-            exact MPL less its simulated bias, for survival laws, the negative binomial, and
-            complete binary, ordered and dynamic responses.
+            exact MPL less its simulated bias, for survival laws, the Tobit, the negative
+            binomial, and complete binary, ordered and dynamic responses.
             ``"integrated"``, with normal intercepts. ``"profile"``, plain maximum likelihood.
             The Notes give the default. A model that needs no correction takes its own estimator
             under any of the first three names, and ``results.method`` says which.
@@ -308,10 +319,11 @@ class PanelModel(ProfileModel):
         ====================================== ========================================
         model                                  method
         ====================================== ========================================
-        `PanelLogit`                           ``"conditional"``
+        `PanelLogit`, `PanelMultinomialLogit`  ``"conditional"``
         with lags, missingness or dropout      ``"orthogonal"``
         other binary and ordered               ``"mpl"`` if long, else ``"orthogonal"``
-        survival laws, negative binomial       ``"mpl"`` if long, else ``"debiased"``
+        survival laws and spline, Tobit,       ``"mpl"`` if long, else ``"debiased"``
+        negative binomial
         `PanelNormal`, `StratCox`              ``"within"``, ``"partial"``
         `PanelPoisson`                         ``"ppml"``; ``"corrected-ppml"`` with
                                                several absorbed sets
@@ -323,7 +335,8 @@ class PanelModel(ProfileModel):
         With `slopes`, or in a model of complete responses with more absorbed levels than 100 or the
         root of the rows, ``"mpl"`` if long and else ``"debiased"`` stand in for ``"conditional"``
         and ``"orthogonal"``. N then counts all those effects, and T the rows for each.
-        `PanelPoisson` with `slopes` takes ``"mpl"``. So does ``"orthogonal"`` without dropout,
+        `PanelPoisson` with `slopes` takes ``"mpl"``, as does a multinomial whose clusters are too
+        long for the conditional recursion. So does ``"orthogonal"`` without dropout,
         under ``"nonrobust"`` or groups that split the clusters. From 20,000 clusters on,
         ``"orthogonal"`` takes the `subsample` that widens no error by over 8%.
 
@@ -346,7 +359,9 @@ class PanelModel(ProfileModel):
     ) -> pd.Series | pd.DataFrame:
         """Predict at `params`; the other arguments are those of `PanelResults.predict`."""
         point, layout = self._profile_at(params).point, self._setup.layout
-        predictor = Predictor(self._setup, layout.to_params @ point.x, Intercepts.at(point, layout))
+        predictor = Predictor.at(
+            self._setup, layout.to_params @ point.x, Intercepts.at(point, layout)
+        )
         return predictor.predict(exog, which, **rows)
 
     def initialize(self) -> None:

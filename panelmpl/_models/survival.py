@@ -1,15 +1,23 @@
-"""Failure times, stratified by cluster and right-censored."""
+"""Failure times, stratified by cluster and censored."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from panelmpl._families.base import Family
 from panelmpl._families.survival.cox import Cox
 from panelmpl._families.survival.gamma import Gamma
 from panelmpl._families.survival.location_scale import LogLogistic, LogNormal
+from panelmpl._families.survival.spline import Spline
 from panelmpl._families.survival.weibull import Weibull
-from panelmpl._input.arguments import choice
-from panelmpl._input.sample import Needs
+from panelmpl._input.arguments import choice, whole_number
+from panelmpl._input.sample import Needs, Sample
 from panelmpl._models.base import PanelModel
 
-_NEEDS = Needs("time", ("status", "entry", "subjects", "censoring_groups"))
+_NEEDS = Needs("time", ("status", "entry", "subjects", "censoring_groups", "upper_bound"))
+_EVENTS_FOR_A_KNOT = 3
 
 
 class StratWeibull(PanelModel):
@@ -36,6 +44,10 @@ class StratWeibull(PanelModel):
         clusters, or those are under 20, the errors are by subject.
     censoring_groups : array_like, optional
         A column, such as the arm, whose values each get their own law of censoring.
+    upper_bound : array_like, optional
+        For events that are found at visits, in place of `status`. The event lies between `endog`
+        and this. Missing or infinite means censored on the right, equal means exact, and an `endog`
+        of 0 or missing means censored on the left.
     time : array_like, optional
         A row's period in its cluster, for ``lag(x, k)`` in a formula. It is not the survival time.
     weights, absorb, separation
@@ -74,7 +86,7 @@ class StratLogLogistic(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, status, entry, subjects, censoring_groups
+    endog, exog, groups, status, entry, subjects, censoring_groups, upper_bound
         As for `StratWeibull`.
     time, weights, absorb, separation, offset, missing
         As for `StratWeibull`.
@@ -95,7 +107,7 @@ class StratLogNormal(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, status, entry, subjects, censoring_groups
+    endog, exog, groups, status, entry, subjects, censoring_groups, upper_bound
         As for `StratWeibull`.
     time, weights, absorb, separation, offset, missing
         As for `StratWeibull`.
@@ -116,7 +128,7 @@ class StratGamma(PanelModel):
 
     Parameters
     ----------
-    endog, exog, groups, status, entry, subjects, censoring_groups
+    endog, exog, groups, status, entry, subjects, censoring_groups, upper_bound
         As for `StratWeibull`.
     time, weights, absorb, separation, offset, missing
         As for `StratWeibull`.
@@ -130,6 +142,60 @@ class StratGamma(PanelModel):
 
     def _family(self) -> Family:
         return Gamma()
+
+
+class StratSpline(PanelModel):
+    r"""Proportional hazards with an intercept per cluster, and a smooth baseline of any form.
+
+    .. math:: \log H(t) = \lambda_i + x'\beta + s(\log t)
+
+    Parameters
+    ----------
+    endog, exog, groups, status, entry, subjects, censoring_groups, upper_bound
+        As for `StratWeibull`.
+    df : int
+        The spline's degrees of freedom, 4 by default and at most 10. With 1 the law is Weibull's.
+    time, weights, absorb, separation, missing
+        As for `StratWeibull`.
+    offset : array_like, optional
+        Added to the linear predictor, on the scale of the log hazard.
+
+    Notes
+    -----
+    H is the cumulative hazard, and s a natural cubic spline (Royston and Parmar 2002). Its `df` + 1
+    knots are evenly spaced quantiles of the log times of failure, or of their intervals' midpoints.
+    The coefficients are log hazard ratios. They are followed by ``shape1``, ``shape2`` and so on,
+    the mean slopes of s between the knots. A barrier keeps s rising, and so the hazard positive.
+
+    Examples
+    --------
+    >>> from panelmpl import datasets
+    >>> model = StratSpline.from_formula(
+    ...     "months ~ laser", datasets.load_retinopathy(), groups="patient", status="blind"
+    ... )
+    >>> list(model.fit("profile").params.index)
+    ['laser', 'shape1', 'shape2', 'shape3', 'shape4']
+    """
+
+    _needs = replace(_NEEDS, settings={"df": (4, partial(whole_number, "df", most=10))})
+
+    def _learn(self, sample: Sample) -> None:
+        settings, times = sample.specification.settings, sample.response
+        if sample.lower is not None:
+            times = np.where(np.isnan(sample.lower), times, (times + sample.lower) / 2)
+        times = times[sample.modelled & (True if sample.status is None else sample.status == 1)]
+        df, count = settings["df"], len(times)
+        knots = np.quantile(np.log(times), np.linspace(0, 1, df + 1)) if count else np.zeros(2)
+        if count < _EVENTS_FOR_A_KNOT * (df + 1) or not (np.diff(knots) > 1e-6).all():
+            raise ValueError(
+                f"There are too few events for the {df + 1} knots of df={df}: {count:,}, at "
+                f"{len(np.unique(times)):,} different times. Each knot needs a time of its own, "
+                f"and {_EVENTS_FOR_A_KNOT} events. Lower df, or fit StratWeibull."
+            )
+        settings["knots"] = knots.tolist()
+
+    def _family(self, df: int = 1, knots: Sequence[float] = (0.0, 1.0)) -> Family:
+        return Spline(knots)
 
 
 class StratCox(PanelModel):

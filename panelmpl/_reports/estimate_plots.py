@@ -61,8 +61,10 @@ def plot_coefficients(fits: Mapping[str, Analysis], terms: Any, alpha: float, ax
 def _names(fits: Sequence[Analysis], terms: Any) -> list[str]:
     """A term of the formula stands for all its columns."""
     by_term: dict[str, dict[str, None]] = {}
-    for column in (own for fit in fits for own in fit.description.design if not own.is_hidden):
-        by_term.setdefault(column.term, {})[column.name] = None
+    for description in (fit.description for fit in fits):
+        for column, places in zip(description.design, description.predictors.T, strict=True):
+            for k in () if column.is_hidden else places:
+                by_term.setdefault(column.term, {})[description.names[k]] = None
     everything = [name for fit in fits for name in fit.description.names[fit.description.shown]]
     if terms is None:
         return list(dict.fromkeys([name for own in by_term.values() for name in own] or everything))
@@ -78,7 +80,7 @@ def _names(fits: Sequence[Analysis], terms: Any) -> list[str]:
 def _shared_ratio(fits: Sequence[Analysis], names: list[str]) -> str:
     """Return the first kind of ratio that every fit has for all of these parameters."""
     for fit in fits:
-        if set(names) & set(fit.description.names[len(fit.description.design) :]):
+        if set(names) & set(fit.description.names[fit.description.n_slopes :]):
             return ""
     kinds = fits[0].setup.family.ratios
     return next(

@@ -123,7 +123,7 @@ def plot_survival(
             label = f"{label}, Kaplan-Meier"
             panel.step(*observed, where="post", color=line.get_color(), linewidth=0.8, label=label)
     panel.set(
-        xlabel=analysis.description.specification.response,
+        xlabel=analysis.description.specification.label,
         ylabel="Survival probability",
         ylim=(0, 1.02),
     )

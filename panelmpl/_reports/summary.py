@@ -158,6 +158,7 @@ def _arguments(analysis: Analysis) -> Iterator[tuple[str, str]]:
     kind = "Sampling" if analysis.fit.options.is_robust else "Frequency"
     labels = {
         "status": "Event",
+        "upper_bound": "Upper bound",
         "trials": "Trials",
         "weights": f"{'Row' if spec.weighs_rows else kind} weights",
         "censoring_groups": "Censoring by",
@@ -210,7 +211,7 @@ def _notes_on_data(analysis: Analysis) -> Iterator[str]:
         yield f"{spec.response} = {spec.ones[spec.response]} is the outcome modelled."
     if (further := description.further) is not None and further.n_parts > 1:
         yield f"The absorbed effects are in {further.n_parts} unlinked parts."
-    if description.categories:
+    if description.categories and not analysis.setup.family.is_nominal:
         order = " < ".join(map(str, description.categories))
         yield f"The categories are {order}. The cut after the first is zero."
     yield from analysis.setup.family.notes

@@ -150,14 +150,19 @@ class Estimates(LikelihoodModelResults):
         return pd.DataFrame(list(dropped.values()), reasons, ["rows", "clusters"]).astype(int)
 
     @property
-    def group_effects(self) -> pd.Series:
+    def group_effects(self) -> pd.Series | pd.DataFrame:
         """Each cluster's intercept at the estimates; infinite or NaN if it was dropped.
 
-        After ``"orthogonal"`` or ``"integrated"`` it is a posterior mean.
+        After ``"orthogonal"`` or ``"integrated"`` it is a posterior mean. A multinomial has a
+        column for each category, with its log odds against the first that the cluster shows.
         """
         if self._analysis.setup.family.has_free_baseline:
             raise AttributeError("Each stratum has a baseline hazard instead of an intercept.")
         description, values = self._analysis.description, self._analysis.fit.intercepts.values
+        if self._analysis.setup.family.is_nominal:
+            values = values.reshape(len(description.categories), -1)
+            first = values[np.isfinite(values).argmax(axis=0), np.arange(values.shape[1])]
+            return pd.DataFrame((values - first).T, description.labels, description.category_index)
         if description.further is not None and description.further.slopes:
             values = description.further.own_of(values)[0]
         labels = description.labels
@@ -185,6 +190,10 @@ class Estimates(LikelihoodModelResults):
         """
         if (further := self._analysis.description.further) is None or not further.given_sets:
             raise AttributeError("This model absorbs no effects. Use absorb= to give it some.")
+        if self._analysis.setup.family.is_nominal:
+            raise AttributeError(
+                "Each level has several effects. Use C() in the formula to see them."
+            )
         pairs = list(zip(self._analysis.level_effects(), further.given_sets, strict=False))
         if len(pairs) == 1:
             return pd.Series(*pairs[0], name="effect", copy=True)

@@ -164,11 +164,10 @@ def test_dropout_taken_for_missed_visits():
     assert fit("PanelLogitDropout", data, **TIMED).converged
 
 
-@pytest.mark.filterwarnings("ignore:The hazards are not proportional")
 def test_a_wrong_law():
     data = drawn(Lifetimes("StratWeibull", 1000, 4, "Gompertz"))
-    heard("fit StratCox", fit, "StratWeibull", data, **SURVIVAL)
-    results = fit("StratCox", data, **SURVIVAL)
+    heard("Fit StratSpline", fit, "StratWeibull", data, **SURVIVAL)
+    results = fit("StratSpline", data, **SURVIVAL)
     assert abs(results.params["x"] + 0.7) < 2.5 * results.bse["x"]
 
 

@@ -50,7 +50,7 @@ def panel():
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(1, N * T)), rng.integers(3, size=(N, T))
     y[:, :3] = range(3)
-    indices, ones = (Index(x, slice(0, 1)), Index(x, slice(1, 2))), np.ones((1, N * T))
+    indices, ones = (Index(x, slice(0, 1)), Index(x, slice(1, 2))), np.ones((2, N * T))
     return Panel(
         Values(y.ravel()), indices, 0 * x[0], Clusters(np.full(N, T)), 2, None, ones, (0, 1)
     )

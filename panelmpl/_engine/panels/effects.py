@@ -27,8 +27,8 @@ ByIndex = Array | Mapping[Any, Array]
 class Effects:
     """`slopes` has the covariates of any slopes, made orthonormal within each cluster.
 
-    A line is zero in a cluster where it has no slope to give. Each own effect `enters` one of the
-    indices, by default the first, as the levels do.
+    A line is zero in a cluster where it has no slope to give. If it is said which index each own
+    effect `enters`, `slopes` has a line for every one. By default all enter the first.
     """
 
     clusters: Clusters
@@ -51,7 +51,7 @@ class Effects:
 
     @property
     def per_cluster(self) -> int:
-        return 1 if self.slopes is None else 1 + len(self.slopes)
+        return 1 if self.slopes is None else len(self.enters) or 1 + len(self.slopes)
 
     @property
     def n_own(self) -> int:
@@ -63,13 +63,15 @@ class Effects:
     @property
     def loadings(self) -> Array:
         """What multiplies each of a cluster's own effects, in each row."""
+        if self.enters and self.slopes is not None:
+            return self.slopes
         ones = np.broadcast_to(1.0, (1, self.clusters.n_rows))
         return ones if self.slopes is None else np.vstack([ones, self.slopes])
 
     @cached_property
     def is_lacking(self) -> Mask:
         """Mark the own effects that their clusters do not have."""
-        return np.asarray(self.own_sums(self.loadings).diagonal().T < 0.5)
+        return np.asarray(self.clusters.sum(self.loadings**2) < 0.5)
 
     @property
     def rank(self) -> int:
@@ -122,7 +124,8 @@ class Effects:
         )
 
     def _loaded(self, rows: Array, k: int) -> Array:
-        return rows if self.slopes is None or not k else rows * self.slopes[k - 1]
+        k -= not self.enters
+        return rows if self.slopes is None or k < 0 else rows * self.slopes[k]
 
     def on_rows(self, effects: Array, index: int = 0) -> Array:
         rows = self.own_on_rows(self.own(effects), index)

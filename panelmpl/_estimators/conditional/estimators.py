@@ -6,10 +6,12 @@ import numpy as np
 from scipy import stats
 
 from panelmpl._engine.objective import Objective, Point
-from panelmpl._errors import EstimationError
+from panelmpl._engine.panels.panel import Panel
+from panelmpl._errors import EstimationError, TooLarge
 from panelmpl._estimators.base import Correction, Estimator, Solution, Task
 from panelmpl._estimators.conditional.logit import ConditionalLogit
 from panelmpl._estimators.conditional.missingness import MissingnessEquations, solve_jointly
+from panelmpl._estimators.conditional.multinomial import ConditionalMultinomial, is_affordable
 from panelmpl._estimators.covariance import EstimatingFunctions
 from panelmpl._estimators.divergence import find_limits
 from panelmpl._estimators.findings import Finding, Kind
@@ -19,8 +21,24 @@ from panelmpl._families.base import Family
 from panelmpl._families.features import Feature
 from panelmpl._families.missingness import FAR
 from panelmpl._layout.description import Description
+from panelmpl._layout.layout import Layout
 
 _WEAK_ERROR = 1.0
+
+
+def conditional_likelihood(panel: Panel, family: Family) -> Objective:
+    return (
+        ConditionalMultinomial(panel, family)
+        if family.is_nominal
+        else ConditionalLogit(panel, family)
+    )
+
+
+def can_condition(layout: Layout) -> bool:
+    sample, count = layout.sample, len(layout.family.categories)
+    if not layout.family.is_nominal:
+        return True
+    return is_affordable(np.bincount(sample.groups[sample.modelled]), count, len(layout.start))
 
 
 class Conditional(FixedEffects):
@@ -31,10 +49,15 @@ class Conditional(FixedEffects):
     synonyms = ("clogit",)
 
     def supports(self, family: Family) -> bool:
-        return family.has_sufficient_total and not family.models_missingness
+        return family.is_nominal or (family.has_sufficient_total and not family.models_missingness)
 
     def objective(self, task: Task, ml: Point) -> Objective:
-        return task.data.objective(lambda layout: ConditionalLogit(layout.panel, layout.family))
+        if not task.data.on_pilot(can_condition):
+            raise TooLarge(
+                "The clusters are too long, for so many categories, to be conditioned on their "
+                "counts. Use method='mpl', whose bias is slight in long clusters."
+            )
+        return task.data.objective(lambda own: conditional_likelihood(own.panel, own.family))
 
 
 class ConditionalWithMissingness(Estimator):

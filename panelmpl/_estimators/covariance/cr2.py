@@ -17,6 +17,7 @@ from panelmpl._arrays import Array, Integers
 from panelmpl._engine.joint.own import net_of_own
 from panelmpl._engine.objective import Point
 from panelmpl._engine.panels.clusters import Clusters
+from panelmpl._engine.panels.effects import Effects
 from panelmpl._engine.profile import slopes_of
 from panelmpl._estimators.covariance.groups import summed
 from panelmpl._estimators.leverage import Leverage
@@ -138,7 +139,9 @@ class Rows:
         self.weights, self.residuals = weights[0] + _TINY, clusters.weighted_rows(d[0,])
         self.others = {a: slope for a, slope in slopes_of(d, 0).items() if a}
         first = panel.indices[0]
-        if panel.absorbed is None:
+        if panel.enters:
+            net = net_of_own(Effects(clusters), first.columns, self.weights)
+        elif panel.absorbed is None:
             net = net_of_own(panel.effects, first.columns, self.weights)
         else:
             net = first.columns.copy()

@@ -1,7 +1,6 @@
 """What all families with a binary response share."""
 
 from collections.abc import Mapping, Sequence
-from typing import ClassVar
 
 import numpy as np
 from scipy.special import rel_entr
@@ -15,7 +14,7 @@ from panelmpl._families.links import Link
 class BinaryResponse(Family, DiscreteDensity):
     """The response is 1 with probability `link.cdf` of the linear predictor."""
 
-    reasons: ClassVar[Mapping[int, str]] = {
+    reasons: Mapping[int, str] = {
         -1: "response always 0",
         1: "response always 1",
         0: "response never observed",

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -35,7 +35,7 @@ class Counted(Response):
 class CountResponse(Family):
     takes = EVERYTHING
     has_forward_moments = True
-    reasons: ClassVar[Mapping[int, str]] = {-1: "count always 0"}
+    reasons: Mapping[int, str] = {-1: "count always 0"}
     ratios = ("rate",)
 
     @abstractmethod

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -13,14 +12,14 @@ from panelmpl._engine.panels.clusters import Clusters
 from panelmpl._engine.panels.panel import Block, Panel
 from panelmpl._families.base import LINEAR, Family, Observations, Quantity
 from panelmpl._families.features import Feature
-from panelmpl._families.survival.failure_time import survival_from_log_exposure, survival_residuals
+from panelmpl._families.survival.lifetime import survival_from_log_exposure, survival_residuals
 from panelmpl._families.survival.risk_sets import Hazards, Ranks, RiskSets
 
 
 class Cox(Family):
     takes = Family.takes - {Feature.FEEDBACK, Feature.BOOTSTRAP}
     has_free_baseline = True
-    reasons: ClassVar[Mapping[int, str]] = {-1: "no event"}
+    reasons: Mapping[int, str] = {-1: "no event"}
     ratios = ("hazard",)
     is_censored = True
     notes: tuple[str, ...] = (

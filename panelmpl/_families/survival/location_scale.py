@@ -10,7 +10,8 @@ from panelmpl._engine.density import Derivatives
 from panelmpl._engine.montecarlo import uniforms
 from panelmpl._families.base import Scalar
 from panelmpl._families.links import Link, Logit, Probit
-from panelmpl._families.survival.likelihood import Survival, short_among_longer
+from panelmpl._families.survival.followed import short_among_longer
+from panelmpl._families.survival.likelihood import Survival
 
 
 def stretched(
@@ -96,9 +97,7 @@ class LogNormal(Survival):
         return normal_terms(residual, shape)
 
     def censored_terms(self, residual: Array, shape: Array) -> Derivatives:
-        return _in_sigma(
-            stretched(_log_survival(Probit, residual / shape), residual, 0.0, 1 / shape), shape
-        )
+        return normal_tail(residual, shape)
 
     def simulated_score(self, residual: Array, event: Array, shape: float) -> Array:
         z = residual / shape
@@ -128,6 +127,12 @@ def normal_terms(residual: Array, sigma: Array) -> Derivatives:
     z = residual / sigma
     kernel = [-0.5 * (z * z + np.log(2 * np.pi)), -z, np.full(z.shape, -1.0), np.zeros(z.shape)]
     return _in_sigma(stretched(kernel, residual, 1.0, 1 / sigma), sigma)
+
+
+def normal_tail(residual: Array, sigma: Array) -> Derivatives:
+    """Likewise for the log of the chance of exceeding a residual."""
+    kernel = _log_survival(Probit, residual / sigma)
+    return _in_sigma(stretched(kernel, residual, 0.0, 1 / sigma), sigma)
 
 
 def _in_sigma(d: Derivatives, sigma: Array) -> Derivatives:

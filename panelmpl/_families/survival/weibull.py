@@ -11,7 +11,7 @@ from panelmpl._arrays import Array, Mask
 from panelmpl._engine.density import Derivatives, ScoreProduct
 from panelmpl._engine.montecarlo import Draws, uniforms
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._families.survival.likelihood import Survival, short_among_longer
+from panelmpl._families.survival.likelihood import Survival
 from panelmpl._families.survival.location_scale import stretched
 
 _TERMS = 10
@@ -24,9 +24,6 @@ class Weibull(Survival):
 
     bias_per_censored = 0.08
     ratios = ("time", "hazard")
-
-    def uncensored_share(self, shape: float, sizes: Array) -> Array:
-        return 0.015 + 0.35 * short_among_longer(sizes)
 
     def terms(self, residual: Array, event: Array, shape: Array) -> Derivatives:
         # One formula serves both kinds of row, which spares sorting them apart.

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -38,13 +38,15 @@ class Total:
     sampled: Array | None = None
     shifted: Array | float = 0.0
 
+    def __add__(self, other: "Total") -> "Total":
+        return Total(*map(np.add, self._parts, other._parts))
+
     def __sub__(self, other: "Total") -> "Total":
-        return Total(
-            self.by_row - other.by_row,
-            self.gradient - other.gradient,
-            self.through_law - other.through_law,
-            self.by_effects - other.by_effects,
-        )
+        return Total(*map(np.subtract, self._parts, other._parts))
+
+    @property
+    def _parts(self) -> tuple[Any, ...]:
+        return self.by_row, self.gradient, self.through_law, self.by_effects
 
 
 class Influence(NamedTuple):
@@ -136,6 +138,10 @@ class Average(ABC):
         Those act in `after` if they `are_on`, held as fitted. A fit with dummies has none.
         """
         return self.differences(before, after, members)
+
+    def at_fitted_effects(self) -> "Average":
+        """Return the average that takes the effects as the fit gives them."""
+        return self
 
     def through_effects(self, total: Total, members: Array, is_robust: bool) -> Array:
         """Return each fitted row's influence on the totals, by way of the effects that it fits.

@@ -17,6 +17,7 @@ from panelmpl._inference.effects.at_intercepts import AtFittedIntercepts, GivenT
 from panelmpl._inference.effects.averages import Average
 from panelmpl._inference.effects.over_baselines import OverBaselines
 from panelmpl._inference.effects.over_posteriors import OverPosteriors
+from panelmpl._inference.effects.over_vectors import AtFittedVectors, OverVectors
 from panelmpl._layout.layout import Layout
 
 # At fitted intercepts, a cluster of T responses loses about 1.2 / T^2 of its effect, and more if
@@ -30,6 +31,8 @@ def way_to_average(analysis: Analysis) -> Callable[[Layout, Fit], Average]:
     family = layout.family
     if family.has_free_baseline:
         return OverBaselines
+    if family.is_nominal:
+        return AtFittedVectors if estimator.correction is Correction.NONE else OverVectors
     if layout.description.total is not None:
         return GivenTotals
     if estimator.integrates_levels:
@@ -37,7 +40,7 @@ def way_to_average(analysis: Analysis) -> Callable[[Layout, Fit], Average]:
     for finding in fit.findings:
         if finding.kind is Kind.REMAINING_BIAS and family.is_discrete:
             warn(f"{finding.message} The partial effects share that bias.", SpecificationWarning)
-    if family.is_censored and estimator.correction is not Correction.NONE:
+    if family.has_curved_mean and estimator.correction is not Correction.NONE:
         return partial(OverPosteriors, trusts_law=True)
     # A mean that is linear or exponential in the intercept has no first-order bias from its error.
     if estimator.correction is Correction.NONE or not family.is_discrete:

@@ -11,7 +11,7 @@ from panelmpl._arrays import Array
 from panelmpl._engine.density import Derivatives
 from panelmpl._estimators.fit import Fit
 from panelmpl._families.base import Quantity
-from panelmpl._families.survival.failure_time import law_of
+from panelmpl._families.survival.lifetime import lifetime_of
 from panelmpl._layout.layout import Layout
 
 Terms = Callable[[Array], list[Derivatives]]
@@ -32,12 +32,17 @@ class Measure:
     terms: Terms
     unit: float
     time: float = np.nan
+    by_category: bool = False
 
     @classmethod
     def mean(cls, layout: Layout, fit: Fit) -> "Measure":
         scalars = fit.params[layout.description.scalars, None]
         unit = layout.panel.indices[0].unit
-        return cls("mean", lambda eta: layout.family.mean_terms([eta, *scalars]), unit)
+
+        def terms(eta: Array) -> list[Derivatives]:
+            return layout.family.mean_terms([eta, *scalars])
+
+        return cls("mean", terms, unit, by_category=layout.family.is_nominal)
 
     @classmethod
     def of(cls, layout: Layout, fit: Fit, which: str, time: float = np.nan) -> "Measure":
@@ -49,11 +54,11 @@ class Measure:
             log_time = np.log(np.array([time]))
 
         def survival(eta: Array) -> list[Derivatives]:
-            return [law_of(family).survival_terms([eta, *scalars], log_time)]
+            return [lifetime_of(family).survival_terms([eta, *scalars], log_time)]
 
         def restricted_mean(eta: Array) -> list[Derivatives]:
             log_times = log_time + np.log(_SHARES)[:, None]
-            d = law_of(family).survival_terms([eta, *scalars], log_times)
+            d = lifetime_of(family).survival_terms([eta, *scalars], log_times)
             return [{key: time * _LENGTHS @ own for key, own in d.items()}]
 
         def other(eta: Array) -> list[Derivatives]:
@@ -65,15 +70,18 @@ class Measure:
         terms = partial(_tabulated, smooth[which]) if which in smooth else other
         return cls(which, terms, mean.unit, time)
 
-    @property
-    def slope(self) -> "Measure":
-        """The derivative in the linear predictor."""
+    def slope(self, a: int = 0) -> "Measure":
+        """Return the derivative in a linear predictor.
+
+        With several, a predictor has a line for each category, and the first line is the reference.
+        """
 
         def terms(eta: Array) -> list[Derivatives]:
-            step = _STEP * self.unit
-            pairs = zip(self.terms(eta), self.terms(eta + step), strict=True)
+            step, beside = _STEP * self.unit, eta.copy()
+            beside[a + 1 if self.by_category else ...] += step
+            pairs = zip(self.terms(eta), self.terms(beside), strict=True)
             return [
-                {key: (moved[key] - d[key]) / step if key else d[0,] for key in d}
+                {key: (moved[key] - d[key]) / step if key else d[a,] for key in d}
                 for d, moved in pairs
             ]
 

@@ -1,7 +1,9 @@
 """Partial effects on the mean response, averaged over all rows or within subgroups."""
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
@@ -241,20 +243,35 @@ class AveragedEffects:
         """
         smooth = [own for own in self._covariates if not (own.levels or own in self._treated)]
         fit, count = self._analysis.fit, max(_MOST_AT_ONCE // members.size, 1)
-        slope = Measure.mean(self._average.layout, fit).slope
+        mean = Measure.mean(self._average.layout, fit)
         for first in range(0, len(smooth), count):
             moves = [self._moves(covariate) for covariate in smooth[first : first + count]]
-            paces = [fit.params[own] @ lines for own, lines in moves]
-            weights = np.concatenate([members * pace for pace in paces])
-            totals = self._average.totals(slope, columns, weights)
-            for k, ((own, lines), pace) in enumerate(zip(moves, paces, strict=True)):
-                part, found = slice(k * len(members), (k + 1) * len(members)), []
-                for total in totals if own else ():
-                    gradient, law = total.gradient[part].copy(), total.through_law
-                    gradient[:, own] += members * (total.by_row + total.shifted) @ lines.T
-                    law = law[part] if isinstance(law, np.ndarray) else law
-                    found.append(Total(total.by_row * pace, gradient, law, total.by_effects * pace))
-                yield found
+            predictors = enumerate(self._analysis.description.predictors)
+            parts = [
+                self._along(mean.slope(a), own, moves, columns, members) for a, own in predictors
+            ]
+            for totals in zip(*parts, strict=True):
+                yield [reduce(operator.add, own) for own in zip(*totals, strict=True)]
+
+    def _along(
+        self,
+        slope: Measure,
+        places: Integers,
+        moves: list[tuple[list[int], Array]],
+        columns: Array,
+        members: Array,
+    ) -> Iterator[list[Total]]:
+        """Yield what each covariate does through one predictor, whose slopes have `places`."""
+        paces = [self._analysis.fit.params[places[own]] @ lines for own, lines in moves]
+        totals = self._average.totals(slope, columns, np.concatenate([members * p for p in paces]))
+        for k, ((own, lines), pace) in enumerate(zip(moves, paces, strict=True)):
+            part, found = slice(k * len(members), (k + 1) * len(members)), []
+            for total in totals if own else ():
+                gradient, law = total.gradient[part].copy(), total.through_law
+                gradient[:, places[own]] += members * (total.by_row + total.shifted) @ lines.T
+                law = law[part] if isinstance(law, np.ndarray) else law
+                found.append(Total(total.by_row * pace, gradient, law, total.by_effects * pace))
+            yield found
 
     def _moves(self, covariate: Covariate) -> tuple[list[int], Array]:
         """Return the columns that follow a covariate, with their slopes; none if it is unknown."""

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from panelmpl._arrays import Array, Integers
-from panelmpl._families.survival.failure_time import law_of
+from panelmpl._families.survival.lifetime import lifetime_of
 from panelmpl._inference.effects.over_posteriors import OverPosteriors
 
 _BINS, _INTERVALS = 1024, 60
@@ -29,8 +29,8 @@ def among_those_at_risk(average: OverPosteriors, columns: Array, times: Array) -
 
     @np.errstate(all="ignore")
     def surviving(start: float, stop: float) -> Array:
-        link = law_of(layout.family).quantities["survival"].link
-        before, after = (np.exp(link(indices, np.log(time))) for time in (start, stop))
+        law = lifetime_of(layout.family)
+        before, after = (law.exposure(indices, np.log(time)) for time in (start, stop))
         return np.asarray(np.nan_to_num(np.exp(before - after)))
 
     at_risk = np.cumsum(entered - ended, axis=0).clip(0)

@@ -9,7 +9,6 @@ import pandas as pd
 
 from panelmpl._arrays import Array
 from panelmpl._inference.analysis import Analysis
-from panelmpl._inference.effects.at_intercepts import AtFittedIntercepts
 from panelmpl._inference.effects.averages import Average
 from panelmpl._inference.effects.estimates import Averages
 from panelmpl._inference.effects.measures import Measure
@@ -42,8 +41,7 @@ class Averaging:
         self.members, self._of_errors = subgroups.members(average.rows), average
         if average.has_law and not self.are_sampled:
             # Clusters that are not sampled have no law, only intercepts that were estimated.
-            fitted = AtFittedIntercepts(average.layout, average.fit, corrected=False)
-            self._of_errors = fitted.on(table, average.rows)
+            self._of_errors = average.at_fitted_effects().on(table, average.rows)
 
     def means(self, measure: Measure, columns: Array) -> Iterator[Mean]:
         average, other, sampling = self._average, self._of_errors, self._sampling

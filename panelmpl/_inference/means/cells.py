@@ -114,6 +114,8 @@ class _Plan:
 def _quantity(analysis: Analysis, request: MeanOptions) -> str:
     family = analysis.setup.family
     known = [name for name, own in family.quantities.items() if not own.needs_all_columns]
+    if family.is_nominal:
+        known = ["prob"]
     if family.is_censored:
         known = ["survival", "rmst", *(() if family.has_free_baseline else known)]
     return (
@@ -175,7 +177,7 @@ class _Cells:
         description, plan = self._analysis.description, self._plan
         levels = [*plan.held, *self._labels]
         if plan.times is not None:
-            levels.append(pd.Index(plan.times, name=description.specification.response))
+            levels.append(pd.Index(plan.times, name=description.specification.label))
         elif self._analysis.setup.family.quantities[plan.which].by_category:
             levels.append(description.category_index)
         if len(set(names := [own.name for own in levels])) < len(names):
@@ -200,7 +202,7 @@ class _Cells:
             means.append([mean for own in measures for mean in averaging.means(own, columns)])
             followed.append(self._followed(held))
             reach.append(self._reach(scenario))
-        if layout.family.is_survival_law and layout.share == 1:
+        if layout.family.is_censored and layout.share == 1:
             SurvivalCurves(self._analysis, None).check_for_new_rows(average)
         found = averaging.joined(means, self._index, [*self._notes(averaging), *plan.notes])
         return _Part(found, *(np.ravel(own).repeat(len(means[0])) for own in (followed, reach)))
@@ -316,6 +318,6 @@ def _scale(analysis: Analysis, which: str) -> Scale:
         return Scale.LOG_LOG
     if which in ("linear", "rmst"):
         return Scale.PLAIN
-    if family.is_discrete:
+    if family.is_discrete or family.is_nominal:
         return Scale.LOGIT
     return Scale.LOG if family.is_censored or "rate" in family.ratios else Scale.PLAIN

@@ -73,7 +73,7 @@ class SurvivalCurves:
             read_times(self._setup.layout.sample, None, 101) if times is None else _checked(times)
         )
         self._arms: dict[str, Mask] = {}
-        self._index = pd.Index(self.times, name=analysis.description.specification.response)
+        self._index = pd.Index(self.times, name=analysis.description.specification.label)
 
     def of_rows(self, exog: Any, groups: Any) -> pd.DataFrame:
         rows, is_placed = self._read(exog, groups)
@@ -144,7 +144,7 @@ class SurvivalCurves:
         tables = {arm: self._of_own_rows(by == arm, f" of {arm}") for arm in arms}
         return ((str(arm), [table["corrected"]]) for arm, table in tables.items())
 
-    def by_arm(self, by: Any, alpha: float | None) -> Iterator[tuple[Curve, Array]]:
+    def by_arm(self, by: Any, alpha: float | None) -> Iterator[tuple[Curve, Array | None]]:
         """Yield each arm's averaged curve, and the steps of its Kaplan-Meier curve."""
         arms, labels = group_of_each_row(self._setup, by, "by")
         if len(labels) > _MOST_ARMS:
@@ -160,7 +160,8 @@ class SurvivalCurves:
             name = f"{labels.name} = {label}"
             self._arms[name] = arms == arm
             table = self._of_own_rows(arms == arm, f" of {name}")
-            yield (name, _with_band(table, alpha)), self._kaplan_meier(arms == arm).steps
+            observed = self._kaplan_meier(arms == arm)
+            yield (name, _with_band(table, alpha)), observed.steps if observed.is_valid else None
 
     def at_risk(self, times: Array) -> dict[str, Array]:
         """Count those who await their first event, in each arm that has been drawn or in all."""

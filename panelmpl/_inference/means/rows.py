@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from panelmpl._arrays import Array, Integers, Mask
-from panelmpl._families.survival.failure_time import Times
 from panelmpl._families.survival.follow_up.histories import Histories
+from panelmpl._families.survival.lifetime import Times
 from panelmpl._inference.analysis import Analysis
 from panelmpl._input.columns import coding
 from panelmpl._input.formulas.design import build

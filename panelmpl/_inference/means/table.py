@@ -72,7 +72,7 @@ class MeanTable:
 
     @classmethod
     def of(cls, found: Averages, analysis: Analysis, which: str, scale: Scale) -> "MeanTable":
-        noun = _NOUNS.get(which, which).format(analysis.description.specification.response)
+        noun = _NOUNS.get(which, which).format(analysis.description.specification.label)
         if scale is not Scale.PLAIN:
             found = replace(found, values=found.values.clip(0, scale.most))
         quantity = analysis.setup.family.quantities["survival" if which == "rmst" else which]

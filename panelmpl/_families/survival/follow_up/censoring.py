@@ -7,7 +7,7 @@ from scipy.sparse import csr_matrix
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.montecarlo import uniforms
-from panelmpl._families.survival.failure_time import Times
+from panelmpl._families.survival.lifetime import Times
 
 _CELLS = 2**16
 _LEAST_FACTOR, _LEAST_SURVIVAL = 1e-5, 1e-250
@@ -249,6 +249,19 @@ class Censoring:
         if len(self.laws) > 1:
             return lambda rng, size, rows: self.draw(rng, size, y.take(rows)).astype(np.float32)
         return next(iter(self.laws.values())).sampler(y.log_time, y.event > 0)
+
+    def reaching(self, y: Times, log_times: Array) -> Array:
+        """Return each row's chance of being followed to some times, given that it was to its own.
+
+        `log_times` has lines, over each of which the chance is averaged.
+        """
+        chances = np.empty((len(log_times), len(y)))
+        for group, rows in _by_group(y):
+            law = self.laws[group]
+            ahead = law.at_least[np.searchsorted(law.log_times, log_times)].mean(axis=1)
+            own = law.at_least[law.first_atom(y.log_time[rows])]
+            chances[:, rows] = np.minimum(ahead[:, None] / np.maximum(own, _LEAST_SURVIVAL), 1.0)
+        return chances
 
     def exposure(self, y: Times, log_entry: Array | float) -> Array:
         """Return each row's cumulative hazard of censoring, if there is one law."""

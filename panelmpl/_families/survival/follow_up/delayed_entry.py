@@ -14,7 +14,7 @@ import numpy as np
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.montecarlo import Draws, simulated_moments
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._families.survival.failure_time import FailureTime, Times
+from panelmpl._families.survival.failure_time import FailureTime
 from panelmpl._families.survival.follow_up.from_origin import (
     SPACING,
     Features,
@@ -22,6 +22,7 @@ from panelmpl._families.survival.follow_up.from_origin import (
     feature_values,
 )
 from panelmpl._families.survival.follow_up.histories import Histories
+from panelmpl._families.survival.lifetime import Times
 
 # At a greater cumulative hazard too little of the law is left for the tables.
 _LATEST_ENTRY = 12.0
@@ -82,16 +83,15 @@ class DelayedEntry(FromOrigin):
     def resample(
         self, rng: np.random.Generator, y: Times, indices: Sequence[Array]
     ) -> tuple[Integers, Times]:
-        entries = _Entries(self.law, y, indices)
-        residual, event, reached = self._draw(rng, 1, slice(0, len(y)), y, indices, entries)
+        law, histories = self.lifetime, Histories(y, indices[0])
+        limit = self.censoring.draw(rng, 1, y)[0]
+        exposure = law.exposure(indices, y.log_entry) + rng.standard_exponential(len(y))
+        event = (failure := law.log_time_at(indices, exposure)) <= limit
         # The next row of a history must enter exactly where this one ends.
-        ends = np.where(
-            entries.histories.is_continued & ~event[0], y.log_time, residual[0] + indices[0]
-        )
-        kept = np.flatnonzero(reached[0])
-        return kept, replace(
-            y, log_time=np.maximum(ends, y.log_entry + 1e-9), event=1.0 * event[0]
-        ).take(kept)
+        ends = np.where(histories.is_continued & ~event, y.log_time, np.minimum(failure, limit))
+        kept = np.flatnonzero(histories.earlier_sum(1 * event) == 0)
+        drawn = replace(y, log_time=np.maximum(ends, y.log_entry + 1e-9), event=1.0 * event)
+        return kept, drawn.take(kept)
 
     def exact_moments(self, features: Features, panel: Panel, fitted: Sequence[Array]) -> Array:
         entries, y = _Entries(self.law, panel.y, fitted), panel.y

@@ -11,8 +11,9 @@ from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import Derivatives
 from panelmpl._engine.montecarlo import Draws, simulated_moments
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._families.survival.failure_time import FailureTime, Times
+from panelmpl._families.survival.failure_time import FailureTime, law_of
 from panelmpl._families.survival.follow_up.censoring import Censoring, kaplan_meier
+from panelmpl._families.survival.lifetime import Lifetime, Times
 
 # Functions of a residual and an event indicator that a row's score is a combination of.
 Features = Callable[[Array, Array], Iterable[Array]]
@@ -24,8 +25,13 @@ _GAUSS_POINTS, _GAUSS_WEIGHTS = legendre.leggauss(5)
 class FromOrigin:
     """`y` holds every row, those of clusters with no event too: the censoring curve needs them."""
 
-    def __init__(self, law: FailureTime, y: Times, weights: Array) -> None:
-        self.law, self.y, self._weights = law, y, np.broadcast_to(weights, len(y))
+    def __init__(self, law: Lifetime, y: Times, weights: Array) -> None:
+        self.lifetime, self.y, self._weights = law, y, np.broadcast_to(weights, len(y))
+
+    @property
+    def law(self) -> FailureTime:
+        """The moments are for a law that covariates accelerate."""
+        return law_of(self.lifetime)
 
     @cached_property
     def censoring(self) -> Censoring:
@@ -73,7 +79,7 @@ class FromOrigin:
         self, rng: np.random.Generator, y: Times, indices: Sequence[Array]
     ) -> tuple[Integers, Times]:
         limit = self.censoring.sampler(y)(rng, 1, slice(0, len(y)))[0]
-        failure = indices[0] + self.law.draw_residuals(rng, 1, len(limit), indices[1].item())[0]
+        failure = self.lifetime.draw_log_times(rng, indices)
         return np.arange(len(limit)), replace(
             y, log_time=np.minimum(failure, limit), event=1.0 * (failure <= limit)
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.panels.clusters import Clusters
-from panelmpl._families.survival.failure_time import Times
+from panelmpl._families.survival.lifetime import Times
 
 # With coarse times, a smaller share of events could be followed by an entry through chance.
 _MOSTLY = 0.75

@@ -14,9 +14,9 @@ from numpy.polynomial import legendre
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.montecarlo import Draws
 from panelmpl._engine.panels.panel import Panel
-from panelmpl._families.survival.failure_time import Times
 from panelmpl._families.survival.follow_up.from_origin import Features, FromOrigin, feature_values
 from panelmpl._families.survival.follow_up.histories import Histories
+from panelmpl._families.survival.lifetime import Times
 
 _GAUSS_POINTS, _GAUSS_WEIGHTS = legendre.leggauss(20)
 _MOST_EVENTS_IN_A_ROW = 1000
@@ -39,10 +39,8 @@ class Recurrence(FromOrigin):
         self, rng: np.random.Generator, y: Times, indices: Sequence[Array]
     ) -> tuple[Integers, Times]:
         """Cut each row at its new events."""
-        location, shape = indices
-        start, end = (
-            -self.law.entry_terms(own - location, shape)[()] for own in (y.log_entry, y.log_time)
-        )
+        law = self.lifetime
+        start, end = (law.exposure(indices, own) for own in (y.log_entry, y.log_time))
         exposure, events = start, []
         # Every row draws in every round, so that nearby parameters give nearby samples.
         for _ in range(_MOST_EVENTS_IN_A_ROW):
@@ -52,7 +50,7 @@ class Recurrence(FromOrigin):
             if not len(inside):
                 break
         owners, exposure = map(np.concatenate, zip(*events, strict=True))
-        times = (location[owners] + self.law.residual_at(exposure, shape)).clip(
+        times = law.log_time_at([indices[0][owners], *indices[1:]], exposure).clip(
             y.log_entry[owners], y.log_time[owners]
         )
         rows, times = np.append(owners, np.arange(len(start))), np.append(times, y.log_time)
