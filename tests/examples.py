@@ -144,6 +144,15 @@ class Example:
         return self.kind == "time" and not (self.is_cox or self.model is panelmpl.StratSpline)
 
     @property
+    def columns(self):
+        """The options that name columns."""
+        return {role: name for role, name in self.options.items() if isinstance(name, str)}
+
+    def named(self, term):
+        """Return the name of a term's first parameter."""
+        return "1:" * self.is_nominal + term
+
+    @property
     def is_nominal(self):
         return self.kind == "nominal"
 
@@ -251,6 +260,8 @@ each_kind = for_models(lambda example: example.name in ONE_OF_EACH_KIND)
 each_reader = for_models(
     lambda e: e.name in ("StratWeibull", "PanelAR1", "PanelLogitMNAR", "PanelLogitDropout")
 )
+# For offsets, draws and the like, which need one linear predictor.
+each_single_index = for_models(lambda example: not example.is_nominal, twins=False)
 built_in_models = for_models(lambda example: not example.is_own)
 binary_models = for_models(lambda example: example.kind == "binary" and not example.is_dropout)
 corrected_models = for_models(lambda e: not (e.is_unbiased or e.is_least_squares))

@@ -96,10 +96,15 @@ class Parts(Data):
         return self.census.total_weight / (1.0 if self.as_repeats else self.census.weight_unit)
 
     @property
-    def n_informative(self) -> tuple[int, int]:
+    def n_informative(self) -> tuple[int, int, int]:
         census = self.census
-        counts = census.n_repeated if self.as_repeats else (census.n_rows, census.n_clusters)
-        return int(counts[0]), int(counts[1])
+        once = (
+            census.n_rows,
+            census.n_clusters,
+            self.description.count_intercepts(census.n_clusters),
+        )
+        rows, clusters, intercepts = map(int, census.n_repeated if self.as_repeats else once)
+        return rows, clusters, intercepts
 
     @property
     def is_weighted(self) -> bool:

@@ -82,5 +82,6 @@ def _constant_cells(layout: Layout, involved: Mask) -> Iterator[str]:
         for cell, low, high in ends.itertuples():
             if low == high and high in (y.min(), y.max()):
                 labels = map(label, term, np.atleast_1d(cell))
-                what = "No event occurs" if high == 0 else "The response never varies"
+                is_none = high == 0 and not len(layout.description.categories)
+                what = "No event occurs" if is_none else "The response never varies"
                 yield f"{what} where {' and '.join(labels)}"

@@ -15,7 +15,7 @@ from panelmpl._estimators.findings import Diagnosis, Finding
 from panelmpl._estimators.leverage import ENOUGH, Leverage
 from panelmpl._families.base import Family
 from panelmpl._layout.data import Data
-from panelmpl._layout.description import INTERCEPTS, Description, all_dropped
+from panelmpl._layout.description import Description, all_dropped
 from panelmpl._layout.layout import Layout
 
 
@@ -82,8 +82,8 @@ class Counts:
     @classmethod
     def informative(cls, data: Data) -> Counts:
         """Count for a fit with an intercept for each informative cluster."""
-        (n_rows, n_clusters), description = data.n_informative, data.description
-        n_effects = count_effects(data.family, description, n_clusters)
+        (n_rows, n_clusters, n_intercepts), description = data.n_informative, data.description
+        n_effects = count_effects(data.family, description, n_intercepts)
         return cls(n_rows, n_clusters, n_effects, None, description.dropped)
 
     @classmethod
@@ -95,9 +95,8 @@ class Counts:
         )
 
 
-def count_effects(family: Family, description: Description, n_clusters: int) -> int:
-    own = description.tallies.get(INTERCEPTS, n_clusters)
-    return 0 if family.has_free_baseline else own + description.n_absorbed
+def count_effects(family: Family, description: Description, n_intercepts: int) -> int:
+    return 0 if family.has_free_baseline else n_intercepts + description.n_absorbed
 
 
 @dataclass
@@ -161,6 +160,7 @@ class Intercepts:
         slopes[:, 1:, codes] = own(np.linalg.inv(layout.to_params).T @ point.drift)
         for a, places in enumerate(description.predictors, start=1):
             slopes[places[:, None], a, codes] -= layout.centres
+        assert point.own_covariance is not None
         covariance[1:, 1:, codes] = point.own_covariance * ~layout.panel.effects.is_lacking
         variance = covariance.diagonal().T.ravel()
         return cls(values.ravel(), variance, slopes.reshape(len(slopes), -1), covariance)

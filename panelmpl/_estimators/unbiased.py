@@ -77,7 +77,7 @@ class Within(Unbiased):
         )
 
     def maximise(self, task: Task, objective: Objective, ml: Maximum) -> Maximum:
-        near, (n_rows, _) = ml.best.point, task.data.n_informative
+        near, (n_rows, *_) = ml.best.point, task.data.n_informative
         x = np.append(near.x[:-1], near.x[-1] * np.sqrt(n_rows / max(_residual_df(task.data), 1)))
         return Maximum(objective, ascend(objective, x, space_of(task), task.settings, near))
 

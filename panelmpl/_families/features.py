@@ -16,7 +16,7 @@ class Feature(Enum):
     FEEDBACK = "feedback", "Leave it out."
     SPLIT_CLUSTERS = (
         "errors by groups that split the clusters",
-        "Each row depends on the last, so use groups that hold whole clusters.",
+        "Its scores belong to whole clusters, so use groups that hold whole clusters.",
     )
     SUBSAMPLE = "subsample", "Leave it out."
     LIKELIHOOD_RATIO = (
@@ -25,7 +25,7 @@ class Feature(Enum):
     )
     BOOTSTRAP = (
         "bootstrap()",
-        "It has no law to draw from, and no bias to remove. Use its own errors.",
+        "Its default has no bias to remove. Use its own errors.",
     )
     PARTS = "a Dask DataFrame of several parts", "Fit some of the clusters in pandas."
 

@@ -37,10 +37,12 @@ def read_response(kind: ResponseKind, column: pd.Series, name: str, spec: Specif
 
 def _nominal(column: pd.Series, name: str, spec: Specification) -> Array:
     coding.reject_near_duplicates(column, name)
+    if column.dtype.kind == "f":
+        coding.numbers(column, name)  # An infinite value is no category.
     codes, labels = coding.labels(column)
-    if not 2 <= len(labels) <= _MOST_NOMINAL:
+    if len(labels) > _MOST_NOMINAL:
         raise ValueError(
-            f"{name!r} must have from 2 to {_MOST_NOMINAL} categories, but has {len(labels):,}, "
+            f"{name!r} may have up to {_MOST_NOMINAL} categories, but has {len(labels):,}, "
             f"such as {listing(labels[:3])}. Merge the rare ones."
         )
     spec.response_levels = [

@@ -77,8 +77,8 @@ class Data(ABC):
 
     @property
     @abstractmethod
-    def n_informative(self) -> tuple[int, int]:
-        """The rows and the clusters that the informative ones stand for."""
+    def n_informative(self) -> tuple[int, int, int]:
+        """The rows, clusters and intercepts that the informative clusters stand for."""
 
     @property
     @abstractmethod

@@ -82,6 +82,9 @@ class Description:
     further: FurtherEffects | None = None
     total: int | None = None
 
+    def count_intercepts(self, n_clusters: int) -> int:
+        return self.tallies.get(INTERCEPTS, n_clusters)
+
     @property
     def observed_per_cluster(self) -> float:
         """The mean number of observed responses in an informative cluster."""

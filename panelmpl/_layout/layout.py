@@ -94,8 +94,12 @@ class Layout(Data):
         return self.panel
 
     @property
-    def n_informative(self) -> tuple[int, int]:
-        return self.count(self.description.informative, self.panel.clusters.sizes)
+    def n_informative(self) -> tuple[int, int, int]:
+        codes, clusters = self.description.informative, self.panel.clusters
+        counts, loadings = self.count(codes, clusters.sizes), self.family.own_loadings(self.panel.y)
+        if loadings is None:
+            return *counts, counts[1]
+        return *counts, self.count(codes, clusters.first(loadings).sum(axis=0))[0]
 
     @property
     def is_weighted(self) -> bool:

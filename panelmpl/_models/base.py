@@ -368,7 +368,8 @@ class PanelModel(ProfileModel):
         """Set the degrees of freedom; those of the residuals count the intercepts."""
         description = self._setup.description
         self.df_model = len(description.names) - description.n_hidden
-        effects = count_effects(self._setup.family, description, len(description.informative))
+        intercepts = description.count_intercepts(len(description.informative))
+        effects = count_effects(self._setup.family, description, intercepts)
         self.df_resid = description.nobs - len(description.names) - effects
 
 

@@ -185,7 +185,9 @@ class StratSpline(PanelModel):
             times = np.where(np.isnan(sample.lower), times, (times + sample.lower) / 2)
         times = times[sample.modelled & (True if sample.status is None else sample.status == 1)]
         df, count = settings["df"], len(times)
-        knots = np.quantile(np.log(times), np.linspace(0, 1, df + 1)) if count else np.zeros(2)
+        if not count:
+            return  # No cluster is informative, which is the better message.
+        knots = np.quantile(np.log(times), np.linspace(0, 1, df + 1))
         if count < _EVENTS_FOR_A_KNOT * (df + 1) or not (np.diff(knots) > 1e-6).all():
             raise ValueError(
                 f"There are too few events for the {df + 1} knots of df={df}: {count:,}, at "

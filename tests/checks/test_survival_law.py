@@ -15,7 +15,7 @@ def model(hazard, name="StratWeibull", N=2000, T=4):
 @pytest.mark.parametrize("hazard", ["Gompertz", "own shapes"])
 @pytest.mark.parametrize("cov_type", ["nonrobust", "cluster"])
 def test_a_wrong_law_warns_whatever_the_errors(hazard, cov_type):
-    with pytest.warns(SpecificationWarning, match="do not follow this law.*fit StratCox"):
+    with pytest.warns(SpecificationWarning, match="do not follow this law.*StratSpline"):
         model(hazard).fit("mpl", cov_type=cov_type)
 
 

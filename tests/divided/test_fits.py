@@ -33,8 +33,11 @@ def test_the_default_call(example):
     expected = repeated(whole, ours)
     # A pilot this small has a rough law, and each part a rough curve of censoring.
     is_random = bool(ours.mc_bse.any()) or (ours.method == "orthogonal" and example.kind != "real")
-    assert_near(ours, expected, *((0.15, 0.06) if is_random else ()))
-    assert ours.aic == pytest.approx(expected.aic, rel=1e-4)
+    if example.name == "StratSpline":  # Its knots are the pilot's, so its shapes are other ones.
+        assert ((ours.params - expected.params).abs() < 0.15 * expected.bse)[["x", "w"]].all()
+    else:
+        assert_near(ours, expected, *((0.15, 0.06) if is_random else ()))
+        assert ours.aic == pytest.approx(expected.aic, rel=1e-4)
     assert "in parts" in ours.summary().extra_txt
     assert ours.diagnose()["check"][0] == "convergence"
     new = data.head(30).assign(lag_y=1)

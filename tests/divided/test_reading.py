@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 
 from panelmpl import EstimationError
 from panelmpl._divided.recipe import Recipe
+from panelmpl._input.sample import Needs
 from tests.divided.frames import LOGIT, assert_near, both, scattered
 from tests.examples import EXAMPLES, allow_bias
 
@@ -165,4 +166,4 @@ def test_a_knot_that_some_parts_do_not_reach():
 def test_only_variables_go_to_the_workers():
     scope = dict.fromkeys(["df", "drop", "mean", "v", "b", "k"], DATA)
     formula = "y ~ bs(x, df=4) + I(w - k.mean()) + I(arm == 'b') + x.map(lambda v: v)"
-    assert list(Recipe.of(formula, scope, None, {"missing": "drop"}).scope) == ["k"]
+    assert list(Recipe.of(formula, scope, Needs("binary"), {"missing": "drop"}).scope) == ["k"]

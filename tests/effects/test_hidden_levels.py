@@ -42,7 +42,8 @@ def test_every_model_and_method(example):
         ours, expected, data = both(example, method)
         assert_shown(ours, expected, 2e-3)
         levels = [0, *expected.params.filter(like="level")]
-        np.testing.assert_allclose(ours.absorbed_effects, levels, atol=2e-3)
+        if not example.is_nominal:
+            np.testing.assert_allclose(ours.absorbed_effects, levels, atol=2e-3)
         data["lag_y"] = 1.0
         np.testing.assert_allclose(ours.predict(data), expected.predict(data), 5e-3, 2e-3)
         assert "level =" not in str(ours.summary())

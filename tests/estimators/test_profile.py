@@ -133,13 +133,15 @@ def test_derivatives_of_the_modified_likelihood(example, R):
 @each_family
 def test_arrays_give_the_same_as_formulas(example):
     data = example.data()
-    options = {role: data[name].to_numpy() for role, name in example.options.items()}
+    options = example.options | {
+        role: data[name].to_numpy() for role, name in example.columns.items()
+    }
     exog = sm.add_constant(data[["x", "w"]].to_numpy())
     results = example.model(data["y"].to_numpy(), exog, data["id"].to_numpy(), **options).fit(
         "mcmpl", R=20
     )
     assert_same(results, example.build().fit("mcmpl", R=20))
-    assert list(results.params.index[:2]) == ["x2", "x3"]
+    assert list(results.params.index[:2]) == [example.named("x2"), example.named("x3")]
 
 
 @built_in_models
@@ -156,8 +158,8 @@ def test_formula_api(example):
     results = twin("y ~ doubled(x) + w", example.data(), groups="id", **example.options).fit(
         "profile"
     )
-    expected = example.build().fit("profile").params["x"] / 2
-    assert results.params["doubled(x)"] == pytest.approx(expected, abs=1e-6)
+    expected = example.build().fit("profile").params[example.named("x")] / 2
+    assert results.params[example.named("doubled(x)")] == pytest.approx(expected, abs=1e-6)
 
 
 @for_models(lambda example: example.is_mnar or example.kind == "time")

@@ -57,7 +57,7 @@ def test_rescaling_changes_one_coefficient(example, seed, power, sign):
     )
     np.testing.assert_allclose(scaled.pvalues, plain.pvalues, atol=1e-5)
     if not example.is_cox:
-        expected = plain.group_effects + np.log(time_unit)
+        expected = plain.group_effects + np.log(time_unit) * example.is_accelerated
         np.testing.assert_allclose(scaled.group_effects, expected, atol=1e-4)
 
 
@@ -68,9 +68,9 @@ def test_a_constant_per_cluster_moves_only_the_intercepts(example, seed, size):
     data, constants = example.data(seed=seed), size * np.random.default_rng(seed).normal(size=60)
     plain, moved = example.fit(data), example.fit(data.assign(x=data["x"] + constants[data["id"]]))
     assert_same(moved, plain)
-    np.testing.assert_allclose(
-        moved.group_effects + constants * moved.params["x"], plain.group_effects, atol=1e-4
-    )
+    if not example.is_nominal:
+        shifted = moved.group_effects + constants * moved.params["x"]
+        np.testing.assert_allclose(shifted, plain.group_effects, atol=1e-4)
 
 
 @st.composite
@@ -92,6 +92,7 @@ def small_panels(draw, kind):
         "ordered": rng.integers(0, draw(st.integers(1, 5)), count),
         "real": rng.normal(size=count).round(draw(st.integers(0, 2))),
     }
+    responses |= {"limited": responses["real"].clip(0), "nominal": responses["ordered"]}
     x, w = (covariates[draw(st.integers(0, 3))] for _ in range(2))
     event = rng.random(count) < draw(st.sampled_from([0.3, 0.7, 1.0]))
     return pd.DataFrame(
@@ -123,7 +124,14 @@ def test_any_small_panel_gives_a_sound_fit_or_our_own_message(example, data):
             results = example.build(frame, **options).fit(method, R=30, cov_type="nonrobust")
             text = str(results.summary())
         except ValueError as error:
-            ours = ("No rows", "No cluster", "'period' takes", "'x' is needed", "'w' is needed")
+            ours = (
+                "No rows",
+                "No cluster",
+                "'period' takes",
+                "'x' is needed",
+                "'w' is needed",
+                "There are too few events",
+            )
             assert isinstance(error, EstimationError) or str(error).startswith(ours)
             results = None
     assert all(w.category.__module__.startswith("statsmodels") for w in caught), [

@@ -49,7 +49,7 @@ def test_in_pairs_each_row_counts_as_if_its_intercept_were_known():
     )
 
 
-@for_models(lambda example: "time" not in example.options, twins=False)
+@for_models(lambda example: "time" not in example.options and not example.is_nominal, twins=False)
 def test_one_split_cluster_changes_little(example):
     data = example.data(200, 8)
     model, groups = example.build_simplest(data), data["id"].mask(data.index == 17, -1)
@@ -81,8 +81,8 @@ def test_a_shock_that_crosses_the_clusters_widens_the_errors():
         ("PanelLogit", "orthogonal", {}, "that can are 'mcmpl', 'mpl', 'profile'"),
         ("PanelLogitMNAR", "conditional", {}, "The methods that can"),
         ("PanelLogitMNAR", "mpl", {"missing_formula": "x"}, "that can are 'profile'"),
-        ("PanelAR1", "mpl", {}, "depends on the last"),
-        ("PanelLogitDropout", "profile", {}, "depends on the last"),
+        ("PanelAR1", "mpl", {}, "belong to whole clusters"),
+        ("PanelLogitDropout", "profile", {}, "belong to whole clusters"),
     ],
 )
 def test_where_it_is_not_valid(name, method, options, reason):

@@ -41,7 +41,16 @@ def assert_close(results, expected, tolerance):
     np.testing.assert_allclose(results.params / errors, expected.params / errors, atol=tolerance)
 
 
-@each_family
+@pytest.mark.parametrize(("method", "df", "tolerance"), [("profile", 1, 2e-5), ("mpl", 2, 0.05)])
+def test_the_spline_differs_only_by_its_quantiles(method, df, tolerance):
+    """Its knots, and the grid of its I, are quantiles of the rows as given."""
+    example = EXAMPLES["StratSpline"]
+    data, repeated = weighted_and_repeated(example, 4)
+    expected = example.build(repeated, df=df).fit(method, cov_type="nonrobust")
+    assert_close(example.build(data, weights="n", df=df).fit(method), expected, tolerance)
+
+
+@for_models(lambda example: example.name != "StratSpline", twins=False)
 def test_each_deterministic_method(example):
     data, repeated = weighted_and_repeated(example, 4 + example.is_dynamic)
     model, reference = example.build_simplest(data, weights="n"), example.build_simplest(repeated)
@@ -61,7 +70,9 @@ def test_each_deterministic_method(example):
         assert_same(results, expected, tolerance)
         assert results.aic == pytest.approx(expected.aic, nan_ok=True)
         if np.isfinite(expected.llf):
-            ours, theirs = (fit.lr_test("x = 0.5").statistic for fit in (results, expected))
+            ours, theirs = (
+                fit.lr_test(example.named("x = 0.5")).statistic for fit in (results, expected)
+            )
             assert ours == pytest.approx(theirs, rel=tolerance * (method == "orthogonal"), abs=1e-4)
 
 
@@ -169,7 +180,8 @@ def test_bad_weights(example):
             example.build(data, weights=weights)
     with pytest.raises(ValueError, match="must be whole numbers"):
         example.build(data, weights="n").fit(cov_type="nonrobust")
-    with pytest.raises(ValueError, match="no law" if example.is_cox else "Use repeated clusters"):
+    message = "no bias" if example.is_cox or example.is_nominal else "Use repeated clusters"
+    with pytest.raises(ValueError, match=message):
         example.build(data, weights="I(2 * n)").fit("profile", cov_type="nonrobust").bootstrap()
     unknown = example.fit(data.assign(n=data["n"].mask(data["id"] == 2)), weights="n")
     assert_close(unknown, example.fit(data[data["id"] != 2]), 1e-5)

@@ -106,5 +106,5 @@ def test_what_needs_a_law_is_refused():
     results = COX.fit()
     with pytest.raises(NotImplementedError, match="Use hazard_ratios"):
         results.time_ratios()
-    with pytest.raises(ValueError, match="no law to draw from"):
+    with pytest.raises(ValueError, match="no bias to remove"):
         results.bootstrap()

@@ -77,6 +77,16 @@ def test_the_default_removes_the_bias():
     assert model.fit("profile").params["shape"] > 1.5 + 8 * results.bse["shape"]
 
 
+@allow_bias
+def test_subjects_that_are_seen_once():
+    rng = np.random.default_rng(5)
+    data = Visits(1500, 4)(rng).assign(visit=rng.uniform(0.3, 3, 6000))
+    has_failed = data["time"] < data["visit"]
+    data = data.assign(y=data["visit"].mask(has_failed, 0), upper=data["visit"].where(has_failed))
+    results = build(data).fit("mpl")
+    assert ((results.params - [-0.5, 1.5]).abs() < 3 * results.bse).all()
+
+
 def test_it_works_with_the_rest():
     data = DATA.assign(n=1 + DATA["id"] % 2, place=DATA.index % 4)
     results, file = build(data, weights="n", absorb="place").fit(), io.BytesIO()

@@ -62,13 +62,13 @@ def test_two_categories_are_the_logit(method):
 def test_the_reference_only_moves_the_origin(method):
     data = NOMINAL.data(60, 4).assign(y=lambda d: d["y"].map({0: "$a$", 1: "b", 2: "c"}))
     other = data.assign(y=pd.Categorical(data["y"], ["c", "unused", "$a$", "b"]))
-    ours, moved = (NOMINAL.build(own).fit(method) for own in (data, other))
+    ours, moved = (NOMINAL.build(own).fit(method, cov_type="nonrobust") for own in (data, other))
     assert list(moved.params.index) == ["$a$:x", "$a$:w", "b:x", "b:w"]
     assert moved.params["b:x"] == pytest.approx(ours.params["b:x"] - ours.params["c:x"], rel=1e-5)
     assert moved.bse["$a$:x"] == pytest.approx(ours.bse["c:x"], rel=1e-3)
     for member in ("predicted", "se"):
         own, theirs = (getattr(fit.get_prediction(), member) for fit in (moved, ours))
-        np.testing.assert_allclose(own[theirs.columns], theirs, atol=1e-4)
+        np.testing.assert_allclose(own[theirs.columns], theirs, atol=1e-5)
 
 
 def test_predictions_return_each_clusters_counts():
@@ -107,7 +107,7 @@ def test_refusals():
     data = NOMINAL.data()
     with pytest.raises(EstimationError, match="category 7 of 'y' never varies within a cluster"):
         NOMINAL.build(data.assign(y=data["y"].mask(data["id"] == 3, 7)))
-    with pytest.raises(ValueError, match="from 2 to 20 categories"):
+    with pytest.raises(ValueError, match="up to 20 categories"):
         NOMINAL.build(formula="w ~ x")
     with pytest.raises(ValueError, match="cannot take an offset"):
         NOMINAL.build(offset="w")

@@ -200,7 +200,7 @@ def test_monte_carlo_tends_to_the_exact_fit(example):
     np.testing.assert_allclose(fine.bse, exact.bse, rtol=0.01)
 
 
-@for_models(lambda e: not (e.is_unbiased or e.is_least_squares), twins=False)
+@for_models(lambda e: not (e.is_unbiased or e.is_least_squares or e.is_nominal), twins=False)
 def test_the_seed_fixes_the_result_and_fits_change_nothing(example):
     model = example.build()
     first = model.fit("mcmpl", R=30, rng=5)
@@ -227,7 +227,9 @@ def test_monte_carlo_errors_are_the_spread_over_seeds():
     assert not model.fit("mpl", cov_type="nonrobust").mc_bse.any()
 
 
-@for_models(lambda e: not (e.is_own or e.is_unbiased or e.is_least_squares), twins=False)
+@for_models(
+    lambda e: not (e.is_own or e.is_unbiased or e.is_least_squares or e.is_nominal), twins=False
+)
 def test_a_simulated_product_near_zero_makes_no_false_maximum(example):
     model = example.build()
     results, exact = (

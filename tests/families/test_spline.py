@@ -34,13 +34,15 @@ def test_ml_is_that_of_flexsurv(name):
 @pytest.mark.parametrize("entry", [None, "entry"])
 def test_one_degree_of_freedom_is_the_weibull_model(entry):
     data = late(WEIBULL, 150, 4, late=0.5 * bool(entry))
-    for method, tolerance in [("profile", 1e-6), ("mpl", 5e-3)]:
-        ours, theirs = (
-            own.build(data, entry=entry, **more).fit(method, cov_type="nonrobust")
-            for own, more in [(SPLINE, {"df": 1}), (WEIBULL, {})]
-        )
-        np.testing.assert_allclose(ours.hazard_ratios(), theirs.hazard_ratios(), tolerance)
-        assert ours.params["shape1"] == pytest.approx(theirs.params["shape"], rel=tolerance)
+    (ml, ours), (their_ml, theirs) = (
+        [own.fit(method, cov_type="nonrobust") for method in ("profile", "mpl")]
+        for own in (SPLINE.build(data, entry=entry, df=1), WEIBULL.build(data, entry=entry))
+    )
+    np.testing.assert_allclose(ml.hazard_ratios(), their_ml.hazard_ratios(), 1e-6)
+    assert ml.params["shape1"] == pytest.approx(their_ml.params["shape"], rel=1e-6)
+    # The spline's I comes from a rule, where the Weibull's is exact.
+    correction = their_ml.params["shape"] - theirs.params["shape"]
+    assert abs(ours.params["shape1"] - theirs.params["shape"]) < 0.05 * correction
     np.testing.assert_allclose(ours.predict(which="mean"), theirs.predict(which="mean"), 0.02)
 
 

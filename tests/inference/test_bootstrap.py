@@ -14,7 +14,7 @@ from tests.examples import EXAMPLES, allow_bias, for_models, hiv_model
 pytestmark = [pytest.mark.slow, allow_bias]
 
 
-@for_models(lambda e: not e.is_cox, twins=False)
+@for_models(lambda e: not (e.is_cox or e.is_nominal), twins=False)
 def test_replicates_are_drawn_from_the_fit(example):
     model = example.build_simplest(example.data(60, example.size(12)))
     # The draws do not depend on the method, but ML is too biased in a lag.

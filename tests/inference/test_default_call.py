@@ -44,12 +44,12 @@ def errors(results):
 def rule(name):
     """Return the method in long clusters, and in others."""
     own = {"PanelLogit": "conditional", "PanelPoisson": "ppml", "PanelNormal": "within"}
-    own |= {"StratCox": "partial", "OwnNormal": "mcmpl"}
+    own |= {"StratCox": "partial", "PanelMultinomialLogit": "conditional", "OwnNormal": "mcmpl"}
     if name in own:
         return own[name], own[name]
     if any(word in name for word in ("Dynamic", "AR1", "MNAR", "Dropout")):
         return "orthogonal", "orthogonal"
-    return "mpl", "orthogonal" if "it" in name[-2:] else "debiased"
+    return "mpl", "orthogonal" if name.endswith(("Logit", "Probit")) else "debiased"
 
 
 @every_model

@@ -13,7 +13,7 @@ from tests.examples import (
     TOENAIL_TERMS,
     allow_bias,
     assert_identical,
-    each_family,
+    each_single_index,
     hiv_model,
     survival_models,
     toenail_model,
@@ -103,7 +103,7 @@ def test_probability_of_being_missing():
     assert table["se"].gt(0).sum() == 805
 
 
-@each_family
+@each_single_index
 def test_new_rows_use_the_training_encoding(example):
     data = example.data()
     results = example.fit(

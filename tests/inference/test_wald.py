@@ -74,7 +74,9 @@ def test_cluster_scores_balance_and_agree_with_the_hessian(example):
     likelihood = likelihood_of(robust)
     scores = likelihood.objective.cluster_scores(likelihood.top)
     np.testing.assert_allclose(scores.sum(axis=1), 0, atol=1e-3)
-    np.testing.assert_allclose(robust.bse["x"], plain.bse["x"], rtol=0.3)
+    np.testing.assert_allclose(
+        robust.bse[example.named("x")], plain.bse[example.named("x")], rtol=0.3
+    )
 
 
 def test_a_coarser_grouping():

@@ -46,7 +46,7 @@ def test_numbers_read_as_text(example):
             with pytest.raises(ValueError, match=rf"'x' looks numeric.*{shown}.*C\(x\)"):
                 example.build(data.assign(x=text), formula)
     assert (
-        "C(x)[T.1,5]"
+        example.named("C(x)[T.1,5]")
         in example.build(
             data.assign(x=(data["x"] > 0).map({False: "0,5", True: "1,5"})), "y ~ C(x)"
         ).exog_names
@@ -81,7 +81,7 @@ def test_times_must_be_positive(example):
 def test_separation(example):
     data, column = example.data(), binary_column(example)
     data["marker"] = 1.0 * ((data[column] == 0) & (data["w"] > 0))
-    cases = [(data, "y ~ x + marker", "'marker'")]
+    cases = [(data, "y ~ x + marker", repr(example.named("marker")))]
     if example.kind == "binary":
         cases.append((data.assign(x=data["y"].fillna(0.5) + data["x"] / 20), "y ~ x", "'x'"))
     for frame, formula, name in cases:

@@ -118,11 +118,11 @@ def test_a_missing_response_stays_missing_inside_an_expression(example):
 
 
 # Under dropout, a last visit with no subject or time would turn a completer into a leaver.
-@for_models(lambda example: not example.is_dropout, twins=False)
+@for_models(lambda example: not (example.is_dropout or example.is_nominal), twins=False)
 def test_one_mask_for_everything_missing(example):
     data = example.data(80).astype({"id": float, "period": float}).assign(shift=0.0)
     last = data.index[data["period"] == 5]
-    columns = ["x", "id", "shift", *example.options.values()]
+    columns = ["x", "id", "shift", *example.columns.values()]
     holes = last[data.loc[last, "y"].notna()][: len(columns)]
     broken = data.copy()
     for row, column in zip(holes, columns, strict=True):
@@ -208,7 +208,7 @@ def test_absorbed_columns_in_the_shipped_data():
     ]
 
 
-@for_models(lambda example: example.kind != "real", twins=False)
+@for_models(lambda example: example.kind not in ("real", "nominal"), twins=False)
 def test_a_level_seen_only_in_dropped_clusters(example):
     data = example.data()
     data.loc[data["id"] == 0, "event" if example.kind == "time" else "y"] = 0

@@ -25,7 +25,7 @@ def separated(example):
     return data.assign(**{name: data[name].mask((data["d"] == 1) & data[name].notna(), 0)})
 
 
-@for_models(lambda example: example.kind != "real", twins=False)
+@for_models(lambda example: example.kind not in ("real", "nominal"), twins=False)
 def test_it_is_the_fit_without_those_rows(example):
     data, options = separated(example), {"missing_formula": "0 + x"} if example.is_mnar else {}
     with pytest.raises(panelmpl.EstimationError, match=r"'d'.*separation='drop'"):

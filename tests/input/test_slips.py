@@ -106,9 +106,9 @@ def test_visits_in_words_get_the_line_that_orders_them(name):
     assert_same(example.fit(data), example.fit())
 
 
-@for_models(lambda e: e.kind != "real" and not (e.is_mnar or e.is_dropout))
+@for_models(lambda e: e.kind not in ("real", "nominal") and not (e.is_mnar or e.is_dropout))
 def test_an_outlier_that_is_predicted_rightly_is_left_out(example):
-    data, sign = example.data(), -1 if example.kind == "count" else 1
+    data, sign = example.data(), -1 if example.kind in ("count", "limited") else 1
     wants_more = (
         data["event"] == 0 if "event" in data else sign * data["y"] == (sign * data["y"]).max()
     )

@@ -24,12 +24,14 @@ def test_model(example):
     model = example.build_simplest()
     results = model.fit("profile", cov_type="nonrobust")
     params, rows = results.params, example.data().loc[model.data.row_labels]
+    categories = rows.groupby("id")["y"].nunique()
+    intercepts = (categories - 1).sum() if example.is_nominal else results.n_groups
     expected = {
         "endog": rows["y"],
         "groups": rows["id"],
         "df_model": len(params),
         "nparams": len(params),
-        "df_resid": len(rows) - len(params) - results.n_groups * (not example.is_cox),
+        "df_resid": len(rows) - len(params) - intercepts * (not example.is_cox),
         "k_constant": 0,
     }
     for name, value in expected.items():
@@ -59,8 +61,8 @@ def test_results(example):
     smaller = results if example.needs_a_covariate else fit("y ~ 1")
     results.save(file)
     arguments = {
-        **dict.fromkeys(["t_test", "wald_test", "f_test", "lr_test"], ("x = 0",)),
-        "profile": ("x", [0.5]),
+        **dict.fromkeys(["t_test", "wald_test", "f_test", "lr_test"], (example.named("x = 0"),)),
+        "profile": (example.named("x"), [0.5]),
         "get_means": (None, None, None, 0.01 if example.kind == "time" else None),
         "sensitivity": ([0.0],),
         "bootstrap": (2,),

@@ -62,13 +62,13 @@ def test_the_summary_has_what_a_report_needs(fits):
 @each_family
 def test_every_form_shows_the_estimates(example):
     results = example.fit()
-    shown = f"{results.params['x']:.4f}"
+    shown = f"{results.params.iloc[0]:.4f}"
     for summary in (results.summary(), results.summary2()):
         assert all(
             shown in form for form in (summary.as_text(), summary._repr_html_(), summary.as_latex())
         )
     assert shown in results.summary().as_csv()
-    assert f"{results.params['x']:.6f}" in str(results.summary2(float_format="%.6f"))
+    assert f"{results.params.iloc[0]:.6f}" in str(results.summary2(float_format="%.6f"))
     pd.testing.assert_series_equal(
         results.summary2().tables[1]["Coef."], results.params, check_names=False
     )

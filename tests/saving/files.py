@@ -131,6 +131,9 @@ def _with_further_effects_and_weights():
     weibull = EXAMPLES["StratWeibull"]
     by_row = {"ties": "breslow", "weights": "np.exp(w)"}
     yield "no_strata", EXAMPLES["StratCox"].build(weibull.data(24), "y ~ x", None, **by_row).fit()
+    visits = weibull.data(24).assign(upper=lambda d: np.ceil(d["y"]).where(d["event"] == 1))
+    bounds = {"status": None, "upper_bound": "upper"}
+    yield "intervals", weibull.build(visits, "np.floor(y) ~ x", **bounds).fit("mpl")
     yield "hidden_levels", weibull.build(weibull.data(24), "y ~ x", absorb="arm").fit("mpl")
 
 

@@ -40,8 +40,8 @@ def test_a_pickle_keeps_everything(example):
     results = example.build(data, FORMULA, **options(example)).fit("mcmpl", R=30)
     loaded = pickle.loads(pickle.dumps(results))
     assert str(loaded.summary()) == str(results.summary())
-    assert loaded.lr_test("center(x) = 0.5").statistic == pytest.approx(
-        results.lr_test("center(x) = 0.5").statistic, abs=1e-5
+    assert loaded.lr_test(example.named("center(x) = 0.5")).statistic == pytest.approx(
+        results.lr_test(example.named("center(x) = 0.5")).statistic, abs=1e-5
     )
     pd.testing.assert_frame_equal(
         loaded.get_prediction(data[:12]).summary_frame(),
