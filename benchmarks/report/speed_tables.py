@@ -1,45 +1,41 @@
 """The manual's tables of time and memory."""
 
 from benchmarks.report.markdown import markdown, read
-from benchmarks.speed.cases import (
-    DEFAULT_CALLS,
-    LARGE,
-    OTHERS,
-    SCALED,
-    TARGETS,
-    Case,
-    pyfixest,
-    tenfold,
-)
-
-_MOST_GROWTH = 12
+from benchmarks.speed.cases import GROWTH, OTHER_MODELS, TARGETS, WEIBULL, Case
 
 
-def _measured() -> dict[Case, tuple[float, float]]:
-    return {Case(*row[:4]): tuple(row[4:]) for row in read("speed").values.tolist()}
+def _label(case: Case) -> str:
+    method = "" if case.method in ("default", "efron") else case.method
+    return ", ".join(filter(None, [f"`{case.tool}`", method, case.variant]))
 
 
-def _label(case: Case) -> list[str]:
-    return [", ".join(filter(None, [f"`{case.tool}`", case.method, case.variant])), f"{case.N:,}"]
+def _compared(triples: list[tuple[Case, Case, float | None]]) -> list[list[str]]:
+    """Return for each its name, seconds and GB, the other's seconds, the ratio and the target."""
+    measured, rows = {Case(*row[:4]): row[4:] for row in read("speed").values.tolist()}, []
+    for ours, other, most in triples:
+        (seconds, megabytes), theirs = measured[ours], measured[other][0]
+        target = "" if most is None else f"{most:g}" + ", **missed**" * (seconds > most * theirs)
+        figures = f"{seconds:.2f}", f"{megabytes / 1024:.1f}", f"{theirs:.2f}"
+        rows.append([_label(ours), *figures, f"{seconds / theirs:.2f}", target])
+    return rows
 
 
-def _figures(seconds: float, megabytes: float) -> list[str]:
-    return [f"{seconds:.3g}", f"{megabytes:.0f}"]
+def speed_targets() -> str:
+    rows = zip(_compared(TARGETS), TARGETS, strict=True)
+    lines = [[*row[:3], _label(peer), *row[3:]] for row, (_, peer, _) in rows]
+    return markdown(["ours", "seconds", "GB", "peer", "seconds", "ratio", "target"], lines)
 
 
-def _verdict(ratio: float, most: float) -> list[str]:
-    return [f"{ratio:.2g}", f"{most:.2g}" + ", **missed**" * (ratio > most)]
+def speed_others() -> str:
+    rows = _compared([(case, WEIBULL, most) for case, most in OTHER_MODELS])
+    lines = [[*row[:3], *row[4:]] for row in rows]
+    return markdown(["default call", "seconds", "GB", "over the Weibull's", "target"], lines)
 
 
-def speed_default() -> str:
-    measured, rows = _measured(), []
-    for case, most in [(pyfixest(LARGE), None), *DEFAULT_CALLS]:
-        ratio = measured[case][0] / measured[pyfixest(LARGE)][0]
-        name = ", ".join(filter(None, [f"`{case.tool}`", case.variant])) if most else "pyfixest"
-        rows.append(
-            [name, *_figures(*measured[case]), *(_verdict(ratio, most) if most else ["", ""])]
-        )
-    return markdown(["default call", "seconds", "MB", "ratio", "target"], rows)
+def speed_growth() -> str:
+    return markdown(
+        ["larger job", "seconds", "GB", "smaller job", "ratio", "target"], _compared(GROWTH)
+    )
 
 
 def dask_speed() -> str:
@@ -56,28 +52,3 @@ def dask_agreement() -> str:
         for model, variant, method, gap, errors in read("dask_agreement").values.tolist()
     ]
     return markdown(["default call", "method", "gap in estimates", "gap in errors"], rows)
-
-
-def speed_targets() -> str:
-    measured, rows = _measured(), []
-    for ours, peer, most in TARGETS:
-        verdict = _verdict(measured[ours][0] / measured[peer][0], most)
-        theirs = [peer.tool, *_figures(*measured[peer])]
-        rows.append([*_label(ours), *_figures(*measured[ours]), *theirs, *verdict])
-    return markdown(["fit", "N", "seconds", "MB", "peer", "seconds", "MB", "ratio", "target"], rows)
-
-
-def speed_growth() -> str:
-    measured, rows = _measured(), []
-    for case in SCALED:
-        small, large = measured[case], measured[tenfold(case)]
-        growth = large[0] / small[0]
-        verdict = f"{growth:.1f}" + ", **missed**" * (growth > _MOST_GROWTH)
-        rows.append([*_label(tenfold(case)), *_figures(*large), verdict])
-    return markdown(["fit", "N", "seconds", "MB", "growth"], rows)
-
-
-def speed_others() -> str:
-    measured = _measured()
-    rows = [[*_label(case), *_figures(*measured[case])] for case in OTHERS]
-    return markdown(["fit", "N", "seconds", "MB"], rows)

@@ -11,7 +11,6 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
 from importlib.util import find_spec
 
 import pandas as pd
@@ -19,54 +18,46 @@ import pandas as pd
 from benchmarks import peers
 from benchmarks.common import RESULTS
 from benchmarks.report.markdown import read
-from benchmarks.speed.cases import ALL, COMPARED, DEFAULT_CALLS, SMALL, Case
-from benchmarks.speed.fits import BINARY, data_for, fitter
+from benchmarks.speed.cases import ALL, SMALL, Case
+from benchmarks.speed.fits import call_in_r, data_for, timed_call
 from benchmarks.speed.memory import peak_megabytes
 
-IN_R = {
-    "clogit": ("survival", f"clogit({BINARY} + strata(id), d)"),
-    "coxph": ("survival", "coxph(Surv(time, event) ~ x1 + x2 + strata(id), d)"),
-    "glmer": ("lme4", f"glmer({BINARY} + (1 | id), d, binomial)"),
-}
 # Short cases are repeated for about this long.
 _SECONDS, _MOST_RUNS = 3.0, 7
-# A shared machine's speed drifts, so cases that are compared take turns, unless they are very long.
-_ROUNDS, _VERY_LONG = 3, 60
 
 
-def _timer_in_r(case: Case, path: str) -> Callable[[], float]:
-    package, call = IN_R[case.tool]
-    timing = f"system.time(vcov({call}))[['elapsed']]"
-    script = f"suppressMessages(library({package})); d <- read.csv('{path}'); t <- {timing}"
-    # A short fit is run again, since the first one loads code.
-    script += f"; cat(if (t < {_SECONDS}) min(replicate(3, {timing})) else t)"
-    return lambda: float(subprocess.check_output(["Rscript", "-e", script]))
+def _seconds_in_r(package: str, call: str, path: str) -> float:
+    script = f"""
+    suppressMessages(library({package})); d <- read.csv('{path}', colClasses = 'numeric')
+    times <- c()
+    while (sum(times) < {_SECONDS} && length(times) < {_MOST_RUNS})
+      times <- c(times, system.time(vcov({call}))[['elapsed']])
+    cat(min(times))
+    """
+    return float(subprocess.check_output(["Rscript", "-e", script]))
 
 
 def measure_here(case: Case) -> list[float]:
     """Return the least time in seconds, and the process's peak memory in MB."""
-    data = data_for(case)
-    if case.tool in IN_R:
+    data, times = data_for(case), []
+    if in_r := call_in_r(case):
         with tempfile.NamedTemporaryFile(suffix=".csv") as file:
-            data.to_csv(file.name, index=False)
-            return [_timer_in_r(case, file.name)(), peak_megabytes(resource.RUSAGE_CHILDREN)]
-    fit, times = fitter(case), []
+            data.to_csv(file.name, index=False, float_format="%.10g")
+            return [_seconds_in_r(*in_r, file.name), peak_megabytes(resource.RUSAGE_CHILDREN)]
     warnings.simplefilter("ignore")
-    warm_up = case._replace(N=SMALL, variant=case.variant.replace("uneven", ""))
-    fit(data_for(warm_up))  # Imports and compilation.
-    if case in (own for own, _ in DEFAULT_CALLS):
-        warnings.simplefilter("error")
+    timed_call(case, data_for(case._replace(N=SMALL)))()  # Imports and compilation.
     while sum(times) < _SECONDS and len(times) < _MOST_RUNS:
-        start = time.perf_counter()
-        fit(data)
+        # Results keep what they have found, so each run has new ones.
+        call, start = timed_call(case, data), time.perf_counter()
+        call()
         times.append(time.perf_counter() - start)
     return [min(times), peak_megabytes(resource.RUSAGE_SELF)]
 
 
-def _lacking(tool: str) -> str | None:
-    if tool in IN_R and not peers.has_r(IN_R[tool][0]):
-        return f"R with {IN_R[tool][0]}"
-    return tool if tool == "pyfixest" and not find_spec(tool) else None
+def _lacking(case: Case) -> str | None:
+    if (in_r := call_in_r(case)) and not peers.has_r(in_r[0]):
+        return f"R with {in_r[0]}"
+    return case.tool if case.tool == "pyfixest" and not find_spec(case.tool) else None
 
 
 def main() -> None:
@@ -79,17 +70,16 @@ def main() -> None:
         return
     earlier = {Case(*row[:4]): row[4:] for row in read("speed").values.tolist() if settings.only}
     rows: dict[Case, list[float]] = {}
-    for case in ALL + COMPARED * (_ROUNDS - 1):
-        is_wanted = not settings.only or any(word in str(case) for word in settings.only)
-        if not is_wanted or rows.get(case, [0])[0] > _VERY_LONG:
+    for case in ALL:
+        if settings.only and not any(word in str(case) for word in settings.only):
             continue
-        if lacking := _lacking(case.tool):
+        if lacking := _lacking(case):
             print(f"Skipping {case.tool}: install {lacking} to time it.")
             continue
         command = [sys.executable, "-m", "benchmarks.speed", "--case", json.dumps(case)]
         measured = json.loads(subprocess.check_output(command).splitlines()[-1])
         print(*case, *(f"{value:.4g}" for value in measured), flush=True)
-        rows[case] = min(measured, rows.get(case, measured))
+        rows[case] = measured
     rows = earlier | rows
     table = [[*case, *rows[case]] for case in ALL if case in rows]
     pd.DataFrame(table, columns=[*Case._fields, "seconds", "peak_mb"]).to_csv(

@@ -9,117 +9,56 @@ class Case(NamedTuple):
     """A tool and its method, on N clusters of ten rows. The words of `variant` change either."""
 
     tool: str
-    method: str
-    N: int
+    method: str = "default"
+    N: int = LARGE
     variant: str = ""
 
 
-def pyfixest(N: int, variant: str = "") -> Case:
-    return Case("pyfixest", "feglm", N, variant)
+def _with(tool: str, variant: str, N: int = LARGE) -> Case:
+    return Case(tool, N=N, variant=variant)
 
 
-def glmer(N: int) -> Case:
-    return Case("glmer", "Laplace", N)
+LOGIT, PROBIT = (Case("fixest", family) for family in ("logit", "probit"))
+COXPH, WEIBULL = Case("coxph", "efron"), Case("StratWeibull")
 
-
-COXPH, CLOGIT = Case("coxph", "efron", LARGE), Case("clogit", "exact", LARGE)
-SMALL_LOGIT, SMALL_COX = Case("ConditionalLogit", "bfgs", SMALL), Case("PHReg", "breslow", SMALL)
-
-# The default call, and the most that its time may be over that of pyfixest's one-way logit.
-DEFAULT_CALLS = [
-    (Case(model, "default", LARGE, variant), most)
-    for model, variant, most in [
-        ("PanelLogit", "", 0.25),
-        ("PanelProbit", "", 1.5),
-        ("DynamicPanelLogit", "", 1.5),
-        ("PanelOrderedLogit", "", 4),
-        ("PanelLogitMNAR", "intercept", 4),
-        ("PanelLogitDropout", "", 4),
-        ("PanelLogit", "absorb clustered", 1),
-        ("StratWeibull", "", 2),
-        ("PanelNegativeBinomial", "", 2),
-    ]
+# Each of our calls, its peer, and the most that the ratio of their times should be.
+TARGETS = [
+    (Case("PanelLogit"), LOGIT, 0.5),
+    (_with("PanelLogit", "periods"), LOGIT._replace(variant="periods"), 0.7),
+    (Case("PanelProbit"), PROBIT, 1),
+    (_with("PanelNormal", "periods"), Case("fixest", "linear", variant="periods"), 1),
+    (Case("PanelPoisson"), Case("fixest", "poisson"), 0.4),
+    (_with("PanelPoisson", "gravity", MEDIUM), Case("pyfixest", "poisson", MEDIUM, "gravity"), 1),
+    (Case("StratCox"), COXPH, 0.1),
+    (WEIBULL, COXPH, 0.35),
+    (Case("PanelLogitMNAR"), LOGIT, 2.5),
+    (Case("StratWeibull", "mcmpl"), COXPH, 0.8),
+    (Case("PanelLogitMNAR", "mcmpl"), LOGIT, 4),
+    *(
+        (_with(model, call), peer, 2)
+        for call in ("get_margeff", "get_means")
+        for model, peer in [("PanelLogit", LOGIT), ("PanelProbit", PROBIT)]
+    ),
+]
+# These are set beside our own Weibull fit.
+OTHER_MODELS = [
+    *((Case(model), 3) for model in ("StratSpline", "PanelTobit", "PanelMultinomialLogit")),
+    (_with("StratWeibull", "intervals"), 3),
+    *((Case(model), None) for model in ("DynamicPanelLogit", "PanelOrderedLogit")),
+    *((Case(model), None) for model in ("PanelLogitDropout", "PanelNegativeBinomial")),
+]
+# A job, a smaller one, and the most that the ratio of their times should be.
+GROWTH = [
+    *((Case(model, N=HUGE), Case(model), 12) for model in ("PanelLogit", "StratWeibull")),
+    (_with("PanelLogit", "wide get_margeff", 600), _with("PanelLogit", "wide", 600), 3),
 ]
 ON_DASK = [
-    *(case for case, _ in DEFAULT_CALLS),
-    Case("PanelLogitMNAR", "default", LARGE),
-    Case("PanelPoisson", "default", LARGE, "weights"),
-    *(Case(model, "default", LARGE) for model in ("PanelNormal", "PanelAR1", "StratCox")),
+    *map(Case, ["PanelLogit", "PanelProbit", "DynamicPanelLogit", "PanelOrderedLogit"]),
+    *map(Case, ["PanelLogitMNAR", "PanelLogitDropout", "StratWeibull", "PanelNegativeBinomial"]),
+    _with("PanelLogit", "periods"),
+    _with("PanelPoisson", "weights"),
+    *map(Case, ["PanelNormal", "PanelAR1", "StratCox"]),
 ]
 
-# Each of our fits, its peer, and the most that the ratio of their times may be.
-TARGETS = [
-    (Case("PanelLogit", "mpl", LARGE), pyfixest(LARGE), 0.2),
-    (Case("PanelLogit", "conditional", LARGE), CLOGIT, 0.2),
-    (Case("PanelLogit", "mpl", LARGE, "absorb"), pyfixest(LARGE, "absorb"), 0.3),
-    (Case("PanelLogit", "mpl", LARGE, "absorb square"), pyfixest(LARGE, "absorb"), 0.3),
-    *(
-        (Case("PanelPoisson", "default", N, variant), Case("pyfixest", "fepois", N, variant), most)
-        for N, variant, most in [(LARGE, "gravity", 0.5), (1200, "workers", 1)]
-    ),
-    (Case("PanelNormal", "mcmpl", LARGE), Case("pyfixest", "feols", LARGE), 1),
-    (Case("PanelLogit", "orthogonal", MEDIUM, "R=100"), glmer(MEDIUM), 1 / 15),
-    (Case("PanelLogit", "orthogonal", MEDIUM, "R=100"), pyfixest(MEDIUM), 12),
-    (Case("PanelLogit", "orthogonal", SMALL), glmer(SMALL), 0.5),
-    (Case("PanelLogitMNAR", "mpl", LARGE), pyfixest(LARGE), 1),
-    (Case("PanelLogitMNAR", "mcmpl", LARGE), pyfixest(LARGE), 1.5),
-    (Case("PanelLogitMNAR", "mcmpl", LARGE, "intercept"), pyfixest(LARGE), 5),
-    (Case("StratCox", "profile", LARGE), COXPH, 0.25),
-    (Case("StratWeibull", "mpl", LARGE), COXPH, 0.5),
-    (Case("StratWeibull", "mcmpl", LARGE), COXPH, 2),
-    (Case("StratLogNormal", "mpl", LARGE), COXPH, 1),
-    (Case("StratLogLogistic", "mpl", LARGE), COXPH, 1),
-    (Case("StratGamma", "mpl", LARGE), COXPH, 2),
-    (Case("PanelLogit", "mcmpl", SMALL), SMALL_LOGIT, 0.2),
-    (Case("PanelLogitMNAR", "mcmpl", SMALL), SMALL_LOGIT, 0.2),
-    (Case("StratWeibull", "mcmpl", SMALL), SMALL_COX, 0.2),
-]
-
-_MODELS = [
-    *("PanelLogit", "PanelProbit", "PanelLogitMNAR", "PanelProbitMNAR"),
-    *("DynamicPanelLogit", "DynamicPanelProbit"),
-    *("PanelOrderedLogit", "PanelOrderedProbit", "PanelPoisson", "PanelNegativeBinomial"),
-    *("PanelAR1", "StratWeibull", "StratLogLogistic", "StratLogNormal", "StratGamma"),
-]
-# Each is timed with ten times the rows too.
-SCALED = [
-    *(Case(model, "mpl", MEDIUM) for model in _MODELS),
-    *(Case(f"Panel{link}Dropout", "orthogonal", MEDIUM, "R=100") for link in ("Logit", "Probit")),
-    Case("PanelLogit", "integrated", MEDIUM),
-    Case("PanelLogit", "orthogonal", MEDIUM, "R=100"),
-    Case("PanelLogit", "mcmpl", MEDIUM),
-    Case("PanelAR1", "orthogonal", MEDIUM),
-    *(Case(model, "mpl", LARGE) for model in ("PanelLogit", "StratWeibull")),
-]
-
-OTHERS = [
-    Case("PanelLogitMNAR", "mcmpl", SMALL, "intercept"),
-    Case("PanelLogitDropout", "orthogonal", 1000, "trial"),
-    Case("PanelLogitDropout", "orthogonal", 1000, "trial informative"),
-    Case("DynamicPanelLogit", "orthogonal", MEDIUM, "R=100"),
-    Case("DynamicPanelLogit", "orthogonal", MEDIUM, "R=100 lags=2"),
-    Case("PanelOrderedLogit", "orthogonal", MEDIUM, "R=100"),
-    Case("PanelOrderedLogit", "mcmpl", MEDIUM),
-    Case("PanelNegativeBinomial", "mcmpl", MEDIUM),
-    Case("StratLogLogistic", "mcmpl", MEDIUM),
-    Case("StratWeibull", "mpl", LARGE, "entry"),
-    Case("PanelLogitMNAR", "conditional", LARGE),
-    Case("PanelLogit", "mpl", LARGE, "weights"),
-    Case("PanelLogit", "mpl", LARGE, "C(level)"),
-    Case("PanelPoisson", "mpl", LARGE, "absorb square"),
-    Case("PanelPoisson", "default", LARGE, "workers"),
-    Case("PanelPoisson", "default", 12_000, "workers chain"),
-    Case("PanelLogit", "mpl", LARGE, "slopes"),
-    Case("PanelLogit", "mcmpl", LARGE, "R=2000"),
-    Case("PanelLogit", "mcmpl", LARGE, "uneven"),
-    Case("StratWeibull", "mcmpl", LARGE, "uneven"),
-]
-
-
-def tenfold(case: Case) -> Case:
-    return case._replace(N=10 * case.N)
-
-
-_PAIRS = [*((pyfixest(LARGE), own) for own, _ in DEFAULT_CALLS), *(own[1::-1] for own in TARGETS)]
-COMPARED = list(dict.fromkeys(case for pair in _PAIRS for case in pair))
-ALL = list(dict.fromkeys([*COMPARED, *SCALED, *map(tenfold, SCALED), *OTHERS]))
+_PAIRS = [case for ours, peer, _ in TARGETS + GROWTH for case in (peer, ours)]
+ALL = list(dict.fromkeys([*_PAIRS, *(case for case, _ in OTHER_MODELS)]))

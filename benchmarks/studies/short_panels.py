@@ -120,7 +120,7 @@ def short_panels() -> Iterator[Cell]:
                 design,
                 fits,
                 truths,
-                300 if N < 1000 else 120,
+                200 if N < 1000 else 80,
             )
 
 

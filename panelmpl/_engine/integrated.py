@@ -52,6 +52,8 @@ class Rule:
 FINE, COARSE = Rule(17.0, 0.95, 0.3, 1e-6), Rule(7.0, 1.5, 0.75, 1e-6)
 # This one's value is not smooth in the parameters to its last digits.
 QUICK = Rule(7.0, 1.5, 0.75, 0.1)
+# This one gives a posterior mean to about five digits.
+FOR_MEANS = Rule(10.0, 1.3, 0.5, 0.1)
 
 
 def normal_nodes(
@@ -98,9 +100,9 @@ def normal_nodes(
     return nodes, np.log(spacing / np.sqrt(2 * np.pi)) - nodes**2 / 2
 
 
-# With their nodes, this many rows fit the cache.
-_TILE_ROWS = 2048
-_MOST_AT_ONCE = 200_000
+# With their nodes, more rows outgrow the cache, and fewer leave the threads waiting for Python.
+_TILE_ROWS = 8192
+_MOST_AT_ONCE = 400_000
 
 
 @dataclass(frozen=True)
@@ -160,9 +162,13 @@ class IntegratedLikelihood(Objective):
         self, x: Array, near: Point | None = None, *, rough: bool = False, scores: bool = False
     ) -> Point:
         def evaluate(block: Block) -> Point:
-            return Point.joined([_point(x, part) for part in self.posteriors(x, block, near)])
+            return Point.joined([point_of(x, part) for part in self.posteriors(x, block, near)])
 
-        point = Point.joined(map_blocks(evaluate, self.panel.blocks))
+        return self.joined(map_blocks(evaluate, self.panel.blocks))
+
+    def joined(self, points: list[Point]) -> Point:
+        """Add up the clusters' shares, and the prior."""
+        point, x = Point.joined(points), points[0].x
         precision = np.append(self.precision, np.zeros(len(x) - len(self.precision)))
         return point.plus(-precision @ x**2 / 2, -precision * x, -np.diag(precision))
 
@@ -212,7 +218,7 @@ class IntegratedLikelihood(Objective):
         return dict(d)
 
 
-def _point(x: Array, posterior: Posterior) -> Point:
+def point_of(x: Array, posterior: Posterior) -> Point:
     """The Hessian is the posterior mean of the curvature plus the variance of the score."""
     panel, d, by_law = posterior.panel, posterior.row_derivatives, posterior.levels_by_law
     clusters, weights, p = panel.clusters, posterior.weights, panel.n_params

@@ -113,6 +113,20 @@ class Search:
         return []
 
 
+class FromLeastSquares(Search):
+    """The start is the maximum already, so a few of the clusters could only lead away from it."""
+
+    def maximise(
+        self,
+        objective: Objective,
+        x: Array,
+        space: Subspace,
+        settings: Settings,
+        near: Point | None = None,
+    ) -> Maximum:
+        return Maximum(objective, ascend(objective, x, space, settings, near))
+
+
 class NonNegativeSearch(Search):
     """The last parameter cannot be negative. It is zero if the objective falls from there."""
 

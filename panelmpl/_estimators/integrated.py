@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from panelmpl._arrays import Array
-from panelmpl._engine.integrated import FINE, IntegratedLikelihood, Rule
+from panelmpl._engine.integrated import FINE, FOR_MEANS, IntegratedLikelihood, Rule
 from panelmpl._engine.newton import Ascent, Curvature, Settings, Subspace, ascend, uphill
 from panelmpl._engine.objective import Objective, Point
 from panelmpl._engine.search import Maximum, Search
@@ -32,7 +32,7 @@ _STARTING_SD = 1.0
 _LEAST_STARTING_SD = 0.3
 _OTHER_STARTS_FOR_GAMMA2 = (-3.0, 3.0)
 _ROUGH_DECREMENT = 0.3
-_MANY_CLUSTERS, _THINNING = 3000, 8
+_MANY_CLUSTERS, _THINNING, _PER_ROOT = 3000, 8, 20
 _UNCODED = "a level that was left out"
 
 
@@ -176,18 +176,45 @@ def fit_law(
     settings: Settings,
     near: Point | None = None,
     also: Sequence[int] = (),
+    is_rough: bool = False,
 ) -> Point:
     """Return the maximum over the law's parameters and those `also`, with the rest held at `x`."""
-    start = with_starting_law(objective, x) if near is None else np.append(x, near.x[len(x) :])
-    if near is None and len(clusters := objective.panel.clusters) > _MANY_CLUSTERS:
-        few = objective.on_clusters(clusters.thinned(clusters.n_rows // _THINNING))
-        start = fit_law(few, x, settings, also=also).x.copy()
+    if near is not None:
+        start = np.append(x, near.x[len(x) :])
+    elif (few := _on_enough_clusters(objective)) is not objective:
+        start = fit_law(few, x, settings, also=also, is_rough=True).x.copy()
+    else:
+        start = with_starting_law(objective, x)
     start[-1] = max(abs(start[-1]), _LEAST_STARTING_SD)
     law = Subspace(start, np.eye(len(start))[:, [*also, *range(len(x), len(start))]])
     # From a rough fit one step is enough for the intercepts; a likelihood needs all its digits.
-    enough = None if near is None else lambda _, decrement: decrement < _ROUGH_DECREMENT
+    is_rough |= near is not None
+    enough = (lambda _, decrement: decrement < _ROUGH_DECREMENT) if is_rough else None
     top = ascend(objective, start, law, settings, near, enough)
     return top.point.advanced(top.step)
+
+
+def law_for_means(
+    layout: Layout, x: Array, settings: Settings, also: Sequence[int] = ()
+) -> tuple[IntegratedLikelihood, Array]:
+    """Return the likelihood, and a point from which one Newton step leads to that of `fit_law`.
+
+    Only where the clusters are many is that step more than rounding.
+    """
+    quick = integrated_likelihood(layout, FOR_MEANS)
+    if (few := _on_enough_clusters(quick)) is not quick:
+        return quick, fit_law(few, x, settings, also=also, is_rough=True).x
+    exact = integrated_likelihood(layout)
+    return exact, fit_law(exact, x, settings, also=also).x
+
+
+def _on_enough_clusters(objective: IntegratedLikelihood) -> IntegratedLikelihood:
+    """A step leaves the square of their error, so the root of all the clusters would suffice."""
+    clusters = objective.panel.clusters
+    share = max(_MANY_CLUSTERS, _PER_ROOT * np.sqrt(len(clusters))) / len(clusters)
+    if share > 1 / 2:
+        return objective
+    return objective.on_clusters(clusters.thinned(int(share * clusters.n_rows)))
 
 
 def law_nearby(near: Point, x: Array) -> Point:

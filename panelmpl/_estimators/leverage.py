@@ -17,6 +17,8 @@ from panelmpl._arrays import Array, Mask
 ENOUGH = 30.0
 _MOST_UNSEEN = 0.1
 
+_AT_ONCE = 32
+
 
 @dataclass
 class Leverage:
@@ -60,10 +62,9 @@ class Leverage:
     def singly(self, contrasts: Array) -> Array:
         """Return the degrees of freedom of each contrast."""
         seen = variances(contrasts, self.seen)
-        df = [
-            self._wishart(line[None] / np.sqrt(size)) if size > 0 else np.inf
-            for line, size in zip(contrasts, seen, strict=True)
-        ]
+        df, units = np.full(len(seen), np.inf), contrasts[seen > 0] / np.sqrt(seen[seen > 0, None])
+        batches = np.array_split(units[:, None], len(units) // _AT_ONCE + 1)
+        df[seen > 0] = [own for batch in batches for own in self._wishart(batch)]
         return np.where(self.rests_on_one_group(contrasts), 1.0, df)
 
     def jointly(self, contrasts: Array) -> float:
@@ -75,23 +76,31 @@ class Leverage:
         sizes, axes = np.linalg.eigh(total * np.outer(scale, scale))
         unit = (axes / np.sqrt(sizes.clip(1e-14))).T * scale @ contrasts
         is_unseen = np.linalg.eigvalsh(unit @ self.unseen @ unit.T)[-1] > _MOST_UNSEEN
-        return 1.0 if is_unseen else self._wishart(unit)
+        return 1.0 if is_unseen else self._wishart(unit[None])[0]
 
-    def _wishart(self, unit: Array) -> float:
-        """The contrasts `unit` have the identity as their covariance."""
-        q, count = len(unit), len(self.own)
+    def _wishart(self, units: Array) -> list[float]:
+        """Each set of contrasts in `units` has the identity as its covariance."""
         if self.df is not None:
-            shares = (unit**2).sum(axis=0) * self.rest.diagonal()
-            return float(shares.sum() / (shares @ (1 / self.df) + 1e-300))
-        left, right = ((side @ unit.T).transpose(0, 2, 1) for side in (self.left, self.right))
-        right, spread = right.reshape(count * q, -1), 0.0
-        # A few groups at a time, since all their pairs together can be large.
-        for some in np.array_split(np.arange(count), min(1 + (count * q) ** 2 // 10**6, count)):
-            pairs = (left[some].reshape(len(some) * q, -1) @ right.T).reshape(-1, q, count, q)
-            pairs[np.arange(len(some)), :, some] += unit @ self.own[some] @ unit.T
-            spread += np.einsum("gsht,gths->", pairs, pairs)
-            spread += (np.einsum("gshs->gh", pairs) ** 2).sum()
-        return max(q * (q + 1) / spread, 1.0) if spread > 0 else np.inf
+            shares = (units**2).sum(axis=1) * self.rest.diagonal()
+            return list(shares.sum(axis=1) / (shares @ (1 / self.df) + 1e-300))
+        # One product serves all the sets. Its axes are the set, the group and the contrast.
+        left, right, own = (
+            np.tensordot(units, side, (2, 2)).swapaxes(1, 2)
+            for side in (self.left, self.right, self.own)
+        )
+        return list(map(_wishart_df, left, right, own @ units[:, None].swapaxes(2, 3)))
+
+
+def _wishart_df(left: Array, right: Array, own: Array) -> float:
+    count, q, _ = own.shape
+    right, spread = right.reshape(count * q, -1), 0.0
+    # A few groups at a time, since all their pairs together can be large.
+    for some in np.array_split(np.arange(count), min(1 + (count * q) ** 2 // 10**6, count)):
+        pairs = (left[some].reshape(len(some) * q, -1) @ right.T).reshape(-1, q, count, q)
+        pairs[np.arange(len(some)), :, some] += own[some]
+        spread += np.einsum("gsht,gths->", pairs, pairs)
+        spread += (np.einsum("gshs->gh", pairs) ** 2).sum()
+    return max(q * (q + 1) / spread, 1.0) if spread > 0 else np.inf
 
 
 def variances(contrasts: Array, covariance: Array) -> Array:

@@ -18,6 +18,7 @@ from panelmpl._engine.mpl.joint import modified_likelihood
 from panelmpl._engine.newton import Curvature, Settings, Subspace
 from panelmpl._engine.objective import Point
 from panelmpl._engine.response import Response
+from panelmpl._engine.threads import map_blocks
 from panelmpl._errors import EstimationError, held_warnings
 from panelmpl._estimators.covariance.groups import summed
 from panelmpl._estimators.fit import Fit
@@ -247,8 +248,14 @@ class BiasSimulation:
         return Sums(twice, once)
 
     def _sums(self, numbers: Iterable[int]) -> Sums:
-        lines = (self._simulated(replicate_rng(self._seed, number)) for number in numbers)
-        products = [self._products(own) for own in lines if own is not None]
+        def of_sample(number: int) -> Sums | None:
+            lines = self._simulated(replicate_rng(self._seed, number))
+            return None if lines is None else self._products(lines)
+
+        # Samples with joint levels are as large as the data, and share their own blocks out.
+        is_small = self._layout.panel.absorbed is None
+        found = map_blocks(of_sample, list(numbers)) if is_small else map(of_sample, numbers)
+        products = [own for own in found if own is not None]
         if not products:
             raise EstimationError(
                 "Samples drawn from the fit cannot be fitted, so its bias cannot be simulated. "

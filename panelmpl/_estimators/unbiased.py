@@ -102,6 +102,10 @@ class _Restricted(Objective):
     ) -> Point:
         return self._adjusted(self._profile(x, near, rough=rough, scores=scores), self.lost)
 
+    def cluster_scores(self, at: Point) -> Array:
+        of_sigma = np.outer(np.eye(len(at.x))[-1] / at.x[-1], self.lost)
+        return np.asarray(self._profile.cluster_scores(at) + of_sigma)
+
     def scored_on(self, chosen: Mask, at: Point) -> Point:
         if chosen.all():
             return super().scored_on(chosen, at)

@@ -11,6 +11,7 @@ from panelmpl._engine.density import Derivatives, StartingValues
 from panelmpl._engine.panels.clusters import Clusters, TimeOrder
 from panelmpl._engine.panels.panel import Panel
 from panelmpl._engine.response import Values
+from panelmpl._engine.search import FromLeastSquares, Search
 from panelmpl._families.base import (
     LINEAR,
     Family,
@@ -50,6 +51,9 @@ class NormalResponse(Family):
     ) -> StartingValues:
         slopes, deviation = within_least_squares(y.value - offset, columns, clusters)
         return StartingValues(slopes, deviation, (deviation,), (deviation,))
+
+    def search(self, panel: Panel, start: Array) -> Search:
+        return FromLeastSquares()
 
     def rough_intercepts(self, y: Any, eta: Array, clusters: Clusters) -> Array:
         return clusters.mean(y.value - eta, self.row_weights(y))

@@ -22,9 +22,11 @@ _REMEDY = (
 )
 
 
-def with_dummies(sample: Sample, family: Family) -> tuple[Sample, FurtherEffects]:
+def with_dummies(
+    sample: Sample, family: Family, known: FurtherEffects | None = None
+) -> tuple[Sample, FurtherEffects]:
     """Return the sample without the rows of infinite levels, and what is known of its effects."""
-    further = find_informative(sample, family, None).further
+    further = known or find_informative(sample, family, None).further
     assert further is not None
     require_few_dummies(count := int((further.limits == 0).sum()))
     needed = len(sample.rows) * (ROW_BYTES + CELL_BYTES * count)

@@ -222,7 +222,7 @@ class Layout(Data):
             return self
         if "dummies" not in self.memo or saved is not None:
             with held_warnings():
-                sample, further = with_dummies(self.sample, self.family)
+                sample, further = with_dummies(self.sample, self.family, self.description.further)
                 layout = lay_out(sample, self.family, saved or self.description, bool(saved))[0]
             own = layout.description.further if sample.slopes is not None else None
             layout.description.further = replace(further, count=(own or further).count)

@@ -95,8 +95,10 @@ class JointProfile(Objective):
         allowed = n_rows * (_NO_GAIN if n_rows < LARGE else _NO_GAIN_IF_LARGE)
         tolerance = _TOLERANCE if n_rows < LARGE else _TOLERANCE_IF_LARGE
         unit = self.panel.indices[0].unit if self.density.is_linear else 1.0
+        # A linear model's step is exact however long it is, so none is solved roughly.
+        roughly = tolerance if self.density.is_linear else _ROUGHLY
         is_cold = near is None and effects.absorbed is not None
-        best, share = self.first_pass(x, near, _ROUGHLY if is_cold else tolerance), 1.0
+        best, share = self.first_pass(x, near, roughly if is_cold else tolerance), 1.0
         for _ in range(_MOST_PASSES):
             longest = np.abs(effects.levels(best.step)).max(initial=0.0) / unit
             height = sum(terms.value for terms in best.terms)
@@ -109,7 +111,7 @@ class JointProfile(Objective):
             taken = share * min(1.0, self._longest / (longest + 1e-300))
             start = best.point.intercepts - (1 - taken) * best.step
             is_far = is_open and longest > _FAR
-            trial = self._step(x, start, best.point.drift, _ROUGHLY if is_far else tolerance)
+            trial = self._step(x, start, best.point.drift, roughly if is_far else tolerance)
             is_higher = sum(terms.value for terms in trial.terms) >= height - 1e-11 * abs(height)
             best, share = (trial, 1.0) if is_higher else (best, share / 2)
         return replace(best, point=replace(best.point, value=np.nan))

@@ -27,8 +27,6 @@ _LEAST_SD, _GREATEST_SD = 1.0, 5.0
 _LONGEST_CORRECTED = 150
 # A cluster with a larger share of the rows pulls its own score toward zero.
 _DOMINANT_SHARE = 0.05
-# Single precision is over twice as fast, and serves while the ridge is well above its rounding.
-_LEAST_RIDGE_IN_SINGLE = 1e-5
 
 
 def dominant(clusters: Clusters, share: float = 1.0) -> Mask:
@@ -92,7 +90,6 @@ class OrthogonalEquations:
         self.is_dominant = dominant(panel.clusters.counting(trials), share)
         self._weights = panel.clusters.weighted(np.ones(len(sizes)))
         self._ridge = share / panel.clusters.total_weight
-        self._type = np.float32 if self._ridge >= _LEAST_RIDGE_IN_SINGLE else np.float64
 
         is_long = sizes > _LONGEST_CORRECTED
         # Like clusters share one table, whatever their weights.
@@ -139,7 +136,7 @@ class OrthogonalEquations:
 
     def _by_batch(self, work: Callable[..., Result], x: Array) -> list[tuple[Integers, Result]]:
         def of_batch(batch: Batch) -> tuple[Integers, Result]:
-            table = CellTable(batch.panel, self._density, x, batch.means, batch.nodes, self._type)
+            table = CellTable(batch.panel, self._density, x, batch.means, batch.nodes)
             counted = self._weights[batch.members]
             return batch.members, work(table, batch.patterns(), batch.nodes, self._ridge, counted)
 

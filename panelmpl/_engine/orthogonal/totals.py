@@ -22,7 +22,7 @@ from panelmpl._engine.threads import map_blocks
 _RIDGE = 0.005
 # Beyond these a posterior owes little to the law.
 _LONGEST, _MOST_NODES = 30, 80
-_TOP_RANK, _NUMBERS_AT_ONCE = 4, 200_000
+_TOP_RANK, _NUMBERS_AT_ONCE = 4, 800_000
 
 
 class Unshrinking(NamedTuple):
@@ -81,7 +81,7 @@ def chances_of_totals(
     states = np.arange(before.max() + 1)[:, None, None, None]
     by_state = np.zeros((len(states), 1, *cells.shape[:2]))
     by_state[0] = 1
-    for row, starts in zip(cells.transpose(3, 2, 0, 1), opening.T[..., None], strict=True):
+    for row, starts in zip(cells.transpose(3, 2, 0, 1).copy(), opening.T[..., None], strict=True):
         if len(states) > 1 and (starts >= 0).any():
             by_state = np.where(starts < 0, by_state, by_state.sum(axis=0) * (states == starts))
         reached = by_state.shape[1]
@@ -93,9 +93,10 @@ def chances_of_totals(
 
 
 def _added_weights(chances: Array, observed: Integers, law: Array) -> Array:
-    roots, unit = np.sqrt(law)[:, None], np.eye(len(law))
-    ratios = roots * chances / (law @ chances + 1e-300)[:, None]
-    gram = (roots * chances) @ ratios.swapaxes(1, 2)
-    own = np.take_along_axis(ratios, observed[:, None, None], axis=2)
-    unshrunk = (1 + _RIDGE) * np.linalg.solve(gram + _RIDGE * unit, own)
+    """The totals are fewer than the nodes, so the system is solved over them."""
+    roots, scales = np.sqrt(law)[:, None], (law @ chances + 1e-300)[:, None] ** -0.5
+    halves, places = roots * chances * scales, observed[:, None, None]
+    gram = halves.swapaxes(1, 2) @ halves + _RIDGE * np.eye(chances.shape[2])
+    pick = (np.arange(chances.shape[2])[:, None] == places) * np.take_along_axis(scales, places, 2)
+    own, unshrunk = halves @ pick, (1 + _RIDGE) * halves @ np.linalg.solve(gram, pick)
     return np.asarray(roots * (unshrunk - own))[..., 0]

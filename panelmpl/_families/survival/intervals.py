@@ -5,10 +5,10 @@ common grid stands in for them, spaced by the intervals' median width. A subject
 has its own visit alone.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from panelmpl._families.survival.lifetime import Times, survival_residuals
 
 # Of more visits, I takes so many, evenly spaced in log time.
 _MOST_VISITS = 20
+_JUST = 1e-9
 
 
 def between(start: Derivatives, end: Derivatives, keys: Iterable[tuple[int, ...]]) -> Derivatives:
@@ -72,7 +73,10 @@ class Intervals(Followed):
         return self._law.sharpest(indices)
 
     def for_data(self, y: Times, clusters: Clusters) -> Self:
-        family = super().for_data(y, clusters)
+        """A failure that is found at a visit does not show whether that was to be the last."""
+        family = super().for_data(
+            replace(y, log_time=y.log_time - _JUST * _are_intervals(y)), clusters
+        )
         for name in ("_width", "_visits", "_share_seen_once"):
             vars(family).pop(name, None)
         return family
@@ -98,20 +102,30 @@ class Intervals(Followed):
         return self._law.rough_intercepts(_inside(y, 0.5), eta, clusters)
 
     def derivatives(self, y: Times, indices: Sequence[Array]) -> Derivatives:
+        return self._terms(y, indices, lambda key: True)
+
+    def two_derivatives(self, y: Times, indices: Sequence[Array]) -> Derivatives:
+        return self._terms(y, indices, lambda key: len(key) < 3)
+
+    def score(self, eta: Array, given: Sequence[Any]) -> tuple[Array, Array]:
+        d = self._terms(given[0], [eta, *given[1:]], lambda key: len(key) < 3 and not any(key))
+        return d[0,], d[0, 0]
+
+    def _terms(
+        self, y: Times, indices: Sequence[Array], is_wanted: Callable[[tuple[int, ...]], bool]
+    ) -> Derivatives:
         is_interval, (eta, *others) = _are_intervals(y), indices
-        d = self.log_survival(indices, np.where(is_interval, _lower(y), y.log_time))
-        d = {key: np.array(own) for key, own in d.items()}
+        d = self.log_survival(indices, y.log_time)
+        d = {key: np.array(own) for key, own in d.items() if is_wanted(key)}
         rows, exact = np.flatnonzero(is_interval), np.flatnonzero(~is_interval & (y.event > 0))
-        start = {key: own[..., rows] for key, own in d.items()}
-        end = self.log_survival([eta[..., rows], *others], y.log_time[rows])
-        penalty = self._law.penalty(indices)
+        start = self.log_survival([eta[..., rows], *others], _lower(y)[rows])
+        end, penalty = {key: own[..., rows] for key, own in d.items()}, self._law.penalty(indices)
         for key, own in between(start, end, d).items():
             d[key][..., rows] = own + penalty.get(key, 0.0)
         if len(exact):
-            for key, own in self._law.derivatives(
-                y.take(exact), [eta[..., exact], *others]
-            ).items():
-                d[key][..., exact] = own
+            of_exact = self._law.derivatives(y.take(exact), [eta[..., exact], *others])
+            for key, own in d.items():
+                own[..., exact] = of_exact[key]
         return d
 
     def residuals(self, observed: Observations, indices: Sequence[Array]) -> dict[str, Array]:
@@ -173,39 +187,33 @@ class Intervals(Followed):
             lower=np.where(is_interval, lower, np.nan),
         )
 
-    def _scores(self, y: Times, indices: Sequence[Array]) -> Derivatives:
-        """Return the terms of the outcomes on the grid, and then at the row's own visit."""
-        both = [
-            self._outcomes(indices, own)
-            for own in (np.log(self._visits)[:, None], y.log_time[None])
-        ]
-        return {key: np.vstack([own[key] for own in both]) for key in both[0]}
-
-    def _outcomes(self, indices: Sequence[Array], log_visits: Array) -> Derivatives:
-        """Return the terms of a failure found at each visit, and then of a last visit."""
+    def _outcomes(self, schedules: list[Array], indices: Sequence[Array]) -> Iterator[Derivatives]:
+        """Yield for each visit the terms of a failure found at it, and of its being the last."""
         keys = [(), *((a,) for a in range(len(indices))), *((0, a) for a in range(len(indices)))]
-        end = self.log_survival(indices, log_visits, is_brief=True)
-        start = {key: np.vstack([0 * end[key][0], end[key][:-1]]) for key in keys}
-        d = between(start, end, keys)
-        return {
-            key: np.vstack([d[key], end[key]]) for key in [(), *keys[1:2], *keys[-len(indices) :]]
-        }
+        for log_visits in schedules:
+            start: Derivatives = dict.fromkeys(keys, np.zeros(1))
+            for log_visit in log_visits:
+                end = self.log_survival(indices, log_visit, is_brief=True)
+                yield between(start, end, keys)
+                yield (start := end)
 
     def score_product(
         self, panel: Panel, fitted: Sequence[Array], draws: Draws | None
     ) -> ScoreProduct:
-        y, at_ml = panel.y, self._scores(panel.y, fitted)
+        y, schedules = panel.y, [np.log(self._visits)[:, None]]
         # A subject attends a visit if it is followed to halfway from the last.
         halfway = np.log(np.append(1e-300, (self._visits[1:] + self._visits[:-1]) / 2))[:, None]
         attends = np.where(
             y.event > 0, self.follow_up.censoring.reaching(y, halfway), halfway <= y.log_time
         )
-        chances = np.nan_to_num(np.exp(at_ml[()]))
-        once = self._chance_seen_once(y)
-        attends = attends * (1 - once)
-        chances *= np.vstack([attends, -np.diff(attends, axis=0, append=0.0), once, once])
+        attends *= 1 - (once := self._chance_seen_once(y))
+        shares = [*np.hstack([attends, -np.diff(attends, axis=0, append=0.0)]).reshape(-1, len(y))]
+        if once.any():
+            schedules, shares = [*schedules, y.log_time[None]], [*shares, once, once]
+        at_ml = np.array([(d[()], d[0,]) for d in self._outcomes(schedules, fitted)])
+        chances = np.nan_to_num(np.exp(at_ml[:, 0])) * shares
         is_possible = chances > 1e-12
-        scores, ends = np.where(is_possible, at_ml[0,], 0.0), chances.cumsum(axis=0)
+        scores, ends = np.where(is_possible, at_ml[:, 1], 0.0), chances.cumsum(axis=0)
 
         def simulate(rng: np.random.Generator, size: int, rows: slice) -> list[Mask]:
             below = uniforms(rng, size, rows.stop - rows.start) < ends[:, None, rows]
@@ -214,12 +222,13 @@ class Intervals(Followed):
         weights = outcome_weights(chances * scores, scores, simulate, panel.clusters, draws)
 
         def product(indices: Sequence[Array]) -> Derivatives:
-            d = self._scores(y, indices)
-            return {
-                key[1:]: np.einsum("kvn,kn->vn", weights, np.where(is_possible, own, 0.0))
-                for key, own in d.items()
-                if key
-            }
+            keys = [(), *((a,) for a in range(len(indices)))]
+            sums: Derivatives = {key: np.zeros((weights.shape[1], len(y))) for key in keys}
+            outcomes = self._outcomes(schedules, indices)
+            for d, weight, can_occur in zip(outcomes, weights, is_possible, strict=True):
+                for key, own in sums.items():
+                    own += weight * np.where(can_occur, d[0, *key], 0.0)
+            return sums
 
         return product
 

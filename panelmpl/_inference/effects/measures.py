@@ -15,7 +15,7 @@ from panelmpl._families.survival.lifetime import lifetime_of
 from panelmpl._layout.layout import Layout
 
 Terms = Callable[[Array], list[Derivatives]]
-_STEP, _POINTS = 1e-6, 512
+_STEP, _POINTS_PER_UNIT = 1e-6, 64
 # On these, time runs as a cube, which follows a hazard that is infinite at zero.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 _SHARES, _LENGTHS = ((_NODES + 1) / 2) ** 3, 1.5 * _WEIGHTS * ((_NODES + 1) / 2) ** 2
@@ -26,6 +26,7 @@ class Measure:
     """The quantity `which`, perhaps at a `time`. It has `terms` for each category, or just one.
 
     Their keys are as for a density, whose later indices are the response model's scalars.
+    They bend over about a `unit` of the predictor.
     """
 
     which: str
@@ -67,8 +68,10 @@ class Measure:
             return [_differenced(quantity, [eta, *scalars], at, mean.unit) for at in places]
 
         smooth = {"survival": survival, "rmst": restricted_mean}
-        terms = partial(_tabulated, smooth[which]) if which in smooth else other
-        return cls(which, terms, mean.unit, time)
+        if which not in smooth:
+            return cls(which, other, mean.unit, time)
+        unit = 1.0 if family.has_free_baseline else family.sharpest([np.zeros(1), *scalars]) ** -0.5
+        return cls(which, partial(_tabulated, smooth[which], unit), unit, time)
 
     def slope(self, a: int = 0) -> "Measure":
         """Return the derivative in a linear predictor.
@@ -86,6 +89,10 @@ class Measure:
             ]
 
         return replace(self, terms=terms)
+
+    def at_nodes(self, eta: Array) -> list[Derivatives]:
+        """Return the `terms`, which for so many values of one predictor come from a table."""
+        return self.terms(eta) if self.by_category else _tabulated(self.terms, self.unit, eta)
 
 
 def _differenced(quantity: Quantity, indices: Sequence[Array], at: Any, unit: float) -> Derivatives:
@@ -105,21 +112,35 @@ def _differenced(quantity: Quantity, indices: Sequence[Array], at: Any, unit: fl
     return d
 
 
-def _tabulated(terms: Terms, eta: Array) -> list[Derivatives]:
+def _tabulated(terms: Terms, unit: float, eta: Array) -> list[Derivatives]:
     """Interpolate where there are more values than a table of them would have."""
-    if eta.size <= 4 * _POINTS:
-        return [{key: own.reshape(eta.shape) for key, own in terms(eta.ravel())[0].items()}]
-    if not (is_finite := np.isfinite(eta)).all():
-        ((finite,), (ends,)) = _tabulated(terms, eta[is_finite]), terms(np.array([-1, 1]) * np.inf)
-        d = {key: own[(eta > 0).astype(np.intp)] for key, own in ends.items()}
-        for key, own in d.items():
-            own[is_finite] = finite[key]
-        return [d]
-    grid, step = np.linspace(eta.min(), eta.max() + _STEP, _POINTS, retstep=True)
-    (table,), fraction = terms(grid), (eta - grid[0]) / step
-    cell = fraction.astype(np.intp)
-    fraction -= cell
-    d = {key: own[cell] + fraction * np.diff(own)[cell] for key, own in table.items() if key}
-    # The slopes at both ends of the step make the value exact to the third order.
-    d[()] = table[()][cell] + fraction * (step / 2) * (table[0,][cell] + d[0,])
-    return [d]
+    low, high = eta.min(initial=np.inf), eta.max(initial=-np.inf)
+    if not np.isfinite(high - low) and np.isinf(eta).any():
+        is_finite, found = np.isfinite(eta), []
+        ends = terms(np.array([-1, 1]) * np.inf)
+        for finite, at_ends in zip(_tabulated(terms, unit, eta[is_finite]), ends, strict=True):
+            found.append({key: own[(eta > 0).astype(np.intp)] for key, own in at_ends.items()})
+            for key, own in found[-1].items():
+                own[is_finite] = finite[key]
+        return found
+    step = unit / _POINTS_PER_UNIT
+    if not eta.size > 4 * (abs(high - low) / step + _POINTS_PER_UNIT):
+        return [
+            {key: np.broadcast_to(own, eta.size).reshape(eta.shape) for key, own in d.items()}
+            for d in terms(eta.ravel())
+        ]
+    # The grid is tied to zero, so that equal predictors get equal values in any company.
+    first, fraction = np.floor(low / step), eta / step
+    grid, whole = step * np.arange(first, np.floor(high / step) + 2), np.floor(fraction)
+    fraction -= whole
+    cell = (whole - first).astype(np.intp)
+
+    def interpolated(table: Derivatives) -> Derivatives:
+        lines = {key: np.broadcast_to(own, len(grid)) for key, own in table.items() if key}
+        d = {key: own.take(cell) + fraction * np.diff(own).take(cell) for key, own in lines.items()}
+        # A parabola through both ends of the step makes the value exact to the third order.
+        bends = np.diff(lines[0,]) * (step / 2)
+        slopes = (np.diff(table[()]) - bends).take(cell) + fraction * bends.take(cell)
+        return d | {(): table[()].take(cell) + fraction * slopes}
+
+    return [interpolated(table) for table in terms(grid)]

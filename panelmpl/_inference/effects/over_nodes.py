@@ -86,7 +86,7 @@ class OverNodes(Average):
         def of_tile(tile: Tile) -> list[tuple[Derivatives, Array]]:
             (_, levels, weights, moves, spreads), own, runs, rows = tile
             weights, found = runs.spread(weights[:, own]), []
-            for d in measure.terms(eta[..., None, rows] + runs.spread(levels[..., own])):
+            for d in measure.at_nodes(eta[..., None, rows] + runs.spread(levels[..., own])):
                 d = {key: np.broadcast_to(d[key], weights.shape) for key in d if len(key) < 2}
                 moved = np.zeros((len(members), len(self.scores)))
                 if spreads is not None:

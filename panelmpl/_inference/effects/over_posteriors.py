@@ -10,13 +10,14 @@ import numpy as np
 
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.density import Derivatives
-from panelmpl._engine.integrated import Posterior
+from panelmpl._engine.integrated import Posterior, point_of
+from panelmpl._engine.objective import Point
 from panelmpl._engine.orthogonal.totals import unshrinking
 from panelmpl._engine.panels.panel import Block
 from panelmpl._engine.threads import map_blocks
 from panelmpl._estimators.covariance.groups import summed
 from panelmpl._estimators.fit import Fit
-from panelmpl._estimators.integrated import LawGivenParameters, fit_law, integrated_likelihood
+from panelmpl._estimators.integrated import LawGivenParameters, law_for_means
 from panelmpl._inference.effects.at_intercepts import AtFittedIntercepts
 from panelmpl._inference.effects.averages import Average, Influence, Total, direct_gradients
 from panelmpl._inference.effects.measures import Measure
@@ -46,20 +47,22 @@ class OverPosteriors(OverNodes):
     ) -> None:
         super().__init__(layout, fit)
         levels = self.levels
-        self._likelihood = likelihood = integrated_likelihood(layout)
-        x, settings = layout.to_engine(fit.params), fit.options.settings
-        self._top = top = fit_law(likelihood, x, settings, also=refitted)
-        self.law = LawGivenParameters.at(top, layout, refitted)
+        # The clusters' pulls on a total add up to the Newton step that this leaves out.
+        likelihood, x = law_for_means(
+            layout, layout.to_engine(fit.params), fit.options.settings, refitted
+        )
+        self._likelihood = likelihood
 
-        def of_block(block: Block) -> list[tuple[Nodes, Array]]:
-            own = likelihood.posteriors(top.x, block, top)
-            return [(_nodes_of(posterior), posterior.mean(posterior.scores)) for posterior in own]
+        def of_block(block: Block) -> list[tuple[Nodes, Array, Point]]:
+            posteriors = likelihood.posteriors(x, block)
+            return [(_nodes_of(own), own.mean(own.scores), point_of(x, own)) for own in posteriors]
 
         parts = [own for block in map_blocks(of_block, levels.panel.blocks) for own in block]
-        self.posteriors = [nodes for nodes, _ in parts]
-        self.scores = np.hstack([scores for _, scores in parts])
+        self.posteriors, scores, points = map(list, zip(*parts, strict=True))
+        self.scores, self._top = np.hstack(scores), likelihood.joined(points)
+        self.law = LawGivenParameters.at(self._top, layout, refitted)
         is_trusted = trusts_law or not layout.family.is_discrete
-        self._shifts = [] if is_trusted else [Nodes(*own) for own in unshrinking(likelihood, top.x)]
+        self._shifts = [] if is_trusted else [Nodes(*own) for own in unshrinking(likelihood, x)]
         self.place(Rows.of(layout.sample), levels.rows)
         if self._shifts:
             self.notes[1] = _FREED
