@@ -97,8 +97,9 @@ class Band:
 
 
 _FIRST_STEPS, _MOST_ITERATIONS = 8, 10_000
-# Relative to a product in a step: one in forming the matrix, one in factoring it, and a step's own.
-_TO_FORM, _TO_FACTOR, _OVERHEAD = 4.0, 0.05, 30_000
+# Relative to a product in a step: one in forming the matrix, in ordering it as a band and in
+# factoring it, and a step's own.
+_TO_FORM, _TO_ORDER, _TO_FACTOR, _OVERHEAD = 4.0, 24.0, 0.05, 30_000
 _MOST_FORMED, _MOST_FACTORED, _MOST_FOR_RANK = 1e8, 1e11, 4e9
 _WORTH_A_THREAD = 300_000
 _LOST, _LEAST_SHARE = 1e-300, 1e-6
@@ -162,7 +163,7 @@ class EffectSystem:
             if min(self._entries, len(self._sums) ** 2) > _MOST_FORMED:
                 yield self._apply, plainly, _MOST_ITERATIONS
                 return
-            steps = _TO_FORM * self._entries / cost - _FIRST_STEPS
+            steps = (_TO_FORM + _TO_ORDER) * self._entries / cost - _FIRST_STEPS
             if steps >= 1:
                 yield self._apply, plainly, min(int(steps), _MOST_ITERATIONS)
         diagonal = np.maximum(self._matrix.diagonal(), _LEAST_SHARE * self._scale)
