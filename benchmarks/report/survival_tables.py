@@ -1,5 +1,7 @@
 """The manual's tables on survival, and on the primary results of trials."""
 
+import pandas as pd
+
 from benchmarks.report.markdown import columns, read
 
 
@@ -25,10 +27,7 @@ def risk_difference() -> str:
     table = read("risk_difference").query("parameter != 'risk under control'")
     kinds = {"get_means": "by arm", "completers": "completers"}
     table["kind"] = table["estimator"].map(kinds).mask(table["parameter"] != "difference", "set")
-    table["cell"] = [
-        f"{b:+.3f}, {c:.0%}".replace("-", "−")
-        for b, c in zip(table["bias"], table["coverage"], strict=True)
-    ]
+    table["cell"] = _bias_and_coverage(table)
     table = table.pivot(index=["leaving", "N"], columns="kind", values="cell").reset_index()
     return columns(table, "leaving", "N", "by arm", "set", "completers")
 
@@ -36,3 +35,17 @@ def risk_difference() -> str:
 def survival_difference() -> str:
     table = read("survival_difference").rename(columns={"estimator": "model"})
     return columns(table, "strata", "model", "parameter", "bias", "sd", "coverage")
+
+
+def short_panels() -> str:
+    table = read("short_panels")
+    table["cell"] = _bias_and_coverage(table)
+    table["size"] = table["N"].map("{:,}".format) + " × " + table["T"].astype(str)
+    keys, sizes = ["design", "parameter", "estimator"], table["size"].unique()
+    table = table.pivot_table("cell", keys, "size", aggfunc="first", sort=False).reset_index()
+    return columns(table, *keys, *sizes)
+
+
+def _bias_and_coverage(table: pd.DataFrame) -> list[str]:
+    pairs = zip(table["bias"], table["coverage"], strict=True)
+    return [f"{bias:+.3f}, {coverage:.0%}".replace("-", "−") for bias, coverage in pairs]

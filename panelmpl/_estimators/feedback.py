@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.newton import Subspace
@@ -227,7 +228,37 @@ class MomentEquations(ForFeedback):
         influence = -np.linalg.solve(equations.jacobian(x), equations.by_cluster(x))
         fit = record(task, x, influence, converged, iterations)
         fit.findings += equations.weak_instruments()
+        note = (
+            f"The instruments number {len(task.layout.description.design)}, one for each "
+            "coefficient, so no overidentifying restriction is left to test."
+        )
+        if task.layout.family.is_linear and np.isfinite(z := _serial(task.layout, x, influence)):
+            note += (
+                " Arellano and Bond's test of second-order serial correlation in the differenced "
+                f"errors: z = {z:.2f}, p = {2 * ndtr(-abs(z)):.3f}. The equations assume none."
+            )
+        fit.findings.append(Finding(note))
         return Solution(fit)
+
+
+@np.errstate(invalid="ignore")
+def _serial(layout: Layout, x: Array, influence: Array) -> float:
+    """Return the z of the sum of products of differenced residuals that are two periods apart."""
+    panel, periods = layout.panel, layout.sample.periods
+    assert periods is not None
+    clusters, index, periods = panel.clusters, panel.indices[0], periods[layout.rows]
+    last = np.flatnonzero(clusters.places >= 3)
+    last = last[periods[last] - periods[last - 3] == 3]
+    lines = np.vstack([panel.y.value - panel.values(x)[0], -index.columns])
+    late, early = lines[:, last] - lines[:, last - 1], lines[:, last - 2] - lines[:, last - 3]
+    weights = clusters.weighted_rows(np.ones(clusters.n_rows))[last]
+    products = np.bincount(clusters.owners[last], weights * late[0] * early[0], len(clusters))
+    slopes = (late[1:] * early[0] + early[1:] * late[0]) @ weights
+    shares = products + slopes @ influence[index.parameters]
+    repeats = layout.repeats(layout.description.informative)
+    return float(
+        products.sum() / np.sqrt(shares @ (shares / (1.0 if repeats is None else repeats)))
+    )
 
 
 class _Equations:

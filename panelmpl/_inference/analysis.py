@@ -111,6 +111,14 @@ class Analysis:
         return self.fit.counts.n_rows - len(self.fit.params) - self.fit.counts.n_nuisance
 
     @property
+    def df_of_errors(self) -> int:
+        """The groups of a sandwich less one, as in statsmodels, or else `df_resid`."""
+        counts = self.fit.counts
+        if not self.is_robust or counts.has_errors_by_row:
+            return self.df_resid
+        return (counts.n_nests or counts.n_clusters) - 1
+
+    @property
     def aic(self) -> float:
         return self._criterion(2.0)
 

@@ -39,6 +39,8 @@ from panelmpl._input.weights import (
     varying_weights,
 )
 
+OUTSIDE_SUBSET = "outside subset"
+
 
 class Assembly:
     """`lacking` collects the rows to leave out, by reason."""
@@ -342,7 +344,7 @@ def _add_lagged_responses(
 def _exclude(lacking: Mapping[str, Mask], n_outside: int) -> tuple[Mask, dict[str, int]]:
     """Count each row under the first reason that applies to it."""
     kept = np.ones_like(next(iter(lacking.values())))
-    counts = {"outside subset": n_outside}
+    counts = {OUTSIDE_SUBSET: n_outside}
     for reason, rows in lacking.items():
         counts[reason] = int(np.count_nonzero(rows & kept))
         kept &= ~rows

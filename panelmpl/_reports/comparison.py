@@ -4,15 +4,27 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 
 from panelmpl._inference.analysis import Analysis
+from panelmpl._input.assembly import OUTSIDE_SUBSET
 from panelmpl._input.effects import name_of
 
-LABELS = ("Model", "Method", "Effects", "Standard errors", "Rows", "Clusters")
+LABELS = ("Response", "Model", "Method", "Effects", "Standard errors")
+COUNTS = ("Rows supplied", "Informative rows", "Clusters")
+# A fit's `traits` and its `cautions`, which stay with the effects and means that come from it.
+Heading = tuple[dict[str, str], list[str]]
+
+
+def heading(analysis: Analysis) -> Heading:
+    response = {"Response": analysis.description.specification.response}
+    return response | traits(analysis), list(cautions(analysis))
 
 
 def traits(analysis: Analysis) -> dict[str, str]:
-    counts, effects = analysis.fit.counts, ", ".join(effects_of(analysis))
+    """The counts of rows are the same after every method, whichever of them it uses."""
+    description, effects = analysis.description, ", ".join(effects_of(analysis))
+    dropped = (rows for why, (rows, _) in description.dropped.items() if why != OUTSIDE_SUBSET)
+    counts = description.nobs + sum(dropped), description.nobs, analysis.fit.counts.n_clusters
     values = analysis.setup.name, method_of(analysis), effects, errors_of(analysis)
-    return dict(zip(LABELS, [*values, str(counts.n_rows), str(counts.n_clusters)], strict=True))
+    return dict(zip(LABELS[1:] + COUNTS, [*values, *map(str, counts)], strict=True))
 
 
 def method_of(analysis: Analysis) -> str:
@@ -42,9 +54,9 @@ def errors_of(analysis: Analysis) -> str:
 
 def distinct_labels(fits: Sequence[Analysis]) -> list[str]:
     """Name each fit by the traits in which they differ, or failing those by its place."""
-    each = [{"Response": fit.description.specification.response} | traits(fit) for fit in fits]
+    each = [heading(fit)[0] for fit in fits]
     phrases = {"Effects": "effects of {}", "Standard errors": "errors {}"}
-    differing = [key for key in list(each[0])[:-2] if len({own[key] for own in each}) > 1]
+    differing = [key for key in LABELS if len({own[key] for own in each}) > 1]
     labels = [
         "; ".join(phrases.get(key, "{}").format(own[key]) for key in differing) for own in each
     ]

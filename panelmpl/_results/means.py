@@ -12,6 +12,7 @@ from panelmpl._inference.means.cells import MeanOptions
 from panelmpl._inference.means.table import MeanTable
 from panelmpl._input.arguments import flag
 from panelmpl._reports import trial_plots
+from panelmpl._reports.comparison import Heading
 from panelmpl._reports.report import Displayed, Report
 from panelmpl._reports.tables import Table, coefficient_table
 
@@ -24,8 +25,8 @@ _COLUMNS = ["estimate", "std_err", "lower", "upper"]
 class Means(Displayed):
     """Average predictions in cells, such as each arm at each visit, or contrasts of those."""
 
-    def __init__(self, table: MeanTable, request: MeanOptions) -> None:
-        self._table, self._request = table, request
+    def __init__(self, table: MeanTable, request: MeanOptions, heading: Heading = ({}, [])) -> None:
+        self._table, self._request, self._heading = table, request, heading
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a row for each cell, sorted. A cell of which the data say nothing is NaN.
@@ -59,7 +60,7 @@ class Means(Displayed):
         -------
         Means
         """
-        return Means(self._table.contrast(name, flag("ratio", ratio)), self._request)
+        return Means(self._table.contrast(name, flag("ratio", ratio)), self._request, self._heading)
 
     def summary(self, alpha: float = 0.05) -> Report:
         """Return `summary_frame` as a report, with notes on the method.
@@ -101,7 +102,10 @@ class Means(Displayed):
         return trial_plots.plot_means(self._table, alpha, ax)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _saving.open_records, (Means, _saving.encode_records(self._table, self._request))
+        return _saving.open_records, (
+            Means,
+            _saving.encode_records(self._table, self._request, self._heading),
+        )
 
     def __repr__(self) -> str:
         return (

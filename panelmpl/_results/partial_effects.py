@@ -7,6 +7,7 @@ import pandas as pd
 
 from panelmpl._arrays import Array
 from panelmpl._inference.reference import critical_value, pvalues
+from panelmpl._reports.comparison import Heading
 from panelmpl._reports.report import Displayed, Report
 from panelmpl._reports.tables import coefficient_table
 
@@ -25,10 +26,18 @@ class PartialEffects(Displayed):
     # Effects that an earlier release pickled have none.
     df_inference: Any = np.inf
     _sides: Any = None
+    _heading: Heading = {}, []
 
     def __init__(
-        self, effects: pd.Series, covariance: Array, df: Array, notes: list[str], sides: Array
+        self,
+        effects: pd.Series,
+        covariance: Array,
+        df: Array,
+        notes: list[str],
+        sides: Array,
+        heading: Heading,
     ) -> None:
+        self._heading = heading
         self.margeff, self._notes, self._sides = effects, notes, sides
         self.margeff_cov = pd.DataFrame(covariance, effects.index, effects.index)
         self.margeff_se = pd.Series(np.sqrt(covariance.diagonal()), effects.index)

@@ -28,6 +28,7 @@ from panelmpl._inference.sensitivity import DEFAULT_GAMMA2, sensitivity_table
 from panelmpl._input.arguments import choice, seed_from, whole_number
 from panelmpl._layout.layout import Layout
 from panelmpl._reports import summary
+from panelmpl._reports.comparison import heading
 from panelmpl._reports.report import Displayed, FrameReport, Report
 from panelmpl._results.bootstrap import BootstrapResults
 from panelmpl._results.likelihood_ratio import LikelihoodRatioInference
@@ -181,7 +182,7 @@ class PanelResults(
             analysis.setup.require_data()
             return RowEffects(AveragedEffects(analysis, request).by_row())
         averages = analysis.run(partial(partial_effects, request))
-        return PartialEffects(*with_errors(averages, analysis.fit))
+        return PartialEffects(*with_errors(averages, analysis.fit), heading(analysis))
 
     def get_means(
         self, atexog: Any = None, by: Any = None, which: str | None = None, times: Any = None
@@ -216,7 +217,9 @@ class PanelResults(
             If a cell is NaN, since no such row has a response or is followed for so long.
         """
         request = MeanOptions(atexog, by, which, times)
-        return Means(self._analysis.run(partial(mean_table, request)), request)
+        return Means(
+            self._analysis.run(partial(mean_table, request)), request, heading(self._analysis)
+        )
 
     def sensitivity(
         self,

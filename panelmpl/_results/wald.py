@@ -70,8 +70,9 @@ class WaldInference(Estimates):
         cov_p : array_like, optional
             A covariance to use instead of the fit's.
         use_t : bool, optional
-            Use Student's t on `df_resid` instead of the normal distribution. A constraint that
-            rests on few groups has a t of its own, unless this is False.
+            Use Student's t instead of the normal distribution. Its degrees of freedom are the
+            groups of sandwich errors less one, or else `df_resid`. A constraint that rests on few
+            groups has a t of its own, unless this is False.
 
         Returns
         -------
@@ -80,10 +81,10 @@ class WaldInference(Estimates):
         """
         effect, sd, statistic, df = Wald(self._analysis, cov_p).one_at_a_time(r_matrix)
         if use_t is not False and np.isfinite(df).any():
-            df = np.minimum(df, self.df_resid) if use_t else df
+            df = np.minimum(df, self._analysis.df_of_errors) if use_t else df
             return Contrasts(t=statistic, effect=effect, sd=sd, df_denom=np.squeeze(df)[()])
         kind = {"t": statistic} if use_t else {"statistic": statistic, "distribution": "norm"}
-        return Contrasts(effect=effect, sd=sd, df_denom=self.df_resid, **kind)
+        return Contrasts(effect=effect, sd=sd, df_denom=self._analysis.df_of_errors, **kind)
 
     def wald_test(
         self, r_matrix: Any, cov_p: Any = None, use_f: bool | None = None, scalar: bool = True
@@ -97,8 +98,8 @@ class WaldInference(Estimates):
         cov_p : array_like, optional
             A covariance to use instead of the fit's.
         use_f : bool, optional
-            Use the F distribution on `df_resid` instead of chi-squared. Constraints that rest
-            on few groups have an F of their own, unless this is False.
+            Use the F distribution instead of chi-squared, on the degrees of freedom of `t_test`.
+            Constraints that rest on few groups have an F of their own, unless this is False.
         scalar : bool
             If false, the statistic is a 1 by 1 array.
 
@@ -111,7 +112,7 @@ class WaldInference(Estimates):
         if use_f is not False and np.isfinite(law.df_denom):
             return Contrasts(F=law.scale * statistic, df_denom=law.df_denom, df_num=df)
         if use_f:
-            return Contrasts(F=statistic / df, df_denom=self.df_resid, df_num=df)
+            return Contrasts(F=statistic / df, df_denom=self._analysis.df_of_errors, df_num=df)
         return Contrasts(
             chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
         )

@@ -117,3 +117,11 @@ def test_ratios_where_the_model_has_them():
         results.odds_ratios()
     with pytest.raises(NotImplementedError, match="no constant hazard"):
         EXAMPLES["StratLogNormal"].fit().hazard_ratios()
+
+
+def test_t_and_f_take_their_degrees_of_freedom_from_the_groups():
+    example = EXAMPLES["PanelNormal"]
+    model = example.build(example.data(40))
+    results = model.fit(cov_type="cluster", cov_kwds={"small_sample": False})
+    assert results.f_test("x = 0").df_denom == results.t_test("x = 0", use_t=True).df_denom == 39
+    assert model.fit(cov_type="nonrobust").f_test("x = 0").df_denom <= results.df_resid

@@ -1,5 +1,6 @@
 """Several fits in one table or figure, and what a notebook shows."""
 
+import pickle
 import subprocess
 import sys
 
@@ -39,7 +40,8 @@ def test_the_table_tells_the_fits_apart(fits):
     assert rows["Method"] == ["mpl", "profile", ""]
     assert rows["Effects"] == ["person", "person, year", ""]
     assert rows["Standard errors"] == ["Hessian", "by person and year", "nonrobust"]
-    assert (rows["Rows"], rows["Clusters"]) == (["1968", "1968", "4360"], ["246", "246", ""])
+    assert (rows["Rows supplied"], rows["Informative rows"]) == (["4360"] * 3, ["1968", "1968", ""])
+    assert rows["Clusters"] == ["246", "246", ""]
     for form in (str(report), report.as_html(), report.as_latex()):
         assert f"({fits[1].bse['lwage']:.4f})" in form
         assert "Column (1): The standard errors are too small" in form
@@ -121,3 +123,15 @@ def test_a_notebook_shows_the_summary_and_what_a_model_is(fits):
         f"<PanelLogit: {FORMULA}, groups='person', absorb='year'; 1,968 rows in 246 informative "
         "clusters of 545; see fit()>"
     )
+
+
+def test_partial_effects_and_contrasts_keep_their_fits_traits():
+    model = union_model()
+    fit, other = model.fit(), model.fit("orthogonal", R=20)
+    effects, gap = fit.get_margeff(), other.get_means({"married": [0, 1]}).contrast("married")
+    columns = pickle.loads(pickle.dumps([effects, gap]))
+    lines = [line.split() for line in str(compare(columns)).splitlines()]
+    assert ["lwage", f"{effects.margeff['lwage']:.4f}"] in lines
+    assert [*["married", "=", "1", "vs", "0"], f"{gap.summary_frame().iloc[0, 0]:.4f}"] in lines
+    assert ["Method", "conditional", "orthogonal"] in lines
+    assert ["Informative", "rows", "1968", "1968"] in lines
