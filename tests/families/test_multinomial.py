@@ -9,6 +9,7 @@ from statsmodels.tools.numdiff import approx_fprime
 
 from benchmarks.studies.short_panels import Choosing
 from panelmpl import EstimationError, PanelMultinomialLogit, datasets
+from panelmpl._inference.effects.over_vectors import _standard_nodes
 from tests.examples import EXAMPLES, allow_bias, assert_as_in_r, assert_same, likelihood_of
 
 pytestmark = allow_bias
@@ -115,3 +116,18 @@ def test_refusals():
         NOMINAL.build(
             data.assign(rare=1 * (data["w"] > 1) * (data["y"] != 2)), "y ~ x + rare"
         ).fit()
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 6, 19])
+def test_the_nodes_have_the_moments_of_a_normal_vector(count):
+    nodes, logs = _standard_nodes(count)
+    line = np.random.default_rng(0).normal(size=count)
+    values = line @ nodes / np.linalg.norm(line)
+    moments = [np.average(values**k, weights=np.exp(logs)) for k in range(1, 6)]
+    np.testing.assert_allclose(moments, [0, 1, 0, 3, 0], atol=1e-10)
+
+
+def test_partial_effects_in_clusters_of_three():
+    design = Choosing(9000, 3)
+    effects = design.build(design(np.random.default_rng(2))).fit().get_margeff()
+    assert abs(effects.margeff.iloc[1] - design.truth["effect"]) < 2.5 * effects.margeff_se.iloc[1]

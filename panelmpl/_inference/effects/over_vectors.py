@@ -1,11 +1,11 @@
 """Averages in the multinomial logit, whose clusters have an intercept for each category."""
 
+import itertools
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from scipy import special
-from scipy.stats import qmc
+from scipy import linalg, special
 
 from panelmpl._arrays import Array, Integers, Mask
 from panelmpl._engine.density import Derivatives
@@ -20,7 +20,7 @@ from panelmpl._inference.effects.over_nodes import Nodes, OverNodes
 from panelmpl._input.new_rows.rows import Rows
 from panelmpl._layout.layout import Layout
 
-_NODES_FOR_AN_AXIS, _WIDENING, _TILE_ROWS = 20, 1.15, 1024
+_NODES_ON_AN_AXIS, _TILE_ROWS = 6, 1024
 # The law is fitted by EM on these many rows, in rounds that each place the nodes afresh.
 _MOST_ROWS, _ROUNDS, _STEPS, _NEWTON_STEPS = 30_000, 4, 12, 6
 _LEAST_VARIANCE = 0.01
@@ -83,13 +83,32 @@ class AtFittedVectors(Average):
 
 
 @cache
-def _standard_nodes(count: int) -> Array:
-    """Return evenly scattered points with the first three moments of a standard normal vector."""
-    half = special.ndtri(
-        qmc.Halton(count, scramble=False).random(_NODES_FOR_AN_AXIS * count // 2 + 1)[1:]
-    )
-    nodes = np.vstack([half, -half]).T
-    return np.asarray(np.linalg.solve(np.linalg.cholesky(nodes @ nodes.T / nodes.shape[1]), nodes))
+def _standard_nodes(count: int) -> tuple[Array, Array]:
+    """Return nodes for a standard normal vector, and the logs of their weights.
+
+    EM magnifies any error in their moments, so those are exact at least to the fifth. From three
+    dimensions on they are Stroud's: points on the axes, and the corners of a cube.
+    """
+    if count < 3:
+        points, weights = special.roots_hermitenorm(_NODES_ON_AN_AXIS)
+        places = np.indices((len(points),) * count).reshape(count, -1)
+        return points[places], np.log(weights)[places].sum(axis=0)
+    axes, corners = np.eye(count) * np.sqrt(count / 2 + 1), _corners(count)
+    corners *= np.sqrt((count + 2) / (count - 2))
+    shares = [4.0] * count + [(count - 2) ** 2 / (2 * corners.shape[1])] * corners.shape[1]
+    return np.hstack([axes, corners, -axes, -corners]), np.log(shares * 2)
+
+
+def _corners(count: int) -> Array:
+    """Return a fractional factorial design in which any four lines have all their signs equally."""
+    lines, taken = [], [{0}] * 4
+    for _ in range(count):
+        lines.append(line := next(k for k in itertools.count(1) if k not in taken[3]))
+        # Each set has the products of up to so many of the lines.
+        taken = [{0}] + [
+            own | {k ^ line for k in fewer} for fewer, own in itertools.pairwise(taken)
+        ]
+    return np.asarray(linalg.hadamard(2 ** lines[-1].bit_length(), float)[lines])
 
 
 class OverVectors(OverNodes):
@@ -131,14 +150,12 @@ class OverVectors(OverNodes):
             inverse = np.linalg.inv(precision - clusters.sum(bends).T)
             step = np.einsum("mab,bm->am", inverse, slopes)
             mode = mode + step / np.maximum(np.abs(step).max(axis=0) / 1.5, 1.0)
-        standard = _standard_nodes(len(means))
-        nodes = mode[:, None] + _WIDENING * (np.linalg.cholesky(inverse) @ standard).transpose(
-            1, 2, 0
-        )
+        standard, logs = _standard_nodes(len(means))
+        nodes = mode[:, None] + (np.linalg.cholesky(inverse) @ standard).transpose(1, 2, 0)
         d = family.two_derivatives(
             panel.y, list(np.array(indices)[:, None] + clusters.spread(nodes))
         )
-        return nodes, clusters.sum(d[()]) + (standard**2).sum(axis=0)[:, None] / 2, d
+        return nodes, clusters.sum(d[()]) + (logs + (standard**2).sum(axis=0) / 2)[:, None], d
 
     def _weights(self, nodes: Array, logs: Array, means: Array) -> tuple[Array, Array]:
         """Also return the precision times each node's distance from the law's mean."""
