@@ -34,7 +34,7 @@ def params_of(example):
 
 @binary_models
 def test_by_enumeration(example, monkeypatch):
-    monkeypatch.setattr(orthogonal, "_LEAST_RIDGE_IN_SINGLE", 1.0)
+    monkeypatch.setattr(orthogonal, "_PRECISION", np.float64)
     patterns = np.array(list(product([0, 1, np.nan][: 2 + example.is_mnar], repeat=4)))
     rows = example.data(1, 4 + example.is_dynamic).assign(y=1.0)
     responses = np.column_stack([np.ones((len(patterns), int(example.is_dynamic))), patterns])
@@ -56,7 +56,7 @@ def test_by_enumeration(example, monkeypatch):
 @pytest.mark.parametrize(("rho", "gap", "size"), [([2.5], 4, 8), ([2.0, -1.5], 7, 11)])
 def test_across_a_gap(monkeypatch, rho, gap, size):
     """The chain runs on unseen, so the responses after the gap depend on those before it."""
-    monkeypatch.setattr(orthogonal, "_LEAST_RIDGE_IN_SINGLE", 1.0)
+    monkeypatch.setattr(orthogonal, "_PRECISION", np.float64)
     p, x = len(rho), np.random.default_rng(0).normal(size=size)
     paths = np.array([(1,) * p + path for path in product([0, 1], repeat=size - p)])
     ids, period = np.divmod(np.arange(paths.size), size)
@@ -104,7 +104,7 @@ def test_with_few_draws():
 @binary_models
 @pytest.mark.parametrize("R", [12, 1000])
 def test_the_slope_is_the_derivative(example, R, monkeypatch):
-    monkeypatch.setattr(orthogonal, "_LEAST_RIDGE_IN_SINGLE", 1.0)
+    monkeypatch.setattr(orthogonal, "_PRECISION", np.float64)
     data = example.data(25, 5).drop([3, 4, 17, 31])
     equations, x, _ = equations_at(
         example.build_simplest(data, offset="fixed"), params_of(example), R
@@ -114,7 +114,7 @@ def test_the_slope_is_the_derivative(example, R, monkeypatch):
 
 
 def test_the_slope_with_three_lags(monkeypatch):
-    monkeypatch.setattr(orthogonal, "_LEAST_RIDGE_IN_SINGLE", 1.0)
+    monkeypatch.setattr(orthogonal, "_PRECISION", np.float64)
     data = LaggedPanel("DynamicPanelLogit", 25, 9, (0.5, 0.3, 0.2))(np.random.default_rng(0))
     model = DynamicPanelLogit.from_formula("y ~ x", data.drop([5, 18]), "id", time="period", lags=3)
     equations, x, _ = equations_at(model, [1, 0.5, -0.3, 0.2], 20)

@@ -64,7 +64,7 @@ def patterns(size):
 
 @dropout_models
 def test_the_density_over_all_patterns(example, monkeypatch):
-    monkeypatch.setattr(orthogonal, "_LEAST_RIDGE_IN_SINGLE", 1.0)
+    monkeypatch.setattr(orthogonal, "_PRECISION", np.float64)
     rows, every = example.data(1, 4), patterns(4)
     model = example.build(pd.concat(rows.assign(id=k, y=y) for k, y in enumerate(every)), **OPTIONS)
     equations, x, plain = equations_at(model, PARAMS, 500)

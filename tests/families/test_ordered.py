@@ -81,7 +81,7 @@ def test_the_exact_mpl_by_the_papers_formulas(example):
 
 @ordered_models
 def test_the_orthogonal_score_has_mean_zero(example, monkeypatch):
-    monkeypatch.setattr(orthogonal, "_LEAST_RIDGE_IN_SINGLE", 1.0)
+    monkeypatch.setattr(orthogonal, "_PRECISION", np.float64)
     patterns, rows = np.array(list(product(range(4), repeat=3))), example.data(1, 3)
     data = pd.concat(rows.assign(id=k, y=y) for k, y in enumerate(patterns))
     params = [0.8, -0.5, 0.9, 2.0]

@@ -27,6 +27,7 @@ _LEAST_SD, _GREATEST_SD = 1.0, 5.0
 _LONGEST_CORRECTED = 150
 # A cluster with a larger share of the rows pulls its own score toward zero.
 _DOMINANT_SHARE = 0.05
+_PRECISION = np.float32
 
 
 def dominant(clusters: Clusters, share: float = 1.0) -> Mask:
@@ -136,7 +137,7 @@ class OrthogonalEquations:
 
     def _by_batch(self, work: Callable[..., Result], x: Array) -> list[tuple[Integers, Result]]:
         def of_batch(batch: Batch) -> tuple[Integers, Result]:
-            table = CellTable(batch.panel, self._density, x, batch.means, batch.nodes)
+            table = CellTable(batch.panel, self._density, x, batch.means, batch.nodes, _PRECISION)
             counted = self._weights[batch.members]
             return batch.members, work(table, batch.patterns(), batch.nodes, self._ridge, counted)
 

@@ -84,9 +84,7 @@ class _Mixture:
             self.weight,
             np.sqrt(self._nodes.weights)[:, None],
         )
-        exact = posterior.astype(
-            np.float32 if ridge >= _LEAST_RIDGE_IN_SINGLE else float, copy=False
-        )
+        exact = posterior if ridge >= _LEAST_RIDGE_IN_SINGLE else posterior.astype(float)
         targets = _products(exact, np.concatenate([scores * weight, self.counts], axis=1))
         gram = _products(exact * weight, exact) / (roots * roots.T)
         solved = np.linalg.solve(gram + ridge * np.eye(len(roots)), targets / roots) / roots
