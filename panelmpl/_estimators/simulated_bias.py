@@ -182,7 +182,9 @@ class BiasSimulation:
         fitted = FittedEffects.of(some.sample, rows, clusters)
         self._columns = some.description.indices[0].matrix(some.sample.values, rows)
         self._effects = fitted.effects
-        self._centres = fitted.effects.on_rows(fitted.fitted(self._columns))
+        self._centres = self._columns
+        if len(self._columns):
+            self._centres = fitted.effects.on_rows(fitted.fitted(self._columns))
         space = Subspace.whole(len(some.start))
         ml = some.search.maximise(some.profile, some.start, space, Settings())
         modified = modified_likelihood(some.panel, some.family, ml.best.point, None)
