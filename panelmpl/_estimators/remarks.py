@@ -89,12 +89,13 @@ def gamma2_findings(
             else replace(fit, covariance=errors.covariance, leverages=errors.leverages)
         )
         # The test leaves out the spread of the prior.
-        z = fit.params[-1] / np.sqrt(own.covariance[-1, -1] - functions.prior[-1, -1])
-        (df,) = own.degrees_of_freedom(np.eye(len(fit.params))[-1:])
-        sentences.append(
-            f"Test of {name} = 0 ({missingness.ignorable}): "
-            f"p = {2 * stats.t.sf(abs(z), df):.3f}.{caveat}"
-        )
+        if (variance := own.covariance[-1, -1] - functions.prior[-1, -1]) > 0:
+            z = fit.params[-1] / np.sqrt(variance)
+            (df,) = own.degrees_of_freedom(np.eye(len(fit.params))[-1:])
+            sentences.append(
+                f"Test of {name} = 0 ({missingness.ignorable}): "
+                f"p = {2 * stats.t.sf(abs(z), df):.3f}.{caveat}"
+            )
     if share > _PRIOR_SHARE_THAT_MATTERS:
         sentences.append(
             f"The data say little about {name}: its prior (normal, mean 0, SD {PRIOR_SD:g}) gives "
