@@ -297,7 +297,8 @@ class Orthogonal(Estimator):
             **of_all_clusters(data, clusters),
         )
         if estimate.simulation_variance is not None:
-            fit.pattern_errors = np.sqrt(data.for_user(estimate.simulation_variance).diagonal())
+            variances = data.for_user(estimate.simulation_variance).diagonal()
+            fit.pattern_errors = np.sqrt(variances.clip(0))
         if root.at.is_dominant.any() and not options.is_robust:
             fit.findings.append(
                 Finding(
