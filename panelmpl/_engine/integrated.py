@@ -102,7 +102,7 @@ def normal_nodes(
 
 # With their nodes, more rows outgrow the cache, and fewer leave the threads waiting for Python.
 _TILE_ROWS = 8192
-_MOST_AT_ONCE = 400_000
+_MOST_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True)
