@@ -15,9 +15,8 @@ from tests.examples import ML_FITS, allow_bias, assert_as_in_r, assert_same, lik
 
 pytestmark = allow_bias
 SIGNS = datasets.load_liver_signs()
-SIGNS["lower"] = SIGNS["last_without"].mask(
-    (SIGNS["patient"] % 7 == 0) & SIGNS["first_with"].notna(), SIGNS["first_with"]
-)
+_IS_EXACT = (SIGNS["patient"] % 7 == 0) & SIGNS["first_with"].notna()
+SIGNS["lower"] = np.where(_IS_EXACT, SIGNS["first_with"], SIGNS["last_without"])
 DATA = Visits(60, 4)(np.random.default_rng(0))
 LAWS = ["StratWeibull", "StratLogLogistic", "StratLogNormal", "StratGamma", "StratSpline"]
 
