@@ -43,6 +43,7 @@ def with_share(results: Any, name: str, phrase: str) -> pd.DataFrame:
 def study_parser(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes")
+    parser.add_argument("--seed", type=int, default=0, help="publish from one that is new")
     parser.add_argument("--checkpoints", type=Path, default=Path(".checkpoints"))
     return parser
 
@@ -55,46 +56,40 @@ def run_cell(
     nrep: int,
     settings: argparse.Namespace,
 ) -> pd.DataFrame:
-    """Run one cell of a study, seeded by its name, and resume it if it was begun."""
+    """Run one cell of a study, with a stream of its own, and resume it if it was begun."""
     print(name, flush=True)
     table = run_study(
         generator,
         estimators,
         truth,
         nrep=nrep,
-        rng=zlib.crc32(name.encode()),
+        rng=zlib.crc32(name.encode(), settings.seed),
         n_jobs=settings.jobs,
-        checkpoint=settings.checkpoints / f"{name}.jsonl",
+        checkpoint=settings.checkpoints / f"{name}.{settings.seed}.jsonl",
     )
     return table.reset_index()
 
 
-def save(tables: list[pd.DataFrame], name: str) -> None:
-    pd.concat(tables).to_csv(RESULTS / f"{name}.csv", index=False, float_format="%.4g")
+def save(tables: list[pd.DataFrame], name: str, seed: int) -> None:
+    table = pd.concat(tables).assign(seed=seed)
+    table.to_csv(RESULTS / f"{name}.csv", index=False, float_format="%.4g")
 
 
 def run_studies(studies: Sequence[Callable[[], Iterator[Cell]]], description: str | None) -> None:
     """Run the studies named on the command line, or all, and save each under its name."""
     by_name, parser = {study.__name__: study for study in studies}, study_parser(description)
     parser.add_argument("studies", nargs="*", default=list(by_name), help=", ".join(by_name))
-    parser.add_argument("--only", default="", help="keep the saved cells whose names lack this")
+    parser.add_argument("--only", default="", help="print the cells with this in their names")
     settings = parser.parse_args()
     for study in settings.studies:
         tables = []
         for labels, *cell in by_name[study]():
             name = "_".join([study, *(str(v) for v in labels.values() if not isinstance(v, float))])
-            if settings.only not in name:
-                tables.append(_saved(study, labels))
-                continue
-            table = run_cell(name, *cell, settings)
-            tables.append(pd.concat([pd.DataFrame(labels, table.index), table], axis=1))
-        save(tables, study)
-
-
-def _saved(study: str, labels: Mapping[str, Any]) -> pd.DataFrame:
-    as_text = {name: f"{v:.4g}" if isinstance(v, float) else str(v) for name, v in labels.items()}
-    table = pd.read_csv(RESULTS / f"{study}.csv", dtype=dict.fromkeys(labels, object))
-    cell = table[(table[list(labels)].fillna("") == pd.Series(as_text)).all(axis=1)]
-    if cell.empty:
-        raise SystemExit(f"{study} has no saved results for {as_text}. Run it without --only.")
-    return cell
+            if settings.only in name:
+                table = run_cell(name, *cell, settings)
+                tables.append(pd.concat([pd.DataFrame(labels, table.index), table], axis=1))
+        # A file is one whole run. Repeating only the cells that missed would flatter it.
+        if settings.only:
+            print(*(table.to_string(index=False) for table in tables), sep="\n")
+        else:
+            save(tables, study, settings.seed)

@@ -102,11 +102,10 @@ def cell(design: str, N: int, T: int, nrep: int, settings: argparse.Namespace) -
 def main() -> None:
     settings = study_parser(__doc__).parse_args()
     sizes = (4, 6, 10)
-    save(
-        [cell(d, N, T, 2000, settings) for d in PAPER for N in (50, 100, 250) for T in sizes],
-        "paper_tables",
-    )
-    save([cell(d, 250, T, 250, settings) for d in FURTHER for T in sizes], "further_designs")
+    paper = [cell(d, N, T, 2000, settings) for d in PAPER for N in (50, 100, 250) for T in sizes]
+    save(paper, "paper_tables", settings.seed)
+    further = [cell(d, 250, T, 250, settings) for d in FURTHER for T in sizes]
+    save(further, "further_designs", settings.seed)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ pytestmark = [pytest.mark.newest_only, allow_bias]
 
 @pytest.fixture
 def settings(tmp_path):
-    return argparse.Namespace(jobs=1, checkpoints=tmp_path)
+    return argparse.Namespace(jobs=1, seed=0, checkpoints=tmp_path)
 
 
 def our_cox(data):
@@ -58,23 +58,25 @@ def test_the_mpl_removes_most_of_the_bias_in_the_other_models(number):
     assert abs(mpl) < 0.3 * abs(ml)
 
 
-def test_a_study_can_be_run_again_in_part(tmp_path, monkeypatch):
-    def run(mean, *arguments):
-        estimate = pd.DataFrame({"estimate": mean, "std_err": 1.0}, ["m"])
-        estimators = {"mean": lambda data: estimate}
+def test_a_study_saves_only_whole_runs(tmp_path, monkeypatch):
+    def run(*arguments):
+        estimators = {"mean": lambda data: pd.DataFrame({"estimate": data, "std_err": 1.0}, ["m"])}
 
         def means():
-            for group in ("", "kept", "redone"):
-                yield {"group": group, "share": 0.5}, lambda rng: None, estimators, {"m": 0.0}, 2
+            for group in ("met", "missed"):
+                yield {"group": group}, lambda rng: rng.normal(), estimators, {"m": 0.0}, 2
 
-        folder = ["--checkpoints", str(tmp_path / str(mean))]
-        monkeypatch.setattr("sys.argv", ["study", "--jobs", "1", *folder, *arguments])
+        options = ["--jobs", "1", "--checkpoints", str(tmp_path), *arguments]
+        monkeypatch.setattr("sys.argv", ["study", *options])
         common.run_studies([means], None)
-        return pd.read_csv(tmp_path / "means.csv")["bias"].tolist()
+        return pd.read_csv(tmp_path / "means.csv")
 
     monkeypatch.setattr(common, "RESULTS", tmp_path)
-    assert run(1.0) == [1, 1, 1]
-    assert run(2.0, "--only", "redone") == [1, 1, 2]
+    first = run()
+    assert run("--seed", "1", "--only", "missed").equals(first)
+    second = run("--seed", "1")
+    assert (second["seed"] == 1).all()
+    assert (second["bias"] != first["bias"]).all()
 
 
 def test_the_peers_are_gee_and_cox():
