@@ -3,7 +3,7 @@
 import panelmpl
 
 project, author, release = "panelmpl", "The panelmpl developers", panelmpl.__version__
-copyright = f"2026, {author}"
+copyright = f"2026-2027, {author}"
 
 extensions = [
     "myst_parser",

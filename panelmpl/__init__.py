@@ -29,7 +29,7 @@ from panelmpl._models.tobit import PanelTobit
 from panelmpl._results.comparison import compare
 from panelmpl._results.results import PanelResults
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ClusterModel",

@@ -1,35 +1,16 @@
 """Rewrite the manual's tables and figures from the files in `results/`.
 
-A table stands in a page between `<!-- table: name -->` and `<!-- end -->`.
+A table or a sentence stands in a page between `<!-- table: name -->` and `<!-- end -->`.
 """
 
 import re
 from pathlib import Path
 
-from benchmarks.report import (
-    default_call_tables,
-    effects_tables,
-    features,
-    figures,
-    short_cluster_tables,
-    speed_tables,
-    survival_tables,
-    tables,
-)
+from benchmarks.report import features, figures, speed_tables, tables
 
 DOCS = Path(__file__).parents[2] / "docs"
 PAGES = [DOCS / "choosing-a-method.md", *sorted((DOCS / "evidence").glob("*.md"))]
-_MODULES = (
-    features,
-    tables,
-    default_call_tables,
-    effects_tables,
-    short_cluster_tables,
-    survival_tables,
-    speed_tables,
-)
-_TABLES = {name: value for module in _MODULES for name, value in vars(module).items()}
-_TABLES |= default_call_tables.OF_DEFAULT_CALL
+_TABLES = vars(features) | vars(tables) | vars(speed_tables)
 _FIGURES = (
     "hiv_profile",
     "hiv_survival",
@@ -39,6 +20,8 @@ _FIGURES = (
     "event_study",
     "forest",
     "bias_and_coverage",
+    "coverage",
+    "policies",
 )
 _MARKED = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 

@@ -1,4 +1,4 @@
-"""From a file in `results/` to a Markdown table."""
+"""From a file in `results/` to Markdown."""
 
 from collections.abc import Iterable, Sequence
 
@@ -21,9 +21,6 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join(f"| {' | '.join(map(cell, line))} |" for line in lines)
 
 
-def columns(table: pd.DataFrame, *names: str) -> str:
-    header = [
-        {"sd": "SD", "rmse": "RMSE", "estimator": "method"}.get(n, n.replace("_", " "))
-        for n in names
-    ]
-    return markdown(header, table[list(names)].itertuples(index=False))
+def span(shares: pd.Series) -> str:
+    """Return the least and the most, as in "92% to 98%"."""
+    return " to ".join(dict.fromkeys(f"{share:.0%}" for share in (shares.min(), shares.max())))

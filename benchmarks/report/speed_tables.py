@@ -1,12 +1,13 @@
 """The manual's tables of time and memory."""
 
 from benchmarks.report.markdown import markdown, read
-from benchmarks.speed.cases import GROWTH, OTHER_MODELS, TARGETS, WEIBULL, Case
+from benchmarks.speed.cases import GROWTH, HUGE, OTHER_MODELS, TARGETS, WEIBULL, Case
 
 
 def _label(case: Case) -> str:
     method = "" if case.method in ("default", "efron") else case.method
-    return ", ".join(filter(None, [f"`{case.tool}`", method, case.variant]))
+    rows = "ten million rows" if case.N == HUGE else ""
+    return ", ".join(filter(None, [f"`{case.tool}`", method, case.variant, rows]))
 
 
 def _compared(triples: list[tuple[Case, Case, float | None]]) -> list[list[str]]:
@@ -27,28 +28,24 @@ def speed_targets() -> str:
 
 
 def speed_others() -> str:
-    rows = _compared([(case, WEIBULL, most) for case, most in OTHER_MODELS])
-    lines = [[*row[:3], *row[4:]] for row in rows]
-    return markdown(["default call", "seconds", "GB", "over the Weibull's", "target"], lines)
+    rows = _compared([*((case, WEIBULL, most) for case, most in OTHER_MODELS), *GROWTH])
+    bases = ["the Weibull's"] * len(OTHER_MODELS)
+    bases += [
+        "its fit" if larger.N == smaller.N else "a tenth of the rows"
+        for larger, smaller, _ in GROWTH
+    ]
+    lines = [[*row[:3], base, *row[4:]] for row, base in zip(rows, bases, strict=True)]
+    return markdown(["default call", "seconds", "GB", "against", "ratio", "target"], lines)
 
 
-def speed_growth() -> str:
-    return markdown(
-        ["larger job", "seconds", "GB", "smaller job", "ratio", "target"], _compared(GROWTH)
+def dask() -> str:
+    times, gaps = read("dask_speed"), read("dask_agreement")
+    *_, in_order, from_files, on_dask = times["seconds"] / times["rows"]
+    return (
+        f"It takes {times['seconds'].iloc[-1]:.0f} s. For each row that is "
+        f"{on_dask / from_files:.1f} times the fit of such files in memory, and "
+        f"{on_dask / in_order:.1f} times that of a frame that is already read and sorted. In "
+        f"{len(gaps)} models on 1.2 million rows, the estimates in parts are within "
+        f"{gaps['gap'].max():.2f} standard errors of those in memory, and the errors within "
+        f"{gaps['errors'].max():.0%}."
     )
-
-
-def dask_speed() -> str:
-    rows = [
-        [where, f"{count:,}", f"{seconds:.3g}", f"{1e6 * seconds / count:.2f}"]
-        for where, count, seconds in read("dask_speed").values.tolist()
-    ]
-    return markdown(["where", "rows", "seconds", "for a million rows"], rows)
-
-
-def dask_agreement() -> str:
-    rows = [
-        [", ".join(filter(None, [f"`{model}`", variant])), method, gap, f"{errors:.1%}"]
-        for model, variant, method, gap, errors in read("dask_agreement").values.tolist()
-    ]
-    return markdown(["default call", "method", "gap in estimates", "gap in errors"], rows)

@@ -17,7 +17,6 @@ import pandas as pd
 
 from benchmarks import peers
 from benchmarks.common import RESULTS
-from benchmarks.report.markdown import read
 from benchmarks.speed.cases import ALL, SMALL, Case
 from benchmarks.speed.fits import call_in_r, data_for, timed_call
 from benchmarks.speed.memory import peak_megabytes
@@ -62,14 +61,13 @@ def _lacking(case: Case) -> str | None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("only", nargs="*", help="time only the cases that hold one of these words")
+    parser.add_argument("only", nargs="*", help="print the cases that hold one of these words")
     parser.add_argument("--case", type=json.loads, help=argparse.SUPPRESS)
     settings = parser.parse_args()
     if settings.case:
         print(json.dumps(measure_here(Case(*settings.case))))
         return
-    earlier = {Case(*row[:4]): row[4:] for row in read("speed").values.tolist() if settings.only}
-    rows: dict[Case, list[float]] = {}
+    rows = []
     for case in ALL:
         if settings.only and not any(word in str(case) for word in settings.only):
             continue
@@ -79,12 +77,11 @@ def main() -> None:
         command = [sys.executable, "-m", "benchmarks.speed", "--case", json.dumps(case)]
         measured = json.loads(subprocess.check_output(command).splitlines()[-1])
         print(*case, *(f"{value:.4g}" for value in measured), flush=True)
-        rows[case] = measured
-    rows = earlier | rows
-    table = [[*case, *rows[case]] for case in ALL if case in rows]
-    pd.DataFrame(table, columns=[*Case._fields, "seconds", "peak_mb"]).to_csv(
-        RESULTS / "speed.csv", index=False, float_format="%.4g"
-    )
+        rows.append([*case, *measured])
+    # Times from different runs cannot be compared, so only a whole run is saved.
+    if not settings.only:
+        table = pd.DataFrame(rows, columns=[*Case._fields, "seconds", "peak_mb"])
+        table.to_csv(RESULTS / "speed.csv", index=False, float_format="%.4g")
 
 
 if __name__ == "__main__":

@@ -1,10 +1,10 @@
 """The manual's examples run, and print what it says they print."""
 
-import ast
 import re
 import warnings
 
 import pytest
+from statsmodels.tools import sm_exceptions
 from statsmodels.tools.sm_exceptions import ModelWarning
 
 import panelmpl
@@ -50,19 +50,11 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_listed_messages_exist():
-    trees = (ast.parse(path.read_text("utf-8")) for path in (ROOT / "panelmpl").rglob("*.py"))
-    source = "\n".join(
-        str(n.value) for tree in trees for n in ast.walk(tree) if isinstance(n, ast.Constant)
-    )
-    cells = re.findall(
-        r"^\| (`.*?) \|",
-        (ROOT / "docs/reference/messages.md").read_text("utf-8"),
-        re.MULTILINE,
-    )
-    phrases = [phrase for cell in cells for phrase in re.findall("`(.*?)`", cell)]
-    assert len(phrases) > 50
-    assert [phrase for phrase in phrases if phrase not in source] == []
+def test_every_category_of_warning_is_listed():
+    source = "".join(path.read_text("utf-8") for path in (ROOT / "panelmpl").rglob("*.py"))
+    used = set(re.findall(r"\w+Warning", source)) & set(vars(sm_exceptions)) - {"ModelWarning"}
+    page = (ROOT / "docs/reference/messages.md").read_text("utf-8")
+    assert set(re.findall(r"`(\w+Warning)`", page)) == used
 
 
 def test_the_api_page_lists_every_public_name():
