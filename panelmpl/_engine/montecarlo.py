@@ -102,7 +102,8 @@ def scrambled(keys: Array, salt: int = 0) -> Array:
     for shift, factor in _ROUNDS:
         bits ^= bits >> np.uint64(shift)
         bits *= np.uint64(factor)
-    return np.asarray(bits ^ bits >> np.uint64(31))
+    bits ^= bits >> np.uint64(31)
+    return np.asarray(bits)
 
 
 def are_within(keys: Array, share: float) -> Array:
@@ -120,4 +121,7 @@ class KeyedStreams:
         count, self.keys = math.prod(size[1:]), scrambled(self.keys)
         counters = np.arange((count + 1) // 2, dtype=np.uint64) * _INCREMENT
         bits = scrambled(self.keys[:, None] + counters).view(np.uint32)[:, :count]
-        return np.asarray((bits >> 8).astype(dtype) * dtype(2.0**-24)).reshape(size)
+        # Signed integers convert several times faster.
+        values = (bits >> 8).view(np.int32).astype(dtype)
+        values *= dtype(2.0**-24)
+        return values.reshape(size)

@@ -15,8 +15,8 @@ import numpy as np
 from panelmpl._arrays import Array, Integers
 from panelmpl._engine.orthogonal.cells import LEAST_LOG_WEIGHT, CellTable, Nodes
 
-# Single precision is over twice as fast. It serves the regression's sums too, while the ridge is
-# well above their rounding.
+# Single precision is over twice as fast. It serves the regression's Gram matrix too, while the
+# ridge is well above its rounding.
 _LEAST_RIDGE_IN_SINGLE = 1e-5
 
 
@@ -79,14 +79,12 @@ class _Mixture:
         np.add.at(self.counts[:, 0], patterns.observed, counted)
 
     def regress(self, scores: Array, ridge: float) -> _Regression:
-        posterior, weight, roots = (
-            self.posterior,
-            self.weight,
-            np.sqrt(self._nodes.weights)[:, None],
-        )
-        exact = posterior if ridge >= _LEAST_RIDGE_IN_SINGLE else posterior.astype(float)
-        targets = _products(exact, np.concatenate([scores * weight, self.counts], axis=1))
-        gram = _products(exact * weight, exact) / (roots * roots.T)
+        posterior, weight = self.posterior, self.weight
+        roots = np.sqrt(self._nodes.weights)[:, None]
+        targets = _products(posterior, np.concatenate([scores * weight, self.counts], axis=1))
+        scaled = posterior.astype(weight.dtype if ridge >= _LEAST_RIDGE_IN_SINGLE else float)
+        scaled *= np.sqrt(weight, dtype=scaled.dtype)
+        gram = _products(scaled, scaled) / (roots * roots.T)
         solved = np.linalg.solve(gram + ridge * np.eye(len(roots)), targets / roots) / roots
         solved = solved.astype(weight.dtype).swapaxes(1, 2)
         coefficients, pull = solved[:, :-1], solved[:, -1:]

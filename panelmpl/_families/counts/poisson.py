@@ -39,14 +39,16 @@ class Poisson(CountResponse):
         """Large counts make the unit small, so a few steps of weighted least squares come first."""
         count, slopes = y.count, np.zeros(len(columns))
         mean = (count + clusters.spread(clusters.mean(count))) / 2
-        for _ in range(_STARTING_STEPS):
-            lines = np.vstack([columns, np.log(mean) + count / mean - 1 - offset])
-            lines -= clusters.spread(clusters.weighted_sum(lines, mean) / clusters.sum(mean))
-            products = lines[:-1] * mean @ lines.T
-            slopes = np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=None)[0]
-            eta = slopes @ columns + offset
-            eta += clusters.spread(self.rough_intercepts(y, eta, clusters))
-            mean = np.maximum(np.exp(eta), count / 20 + 1e-300)
+        for step in range(_STARTING_STEPS):
+            if step:
+                eta = slopes @ columns + offset
+                eta += clusters.spread(self.rough_intercepts(y, eta, clusters))
+                mean = np.maximum(np.exp(eta), count / 20 + 1e-300)
+            working = np.log(mean) + count / mean - 1 - offset
+            working -= clusters.spread(clusters.mean(working, mean))
+            sums = clusters.weighted_sum(columns, mean)
+            within = columns * mean @ columns.T - sums / clusters.sum(mean) @ sums.T
+            slopes = np.linalg.lstsq(within, columns @ (working * mean), rcond=None)[0]
         return StartingValues(slopes, float(self._scale * count.mean()) ** -0.5)
 
     def intercepts(self, panel: Panel, indices: Sequence[Array], start: Array | None) -> Array:

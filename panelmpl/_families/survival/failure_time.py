@@ -77,10 +77,11 @@ class FailureTime(Lifetime):
         """Like `censored_terms`, but zero for an entry at time zero."""
         if (late := residual != -np.inf).all():
             return self.censored_terms(residual, shape)
-        terms = self.censored_terms(residual[late], shape)
+        rows = np.flatnonzero(late)
+        terms = self.censored_terms(residual.take(rows), shape)
         merged = {key: np.zeros(residual.shape) for key in terms}
         for key, values in merged.items():
-            values[late] = terms[key]
+            values.ravel()[rows] = terms[key]
         return merged
 
     def log_survival(

@@ -5,7 +5,7 @@ common grid stands in for them, spaced by the intervals' median width. A subject
 has its own visit alone.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -22,16 +22,18 @@ from panelmpl._families.outcomes import outcome_weights
 from panelmpl._families.survival.followed import Followed
 from panelmpl._families.survival.lifetime import Times, survival_residuals
 
+Key = tuple[int, ...]
+
 # Of more visits, I takes so many, evenly spaced in log time.
 _MOST_VISITS = 20
 _JUST = 1e-9
 
 
-def between(start: Derivatives, end: Derivatives, keys: Iterable[tuple[int, ...]]) -> Derivatives:
+def between(start: Derivatives, end: Derivatives, keys: Collection[Key]) -> Derivatives:
     """Differentiate the log of the chance of an interval, from the log survival at its ends."""
-    gap = {key: end[key] - start[key] for key in keys}
-    odds = 1 / np.expm1(-gap[()])
-    pulls = {key: odds * own for key, own in gap.items() if key}
+    gap, fails = {key: end[key] - start[key] for key in keys if key}, -np.expm1(end[()] - start[()])
+    odds = 1 / fails - 1
+    pulls = {key: odds * own for key, own in gap.items()}
     d = {key: start[key] - own for key, own in pulls.items()}
     for key in (key for key in gap if len(key) > 1):
         first, last = key[:1], key[-1:]
@@ -41,7 +43,7 @@ def between(start: Derivatives, end: Derivatives, keys: Iterable[tuple[int, ...]
             sums = pulls[0,] + gap[0,]
             d[key] -= pulls[0, 0] * (pulls[last] + gap[last]) + 2 * pulls[key[1:]] * sums
             d[key] -= pulls[0,] * sums * (2 * pulls[last] + gap[last])
-    return d | {(): start[()] + np.log(-np.expm1(gap[()]))}
+    return d | {(): start[()] + np.log(fails)} if () in keys else d
 
 
 class Intervals(Followed):
@@ -108,18 +110,18 @@ class Intervals(Followed):
         return self._terms(y, indices, lambda key: len(key) < 3)
 
     def score(self, eta: Array, given: Sequence[Any]) -> tuple[Array, Array]:
-        d = self._terms(given[0], [eta, *given[1:]], lambda key: len(key) < 3 and not any(key))
+        d = self._terms(given[0], [eta, *given[1:]], lambda key: key in [(0,), (0, 0)])
         return d[0,], d[0, 0]
 
     def _terms(
-        self, y: Times, indices: Sequence[Array], is_wanted: Callable[[tuple[int, ...]], bool]
+        self, y: Times, indices: Sequence[Array], is_wanted: Callable[[Key], bool]
     ) -> Derivatives:
         is_interval, (eta, *others) = _are_intervals(y), indices
-        d = self.log_survival(indices, y.log_time)
-        d = {key: np.array(own) for key, own in d.items() if is_wanted(key)}
+        at_end = self.log_survival(indices, y.log_time)
+        d = {key: np.array(own) for key, own in at_end.items() if is_wanted(key)}
         rows, exact = np.flatnonzero(is_interval), np.flatnonzero(~is_interval & (y.event > 0))
         start = self.log_survival([eta[..., rows], *others], _lower(y)[rows])
-        end, penalty = {key: own[..., rows] for key, own in d.items()}, self._law.penalty(indices)
+        end, penalty = {key: at_end[key][..., rows] for key in {(), *d}}, self._law.penalty(indices)
         for key, own in between(start, end, d).items():
             d[key][..., rows] = own + penalty.get(key, 0.0)
         if len(exact):
@@ -187,11 +189,12 @@ class Intervals(Followed):
             lower=np.where(is_interval, lower, np.nan),
         )
 
-    def _outcomes(self, schedules: list[Array], indices: Sequence[Array]) -> Iterator[Derivatives]:
+    def _outcomes(
+        self, schedules: list[Array], indices: Sequence[Array], keys: Collection[Key]
+    ) -> Iterator[Derivatives]:
         """Yield for each visit the terms of a failure found at it, and of its being the last."""
-        keys = [(), *((a,) for a in range(len(indices))), *((0, a) for a in range(len(indices)))]
         for log_visits in schedules:
-            start: Derivatives = dict.fromkeys(keys, np.zeros(1))
+            start: Derivatives = dict.fromkeys([(), *keys], np.zeros(1))
             for log_visit in log_visits:
                 end = self.log_survival(indices, log_visit, is_brief=True)
                 yield between(start, end, keys)
@@ -210,7 +213,7 @@ class Intervals(Followed):
         shares = [*np.hstack([attends, -np.diff(attends, axis=0, append=0.0)]).reshape(-1, len(y))]
         if once.any():
             schedules, shares = [*schedules, y.log_time[None]], [*shares, once, once]
-        at_ml = np.array([(d[()], d[0,]) for d in self._outcomes(schedules, fitted)])
+        at_ml = np.array([(d[()], d[0,]) for d in self._outcomes(schedules, fitted, [(), (0,)])])
         chances = np.nan_to_num(np.exp(at_ml[:, 0])) * shares
         is_possible = chances > 1e-12
         scores, ends = np.where(is_possible, at_ml[:, 1], 0.0), chances.cumsum(axis=0)
@@ -224,7 +227,7 @@ class Intervals(Followed):
         def product(indices: Sequence[Array]) -> Derivatives:
             keys = [(), *((a,) for a in range(len(indices)))]
             sums: Derivatives = {key: np.zeros((weights.shape[1], len(y))) for key in keys}
-            outcomes = self._outcomes(schedules, indices)
+            outcomes = self._outcomes(schedules, indices, [*keys[1:], *((0, *k) for k in keys[1:])])
             for d, weight, can_occur in zip(outcomes, weights, is_possible, strict=True):
                 for key, own in sums.items():
                     own += weight * np.where(can_occur, d[0, *key], 0.0)

@@ -35,7 +35,7 @@ class Weibull(Survival):
         return self.terms(residual, np.array(True), shape)
 
     def censored_terms(self, residual: Array, shape: Array) -> Derivatives:
-        return self.terms(residual, np.array(False), shape)
+        return stretched([-np.exp(shape * residual)] * 4, residual, 0.0, shape)
 
     def simulated_score(self, residual: Array, event: Mask, shape: float) -> Array:
         score = np.exp(residual * shape)

@@ -66,7 +66,13 @@ class Covariates:
 
     def varies(self, values: Array) -> bool:
         own = values[..., self._rows]
-        return bool((self._clusters.max(own) > -self._clusters.max(-own)).any())
+        first = self._clusters.spread(self._clusters.first(own))
+        return bool((own > first).any() or (own < first).any())
+
+    def variable_behind(self, code: str) -> str | None:
+        """Name a variable that moves this factor together with others."""
+        found = map(self._of_variable, self.factors[code].expression.columns)
+        return next((own.variable for own in found if own and code in own.codes), None)
 
     def _of_variable(self, name: str) -> Covariate | None:
         readers, values = self.readers[name], self._sample.values

@@ -53,7 +53,8 @@ def held_at_values(
             scenario = scenario.with_factor(code, plain.values(Columns(column.to_frame(name))))
         elif isinstance(value, Real | np.bool_) and len(sample.values[code]) == 1:
             scenario = scenario.with_factor(code, column.to_numpy(float))
-            _require_unshared(code, covariates)
+            if variable := covariates.variable_behind(code):
+                raise ValueError(f"{code!r} follows {variable!r}. Set that in atexog instead.")
         else:
             raise ValueError(f"atexog cannot set {name!r} to {value!r}. Give a variable a number.")
     if np.isnan(scenario.design(layout.description.design, layout.rows)).any():
@@ -121,14 +122,6 @@ def _name_of(key: Any, design: list[Column], covariates: Covariates) -> str:
             raise ValueError(f"atexog has the position {key}, but there are {len(names)} columns.")
         key = names[key]
     return choice("A key of atexog", key, {**covariates.readers, **covariates.factors})
-
-
-def _require_unshared(code: str, covariates: Covariates) -> None:
-    for covariate in covariates:
-        if covariate.variable is not None and code in covariate.codes:
-            raise ValueError(
-                f"{code!r} follows {covariate.variable!r}. Set that in atexog instead."
-            )
 
 
 def held_at_typical(

@@ -232,7 +232,7 @@ class _Cells:
             return True
         if isinstance(column.dtype, pd.CategoricalDtype) or not coding.is_numeric(column):
             return column.dtype.kind not in "mM"
-        return column.nunique() <= 2 and bool((column == value).any())
+        return bool((column == value).any()) and column.nunique() <= 2
 
     def _reach(self, scenario: Scenario) -> Array:
         """A mean is unknown if it has rows like those that were left out as certain."""
