@@ -16,9 +16,8 @@ os.environ["MPLBACKEND"] = "Agg"
 QUICK_MODELS = {"PanelLogit", "StratWeibull"}
 # These check numbers. What they call is tried under the oldest dependencies by the other tests.
 NUMERICAL = {
-    *("test_bootstrap", "test_likelihood_ratio", "test_default_call", "test_dependence"),
-    *("test_orthogonal", "test_two_step", "test_properties", "test_missingness"),
-    *("test_own_slopes", "test_one_set", "test_ordered_dropout", "test_fits"),
+    *("engine", "families", "estimators", "effects", "test_bootstrap", "test_likelihood_ratio"),
+    *("test_default_call", "test_dependence", "test_fits", "test_tipping_point"),
 }
 
 
@@ -53,10 +52,11 @@ def pytest_collection_modifyitems(items):
     for item in items:
         example = getattr(getattr(item, "callspec", None), "params", {}).get("example")
         name, folder = example and example.model.__name__, item.path.parent.name
-        if example and not example.stands_for_its_kind and folder not in ("public", "saving"):
+        is_repeat = example and not example.stands_for_its_kind
+        if item.get_closest_marker("large") or (is_repeat and folder not in ("public", "saving")):
             item.add_marker(pytest.mark.newest_only)
         is_quick = not example or name in QUICK_MODELS or folder == "families"
         if not is_quick or item.get_closest_marker("newest_only"):
             item.add_marker(pytest.mark.slow)
-        if item.path.stem in NUMERICAL:
+        if {folder, item.path.stem} & NUMERICAL:
             item.add_marker(pytest.mark.newest_only)

@@ -4,11 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum
 
-from statsmodels.tools.sm_exceptions import (
-    ConvergenceWarning,
-    PerfectSeparationWarning,
-    SpecificationWarning,
-)
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 from panelmpl._errors import warn
 
@@ -37,9 +33,6 @@ class Kind(Enum):
     STAGGERED = "staggered"
 
 
-_CATEGORIES = {Kind.NOT_CONVERGED: ConvergenceWarning, Kind.SEPARATION: PerfectSeparationWarning}
-
-
 @dataclass(frozen=True)
 class Finding:
     """A line for the summary; unless it is a mere note, `fit` also warns of it."""
@@ -66,4 +59,5 @@ class Diagnosis:
 def warn_of(findings: Iterable[Finding]) -> None:
     for finding in findings:
         if finding.is_warning:
-            warn(finding.message, _CATEGORIES.get(finding.kind, SpecificationWarning))
+            has_failed = finding.kind is Kind.NOT_CONVERGED
+            warn(finding.message, ConvergenceWarning if has_failed else SpecificationWarning)

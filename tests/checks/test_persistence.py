@@ -23,6 +23,7 @@ def persistent(model, N=1500, T=6):
     return design, design(np.random.default_rng(1))
 
 
+@pytest.mark.large
 @pytest.mark.parametrize(
     "model", ["PanelProbit", "PanelOrderedLogit", "PanelLogitMNAR", "PanelLogitDropout"]
 )

@@ -123,6 +123,7 @@ def test_feedback_in_short_binary_clusters():
         assert fit(model, data, feedback=True, **TIMED).method == "gmm"
 
 
+@pytest.mark.large
 def test_own_slopes_in_short_clusters(monkeypatch):
     data = drawn(Ordinary("PanelLogit", 3000, 6)).assign(region=lambda d: d["id"] % 4)
     assert fit("PanelLogit", data, slopes="t").method == "debiased"
@@ -133,6 +134,7 @@ def test_own_slopes_in_short_clusters(monkeypatch):
     assert abs(results.params["x"] - 1) < 3 * results.bse["x"]
 
 
+@pytest.mark.large
 def test_many_levels_in_short_clusters(monkeypatch):
     data = with_levels(Ordinary("PanelLogit", 6000, 3), 300)
     results = fit("PanelLogit", data, absorb="level")

@@ -72,6 +72,7 @@ def test_a_named_method_with_weights_and_sandwich_errors(name, method, tolerance
     assert ours.aic == pytest.approx(expected.aic)
 
 
+@pytest.mark.large
 def test_the_sandwich_of_a_debiased_shape():
     gamma = EXAMPLES["StratGamma"]
     models = both(gamma, gamma.data(2800, 2))

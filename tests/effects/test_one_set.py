@@ -222,7 +222,7 @@ def test_long_clusters_do_not_warn():
         assert firms().fit().converged
 
 
-@pytest.mark.newest_only
+@pytest.mark.large
 @pytest.mark.parametrize("name", ["PanelProbit", "PanelNegativeBinomial"])
 def test_the_short_cuts_of_large_data_change_nothing(name, monkeypatch):
     example = EXAMPLES[name]

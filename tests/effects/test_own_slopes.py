@@ -124,6 +124,7 @@ def test_derivatives(example):
     assert_derivatives(model.fit("mcmpl", R=8))
 
 
+@pytest.mark.large
 @absorbing_models
 def test_the_simulation_tends_to_the_exact_fit(example):
     model = example.build(example.data(20, 14), slopes="period")
@@ -253,7 +254,7 @@ def test_the_laws_of_the_effects_are_found():
     assert trends.std() == pytest.approx(2.5 / 8, abs=0.04)
 
 
-@pytest.mark.newest_only
+@pytest.mark.large
 def test_the_default_and_the_bootstrap_remove_the_bias_that_the_mpl_leaves():
     design = OwnTrends("PanelLogit", 8000, 6)
     model = design.build(design(np.random.default_rng(3)), slopes="t")

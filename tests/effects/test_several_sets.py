@@ -225,7 +225,7 @@ def test_a_solve_that_does_not_end_is_refused(monkeypatch):
         gravity(trade())
 
 
-@pytest.mark.newest_only
+@pytest.mark.large
 def test_many_levels_are_drawn_for_the_default_and_the_bootstrap():
     data = Gravity(30, 8)(np.random.default_rng(0))
     model = PanelProbit.from_formula("trades ~ x", data, "id", absorb=THREE_WAY)

@@ -31,9 +31,12 @@ main_models = for_models(
 )
 
 
+@pytest.mark.large
 @main_models
 def test_threads_and_subsamples_change_nothing(example, monkeypatch, use_threads):
-    data, fits = example.data(13_000, 10), []
+    monkeypatch.setattr(search, "_ROWS", 10_000)
+    monkeypatch.setattr("panelmpl._engine.panels.panel.BLOCK_ROWS", 10_000)
+    data, fits = example.data(4400, 10), []
     for threads in (1, 3):
         use_threads(threads)
         fits.append(example.build(data).fit("mcmpl", R=10))
@@ -64,6 +67,7 @@ def test_threads_change_no_other_fit(name, method, options, monkeypatch, use_thr
     assert fits[0].equals(fits[1])
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("absorb", [None, "period"])
 def test_a_rare_covariate_is_not_left_unsettled(absorb):
     example = EXAMPLES["PanelLogit"]
@@ -100,6 +104,7 @@ def peak_of(work):
     return outcome, peak
 
 
+@pytest.mark.large
 @for_models(
     lambda e: (
         e.model.__name__
@@ -107,8 +112,8 @@ def peak_of(work):
     )
 )
 def test_one_huge_cluster_among_small_ones(example):
-    # "mcmpl" does all that the first two do. The next test measures the slow integrated MNAR fit.
-    elsewhere = {"profile", "mpl", *["integrated"] * example.is_mnar}
+    # "mcmpl" does all that the first two do. The slow MNAR fits are measured by other tests.
+    elsewhere = {"profile", "mpl", *["integrated", "mcmpl"] * example.is_mnar}
     methods = [method for method in example.methods if method not in elsewhere]
     model, n_rows = with_one_huge_cluster(example)
 
@@ -117,6 +122,7 @@ def test_one_huge_cluster_among_small_ones(example):
     assert peak < 2000 * n_rows
 
 
+@pytest.mark.large
 def test_the_block_that_each_thread_works_on_is_expected(monkeypatch, use_threads):
     use_threads(8)
     model, n_rows = with_one_huge_cluster(EXAMPLES["PanelLogitMNAR"])

@@ -22,7 +22,7 @@ def many_categories(data):
     return data.assign(y=pd.qcut(data["y"] + data["w"].sample(frac=1, random_state=0).values, 12))
 
 
-@pytest.mark.newest_only
+@pytest.mark.large
 @pytest.mark.parametrize(
     ("name", "method", "change", "options"),
     [

@@ -74,7 +74,7 @@ def test_across_a_gap(monkeypatch, rho, gap, size):
         assert (scores**2 @ chances).min() > 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.large
 @allow_shared_gaps
 @pytest.mark.parametrize(("rho", "spell"), [((3.0,), 3), ((2.0, -1.5), 6)])
 def test_across_many_gaps_with_few_draws(rho, spell):

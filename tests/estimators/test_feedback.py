@@ -53,6 +53,7 @@ def test_in_pairs_an_exogenous_term_has_the_poisson_estimate():
     assert results.params["t"] == pytest.approx(np.log(second / first))
 
 
+@pytest.mark.large
 @pytest.mark.parametrize(
     "design", [Reacting("PanelLogit", 60, 10), Reacting("PanelPoisson", 120, 5)], ids=str
 )

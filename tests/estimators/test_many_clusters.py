@@ -59,6 +59,7 @@ def test_a_subsample_that_is_refused(method, share, message):
         EXAMPLES["PanelProbit"].build().fit(method, subsample=share)
 
 
+@pytest.mark.large
 @pytest.mark.parametrize(
     ("model", "name"), [("StratWeibull", "shape"), ("PanelNegativeBinomial", "alpha")]
 )

@@ -70,7 +70,7 @@ def test_toenail_as_in_a_direct_implementation():
     assert "Test of missing_severe = 0" in results.summary().extra_txt
 
 
-@pytest.mark.slow
+@pytest.mark.large
 def test_is_consistent_where_the_law_is_wrong():
     design = ShortPanel("logit", 6000, 4, "spread", STEEP)
     model = build(design, design(np.random.default_rng(0)))

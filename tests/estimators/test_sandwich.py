@@ -90,7 +90,7 @@ def test_where_it_is_not_valid(name, method, options, reason):
         EXAMPLES[name].build(**options).fit(method, **over("arm"))
 
 
-@pytest.mark.newest_only
+@pytest.mark.large
 @pytest.mark.parametrize("name", ["StratWeibull", "PanelProbit", "PanelAR1"])
 def test_the_mpls_sandwich_is_the_jackknifes(name):
     """Leaving a cluster out moves the ML fit too, and with it the adjustment."""

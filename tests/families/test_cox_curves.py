@@ -109,6 +109,7 @@ def test_standardised_means(name):
     np.testing.assert_allclose(areas, expected["rmst"], rtol=1e-6)
 
 
+@pytest.mark.large
 @allow_bias
 @pytest.mark.parametrize("which", ["survival", "rmst"])
 def test_the_sandwich_of_a_mean_is_that_of_the_jackknife(which):

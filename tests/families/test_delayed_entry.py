@@ -136,8 +136,8 @@ def test_splitting_rows_changes_nothing(example, share_late):
     )
 
 
+@pytest.mark.large
 @for_models(lambda example: example.name in ("StratWeibull", "StratLogLogistic"))
-@pytest.mark.slow
 def test_monte_carlo_tends_to_the_exact_fit_when_covariates_change(example):
     pieces = split(late(example, 8, 6, late=0.5), 0.7)
     model = example.build(pieces.assign(w=pieces["w"] + (pieces["entry"] == 0.7)), entry="entry")

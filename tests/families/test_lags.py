@@ -74,8 +74,8 @@ def test_the_binary_mpl_by_listing_every_path(example):
     assert results.llf == pytest.approx(value, abs=1e-3)
 
 
+@pytest.mark.large
 @dynamic_models
-@pytest.mark.slow
 def test_the_simulated_mpl_has_the_exact_one_as_its_limit(example):
     model = example.build(example.data(30, 14).drop([6, 20, 49]), lags=3)
     simulated, exact = (

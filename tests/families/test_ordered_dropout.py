@@ -80,6 +80,7 @@ def test_two_categories_are_the_binary_model(link, informative):
         )
 
 
+@pytest.mark.large
 def test_it_is_consistent_and_so_is_the_sensitivity_analysis():
     design = Trial(3000, 4, gamma2=2.0, categories=4)
     results = build(design(np.random.default_rng(0))).fit()

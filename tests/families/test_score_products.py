@@ -187,6 +187,7 @@ def test_survival_expansions_equal_the_plain_average(example, monkeypatch):
     )
 
 
+@pytest.mark.large
 @built_in_models
 def test_monte_carlo_tends_to_the_exact_fit(example):
     model = example.build_simplest(example.data(24))

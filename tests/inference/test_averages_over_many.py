@@ -7,6 +7,7 @@ from panelmpl._estimators import integrated
 from tests.examples import EXAMPLES, allow_bias
 
 
+@pytest.mark.large
 @allow_bias
 @pytest.mark.parametrize("name", ["PanelLogit", "PanelTobit", "StratWeibull"])
 def test_the_quick_way_is_within_a_tenth_of_an_error(name, monkeypatch):

@@ -35,6 +35,7 @@ def test_removes_most_of_the_bias_of_plain_ml():
     assert abs(corrected - 1.5) < 0.3 * (results.params["shape"] - 1.5)
 
 
+@pytest.mark.large
 @pytest.mark.parametrize(
     ("model", "link", "bias"), [(PanelLogit, "logit", 0.059), (PanelProbit, "probit", 0.011)]
 )
@@ -44,6 +45,7 @@ def test_finds_the_bias_that_the_mpl_leaves(model, link, bias):
     assert results.bootstrap(8, progress=False).bias["x"] == pytest.approx(bias, abs=0.015)
 
 
+@pytest.mark.large
 def test_errors_allow_for_the_slope_of_the_bias():
     # Over many samples the corrected probit slope varies about a fifth more than the MPL.
     results = PanelProbit.from_formula(

@@ -135,6 +135,7 @@ def test_effects_on_the_treated_against_predictions():
     np.testing.assert_allclose(by_row.dropna(), changes)
 
 
+@pytest.mark.large
 def test_the_errors_of_effects_on_counts_against_the_jackknife():
     def effects(rows):
         return build(rows, model=PanelPoisson, response="count").fit().get_margeff()

@@ -130,6 +130,7 @@ def test_means_of_survival_are_its_curves():
     np.testing.assert_allclose(table.iloc[:, :2], curve.iloc[:, :2], rtol=1e-6)
 
 
+@pytest.mark.large
 def test_survival_in_small_strata():
     design = Centres(1500, 4)
     data = design(np.random.default_rng(2))

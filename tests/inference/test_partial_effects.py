@@ -83,6 +83,7 @@ def test_levels_are_compared_with_the_reference(example):
     )
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("method", ["conditional", "orthogonal", None])
 @pytest.mark.parametrize("T", [2, 3])
 def test_effects_in_very_short_clusters(T, method):

@@ -53,6 +53,7 @@ def test_in_matched_pairs_only_the_corrected_curve_is_right():
     assert (np.abs(table["mean"] - truth) > 3 * table["std_err"]).any()
 
 
+@pytest.mark.large
 def test_with_late_entry_the_curve_follows_those_at_risk():
     results = WEIBULL.fit(data := late(WEIBULL, 1500, 4, late=1.0), entry="entry")
     times = data["y"].quantile([0.2, 0.5, 0.8]).to_numpy()

@@ -259,7 +259,7 @@ def test_bytes_matched_with_text_are_refused(kind, status):
     assert_same(build(status="I(outcome != b'ALIVE')").fit(), build(status="event").fit())
 
 
-@survival_models
+@for_models(lambda example: example.name in ("StratWeibull", "StratCox"))
 @pytest.mark.parametrize("name", ["CNSR", "os_cnsr", "is_censored", "Censor"])
 def test_a_status_named_for_censoring_is_refused(example, name):
     data = example.data().assign(**{name: lambda d: 1 - d["event"]})

@@ -29,6 +29,7 @@ def our_cox(data):
     return np.array([results.params, results.bse])
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("design", ["logit_mcar", "logit_mnar", "weibull_censored_40"])
 def test_a_slice_of_the_papers_tables(design, settings, monkeypatch):
     monkeypatch.setattr(peers, "cox_in_statsmodels", our_cox)
@@ -42,6 +43,7 @@ def test_a_slice_of_the_papers_tables(design, settings, monkeypatch):
     assert (np.abs(both["bias"] - both["bias_paper"]) < 3.5 * both["sd_paper"] / np.sqrt(30)).all()
 
 
+@pytest.mark.large
 def test_a_slice_of_the_partial_effects(settings):
     _, generator, estimators, truth, _ = next(accuracy.partial_effects())
     corrected = run_cell("effects", generator, estimators, truth, 40, settings).iloc[1]
@@ -49,6 +51,7 @@ def test_a_slice_of_the_partial_effects(settings):
     assert 0.7 < corrected["se_over_sd"] < 1.4
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("number", range(5))
 def test_the_mpl_removes_most_of_the_bias_in_the_other_models(number):
     labels, generator, estimators, truth, _ = list(accuracy.other_models())[number]
