@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -89,7 +89,7 @@ class Centres:
     def _intercepts(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return np.resize([-0.4, 0.4], count) if self.N == 2 else rng.gamma(2, 0.4, count) - 0.8
 
-    @cached_property
+    @property
     def truth(self) -> dict[str, float]:
         rng = np.random.default_rng(0)
         locations = self._intercepts(rng, _DRAWS) + 0.5 * rng.standard_normal(_DRAWS)
