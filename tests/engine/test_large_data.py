@@ -34,9 +34,7 @@ main_models = for_models(
 @pytest.mark.large
 @main_models
 def test_threads_and_subsamples_change_nothing(example, monkeypatch, use_threads):
-    monkeypatch.setattr(search, "_ROWS", 10_000)
-    monkeypatch.setattr("panelmpl._engine.panels.panel.BLOCK_ROWS", 10_000)
-    data, fits = example.data(4400, 10), []
+    data, fits = example.data(13_000, 10), []
     for threads in (1, 3):
         use_threads(threads)
         fits.append(example.build(data).fit("mcmpl", R=10))
@@ -112,8 +110,8 @@ def peak_of(work):
     )
 )
 def test_one_huge_cluster_among_small_ones(example):
-    # "mcmpl" does all that the first two do. The slow MNAR fits are measured by other tests.
-    elsewhere = {"profile", "mpl", *["integrated", "mcmpl"] * example.is_mnar}
+    # "mcmpl" does all that the first two do. The next test measures the slow integrated MNAR fit.
+    elsewhere = {"profile", "mpl", *["integrated"] * example.is_mnar}
     methods = [method for method in example.methods if method not in elsewhere]
     model, n_rows = with_one_huge_cluster(example)
 
